@@ -5,15 +5,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from causalmed import datasets
-    from causalmed.analysis.choice.approach import register_approach
-    from causalmed.analysis.choice.recommendation import Recommendation
     from causalmed.display.diagram import Diagram
     from causalmed.files.tables import read_table
     from causalmed.models.families.catalogue import register_family
     from causalmed.options.analysis import Impute
     from causalmed.options.inference import Bootstrap, Simulation
     from causalmed.options.sampling import Design
-    from causalmed.result import Comparison, summary
+    from causalmed.recommend.approach import register_approach
+    from causalmed.recommend.recommendation import Recommendation
+    from causalmed.report.tables.summary import Summary
+    from causalmed.report.text.methods import Methods
+    from causalmed.result import Comparison, Result, summary
     from causalmed.results.description import Description
     from causalmed.results.models import FittedModel
     from causalmed.results.plan import CompiledPlan
@@ -22,9 +24,7 @@ if TYPE_CHECKING:
     from causalmed.screening.screen import Screen
     from causalmed.simulation.power import Power
     from causalmed.simulation.scenario import Scenario
-    from causalmed.study import Result, Study
-    from causalmed.views.methods import Methods
-    from causalmed.views.summary import Summary
+    from causalmed.study import Study
     from causalmed_graphs.errors import (
         CausalMedError,
         CausalMedWarning,
@@ -51,14 +51,14 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, which keeps `import causalmed` quick.
 _HOMES = {
-    "causalmed.result": "Comparison summary",
+    "causalmed.result": "Comparison Result summary",
     "causalmed.results.description": "Description",
-    "causalmed.views.methods": "Methods",
-    "causalmed.views.summary": "Summary",
+    "causalmed.report.text.methods": "Methods",
+    "causalmed.report.tables.summary": "Summary",
     "causalmed.results.plan": "CompiledPlan",
     "causalmed.options.analysis": "Impute",
-    "causalmed.analysis.choice.approach": "register_approach",
-    "causalmed.analysis.choice.recommendation": "Recommendation",
+    "causalmed.recommend.approach": "register_approach",
+    "causalmed.recommend.recommendation": "Recommendation",
     "causalmed.options.sampling": "Design",
     "causalmed.models.families.catalogue": "register_family",
     "causalmed.files.tables": "read_table",
@@ -69,7 +69,7 @@ _HOMES = {
     "causalmed.screening.screen": "Screen",
     "causalmed.simulation.power": "Power",
     "causalmed.simulation.scenario": "Scenario",
-    "causalmed.study": "Result Study",
+    "causalmed.study": "Study",
     "causalmed.display.diagram": "Diagram",
     "causalmed_graphs.errors": "CausalMedError CausalMedWarning DataError FileError FitError GraphError "
     "ModelWarning NotIdentifiedError OptionError",

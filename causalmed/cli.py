@@ -69,9 +69,9 @@ def run(file: Path, data: Path | None, json_path: Path | None, report: Path | No
 
 
 def _check_without_data(study: "Study") -> None:
-    from causalmed.analysis.choice.recommendation import choose
     from causalmed.analysis.run import situation_for
     from causalmed.options.declaration import options_for
+    from causalmed.recommend.recommendation import choose
     from causalmed_graphs.errors import NotIdentifiedError
 
     options = options_for(study, {})

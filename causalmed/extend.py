@@ -2,21 +2,21 @@
 
 from importlib import import_module
 
-from causalmed.analysis.choice.approach import Advice, Approach, register_approach
-from causalmed.analysis.choice.situation import FEATURES, Situation
 from causalmed.core.arrays import Array
+from causalmed.engine.compile.hazard_models import HazardModel
+from causalmed.engine.compile.histories import Histories
+from causalmed.engine.compile.plan import Plan
+from causalmed.engine.compile.splits import split_means
+from causalmed.engine.expressions.quantities import Quantity, Scope, Value, apply, named
+from causalmed.engine.expressions.refinement import refined
+from causalmed.engine.expressions.rows import Rows
+from causalmed.engine.fits.predictions import Model, draw_in_order
+from causalmed.estimands.effects import Effect, contrast, proportion_mediated
+from causalmed.estimands.measures import Measure
 from causalmed.models.families.base import Derivatives, Family, Theta
 from causalmed.models.families.catalogue import register_family
-from causalmed.plans.effects import Effect, contrast, proportion_mediated
-from causalmed.plans.hazard_models import HazardModel
-from causalmed.plans.histories import Histories
-from causalmed.plans.measure_records import Measure
-from causalmed.plans.plan import Plan
-from causalmed.plans.predictions import Model, draw_in_order
-from causalmed.plans.quantities import Quantity, Scope, Value, apply, named
-from causalmed.plans.refinement import refined
-from causalmed.plans.rows import Rows
-from causalmed.plans.splits import split_means
+from causalmed.recommend.approach import Advice, Approach, register_approach
+from causalmed.recommend.situation import FEATURES, Situation
 
 __all__ = [
     "FEATURES",

@@ -1,13 +1,14 @@
-"""What can be done with a result, or with a comparison of results. The work is done in the layers below."""
+"""A result, and a comparison of results. Each holds its findings, and the layers below do the work."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias, cast
 
 import pandas as pd
 
-from causalmed.analysis.description import description_of, with_description
+import causalmed
+from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.ratio_inputs import with_ratio_inputs
 from causalmed.core.arguments import ArgumentError, guided
 from causalmed.display.blocks import Block
@@ -15,18 +16,24 @@ from causalmed.display.diagram import Diagram
 from causalmed.display.displayed import Tabulated
 from causalmed.display.styling import ARGUMENTS, styled
 from causalmed.display.words import capital
-from causalmed.results.comparison import ComparedFindings, Found_co
+from causalmed.options.habits import OF_A_RESULT
+from causalmed.report.figures.diagrams import result_diagram
+from causalmed.report.pages import comparison_page, result_page
+from causalmed.report.tables.grids import labelled_table
+from causalmed.report.tables.summary import Layout, Summary, summarise
+from causalmed.report.tables.table_one import description_of, with_description
+from causalmed.report.text.methods import Methods, methods_of
+from causalmed.report.text.questions import QUESTION_KEYS
+from causalmed.results import contrasts
+from causalmed.results.comparison import ComparedFindings
 from causalmed.results.description import Description
-from causalmed.results.findings import Findings
-from causalmed.results.saving import write_result
+from causalmed.results.details import Details
+from causalmed.results.models import FittedModel
+from causalmed.results.plan import CompiledPlan
+from causalmed.results.saving import read_result, write_result
 from causalmed.results.sensitivity import Sensitivity
-from causalmed.sensitivity.methods import SensitivityMethods
-from causalmed.views.grids import labelled_table
-from causalmed.views.methods import Methods, methods_of
-from causalmed.views.pages import comparison_page, result_page
-from causalmed.views.paths import result_diagram
-from causalmed.views.questions import QUESTION_KEYS
-from causalmed.views.summary import Layout, Summary, summarise
+from causalmed.results.weights import WeightSummary
+from causalmed.sensitivity.running import analysed
 from causalmed_graphs.errors import DataError, OptionError, suggest
 from causalmed_graphs.helpful import with_fields_in_help
 
@@ -34,9 +41,269 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+Numbers: TypeAlias = float | Sequence[float]
+Names: TypeAlias = str | Sequence[str]
+Matrix: TypeAlias = Mapping[Any, Mapping[Any, float]] | pd.DataFrame
 
-class BaseResult(SensitivityMethods, Tabulated):
-    """All of `Result` that does not need `Study`."""
+
+class Result(Tabulated):
+    """What `Study.estimate` returns: the effects, the models behind them, and all that puts them in doubt.
+
+    Example:
+        >>> result.table.columns.tolist()
+        ['estimate', 'std_error', 'conf_low', 'conf_high', 'p_value']
+    """
+
+    _habits = OF_A_RESULT
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+
+    @property
+    def study(self) -> "causalmed.Study":
+        """The study that was analysed."""
+        return cast("causalmed.Study", self._analysis.study)
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        """The arguments of `estimate` that reproduce it, with the approach, the scale and any seed filled in."""
+        return self._analysis.options
+
+    @property
+    def table(self) -> pd.DataFrame:  # type: ignore[override]
+        """A row for each effect. With several questions, the index also holds what differs between them."""
+        return self._analysis.table
+
+    @property
+    def means(self) -> pd.DataFrame:
+        """The counterfactual means that the effects compare."""
+        return self._analysis.means
+
+    @property
+    def models(self) -> Mapping[str, FittedModel]:
+        """The fitted regressions, by name."""
+        return self._analysis.models
+
+    @property
+    def weights(self) -> Mapping[str, WeightSummary]:
+        """The weights that the approach derived, by name, with their diagnostics."""
+        return self._analysis.weights
+
+    @property
+    def plan(self) -> CompiledPlan:
+        """The regressions, weights and averages that were computed."""
+        return self._analysis.plan
+
+    @property
+    def details(self) -> Details:
+        """What was compared, and how."""
+        return self._analysis.details
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What puts the numbers in doubt."""
+        return self._analysis.warnings
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was inferred or chosen for the user."""
+        return self._analysis.notes
+
+    @property
+    def replicates(self) -> pd.DataFrame | None:
+        """Each bootstrap or simulation replicate of the table's rows."""
+        return self._analysis.replicates
+
+    @property
+    def moderator_curve(self) -> pd.DataFrame | None:
+        """The effects and their limits at evenly spaced values of a numeric moderator, which the plot runs through."""
+        return self._analysis.moderator_curve
+
+    @property
+    def versions(self) -> Mapping[str, str]:
+        """The versions of Python and of the libraries that were used."""
+        return self._analysis.versions
+
+    @property
+    def checks(self) -> pd.DataFrame:
+        """A row for each check of each model: `node`, `check`, `p_value`, `shift`, `flagged` and `advice`."""
+        return self._analysis.checks
+
+    @property
+    def check_points(self) -> pd.DataFrame | None:
+        """What `plot_checks` draws: the data beside the fit, in groups of rows, for the checks that found the most."""
+        return self._analysis.check_points
+
+    @property
+    def approach(self) -> str:
+        """The name of the approach that was used."""
+        return self._analysis.approach
+
+    @property
+    def scale(self) -> str:
+        """The scale of the effects, such as "additive"."""
+        return self._analysis.scale
+
+    @property
+    def identified(self) -> bool:
+        """False if the table holds an effect that the graph does not identify."""
+        return self._analysis.identified
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of the table's rows, on the scale of their estimates. Its diagonal is `std_error` squared."""
+        return contrasts.covariance(self._analysis)
+
+    def contrast(self, a: Hashable, b: Hashable) -> pd.Series:
+        """Compare two rows of the table: their difference, or their quotient if they are ratios.
+
+        Args:
+            a: A row's label, such as "through[sleep]", or a tuple such as (24, "tnie") if there are several questions.
+            b: The row to compare it with.
+
+        Returns:
+            The table's columns for the comparison. With a bootstrap, the interval comes from the replicates.
+
+        Example:
+            >>> result.contrast("tnie", "pnde").index.tolist()
+            ['estimate', 'std_error', 'conf_low', 'conf_high', 'p_value']
+        """
+        return contrasts.contrast(self._analysis, a, b)
+
+    def test(self, rows: Hashable | Iterable[Hashable]) -> pd.Series:
+        """Wald's test that all of these rows are null. Ratios are tested on the log scale.
+
+        Args:
+            rows: Labels of the table's rows. An effect's name alone stands for its rows in every question.
+
+        Returns:
+            The `statistic`; `df`, the number of rows that the others do not imply; and the `p_value`. That comes
+            from the chi-squared distribution, or from F with clusters, a survey design or imputation.
+
+        Example:
+            >>> int(result.test(["pnde", "tnie", "te"])["df"])
+            2
+        """
+        return contrasts.joint_test(self._analysis, rows)
+
+    def e_values(self, *, effects: Names | None = None, rare: bool | None = None, data: object = None) -> Sensitivity:
+        """How strong a hidden confounder would have to be to explain away each effect, and its interval.
+
+        Args:
+            effects: The rows to analyse, such as ["pnde", "tnie"]. By default, those that the method suits.
+            rare: Whether an odds ratio or hazard ratio can stand for a risk ratio. By default it does when at most 15%
+                have the outcome.
+            data: The table that was analysed. Only a loaded result can need it.
+
+        Returns:
+            A table with a reading in words, which can be plotted, exported and put in the report.
+
+        Example:
+            >>> "tnie" in result.e_values().table.index
+            True
+        """
+        from causalmed.sensitivity.e_values import e_values
+
+        return analysed(e_values, self._analysis, effects, rare, data)
+
+    def bounding_factors(
+        self,
+        rr_outcome: Numbers = (1.25, 1.5, 2, 3, 5),
+        rr_exposure: Numbers = (1.25, 1.5, 2, 3, 5),
+        *,
+        effects: Names | None = None,
+        rare: bool | None = None,
+        data: object = None,
+    ) -> Sensitivity:
+        """The natural effects, moved as far towards 1 as a hidden mediator-outcome confounder could move them.
+
+        Args:
+            rr_outcome: The most that the confounder multiplies the outcome's risk, given exposure and mediator.
+            rr_exposure: The most that the exposure multiplies the chance of a value of the confounder, given the
+                mediator.
+            effects: The rows to analyse, such as ["pnde", "tnie"]. By default, those that the method suits.
+            rare: As for `e_values`.
+            data: The table that was analysed. Only a loaded result can need it.
+
+        Returns:
+            A table with a reading in words, which can be plotted, exported and put in the report.
+        """
+        from causalmed.sensitivity.bounding_factors import bounding_factors
+
+        return analysed(bounding_factors, self._analysis, rr_outcome, rr_exposure, effects, rare, data)
+
+    def error_correlation(
+        self, rho: Numbers | None = None, *, effects: Names | None = None, data: object = None
+    ) -> Sensitivity:
+        """The effects if the mediator's and the outcome's errors had the correlation ρ.
+
+        Args:
+            rho: The correlations to try. By default, -0.9 to 0.9 in steps of 0.1.
+            effects: The rows to analyse, such as ["pnde", "tnie"]. By default, those that the method suits.
+            data: The table that was analysed. Only a loaded result can need it.
+
+        Returns:
+            A table with a reading in words, which can be plotted, exported and put in the report.
+        """
+        from causalmed.sensitivity.error_correlation import error_correlation
+
+        return analysed(error_correlation, self._analysis, rho, effects, data)
+
+    def measurement_error(
+        self,
+        variable: str,
+        *,
+        error_sd: Numbers | None = None,
+        misclassification: Matrix | Sequence[Matrix] | None = None,
+        method: str = "auto",
+        simulations: int | None = None,
+        seed: int | None = None,
+        effects: Names | None = None,
+        data: object = None,
+    ) -> Sensitivity:
+        """The effects, corrected for error in the exposure, a mediator or a confounder.
+
+        Args:
+            variable: The node that is measured with error.
+            error_sd: For a measurement, the standard deviation of its error; or several to try.
+            misclassification: For a category, `{true level: {recorded level: probability}}`, or a table with a row for
+                each true level; or a list of these to try.
+            method: "calibration" or "simex". "auto" takes regression calibration wherever it applies.
+            simulations: How many tables SIMEX simulates at each step, 50 by default.
+            seed: For SIMEX. By default one is drawn, and reported.
+            effects: The rows to analyse, such as ["pnde", "tnie"]. By default, those that the method suits.
+            data: The table that was analysed. Only a loaded result can need it.
+
+        Returns:
+            A table with a reading in words, which can be plotted, exported and put in the report.
+        """
+        from causalmed.sensitivity.measurement_error import measurement_error
+
+        return analysed(
+            measurement_error,
+            self._analysis,
+            variable,
+            error_sd,
+            misclassification,
+            method,
+            simulations,
+            seed,
+            effects,
+            data,
+        )
+
+    def independence_tests(self, *, data: object = None) -> Sensitivity:
+        """Test on the data each independence that the graph implies.
+
+        Args:
+            data: The table that was analysed. Only a loaded result can need it.
+
+        Returns:
+            A table with a reading in words, which can be plotted, exported and put in the report.
+        """
+        from causalmed.sensitivity.independence import independence_tests
+
+        return analysed(independence_tests, self._analysis, data)
 
     def summary(
         self,
@@ -69,7 +336,7 @@ class BaseResult(SensitivityMethods, Tabulated):
             >>> result.summary(["te", "tnie"], digits=2).table["label"].tolist()
             ['Total effect', 'Total natural indirect effect']
         """
-        return summarise({"": self}, Layout(effects, digits, averages, p_values, labels, caption, across))
+        return summarise({"": self._analysis}, Layout(effects, digits, averages, p_values, labels, caption, across))
 
     def describe(self) -> Description:
         """Table 1 of the data that were analysed. A saved result keeps it.
@@ -77,7 +344,7 @@ class BaseResult(SensitivityMethods, Tabulated):
         Returns:
             What `Study.describe` gives for the same data and subset.
         """
-        if (description := description_of(self)) is None:
+        if (description := description_of(self._analysis)) is None:
             raise DataError("This result was saved without its Table 1. Use result.study.describe(data).")
         return description
 
@@ -90,9 +357,9 @@ class BaseResult(SensitivityMethods, Tabulated):
         Returns:
             The `paragraph` and its `references`, which print together.
         """
-        from causalmed.views.report import chosen_analyses
+        from causalmed.report.document import chosen_analyses
 
-        return methods_of(self, chosen_analyses(self, sensitivity, self.e_values)[0])
+        return methods_of(self._analysis, chosen_analyses(self._analysis, sensitivity, self.e_values)[0])
 
     def plot(
         self,
@@ -120,10 +387,10 @@ class BaseResult(SensitivityMethods, Tabulated):
         Returns:
             The axes. Save the plot with `ax.figure.savefig(path)`.
         """
-        from causalmed.views.plots import plot_result
+        from causalmed.report.figures.plots import plot_result
 
         chosen, style = _question_and_style(question)
-        return styled(lambda: plot_result(self, kind, ax, effects, weights, chosen), ax, style)
+        return styled(lambda: plot_result(self._analysis, kind, ax, effects, weights, chosen), ax, style)
 
     def plot_checks(self, node: str | None = None, ax: "Axes | None" = None) -> "Figure":
         """Draw the data beside each working model, for the checks that found the most.
@@ -135,9 +402,9 @@ class BaseResult(SensitivityMethods, Tabulated):
         Returns:
             The figure, with the flagged checks first.
         """
-        from causalmed.views.check_plots import plot_checks
+        from causalmed.report.figures.check_plots import plot_checks
 
-        return plot_checks(self, node, ax)
+        return plot_checks(self._analysis, node, ax)
 
     def diagram(
         self,
@@ -169,7 +436,7 @@ class BaseResult(SensitivityMethods, Tabulated):
             '<svg'
         """
         style = {"font": font, "font_size": font_size, "colours": colours, "direction": direction, "size": size}
-        return result_diagram(self, show, **style, **question)
+        return result_diagram(self._analysis, show, **style, **question)
 
     def report(
         self, path: str | os.PathLike[str], *, sensitivity: Sensitivity | Iterable[Sensitivity] | bool = True
@@ -180,9 +447,9 @@ class BaseResult(SensitivityMethods, Tabulated):
             path: A name that ends with .html, for a page that needs no network, or with .docx, for Word.
             sensitivity: This result's own sensitivity analyses, to show beside the E-values. False leaves all out.
         """
-        from causalmed.views.report import write_report
+        from causalmed.report.document import write_report
 
-        write_report(self, path, sensitivity, self.e_values, lambda: description_of(self))
+        write_report(self._analysis, path, sensitivity, self.e_values, lambda: description_of(self._analysis))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as versioned JSON, with all that its report needs. The rows of the data are not saved.
@@ -190,22 +457,57 @@ class BaseResult(SensitivityMethods, Tabulated):
         Args:
             path: The file, which `Result.load` reads.
         """
-        write_result(path, with_description(with_ratio_inputs(self)))
+        write_result(path, with_description(with_ratio_inputs(self._analysis)))
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Result":
+        """Read a result that `save` wrote.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The result, without the rows of its data.
+        """
+        return Result(read_result(path, Analysis, causalmed.Study.from_dict))
 
     def __getitem__(self, row: object) -> NoReturn:
         raise ArgumentError(f"A result's rows are in its table. Use result.table.loc[{row!r}].")
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
-        return result_page(self, whole=whole)
+        return result_page(self._analysis, whole=whole)
 
     def _exported(self) -> pd.DataFrame:
-        return labelled_table(self.table, [self])
+        return labelled_table(self.table, [self._analysis])
+
+
+def analysis_of(result: Result) -> Analysis:
+    """The findings that a result holds, with what they were computed from."""
+    return result._analysis
 
 
 @with_fields_in_help
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison(ComparedFindings[Found_co], Tabulated):
+class Comparison(Tabulated):
     """What `Study.compare` returns: the result of every eligible approach, and one table of them all."""
+
+    table: pd.DataFrame
+    """The results' tables, with the approach first in the index, and a column that names each row's estimand."""
+    results: Mapping[str, Result]
+    """In order of recommendation."""
+    excluded: Mapping[str, str]
+    """The approaches that were not eligible, or that failed, each with the reason."""
+    notes: tuple[str, ...]
+    """Where the approaches estimate different things."""
+
+    def __class_getitem__(cls, kind: object) -> type["Comparison"]:
+        """`Comparison[Result]` is a valid annotation."""
+        return cls
+
+    @property
+    def _findings(self) -> ComparedFindings[Analysis]:
+        found = {name: result._analysis for name, result in self.results.items()}
+        return ComparedFindings(self.table, found, self.excluded, self.notes)
 
     def summary(self, effects: str | Sequence[str] | None = None, digits: int | None = None, **layout: Any) -> Summary:
         """The table for a paper, with a column for each approach.
@@ -235,21 +537,21 @@ class Comparison(ComparedFindings[Found_co], Tabulated):
         Returns:
             The axes.
         """
-        from causalmed.views.plots import plot_comparison
+        from causalmed.report.figures.plots import plot_comparison
 
         chosen, style = _question_and_style(question)
-        return styled(lambda: plot_comparison(self, ax, effects, chosen), ax, style)
+        return styled(lambda: plot_comparison(self._findings, ax, effects, chosen), ax, style)
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
-        return comparison_page(self, whole=whole)
+        return comparison_page(self._findings, whole=whole)
 
     def _exported(self) -> pd.DataFrame:
-        return labelled_table(self.table, list(self.results.values()))
+        return labelled_table(self.table, list(self._findings.results.values()))
 
 
 @guided
 def summary(
-    results: Mapping[str, Findings] | Sequence[Findings],
+    results: Mapping[str, Result] | Sequence[Result],
     effects: str | Sequence[str] | None = None,
     digits: int | None = None,
     *,
@@ -280,9 +582,9 @@ def summary(
     """
     if isinstance(results, list | tuple):
         results = {f"Model {number}": each for number, each in enumerate(results, 1)}
-    if not isinstance(results, Mapping) or not results or not all(isinstance(r, Findings) for r in results.values()):
+    if not isinstance(results, Mapping) or not results or not all(isinstance(r, Result) for r in results.values()):
         raise OptionError("Give the results in a list, or by name, as in summary({'Women': first, 'Men': second}).")
-    named = {str(name): each for name, each in results.items()}
+    named = {str(name): each._analysis for name, each in results.items()}
     if len(named) < len(results) or (len(named) > 1 and not all(named)):
         raise OptionError("Each result needs a name of its own, for the header of its column.")
     return summarise(named, Layout(effects, digits, averages, p_values, labels, caption, across))

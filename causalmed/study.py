@@ -1,19 +1,13 @@
-"""The two objects that users hold. A study gives results and a result holds its study, so they share a module."""
+"""The study that a user declares, and all that can be asked of it."""
 
 import os
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import pandas as pd
 
 from causalmed.analysis import comparison, run
-from causalmed.analysis.choice.recommendation import Recommendation, check_settings, recommend_with_families
-from causalmed.analysis.compilation import compile_plans
-from causalmed.analysis.description import describe
-from causalmed.analysis.validation import check_study
 from causalmed.core.notices import collecting, warn
 from causalmed.core.settings import located_under, refusal
 from causalmed.display.blocks import Block
@@ -22,23 +16,24 @@ from causalmed.display.displayed import Displayed
 from causalmed.files.study_files import read_study_file, write_study_file
 from causalmed.options.analysis import Impute, Options
 from causalmed.options.declaration import Declaration, as_mapping, options_for
-from causalmed.options.habits import OF_A_RESULT, OF_A_STUDY
+from causalmed.options.habits import OF_A_STUDY
 from causalmed.options.inference import Inference
 from causalmed.options.sampling import Design
-from causalmed.result import BaseResult, Comparison
-from causalmed.results import contrasts
+from causalmed.recommend.compilation import compile_plans
+from causalmed.recommend.recommendation import Recommendation, check_settings, recommend_with_families
+from causalmed.recommend.validation import check_study
+from causalmed.report.figures.diagrams import study_diagram
+from causalmed.report.pages import study_page
+from causalmed.report.tables.table_one import describe
+from causalmed.result import Comparison, Result
 from causalmed.results.description import Description
 from causalmed.results.plan import CompiledPlan
-from causalmed.results.saving import read_result
 from causalmed.screening.run import screen
 from causalmed.screening.screen import Screen
-from causalmed.views.pages import study_page
-from causalmed.views.paths import study_diagram
 from causalmed_graphs.arrows import Edges
 from causalmed_graphs.errors import DataError, suggest
 from causalmed_graphs.fields import Level
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.helpful import with_fields_in_help
 from causalmed_graphs.nodes import Node
 
 if TYPE_CHECKING:
@@ -133,7 +128,7 @@ class Study(Declaration, Displayed):
         allow_unidentified: bool | None = None,
         checks: bool | None = None,
         **settings: object,
-    ) -> "Result":
+    ) -> Result:
         """Estimate the effects that the graph identifies.
 
         Args:
@@ -175,9 +170,9 @@ class Study(Declaration, Displayed):
         """
         given = {key: value for key, value in locals().items() if key not in ("self", "data", "settings")}
         options = options_for(self, given | settings)
-        return Result(**vars(run.estimate(self, self._source(data), options)))
+        return Result(run.estimate(self, self._source(data), options))
 
-    def compare(self, data: object = None, **options: object) -> Comparison["Result"]:
+    def compare(self, data: object = None, **options: object) -> Comparison:
         """Run every eligible approach.
 
         Args:
@@ -193,7 +188,7 @@ class Study(Declaration, Displayed):
         """
         chosen = options_for(self, {"approach": "auto", **options})
         found = comparison.compare(self, self._source(data), chosen)
-        results = {name: Result(**vars(analysis)) for name, analysis in found.results.items()}
+        results = {name: Result(analysis) for name, analysis in found.results.items()}
         return Comparison(found.table, results, found.excluded, found.notes)
 
     def screen(
@@ -409,68 +404,3 @@ class Study(Declaration, Displayed):
         if data is None and self.data is None:
             raise DataError("There are no data. Give a table, or name a file as the study's `data`.")
         return self.data if data is None else data
-
-
-@with_fields_in_help
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Result(BaseResult):
-    """What `Study.estimate` returns: the effects, the models behind them, and all that puts them in doubt.
-
-    Example:
-        >>> result.table.columns.tolist()
-        ['estimate', 'std_error', 'conf_low', 'conf_high', 'p_value']
-    """
-
-    study: Study
-    """The study that was analysed."""
-
-    _habits = OF_A_RESULT
-
-    @property
-    def covariance(self) -> pd.DataFrame:
-        """The covariance of the table's rows, on the scale of their estimates. Its diagonal is `std_error` squared."""
-        return contrasts.covariance(self)
-
-    def contrast(self, a: Hashable, b: Hashable) -> pd.Series:
-        """Compare two rows of the table: their difference, or their quotient if they are ratios.
-
-        Args:
-            a: A row's label, such as "through[sleep]", or a tuple such as (24, "tnie") if there are several questions.
-            b: The row to compare it with.
-
-        Returns:
-            The table's columns for the comparison. With a bootstrap, the interval comes from the replicates.
-
-        Example:
-            >>> result.contrast("tnie", "pnde").index.tolist()
-            ['estimate', 'std_error', 'conf_low', 'conf_high', 'p_value']
-        """
-        return contrasts.contrast(self, a, b)
-
-    def test(self, rows: Hashable | Iterable[Hashable]) -> pd.Series:
-        """Wald's test that all of these rows are null. Ratios are tested on the log scale.
-
-        Args:
-            rows: Labels of the table's rows. An effect's name alone stands for its rows in every question.
-
-        Returns:
-            The `statistic`; `df`, the number of rows that the others do not imply; and the `p_value`. That comes
-            from the chi-squared distribution, or from F with clusters, a survey design or imputation.
-
-        Example:
-            >>> int(result.test(["pnde", "tnie", "te"])["df"])
-            2
-        """
-        return contrasts.joint_test(self, rows)
-
-    @staticmethod
-    def load(path: str | os.PathLike[str]) -> "Result":
-        """Read a result that `save` wrote.
-
-        Args:
-            path: The file.
-
-        Returns:
-            The result, without the rows of its data.
-        """
-        return read_result(path, Result, Study.from_dict)

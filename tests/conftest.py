@@ -11,8 +11,8 @@ from causalmed import datasets
 
 DATA = datasets.path("cohort").parent
 SHARED = Path(__file__).parents[2] / "shared" / "data"
-QUICK = ("test_reference", "test_structure", "test_public_api", "test_habits", "graphs/", "fitting/")
-QUICK += ("files/", "analysis/test_study", "inference/test_contrasts", "screening/", "views/test_pages")
+QUICK = ("test_reference", "test_structure", "test_public_api", "test_habits", "graphs/", "models/fitting/")
+QUICK += ("files/", "analysis/test_study", "inference/test_contrasts", "screening/", "report/test_pages")
 EVERY = 4
 
 

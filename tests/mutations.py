@@ -36,11 +36,11 @@ BREAKS = {
         ("inference/fieller.py", "reach]) - middle)", "reach]) + middle)"),
         ("results/contrasts.py", "count * (imputations - 1)", "count * imputations"),
     ],
-    "mediators/test_scales_and_disparities.py": [("plans/standardising.py", "rows / (rows - 1) * ", "")],
-    "mediators/test_moderators.py": [("plans/moderation.py", "(0.16, 0.5, 0.84)", "(0.25, 0.5, 0.75)")],
+    "mediators/test_scales_and_disparities.py": [("engine/compile/standardising.py", "rows / (rows - 1) * ", "")],
+    "mediators/test_moderators.py": [("engine/compile/moderation.py", "(0.16, 0.5, 0.84)", "(0.25, 0.5, 0.75)")],
     "screening": [("screening/discoveries.py", "/ (1 - _CUT) ** 2", "/ (1 - _CUT)")],
     "sensitivity/test_e_values.py": [("sensitivity/e_values.py", "away * (away - 1)", "away * (away + 1)")],
-    "views/test_papers.py": [("analysis/description.py", "(means[0] - means[1])", "(means[1] - means[0])")],
+    "views/test_papers.py": [("report/tables/table_one.py", "(means[0] - means[1])", "(means[1] - means[0])")],
 }
 
 

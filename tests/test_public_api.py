@@ -67,7 +67,7 @@ def members(name, kind):
                 yield f"{name}.{key}"
 
 
-BUILT_BY_THE_ENGINE = ("extend.Plan", "extend.Model", "extend.HazardModel")
+BUILT_BY_THE_ENGINE = ("Result", "extend.Plan", "extend.Model", "extend.HazardModel")
 
 
 def public_api():

@@ -1,1 +1,1 @@
-"""Choosing an approach, compiling it and running it."""
+"""The order of the run, from the user's table to the findings."""

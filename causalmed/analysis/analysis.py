@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from causalmed.analysis.compilation import Compilation
+from causalmed.recommend.compilation import Compilation
 from causalmed.results.description import Description
 from causalmed.results.findings import Findings
 from causalmed.results.ratio_inputs import RatioInputs

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.choice.situation import Situation
-from causalmed.analysis.compilation import Compilation
+from causalmed.engine.compile.program import Row
+from causalmed.estimands.effects import as_kept
 from causalmed.inference.estimates import Estimates, compact
 from causalmed.inference.units import Units
 from causalmed.models.families.learners import Learner
 from causalmed.options.declaration import Declaration
-from causalmed.plans.effects import as_kept
-from causalmed.plans.program import Row
+from causalmed.recommend.compilation import Compilation
+from causalmed.recommend.situation import Situation
 from causalmed.results.details import Details
 from causalmed.results.indexes import index_of
 from causalmed.results.models import fitted_model
@@ -30,7 +30,7 @@ _version = cache(version)
 
 def assemble(study: Declaration, compilation: Compilation, found: Estimates) -> Analysis:
     program, options = compilation.program, compilation.situation.options
-    workspace, rows = program.workspace, program.rows
+    context, rows = program.context, program.rows
     absent = {} if options.allow_unidentified else compilation.unidentified
     effects = [k for k, row in enumerate(rows) if row.form and row.name not in absent]
     compared = {name for effect in program.answers[0].effects if effect.name not in absent for name in effect.uses}
@@ -45,22 +45,22 @@ def assemble(study: Declaration, compilation: Compilation, found: Estimates) -> 
         table["identified"] = [rows[k].name not in compilation.unidentified for k in effects]
         means_table["identified"] = [rows[k].name in sound for k in means]
 
-    sample = workspace.sample
-    units = Units(sample, workspace.design)
-    resolved = options.replace(approach=compilation.approach.name, scale=workspace.scale, inference=found.method)
+    sample = context.sample
+    units = Units(sample, context.design)
+    resolved = options.replace(approach=compilation.approach.name, scale=context.scale, inference=found.method)
     return Analysis(
         study=study,
         options=resolved.to_dict(),
         table=table,
         means=means_table,
-        models={name: fitted_model(fit, units) for name, fit in workspace.fits.items()},
-        weights={name: summarise_weights(name, each, sample.frame.index) for name, each in workspace.weights.items()},
+        models={name: fitted_model(fit, units) for name, fit in context.fits.items()},
+        weights={name: summarise_weights(name, each, sample.frame.index) for name, each in context.weights.items()},
         plan=compilation.describe(),
         details=_details(compilation, found, units),
         replicates=None
         if found.replicates is None
         else pd.DataFrame(found.replicates[:, effects], columns=table.index),
-        versions=_versions(learners=any(isinstance(fit.family, Learner) for fit in workspace.fits.values())),
+        versions=_versions(learners=any(isinstance(fit.family, Learner) for fit in context.fits.values())),
         _compilation=compilation,
         _uncertainty=_uncertainty(found, effects),
     )
@@ -81,18 +81,18 @@ def row_index(rows: Sequence[Row], name: str) -> pd.Index:
 
 def _details(compilation: Compilation, found: Estimates, units: Units) -> Details:
     program, approach, method = compilation.program, compilation.approach, found.method
-    workspace, questions = program.workspace, [answer.question for answer in program.answers]
-    graph, variables = workspace.graph, workspace.sample.table.variables
+    context, questions = program.context, [answer.question for answer in program.answers]
+    graph, variables = context.graph, context.sample.table.variables
 
     def shown(name: str, codes: Iterable[float | None]) -> list[Level]:
         return [variables[name].show(code) for code in dict.fromkeys(codes) if code is not None]
 
     analogues = ("mediated", "sum") if compilation.kind == "interventional" else ()
     effects = [
-        as_kept(effect, workspace.scale, analogue=effect.requires in analogues and effect.kind != "proportion")
+        as_kept(effect, context.scale, analogue=effect.requires in analogues and effect.kind != "proportion")
         for effect in program.answers[0].effects
     ]
-    errors = [each.error for each in workspace.expectations if each.error is not None]
+    errors = [each.error for each in context.expectations if each.error is not None]
     return Details(
         approach=approach.name,
         approach_title=approach.title or f"the {approach.name} approach",
@@ -100,12 +100,12 @@ def _details(compilation: Compilation, found: Estimates, units: Units) -> Detail
         citations=list(approach.citations),
         kind=compilation.kind,
         draw=compilation.draw,
-        estimand=workspace.options.estimand,
-        moderator=workspace.options.moderator_name,
+        estimand=context.options.estimand,
+        moderator=context.options.moderator_name,
         measure=compilation.measure.name,
         measured=compilation.measure,
-        scale=workspace.scale,
-        contrast=compilation.measure.contrasts[workspace.scale],
+        scale=context.scale,
+        contrast=compilation.measure.contrasts[context.scale],
         unit=approach.unit(compilation.situation),
         active=shown(graph.exposure.name, (q.active for q in questions)),
         reference=variables[graph.exposure.name].show(questions[0].reference),
@@ -116,16 +116,16 @@ def _details(compilation: Compilation, found: Estimates, units: Units) -> Detail
         labels={effect.name: effect.full_label for effect in effects},
         forms={effect.name: effect.form for effect in effects},
         unidentified=dict(compilation.unidentified),
-        rows=workspace.sample.table.size,
-        rows_given=workspace.sample.table.size,
+        rows=context.sample.table.size,
+        rows_given=context.sample.table.size,
         events=compilation.situation.events,
-        subset=workspace.options.subset,
+        subset=context.options.subset,
         clusters=units.clusters,
         strata=units.strata,
         replicate_weights=None if units.replicates is None else len(units.replicates.names),
-        replicate_method=None if workspace.design.replicates is None else workspace.design.replicates.title,
+        replicate_method=None if context.design.replicates is None else context.design.replicates.title,
         inference=method.method,
-        level=workspace.options.level,
+        level=context.options.level,
         interval=getattr(method, "interval", None),
         replicates=getattr(method, "replicates", None),
         failed_replicates=found.failed,

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.choice.recommendation import recommend
-from causalmed.analysis.choice.situation import Situation
-from causalmed.analysis.compilation import compile_plans
-from causalmed.analysis.missing import seeded
 from causalmed.analysis.run import estimate, situation_for
 from causalmed.core.notices import collecting, warn
 from causalmed.core.settings import refusal
+from causalmed.missing.tables import seeded
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
+from causalmed.recommend.compilation import compile_plans
+from causalmed.recommend.recommendation import recommend
+from causalmed.recommend.situation import Situation
 from causalmed.results.comparison import ComparedFindings
 from causalmed_graphs.errors import suggest
 from causalmed_graphs.verdict import in_words
@@ -66,7 +66,7 @@ def _own_formulas(situation: Situation, approach: str) -> dict[str, str]:
     if not (formulas := situation.options.formulas):
         return {}
     bare = replace(situation, options=situation.options.replace(approach=approach, formulas={}))
-    names = compile_plans(bare).program.workspace.formula_names
+    names = compile_plans(bare).program.context.formula_names
     return {name: text for name, text in formulas.items() if name in names}
 
 

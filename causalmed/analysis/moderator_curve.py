@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.choice.situation import sample_of
-from causalmed.analysis.compilation import situation_of
 from causalmed.core.notices import collecting, note
+from causalmed.engine.compile.moderation import moderator_levels, quantiles
 from causalmed.options.analysis import Options
-from causalmed.plans.moderation import moderator_levels, quantiles
+from causalmed.recommend.compilation import situation_of
+from causalmed.recommend.situation import sample_of
 from causalmed.results.moderation import regions_in_words
 from causalmed.results.rows import compares_questions
 from causalmed_graphs.errors import CausalMedError

@@ -9,7 +9,7 @@ import numpy as np
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.reanalysis import compilations, data_of, estimate_again
 from causalmed.core.notices import collecting, note, warn
-from causalmed.plans.effects import is_additive
+from causalmed.estimands.effects import is_additive
 from causalmed.results.ratio_inputs import RatioInputs
 from causalmed_graphs.errors import CausalMedError, DataError
 

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.compilation import Compilation
-from causalmed.analysis.imputation.completed_tables import NoticesByTable, compile_tables
-from causalmed.analysis.missing import complete_tables
+from causalmed.analysis.completed_tables import NoticesByTable, compile_tables
 from causalmed.analysis.run import estimate
 from causalmed.data.sample import Sample
+from causalmed.engine.compile.context import Context
+from causalmed.engine.compile.decomposing import as_asked
+from causalmed.engine.compile.plan import Plan
+from causalmed.engine.compile.program import Answer, Program
+from causalmed.estimands.questions import Question
 from causalmed.inference.units import Units
+from causalmed.missing.tables import complete_tables
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import options_for
-from causalmed.plans.decomposing import as_asked
-from causalmed.plans.plan import Plan
-from causalmed.plans.program import Answer, Program
-from causalmed.plans.questions import Question
-from causalmed.plans.workspace import Workspace
+from causalmed.recommend.compilation import Compilation
 from causalmed_graphs.errors import DataError
 
 
@@ -52,24 +52,24 @@ def compilations(result: Analysis, data: object, purpose: str) -> Sequence[Compi
     return compile_tables(study.graph, study.design, options, tables, NoticesByTable(len(tables)))
 
 
-def fresh_workspace(compilation: Compilation, sample: Sample | None = None) -> Workspace:
-    old = compilation.program.workspace
-    return Workspace(old.graph, old.design, old.options, sample or old.sample, old.scale)
+def fresh_context(compilation: Compilation, sample: Sample | None = None) -> Context:
+    old = compilation.program.context
+    return Context(old.graph, old.design, old.options, sample or old.sample, old.scale)
 
 
-def plan_for(compilation: Compilation, workspace: Workspace, question: Question) -> Plan:
-    settings = {**compilation.approach.settings, **workspace.options.settings}
-    return Plan(workspace, question, settings, compilation.draw)
+def plan_for(compilation: Compilation, context: Context, question: Question) -> Plan:
+    settings = {**compilation.approach.settings, **context.options.settings}
+    return Plan(context, question, settings, compilation.draw)
 
 
-def same_questions(compilation: Compilation, workspace: Workspace) -> Program:
-    """The same plans in another workspace. Contrasts, control values and the coding of levels stay as they were."""
+def same_questions(compilation: Compilation, context: Context) -> Program:
+    """The same plans in another context. Contrasts, control values and the coding of levels stay as they were."""
     answers = []
     for old in compilation.program.answers:
-        plan = plan_for(compilation, workspace, old.question)
+        plan = plan_for(compilation, context, old.question)
         answers.append(Answer(old.question, as_asked(plan, compilation.approach.compile(plan)), old.effects))
-    return Program(workspace, answers)
+    return Program(context, answers)
 
 
-def units_of(workspace: Workspace) -> Units:
-    return Units(workspace.sample, workspace.design)
+def units_of(context: Context) -> Units:
+    return Units(context.sample, context.design)

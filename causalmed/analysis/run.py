@@ -9,19 +9,19 @@ import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.assembly import assemble
-from causalmed.analysis.checks.run import with_checks
-from causalmed.analysis.choice.situation import Situation
-from causalmed.analysis.compilation import compile_plans, situation_of
-from causalmed.analysis.imputation.pooling import analyse_and_pool
-from causalmed.analysis.missing import complete_tables, seeded
+from causalmed.analysis.checking import with_checks
 from causalmed.analysis.moderator_curve import with_moderator_curve
+from causalmed.analysis.pooling import analyse_and_pool
 from causalmed.core.notices import collecting
 from causalmed.core.processors import reuse_freed_memory, single_threaded_blas
 from causalmed.data.labels import with_variable_labels
 from causalmed.inference.fieller import with_fieller_limits
 from causalmed.inference.infer import infer
+from causalmed.missing.tables import complete_tables, seeded
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
+from causalmed.recommend.compilation import compile_plans, situation_of
+from causalmed.recommend.situation import Situation
 from causalmed.results.cautions import caution
 from causalmed_graphs.graph import check_has_mediator
 

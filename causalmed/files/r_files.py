@@ -1,7 +1,7 @@
 """R's .rds and .RData files.
 
 rdata parses them, and executes nothing. Its converter drops a column's labels and stops at objects that are not
-data, such as a fitted model in a saved workspace, so the tables are taken from the parsed tree here.
+data, such as a fitted model in a saved context, so the tables are taken from the parsed tree here.
 """
 
 import warnings
@@ -59,7 +59,7 @@ class _Value:
         return _Value(parsed, self.reading, self.encoding)
 
     def pairs(self) -> dict[str, "_Value"]:
-        """The members of a pair list, as R stores attributes and the objects of a workspace."""
+        """The members of a pair list, as R stores attributes and the objects of a context."""
         found, link = {}, self.parsed
         while link.info.type is RObjectType.LIST:
             first, rest = link.value

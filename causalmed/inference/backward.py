@@ -14,14 +14,14 @@ import numpy as np
 from causalmed.core.arrays import Array, block_size
 from causalmed.core.progress import counted
 from causalmed.core.tracing import NotDifferentiableError, backpropagate, variable
+from causalmed.engine.compile.program import Program
+from causalmed.engine.expressions.blocks import BLOCK_ROWS, blocks, release
+from causalmed.engine.expressions.quadrature import MOST_CELLS
+from causalmed.engine.expressions.quantities import Average, Quantity, Scope
+from causalmed.engine.expressions.steps import State, Step
+from causalmed.engine.fits.hazards import Baseline
+from causalmed.engine.fits.regression import Dispersion, Regression
 from causalmed.models.table import Table
-from causalmed.plans.blocks import BLOCK_ROWS, blocks, release
-from causalmed.plans.fits import Dispersion, Regression
-from causalmed.plans.hazards import Baseline
-from causalmed.plans.program import Program
-from causalmed.plans.quadrature import MOST_CELLS
-from causalmed.plans.quantities import Average, Quantity, Scope
-from causalmed.plans.steps import State, Step
 
 #: The derivatives of some columns, such as the means, in each step's solution: (parameters, columns).
 Gradients: TypeAlias = dict[Step, Array]
@@ -32,7 +32,7 @@ _STEP, _LONG_STEP = 1e-3, 0.5
 
 def gradients(program: Program) -> Gradients:
     """The total derivative of the means in each step's solution, (parameters, means). Later steps follow it."""
-    return program.workspace.once((gradients, program), lambda: _Sweep(program).run())
+    return program.context.once((gradients, program), lambda: _Sweep(program).run())
 
 
 class _RowSum(NamedTuple):

@@ -12,9 +12,9 @@ from typing import TypeAlias
 import numpy as np
 
 from causalmed.core.arrays import Array, square_root
+from causalmed.engine.compile.program import Program
+from causalmed.engine.expressions.steps import Step
 from causalmed.inference import linearisation
-from causalmed.plans.program import Program
-from causalmed.plans.steps import Step
 
 #: Independent errors of unit variance, one in each row, and how far each moves the solutions of some steps.
 Errors: TypeAlias = Mapping[Step, Array]
@@ -23,14 +23,14 @@ Errors: TypeAlias = Mapping[Step, Array]
 def independent_errors(program: Program) -> list[Errors]:
     """The errors of each independent step, with the steps that follow them; and then those steps' own."""
     directions = linearisation.model_directions(program)
-    covarying = {step: names for step, names in program.workspace.covarying.items() if step in directions}
+    covarying = {step: names for step, names in program.context.covarying.items() if step in directions}
     errors = {step: {step: rows} for step, rows in directions.items() if step not in covarying}
     if not covarying:
         return list(errors.values())
 
     residuals: dict[Step, Array] = {}
     for names in dict.fromkeys(map(frozenset, covarying.values())):
-        fits = (fit for fit in program.workspace.fits.values() if fit.spec.variable.name in names)
+        fits = (fit for fit in program.context.fits.values() if fit.spec.variable.name in names)
         leaders = _influences([step for fit in fits for step in fit.distribution_steps if step in errors])
         followers = _influences([step for step in covarying if frozenset(covarying[step]) == names])
         x, y = np.hstack(list(leaders.values())), np.hstack(list(followers.values()))
@@ -45,7 +45,7 @@ def independent_errors(program: Program) -> list[Errors]:
 
 def delta_covariance(program: Program) -> Array:
     """The means' covariance from the models' own, with the confounders fixed."""
-    if not program.workspace.covarying:
+    if not program.context.covarying:
         return linearisation.delta_covariance(program)
     gradients = linearisation.gradients(program)
     moves = [sum(rows @ gradients[step] for step, rows in each.items()) for each in independent_errors(program)]

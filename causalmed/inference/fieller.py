@@ -12,9 +12,9 @@ from scipy import special
 
 from causalmed.core.arrays import Array
 from causalmed.core.notices import note
+from causalmed.engine.compile.program import Program
 from causalmed.inference import intervals
 from causalmed.inference.estimates import Estimates, root_of_sample
-from causalmed.plans.program import Program
 
 # Below this g, the whole's error hardly skews the proportion, and the usual interval stands.
 _NEGLIGIBLE_G = 0.1

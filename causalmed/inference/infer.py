@@ -9,6 +9,9 @@ import numpy as np
 from causalmed.core.arrays import Array, square_root
 from causalmed.core.notices import warn
 from causalmed.core.settings import refusal
+from causalmed.engine.compile.program import Program
+from causalmed.engine.expressions.steps import State, Step
+from causalmed.engine.fits.regression import Fit, Regression
 from causalmed.inference import covarying, intervals, linearisation, replication
 from causalmed.inference.estimates import Estimates, root_of_sample
 from causalmed.inference.replicate_variance import replicate_variance
@@ -24,9 +27,6 @@ from causalmed.options.inference import (
     Simulation,
     seed_or_new,
 )
-from causalmed.plans.fits import Fit, Regression
-from causalmed.plans.program import Program
-from causalmed.plans.steps import State, Step
 from causalmed_graphs.errors import FitError, listing
 
 _FEWEST_IN_A_TAIL = 5
@@ -37,7 +37,7 @@ def infer(program: Program, method: Inference, level: float) -> Estimates:
     estimate = _point_estimates(program)
     is_ratio = program.is_ratio
     centre = intervals.working(estimate, is_ratio)
-    units = Units(program.sample, program.workspace.design)
+    units = Units(program.sample, program.context.design)
     if method.method != "none":
         units.warn_if_few()
     design_freedom = np.inf if isinstance(method, Simulation) else units.freedom
@@ -108,7 +108,7 @@ def resolve(program: Program, method: Inference) -> Inference:
 
 
 def _objections(program: Program) -> dict[str, str]:
-    design, against = program.workspace.design, {}
+    design, against = program.context.design, {}
     fixed = [step.spec.name for step in program.steps if isinstance(step, Fit) and step.spec.random is None]
     reason = None
     if design.weighted:
@@ -117,7 +117,7 @@ def _objections(program: Program) -> dict[str, str]:
         reason = "a model's own covariance ignores the design's strata and finite population correction"
     elif design.cluster is not None and fixed:
         reason = f"the own covariance of {listing(fixed)} ignores the clusters, having no `random` terms"
-    elif design.cluster is not None and program.workspace.covarying:
+    elif design.cluster is not None and program.context.covarying:
         reason = "mixed models do not give their covariance with the marginal models or with the outcome's variance"
     elif not all(step.model_based for step in program.steps):
         reason = "the models' own covariances do not count this approach's weights, imputations or observed means"
@@ -147,7 +147,7 @@ def _point_estimates(program: Program) -> Array:
             "Merge rare categories, remove the term, or set interaction=False."
         )
     estimate = program.outputs(means)[0]
-    scale = program.workspace.scale
+    scale = program.context.scale
     if any(row.form == "ratio" and not 0 < value < np.inf for row, value in zip(program.rows, estimate, strict=True)):
         raise refusal(
             f"The {scale} scale needs {'risks between 0 and 1' if scale == 'odds' else 'means of one sign'}, but the "
@@ -159,7 +159,7 @@ def _point_estimates(program: Program) -> Array:
 
 def _likely_cause(program: Program) -> str:
     for step in program.steps:
-        outcome = program.workspace.graph.outcome.name
+        outcome = program.context.graph.outcome.name
         if isinstance(step, Fit) and step.family.name == "loglinear" and step.spec.variable.name != outcome:
             return (
                 f"The loglinear model {step.spec.name!r} may give risks above 1, which are no distribution. "

@@ -8,9 +8,9 @@ import numpy as np
 
 from causalmed.core.arrays import Array, square_root
 from causalmed.core.progress import counted
+from causalmed.engine.compile.program import Program
+from causalmed.engine.expressions.steps import Step
 from causalmed.inference.backward import gradients
-from causalmed.plans.program import Program
-from causalmed.plans.steps import Step
 
 __all__ = ["delta_covariance", "gradients", "influence_on_means", "model_directions", "output_gradient"]
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from causalmed.core.arrays import Array
+from causalmed.engine.compile.program import Program
+from causalmed.estimands.effects import Effect, Values
 from causalmed.inference.intervals import working
-from causalmed.plans.effects import Effect, Values
-from causalmed.plans.program import Program
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def with_tangents(programs: Sequence[Program], estimates: Array) -> list[Program
             replace(answer, effects=[replace(e, formula=own.get(e.name, e.formula)) for e in answer.effects])
             for answer, own in zip(program.answers, tangents, strict=True)
         ]
-        return Program(program.workspace, answers)
+        return Program(program.context, answers)
 
     return list(map(linearised, programs))
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from causalmed.core.arrays import Array
 from causalmed.core.notices import warn
+from causalmed.engine.compile.program import Program
 from causalmed.inference import intervals
 from causalmed.inference.estimates import compact
 from causalmed.inference.replication import WHY_FAILED, Reweightings, replicate
 from causalmed.inference.units import Units
 from causalmed.options.inference import Replicated, Replication
-from causalmed.plans.program import Program
 from causalmed_graphs.errors import FitError, listing
 
 

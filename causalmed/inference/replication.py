@@ -8,13 +8,13 @@ import numpy as np
 from causalmed.core.arrays import Array, block_size
 from causalmed.core.exponentials import single_precision
 from causalmed.core.limits import check_memory
+from causalmed.core.parallel import run_blocks
+from causalmed.engine.compile.program import Program
+from causalmed.engine.expressions.steps import State
+from causalmed.engine.fits.learners import LearnerFit
 from causalmed.inference.covarying import Errors, drawn_errors
-from causalmed.inference.parallel import run_blocks
 from causalmed.inference.units import Units
 from causalmed.options.inference import Replicated
-from causalmed.plans.learner_fits import LearnerFit
-from causalmed.plans.program import Program
-from causalmed.plans.steps import State
 
 WHY_FAILED = "a fit did not converge or was undetermined, as when a rare level is left out, or a ratio was negative"
 _JACKKNIFE_GROUPS = 50
@@ -95,7 +95,7 @@ def replicate(job: Resamples | ParameterDraws | Reweightings, method: Replicated
     check_memory(kept, f"{method.replicates:,} replicates", "Ask for fewer: 10,000 are enough for any usual interval.")
     sizes = [min(size, method.replicates - start) for start in range(0, method.replicates, size)]
     blocks = [(each, np.random.SeedSequence(method.seed, spawn_key=(k,))) for k, each in enumerate(sizes)]
-    return np.vstack(run_blocks(job, blocks, method))
+    return np.vstack(run_blocks(job, blocks, workers=method.workers, progress=method.progress))
 
 
 def jackknife_influence(program: Program, units: Units) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from causalmed.core.arrays import Array
 from causalmed.core.notices import note, warn
-from causalmed.plans.effects import Effect
+from causalmed.estimands.effects import Effect
 from causalmed.results.findings import Findings
 from causalmed.results.rows import compares_questions, main_effects, shown_effects
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from causalmed.plans.effects import Effect
-from causalmed.plans.measure_records import Measure
+from causalmed.estimands.effects import Effect
+from causalmed.estimands.measures import Measure
 from causalmed_graphs.fields import Level
 from causalmed_graphs.helpful import with_fields_in_help
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from causalmed.core.arguments import Guided
 from causalmed.options.declaration import Declaration
 from causalmed.results.checks import checks_table
 from causalmed.results.details import Details
@@ -17,7 +16,7 @@ from causalmed.results.weights import WeightSummary
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Findings(Guided):
+class Findings:
     """The plain data of a result: all that is shown, and all that is saved."""
 
     study: Declaration

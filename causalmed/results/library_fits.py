@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from causalmed.core.arrays import Array
+from causalmed.engine.expressions.quantities import Scope
+from causalmed.engine.expressions.steps import State
+from causalmed.engine.fits.mixed import MixedFit
+from causalmed.engine.fits.regression import Fit, Regression, known_values
 from causalmed.models.families import binary, categorical, continuous, counts, shares, survival, zeros
-from causalmed.plans.fits import Fit, Regression, known_values
-from causalmed.plans.mixed_fits import MixedFit
-from causalmed.plans.quantities import Scope
-from causalmed.plans.steps import State
 
 _TIME, _EVENT, _ENTRY, _WEIGHT = "(time)", "(event)", "(entry)", "(weight)"
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from causalmed.plans.effects import ANALOGUE, Effect, as_kept, decomposition
-from causalmed.plans.measure_records import as_measure
+from causalmed.estimands.effects import ANALOGUE, Effect, as_kept, decomposition
+from causalmed.estimands.measures import as_measure
 
 _MEANS = ("y1", "y1m")
 

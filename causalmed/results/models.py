@@ -14,10 +14,10 @@ from causalmed.display.displayed import Displayed
 from causalmed.display.frames import frame_grid
 from causalmed.display.numbers import number, stated_percent
 from causalmed.display.words import capital
+from causalmed.engine.fits.mixed import MixedFit
+from causalmed.engine.fits.regression import Dispersion, Fit
 from causalmed.inference.intervals import wald
 from causalmed.inference.units import Units
-from causalmed.plans.fits import Dispersion, Fit
-from causalmed.plans.mixed_fits import MixedFit
 from causalmed.results.library_fits import library_fit
 from causalmed_graphs.helpful import with_fields_in_help
 

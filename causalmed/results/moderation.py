@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from causalmed.core.arrays import Array
-from causalmed.plans.effects import Effect
+from causalmed.estimands.effects import Effect
 from causalmed.results.findings import Findings
 from causalmed.results.rows import main_effects, shown_effects
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from causalmed.plans.effects import Effect
+from causalmed.estimands.effects import Effect
 from causalmed.results.findings import Findings
 
 

@@ -14,10 +14,10 @@ from causalmed.display.displayed import Displayed
 from causalmed.display.frames import frame_grid
 from causalmed.display.numbers import number
 from causalmed.display.words import capital
+from causalmed.engine.compile.context import Weights
+from causalmed.engine.expressions.quantities import Scope
+from causalmed.engine.expressions.steps import State
 from causalmed.models.table import Table
-from causalmed.plans.quantities import Scope
-from causalmed.plans.steps import State
-from causalmed.plans.workspace import Weights
 from causalmed_graphs.helpful import with_fields_in_help
 
 if TYPE_CHECKING:

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from causalmed.analysis.choice.situation import Situation
 from causalmed.core.arrays import Array
 from causalmed.core.notices import note
 from causalmed.data.sample import Sample, counted_levels
+from causalmed.engine.expressions.quantities import Scope
+from causalmed.engine.expressions.steps import State
+from causalmed.engine.fits.formulas import formula_on
+from causalmed.engine.fits.hazards import HazardFit
+from causalmed.engine.fits.regression import Regression, Specification
+from causalmed.estimands.questions import ask
 from causalmed.models.formulas.design import Design
 from causalmed.models.formulas.terms import Formula
-from causalmed.plans.fits import Regression, Specification
-from causalmed.plans.formulas import formula_on
-from causalmed.plans.hazards import HazardFit
-from causalmed.plans.quantities import Scope
-from causalmed.plans.questions import ask
-from causalmed.plans.steps import State
+from causalmed.recommend.situation import Situation
 from causalmed.screening.associations import CoxOutcome, ExposureEffect, LinearOutcome, LogisticOutcome, OutcomeEffect
 from causalmed_graphs.errors import DataError, OptionError, listing
 from causalmed_graphs.graph import Graph

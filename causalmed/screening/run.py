@@ -5,16 +5,16 @@ import os
 import numpy as np
 import pandas as pd
 
-from causalmed.analysis.choice.concerns import concerns
-from causalmed.analysis.choice.situation import sample_of
-from causalmed.analysis.compilation import situation_of
-from causalmed.analysis.missing import complete_tables
 from causalmed.core.arrays import Array
 from causalmed.core.notices import collecting, note, warn
 from causalmed.core.progress import progress_bar
 from causalmed.data.frames import as_frame, used_columns
 from causalmed.files.tables import read_table
+from causalmed.missing.tables import complete_tables
 from causalmed.options.analysis import Options
+from causalmed.recommend.compilation import situation_of
+from causalmed.recommend.concerns import concerns
+from causalmed.recommend.situation import sample_of
 from causalmed.screening.associations import ExposureEffect, OutcomeEffect
 from causalmed.screening.candidates import Candidates, candidates_of
 from causalmed.screening.discoveries import CompositeNull

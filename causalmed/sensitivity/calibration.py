@@ -10,17 +10,17 @@ from functools import cached_property
 
 import numpy as np
 
-from causalmed.analysis.compilation import Compilation
 from causalmed.analysis.reanalysis import same_questions, units_of
 from causalmed.core.arrays import Array, square_root, weighted_mean
 from causalmed.display.numbers import number
+from causalmed.engine.compile.context import Context
+from causalmed.engine.expressions.quantities import Scope
+from causalmed.engine.fits.formulas import joined
+from causalmed.engine.fits.regression import Fit, Regression, Specification, Values
 from causalmed.models.formulas.design import Design
 from causalmed.models.formulas.terms import Formula
 from causalmed.models.table import Table
-from causalmed.plans.fits import Fit, Regression, Specification, Values
-from causalmed.plans.formulas import joined
-from causalmed.plans.quantities import Scope
-from causalmed.plans.workspace import Workspace
+from causalmed.recommend.compilation import Compilation
 from causalmed.sensitivity.corrections import Corrected, has_scores, solved
 from causalmed_graphs.errors import OptionError
 
@@ -32,7 +32,7 @@ def objection(compilation: Compilation, variable: str) -> str | None:
     """Why regression calibration would not be valid, if it would not."""
     program = compilation.program
     fits = [step for step in program.steps if isinstance(step, Fit)]
-    if any(node.event or node.visits for node in program.workspace.graph.mediators):
+    if any(node.event or node.visits for node in program.context.graph.mediators):
         return "the mediator has an event history"
     if not all(step.model_based for step in program.steps):
         return f"the {compilation.approach.name} approach uses weights, imputations, learners or observed means"
@@ -46,14 +46,14 @@ def objection(compilation: Compilation, variable: str) -> str | None:
 
 def calibrate(compilation: Compilation, variable: str, error_sd: float, *, errors: bool) -> Corrected:
     """The means. Their influence counts the calibrations' own uncertainty, by a refit along each parameter."""
-    old, calibrations = compilation.program.workspace, dict[tuple[str, Formula], _Calibration]()
+    old, calibrations = compilation.program.context, dict[tuple[str, Formula], _Calibration]()
 
     def refit(perturbations: Mapping["_Calibration", Array], *, errors: bool) -> Corrected:
         common = (old.graph, old.design, old.options, old.sample, old.scale)
-        workspace = _Calibrated(
+        context = _Calibrated(
             *common, variable=variable, error=error_sd**2, calibrations=calibrations, perturbations=perturbations
         )
-        return solved(same_questions(compilation, workspace), errors=errors)
+        return solved(same_questions(compilation, context), errors=errors)
 
     found = refit({}, errors=errors)
     if found.influence is None:
@@ -104,7 +104,7 @@ class _Calibration:
 
 
 @dataclass
-class _Calibrated(Workspace):
+class _Calibrated(Context):
     variable: str = ""
     #: The error's variance.
     error: float = 0

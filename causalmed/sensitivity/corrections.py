@@ -18,6 +18,7 @@ from causalmed.analysis.assembly import row_index
 from causalmed.analysis.reanalysis import units_of
 from causalmed.core.arrays import Array, square_root
 from causalmed.core.notices import note, warn
+from causalmed.engine.compile.program import Program
 from causalmed.inference import intervals
 from causalmed.inference.estimates import Estimates, root_of_sample
 from causalmed.inference.fieller import with_fieller_limits
@@ -25,7 +26,6 @@ from causalmed.inference.linearisation import delta_covariance, influence_on_mea
 from causalmed.inference.proportions import with_tangents
 from causalmed.inference.rubin import on_natural_scale, rubin
 from causalmed.options.inference import Sandwich
-from causalmed.plans.program import Program
 from causalmed.results.findings import residual_freedom
 from causalmed.results.indexes import index_of
 from causalmed.sensitivity.keys import keys_of
@@ -58,7 +58,7 @@ def solved(program: Program, *, errors: bool) -> Corrected:
     if not errors:
         return found
     if has_scores(program):
-        return found.with_influence(units_of(program.workspace).total(influence_on_means(program)))
+        return found.with_influence(units_of(program.context).total(influence_on_means(program)))
     return found._replace(covariance=delta_covariance(program))
 
 
@@ -71,7 +71,7 @@ def effects_table(result: Analysis, found: Sequence[Corrected], effects: Sequenc
         programs = with_tangents(programs, np.vstack([each.program.outputs(each.means) for each in found]))
     centres, variances, roots = zip(*map(partial(_working, is_ratio=is_ratio), programs, found), strict=True)
     centre, variance = centres[0], variances[0]
-    design_freedom = units_of(programs[0].workspace).freedom
+    design_freedom = units_of(programs[0].context).freedom
     freedom: Array | float = design_freedom
     if len(found) > 1:
         centre, variance, freedom, _ = rubin(

@@ -13,23 +13,23 @@ import numpy as np
 from scipy import optimize, special
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.compilation import Compilation
-from causalmed.analysis.reanalysis import compilations, fresh_workspace, plan_for
+from causalmed.analysis.reanalysis import compilations, fresh_context, plan_for
 from causalmed.core.arrays import Array
 from causalmed.core.notices import note
 from causalmed.display import references
 from causalmed.display.numbers import number
+from causalmed.engine.compile.decomposing import as_asked
+from causalmed.engine.compile.plan import Plan, asked_of, average_over, context_of
+from causalmed.engine.compile.program import Answer, Program
+from causalmed.engine.expressions.quantities import Quantity, Scope, Value, apply
+from causalmed.engine.expressions.steps import State
+from causalmed.engine.fits.predictions import Model, fit_of
+from causalmed.engine.fits.regression import LinearFit
+from causalmed.engine.fits.targets import Mean
+from causalmed.estimands.effects import Effect, is_additive
 from causalmed.models.families.base import Family
 from causalmed.models.families.catalogue import family_named
-from causalmed.plans.decomposing import as_asked
-from causalmed.plans.effects import Effect, is_additive
-from causalmed.plans.fits import LinearFit
-from causalmed.plans.plan import Plan, asked_of, average_over, workspace_of
-from causalmed.plans.predictions import Model, fit_of
-from causalmed.plans.program import Answer, Program
-from causalmed.plans.quantities import Quantity, Scope, Value, apply
-from causalmed.plans.steps import State
-from causalmed.plans.targets import Mean
+from causalmed.recommend.compilation import Compilation
 from causalmed.results.rows import shown_effects
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import plots
@@ -70,7 +70,7 @@ def error_correlation(result: Analysis, rho: object, asked: str | Sequence[str] 
         for key in keys_of(table)
     ]
     note("ρ is the correlation that hidden common causes give the two errors, the same at every exposure.")
-    for name, variable in analyses[0].workspace.sample.table.variables.items():
+    for name, variable in analyses[0].context.sample.table.variables.items():
         if name in analyses[0].modelled and variable.levels:
             note(f"The error of {name} is that of its latent normal score, which is higher for {variable.levels[1]}.")
 
@@ -124,9 +124,9 @@ class _Correlated:
     """One table's analysis at any ρ. The fits, and the averages that do not depend on ρ, are shared."""
 
     def __init__(self, compilation: Compilation) -> None:
-        self.answers, self.workspace = compilation.program.answers, fresh_workspace(compilation)
-        self.modelled = (self.workspace.graph.mediators[0].name, self.workspace.graph.outcome.name)
-        self._plans = [plan_for(compilation, self.workspace, answer.question) for answer in self.answers]
+        self.answers, self.context = compilation.program.answers, fresh_context(compilation)
+        self.modelled = (self.context.graph.mediators[0].name, self.context.graph.outcome.name)
+        self._plans = [plan_for(compilation, self.context, answer.question) for answer in self.answers]
         self._means = [_means_by_rho(plan) for plan in self._plans]
         own, ours = compilation.program.estimate, None
         if all(answer.means.keys() <= means(0).keys() for answer, means in zip(self.answers, self._means, strict=True)):
@@ -139,17 +139,17 @@ class _Correlated:
 
     def program(self, rho: float) -> Program:
         each = zip(self.answers, (means(rho) for means in self._means), strict=True)
-        return Program(self.workspace, [Answer(a.question, {n: m[n] for n in a.means}, a.effects) for a, m in each])
+        return Program(self.context, [Answer(a.question, {n: m[n] for n in a.means}, a.effects) for a, m in each])
 
     def gap(self, rho: float, question: int, effect: str) -> float:
-        means, scope = self._means[question](rho), Scope(State(), self.workspace.sample.table)
+        means, scope = self._means[question](rho), Scope(State(), self.context.sample.table)
         compared = next(each.uses for each in self.answers[question].effects if each.name == effect)
         first, second = (means[name].value(scope).item() for name in compared)
-        if is_additive(self.workspace.scale):
+        if is_additive(self.context.scale):
             return float(first - second)
         # Imputations are pooled on the scale of the effect. Logs keep their sign where a mean reaches 0 or 1.
-        link = special.logit if self.workspace.scale == "odds" else np.log
-        top = 1 - 1e-15 if self.workspace.scale == "odds" else np.inf
+        link = special.logit if self.context.scale == "odds" else np.log
+        top = 1 - 1e-15 if self.context.scale == "odds" else np.inf
         return float(np.subtract(*link(np.clip(np.abs([first, second]), 1e-300, top))))
 
 
@@ -195,7 +195,7 @@ def _linear_outcome(plan: Plan, mediator: Model, outcome: Model) -> _Mean:
     The errors' variance is the residuals' plus that of ρσg, so σ² = mean(residual²) / (1 - ρ² mean(g²)).
     """
     spec = replace(fit_of(outcome).spec, name="mediator's error", response=_error(plan, mediator), offset=None)
-    credited = Model(workspace_of(plan).fit(spec, asked_of(plan).labels), Mean(spec.family))
+    credited = Model(context_of(plan).fit(spec, asked_of(plan).labels), Mean(spec.family))
     residual = _mean_square(plan, plan.observed(plan.outcome) - outcome.predict(), outcome)
     explained = _mean_square(plan, credited.predict(), outcome)
 

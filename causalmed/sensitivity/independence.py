@@ -12,18 +12,18 @@ import pandas as pd
 from scipy import special
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.compilation import Compilation
-from causalmed.analysis.reanalysis import compilations, fresh_workspace, units_of
+from causalmed.analysis.reanalysis import compilations, fresh_context, units_of
 from causalmed.core.arrays import Array
 from causalmed.core.notices import note, warn
 from causalmed.display import references
 from causalmed.display.numbers import p_value
+from causalmed.engine.fits.formulas import formula_on, joined
+from causalmed.engine.fits.regression import Regression, Specification
 from causalmed.inference.units import Units
 from causalmed.models.families.catalogue import family_named
 from causalmed.models.families.learners import Learner
 from causalmed.models.formulas.terms import Formula
-from causalmed.plans.fits import Regression, Specification
-from causalmed.plans.formulas import formula_on, joined
+from causalmed.recommend.compilation import Compilation
 from causalmed.results.models import fitted_model
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import plots
@@ -41,7 +41,7 @@ def independence_tests(result: Analysis, data: object) -> Sensitivity:
     for first, second, given in statements:
         try:
             fits = [_added(each, first, second, given) for each in analyses]
-            rows.append(_wald(fits, units_of(analyses[0].program.workspace)))
+            rows.append(_wald(fits, units_of(analyses[0].program.context)))
         except CausalMedError as error:
             warn(f"The independence of {first} and {second} was not tested. {error}")
             rows.append((np.nan, np.nan, np.nan))
@@ -82,15 +82,15 @@ def _verdict(table: pd.DataFrame, alpha: float) -> str:
 
 def _added(compilation: Compilation, first: str, second: str, given: Sequence[str]) -> tuple[Array, Array, int]:
     """The coefficients of `first` in the regression of `second`, their covariance, and the residual rows."""
-    workspace = fresh_workspace(compilation)
-    graph, node, constant = workspace.graph, workspace.graph[second], workspace.constants(None)
+    context = fresh_context(compilation)
+    graph, node, constant = context.graph, context.graph[second], context.constants(None)
     if first in constant or second in constant:
         raise FitError("One of them does not vary in the subset.")
     for name in (first, *given, second):
         censored = name != second and name in graph.events
         if censored or getattr(graph[name], "visits", None) or graph[name].role == "competing_event":
             raise FitError(f"{name} is an event history, which cannot enter a regression as one value.")
-    table = workspace.rows(None, with_cases=second == graph.outcome.name)
+    table = context.rows(None, with_cases=second == graph.outcome.name)
     variable = table.variables[second]
     if variable.family is not None and not isinstance(variable.family, Learner):
         family = variable.family
@@ -104,14 +104,14 @@ def _added(compilation: Compilation, first: str, second: str, given: Sequence[st
         family=family,
         formula=joined(formula_on(graph, second, given), Formula.of([first])).without(constant),
         table=table,
-        offset=workspace.sample.offsets.get(second),
+        offset=context.sample.offsets.get(second),
         event=getattr(node, "event", None),
         entry=getattr(node, "entry", None),
         strata=tuple(name for name in getattr(node, "strata", None) or () if name != first),
     )
-    fit = workspace.fit(spec, {})
+    fit = context.fit(spec, {})
     assert isinstance(fit, Regression)
-    model = fitted_model(fit, units_of(workspace))
+    model = fitted_model(fit, units_of(context))
     if fit.flat.any():
         raise FitError("Its regression has no finite estimate. Merge rare categories.")
     columns = zip(fit.design.names, fit.design.columns, strict=False)

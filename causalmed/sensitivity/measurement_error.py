@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.compilation import Compilation
 from causalmed.analysis.reanalysis import compilations
 from causalmed.core.notices import note
 from causalmed.display import references
 from causalmed.display.numbers import number, ratio
 from causalmed.options.inference import seed_or_new
+from causalmed.recommend.compilation import Compilation
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import calibration, plots
 from causalmed.sensitivity.corrections import Corrected, by_scenario, effects_table, solved, wants_intervals
@@ -123,19 +123,19 @@ def _check_arguments(result: Analysis, variable: str, error_sd: object, misclass
 
 
 def _check_measurement(compilation: Compilation, name: str, sizes: Sequence[float]) -> None:
-    workspace = compilation.program.workspace
-    table, graph = workspace.sample.table, workspace.graph
+    context = compilation.program.context
+    table, graph = context.sample.table, context.graph
     variable, column = table.variables[name], table.columns[name]
     if not sizes:
         raise OptionError("An `error_sd` of 0 leaves nothing to correct. Give a positive one.")
     if variable.levels is not None or len(np.unique(column)) == 2:
         raise OptionError(f"{name!r} is a category. Give `misclassification` instead of `error_sd`.")
-    if name in (workspace.options.by, *(graph.outcome.strata or ())):
+    if name in (context.options.by, *(graph.outcome.strata or ())):
         raise OptionError(f"{name!r} forms the subgroups or strata. Give `misclassification` instead of `error_sd`.")
     if (
         variable.family
         and not variable.family.normal
-        and any(f.spec.variable.name == name for f in workspace.fits.values())
+        and any(f.spec.variable.name == name for f in context.fits.values())
     ):
         raise OptionError(
             f"Normal error can take {name!r} outside what its family {variable.family} allows. Error can be corrected "

@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from causalmed.display.figures import DASHES, MARKERS, RULE, label_ratios, literal
-from causalmed.display.numbers import ratio
+from causalmed.display.numbers import ratio, stated_percent
 from causalmed.display.words import capital
-from causalmed.plans.effects import is_additive
+from causalmed.estimands.effects import is_additive
 from causalmed.results.details import Details
 from causalmed.sensitivity.keys import keys_of
 from causalmed.sensitivity.wording import row_label
-from causalmed.views.words import coverage
 from causalmed_graphs.styles import BLUE, GREEN, INK, ORANGE, PURPLE, SKY, VERMILION
 
 if TYPE_CHECKING:
@@ -65,7 +64,7 @@ def curves(table: pd.DataFrame, details: Details, axis: str, every_effect: bool,
         label_ratios(ax.yaxis)
     excess = form == "difference" and not is_additive(details.scale)
     measure = "Proportion" if form == "proportion" else "Excess ratio" if excess else capital(details.contrast)
-    interval = f" ({coverage(details)} interval)" if details.inference != "none" else ""
+    interval = f" ({stated_percent(details.level)} interval)" if details.inference != "none" else ""
     _legend(ax, handles, list(series))
     _label_axes(ax, axis, measure + interval)
 

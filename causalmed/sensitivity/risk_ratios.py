@@ -12,7 +12,7 @@ from causalmed.analysis.reanalysis import data_of
 from causalmed.core.arrays import Array
 from causalmed.core.notices import note
 from causalmed.display.numbers import number
-from causalmed.plans.effects import is_additive
+from causalmed.estimands.effects import is_additive
 from causalmed.results.indexes import index_of
 from causalmed.sensitivity.keys import keys_of, question_of
 from causalmed_graphs.errors import OptionError

@@ -14,12 +14,12 @@ import numpy as np
 from numpy.random import SeedSequence
 from scipy import special
 
-from causalmed.analysis.compilation import Compilation
-from causalmed.analysis.reanalysis import fresh_workspace, same_questions
+from causalmed.analysis.reanalysis import fresh_context, same_questions
 from causalmed.core.arrays import Array
 from causalmed.core.notices import note
 from causalmed.data.sample import Sample
-from causalmed.plans.effects import is_additive
+from causalmed.estimands.effects import is_additive
+from causalmed.recommend.compilation import Compilation
 from causalmed.sensitivity.corrections import Corrected, solved
 from causalmed_graphs.errors import CausalMedError, FitError
 
@@ -73,8 +73,8 @@ def _runs(
     for scores in _scores(sample, variable, count, seed):
         table = sample.table.with_columns({variable: noise.add(sample.table.columns[variable], scores, step)})
         try:
-            workspace = fresh_workspace(compilation, replace(sample, table=table))
-            yield solved(same_questions(compilation, workspace), errors=errors)
+            context = fresh_context(compilation, replace(sample, table=table))
+            yield solved(same_questions(compilation, context), errors=errors)
         except CausalMedError as error:
             raise FitError(
                 f"SIMEX failed on a table with more error added to {variable}. Try a smaller error. {error}"
@@ -86,10 +86,10 @@ _Function = Callable[[Array], Array]
 
 def _working_scale(compilation: Compilation) -> tuple[_Function, _Function, _Function]:
     """A link, its inverse and its slope. Effects are differences on it, so the corrected ones still add up."""
-    workspace = compilation.program.workspace
-    if is_additive(workspace.scale):
+    context = compilation.program.context
+    if is_additive(context.scale):
         return np.asarray, np.asarray, np.ones_like
-    if workspace.scale == "odds" and not workspace.options.rare:
+    if context.scale == "odds" and not context.options.rare:
         return special.logit, special.expit, lambda mean: 1 / (mean * (1 - mean))
     sign = np.sign(compilation.program.estimate)
     return lambda mean: np.log(sign * mean), lambda value: sign * np.exp(value), np.reciprocal

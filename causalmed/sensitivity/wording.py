@@ -5,11 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from causalmed.display.numbers import number, ratio
+from causalmed.display.numbers import number, ratio, stated_percent
 from causalmed.display.words import small
 from causalmed.results.details import Details
 from causalmed.sensitivity.keys import question_of
-from causalmed.views import words
 
 
 def row_label(details: Details, key: Mapping[str, Any]) -> str:
@@ -24,5 +23,5 @@ def in_a_sentence(details: Details, key: Mapping[str, object]) -> str:
 
 def with_interval(details: Details, row: pd.Series, *, is_ratio: bool) -> str:
     show = ratio if is_ratio else number
-    limits = f" ({words.coverage(details)} interval {show(row.conf_low)} to {show(row.conf_high)})"
+    limits = f" ({stated_percent(details.level)} interval {show(row.conf_low)} to {show(row.conf_high)})"
     return show(row.estimate) + (limits if pd.notna(row.conf_low) else "")

@@ -13,6 +13,8 @@ import pandas as pd
 from causalmed.core.arrays import Array
 from causalmed.data.coding import categories, code_node, numbers
 from causalmed.data.frames import as_frame, missing_counts, offsets, select, used_columns
+from causalmed.engine.fits import formulas
+from causalmed.engine.fits.submodels import field_formula
 from causalmed.models.families.catalogue import family_named, family_of
 from causalmed.models.families.errors import ResampledErrors
 from causalmed.models.families.survival import Semiparametric
@@ -22,8 +24,6 @@ from causalmed.models.formulas.terms import Factor, Formula
 from causalmed.models.table import Table
 from causalmed.models.variables import Variable
 from causalmed.options.sampling import Design
-from causalmed.plans import formulas
-from causalmed.plans.submodels import field_formula
 from causalmed.simulation.equations import Equation, Model, Rows
 from causalmed.simulation.process import Process, uniform
 from causalmed.simulation.random_effects import linked_terms

@@ -7,30 +7,31 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import kept_data
-from causalmed.analysis.choice.situation import sample_of
-from causalmed.analysis.compilation import situation_of
-from causalmed.analysis.missing import complete_tables
 from causalmed.core.arrays import Array
 from causalmed.core.notices import collecting, warn
 from causalmed.data.sample import Sample
+from causalmed.engine.compile.context import Context
+from causalmed.engine.compile.plan import Plan
+from causalmed.engine.fits.hazards import Baseline, HazardFit
+from causalmed.engine.fits.joint import JointMember
+from causalmed.engine.fits.predictions import fit_of
+from causalmed.engine.fits.regression import Fit, LinearFit
+from causalmed.engine.fits.residuals import ObservedResidualsFit
+from causalmed.estimands.questions import ask
+from causalmed.missing.tables import complete_tables
 from causalmed.models.families.errors import ResampledErrors
 from causalmed.models.families.variants import with_errors
 from causalmed.models.formulas.design import Design
 from causalmed.options.analysis import Options
-from causalmed.plans.fits import Fit, LinearFit
-from causalmed.plans.hazards import Baseline, HazardFit
-from causalmed.plans.joint_fits import JointMember
-from causalmed.plans.plan import Plan
-from causalmed.plans.predictions import fit_of
-from causalmed.plans.questions import ask
-from causalmed.plans.residuals import ObservedResidualsFit
-from causalmed.plans.workspace import Workspace
+from causalmed.recommend.compilation import situation_of
+from causalmed.recommend.situation import sample_of
+from causalmed.result import Result, analysis_of
 from causalmed.simulation.declared import check_can_be_simulated, other_columns
 from causalmed.simulation.equations import Equation, Model
 from causalmed.simulation.lifetimes import Curve, FittedHazard
 from causalmed.simulation.process import Process, varies_within
 from causalmed.simulation.sources import Independent, Population, Shares
-from causalmed.study import Result, Study
+from causalmed.study import Study
 from causalmed_graphs.errors import OptionError
 from causalmed_graphs.nodes import Mediator, ModelledNode
 
@@ -54,7 +55,7 @@ def settled_study(result: Result) -> Study:
 def fit_process(result: Result) -> Process:
     graph, design, options = result.study.graph, result.study.design, Options.of(result.options)
     check_can_be_simulated(graph, design)
-    if kept_data(result) is None:
+    if kept_data(analysis_of(result)) is None:
         raise OptionError("A result that was loaded from a file has no data to resample. Run study.estimate again.")
     if options.by is not None:
         raise OptionError(
@@ -62,15 +63,15 @@ def fit_process(result: Result) -> Process:
             f"interactions with {options.by} in the formulas, estimate without `by`, and give `by` to the scenario."
         )
     with collecting(repeat=False), np.errstate(all="ignore"):  # The result has told of these already.
-        tables = complete_tables(kept_data(result), graph, design, options).complete
+        tables = complete_tables(kept_data(analysis_of(result)), graph, design, options).complete
         # Stacked imputations give nearly the pooled coefficients, and one population to resample.
         frame = tables[0] if len(tables) == 1 else _stacked(tables, design.cluster)
         situation = situation_of(graph, design, Options(formulas=options.formulas, moderator=options.moderator), frame)
         sample = sample_of(situation)
         assert sample is not None
-        workspace = Workspace(situation.graph, design, situation.options, sample, result.scale)
+        context = Context(situation.graph, design, situation.options, sample, result.scale)
         question = ask(graph, sample, situation.options, controlled=False)[0]
-        plan = Plan(workspace, question, {}, "conditional")
+        plan = Plan(context, question, {}, "conditional")
 
     table, clusters = sample.table, sample.clusters
     modelled = [name for name in graph.order if isinstance(graph[name], ModelledNode)]

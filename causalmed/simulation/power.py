@@ -11,16 +11,16 @@ from pydantic import Field
 
 from causalmed.analysis import run
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.compilation import compile_plans
 from causalmed.core.notices import collecting, warn
 from causalmed.core.settings import Settings
 from causalmed.display.blocks import NOT_IDENTIFIED, Block, Grid, Remarks, Row, Text
 from causalmed.display.displayed import Tabulated
 from causalmed.display.numbers import number, percent, ratio, stated_percent
+from causalmed.estimands.effects import is_additive
 from causalmed.inference.infer import resolve
 from causalmed.options.analysis import Options
 from causalmed.options.inference import Automatic, Replicated, seed_or_new
-from causalmed.plans.effects import is_additive
+from causalmed.recommend.compilation import compile_plans
 from causalmed.simulation.process import Process
 from causalmed.simulation.sizes import RequiredSize, required_size, sizes_to_try
 from causalmed.simulation.trials import Experiment, Trial, run_trials

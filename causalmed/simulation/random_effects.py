@@ -7,11 +7,11 @@ import numpy as np
 from scipy import linalg, special
 
 from causalmed.core.arrays import Array
+from causalmed.engine.fits.formulas import random_formula
+from causalmed.engine.fits.random_terms import covariance_name, fitted_jointly
 from causalmed.models.families.catalogue import family_of
 from causalmed.models.formulas.design import Design
 from causalmed.models.table import Table
-from causalmed.plans.formulas import random_formula
-from causalmed.plans.random_terms import covariance_name, fitted_jointly
 from causalmed_graphs.errors import OptionError, listing
 from causalmed_graphs.graph import Graph
 

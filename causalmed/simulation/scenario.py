@@ -16,11 +16,12 @@ from causalmed.display.blocks import Block, Text
 from causalmed.display.displayed import Displayed
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import options_for
+from causalmed.result import Result
 from causalmed.simulation import declared, fitted, truth
 from causalmed.simulation.equations import Equation
 from causalmed.simulation.power import Power, PowerSettings, find_power
 from causalmed.simulation.process import Process
-from causalmed.study import Result, Study
+from causalmed.study import Study
 from causalmed_graphs.errors import OptionError, suggest
 from causalmed_graphs.fields import Level
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from causalmed.analysis import run
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.choice.approach import APPROACHES, Approach
 from causalmed.core.notices import collecting
 from causalmed.core.progress import progress_bar
 from causalmed.models.families.base import Family
 from causalmed.models.families.catalogue import FAMILIES
 from causalmed.options.analysis import Options
 from causalmed.options.inference import Replicated
+from causalmed.recommend.approach import APPROACHES, Approach
 from causalmed.simulation.process import Process
 from causalmed.study import Study
 from causalmed_graphs.errors import DataError, FitError, OptionError

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import networkx as nx
 
 from causalmed.core.arrays import Array
-from causalmed.plans.linear_paths import along_paths
-from causalmed.plans.splits import INDEPENDENT
+from causalmed.engine.compile.linear_paths import along_paths
+from causalmed.engine.compile.splits import INDEPENDENT
 from causalmed.simulation.equations import Equation, Rows
 from causalmed.simulation.process import Process
 from causalmed_graphs.errors import OptionError, listing

@@ -13,23 +13,23 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.assembly import row_index
-from causalmed.analysis.splitting import check_split
-from causalmed.analysis.validation import check_options
 from causalmed.core.arrays import Array
 from causalmed.data.sample import Sample
+from causalmed.engine.compile.context import Context
+from causalmed.engine.compile.decomposing import usual_effects
+from causalmed.engine.compile.moderation import check_moderator, with_moderator_values
+from causalmed.engine.compile.outcome_targets import measure_of, scale_for
+from causalmed.engine.compile.program import Answer, Program
+from causalmed.engine.expressions.quantities import as_quantity
+from causalmed.estimands.disparities import disparity_means
+from causalmed.estimands.effects import is_additive
+from causalmed.estimands.questions import Question, ask, code_in_range
 from causalmed.models.families.base import Family
 from causalmed.models.families.survival import Survival
 from causalmed.models.table import Table
 from causalmed.options.analysis import Options
-from causalmed.plans.decomposing import usual_effects
-from causalmed.plans.disparities import disparity_means
-from causalmed.plans.effects import is_additive
-from causalmed.plans.measures import measure_of, scale_for
-from causalmed.plans.moderation import check_moderator, with_moderator_values
-from causalmed.plans.program import Answer, Program
-from causalmed.plans.quantities import as_quantity
-from causalmed.plans.questions import Question, ask, code_in_range
-from causalmed.plans.workspace import Workspace
+from causalmed.recommend.splitting import check_split
+from causalmed.recommend.validation import check_options
 from causalmed.simulation.equations import Rows
 from causalmed.simulation.process import Process
 from causalmed.simulation.true_parts import Worlds, check_disparity_is_known
@@ -60,10 +60,10 @@ def true_effects(process: Process, options: Options) -> pd.DataFrame:
 
     means = [[population.means(question, fixed) for question in questions] for population in populations]
     names = list(means[0][0])
-    workspace = Workspace(graph, process.design, options, sample, scale)
-    effects = usual_effects(workspace, names)
+    context = Context(graph, process.design, options, sample, scale)
+    effects = usual_effects(context, names)
     answers = [Answer(question, dict.fromkeys(names, as_quantity(0.0)), effects) for question in questions]
-    program = Program(workspace, answers)
+    program = Program(context, answers)
     scrambles = np.array([[value for each in row for value in each.values()] for row in means])
     truth, error = program.outputs(scrambles.mean(axis=0)[None])[0], program.outputs(scrambles).std(axis=0, ddof=1)
     if any(row.form == "ratio" and not 0 < value < np.inf for row, value in zip(program.rows, truth, strict=True)):

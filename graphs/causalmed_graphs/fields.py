@@ -33,6 +33,13 @@ def is_list(value: object) -> bool:
     return isinstance(value, Iterable)
 
 
+def plain(value: object) -> object:
+    """A field's value as a study file holds it."""
+    if isinstance(value, Mapping):
+        return {key: plain(each) for key, each in value.items()}
+    return list(value) if isinstance(value, tuple) else value
+
+
 def _unwrapped(value: Any) -> Any:
     """A NumPy scalar as the Python value that it holds."""
     return value.item() if getattr(value, "ndim", None) == 0 else value
@@ -72,6 +79,25 @@ def _terms(value: Any) -> tuple[str, ...]:
     # The intercept is as naturally written 1 as "1".
     terms = value if is_list(value) else [value]
     return _names(["1" if type(term) is int and term == 1 else term for term in terms])
+
+
+class TermsByCluster(dict[str, tuple[str, ...]]):
+    """The random terms of each cluster column. It has a hash, as every field of a node must."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
+def _random_terms(value: object) -> tuple[str, ...] | TermsByCluster:
+    if isinstance(value, Mapping):
+        return TermsByCluster({_text(column): _terms(terms) for column, terms in value.items()})
+    return _terms(value)
+
+
+def _number(value: object) -> float:
+    if isinstance(number := _level(value), bool | str):
+        raise ValueError(f"must be a number, not {value!r}")
+    return number
 
 
 def _levels(value: Any) -> tuple[Level, ...]:
@@ -131,7 +157,8 @@ def _family(value: object) -> Any:
 Text = Annotated[str, PlainValidator(_text)]
 Flag = Annotated[bool, PlainValidator(_flag)]
 Names = Annotated[Sequence[str], PlainValidator(_names)]
-Terms = Annotated[Sequence[str], PlainValidator(_terms)]
+RandomTerms = Annotated[Sequence[str] | Mapping[str, Sequence[str]], PlainValidator(_random_terms)]
+Number = Annotated[float, PlainValidator(_number)]
 Times = Annotated[Sequence[float], PlainValidator(_times)]
 OneLevel = Annotated[Level, PlainValidator(_level)]
 Levels = Annotated[Sequence[Level], PlainValidator(_levels)]

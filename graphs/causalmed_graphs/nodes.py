@@ -14,14 +14,16 @@ from causalmed_graphs.fields import (
     LevelOrSeveral,
     Levels,
     Names,
+    Number,
     OneLevel,
+    RandomTerms,
     Residuals,
     RightHandSide,
-    Terms,
     Text,
     Times,
     Trials,
     is_list,
+    plain,
     refusal,
 )
 from causalmed_graphs.helpful import Validated, with_fields_in_help
@@ -31,6 +33,7 @@ __all__ = [
     "Confounder",
     "Exposure",
     "Level",
+    "MeasuredNode",
     "Mediator",
     "ModelledNode",
     "Node",
@@ -96,7 +99,7 @@ class Node(Validated):
         Returns:
             Its name, its role, and each field that differs from its default.
         """
-        given = {key: list(value) if isinstance(value, tuple) else value for key, value in self._given()}
+        given = {key: plain(value) for key, value in self._given()}
         return {"name": self.name, "role": self.role, **given}
 
     def replace(self, **changes: object) -> Self:
@@ -135,8 +138,45 @@ class Node(Validated):
         return refusal(f"{type(self).__name__} {self.name!r}: {key!r} {problem}.", key)
 
 
+class MeasuredNode(Node):
+    """A variable that is in the data: in one column, at several visits, or through the items of a questionnaire."""
+
+    visits: Times | None = None
+    """For a repeated node: the times of its visits. It also needs `columns`, or `time` and `subject`."""
+    columns: Names | None = None
+    """For a repeated node in a wide table: the column of each visit."""
+    time: Text | None = None
+    """For a repeated node in a long table: the column of each row's time."""
+    subject: Text | None = None
+    """For a repeated node in a long table: the column that says whose row it is."""
+    detection_limit: Number | None = None
+    """A value at or under this is known only to be so, and is imputed under it."""
+    items: Names | None = None
+    """For a latent node: the columns that measure it. It is in the units of the first."""
+    reliability: Number | None = None
+    """For a latent node with one column: the share of that column's variance that is not error."""
+
+    def _check(self) -> None:
+        layout = [key for key in ("columns", "time", "subject") if getattr(self, key) is not None]
+        if self.visits is None:
+            if layout:
+                raise self._refusal(layout[0], "is for a repeated node. Give the times of its 'visits'")
+        elif layout not in (["columns"], ["time", "subject"]):
+            raise self._refusal(
+                "visits", "needs either 'columns' (a wide table), or 'time' and 'subject' (a long table)"
+            )
+        elif self.columns is not None and len(self.columns) != len(self.visits):
+            raise self._refusal(
+                "columns", f"has {len(self.columns)} names for {len(self.visits)} visits. Give one for each"
+            )
+        if self.items is not None and self.reliability is not None:
+            raise self._refusal("reliability", "cannot go with 'items', from which it is estimated. Give one of them")
+        if self.reliability is not None and not 0 < self.reliability <= 1:
+            raise self._refusal("reliability", f"must be above 0 and at most 1, not {self.reliability!r}")
+
+
 @with_fields_in_help
-class Confounder(Node):
+class Confounder(MeasuredNode):
     """A baseline variable to adjust for.
 
     Example:
@@ -154,7 +194,7 @@ class Confounder(Node):
     """Whether its numbers are codes, such as those of sites, so that each value has its own coefficient."""
 
 
-class ModelledNode(Node):
+class ModelledNode(MeasuredNode):
     """A variable that may get a regression of its own."""
 
     family: Family | None = None
@@ -167,8 +207,10 @@ class ModelledNode(Node):
     """Its categories, in order. An ordinal node with text values needs them."""
     offset: Text | None = None
     """A column or an expression that is added to the linear predictor, such as "log(years)"."""
-    random: Terms = ()
-    """The terms whose coefficients vary by the design's cluster. "1" is the intercept."""
+    random: RandomTerms = ()
+    """The terms whose coefficients vary by the design's cluster. "1" is the intercept. With two cluster columns, the
+    terms of each, as in {"person": ["1", "a"], "word": ["1"]}.
+    """
     variance: RightHandSide | None = None
     """The terms of the log residual variance, such as `"treated + age"`, for `linear` and `lognormal`."""
     zero: RightHandSide | None = None
@@ -201,6 +243,7 @@ class Exposure(ModelledNode):
     """The value that it is compared with. With two values, the first by default."""
 
     def _check(self) -> None:
+        super()._check()
         self._check_levels("active", "reference")
         if self.reference in _each(self.active):
             raise self._refusal("active", f"and 'reference' are both {self.reference!r}. Give two values")
@@ -236,31 +279,12 @@ class Mediator(ModelledNode):
     """For a mediator that is a time to an event: the column that says whether the event happened."""
     group: Text | None = None
     """Mediators that share this name are parallel: they have no order, and may share hidden causes."""
-    visits: Times | None = None
-    """For a repeated mediator: the times of its visits. It also needs `columns`, or `time` and `subject`."""
-    columns: Names | None = None
-    """For a repeated mediator in a wide table: the column of each visit."""
-    time: Text | None = None
-    """For a repeated mediator in a long table: the column of each row's time."""
-    subject: Text | None = None
-    """For a repeated mediator in a long table: the column that says whose row it is."""
 
     def _check(self) -> None:
+        super()._check()
         self._check_levels("control")
-        layout = [key for key in ("columns", "time", "subject") if getattr(self, key) is not None]
-        if self.visits is None:
-            if layout:
-                raise self._refusal(layout[0], "is for a repeated mediator. Give the times of its 'visits'")
-        elif self.event is not None:
+        if self.visits is not None and self.event is not None:
             raise self._refusal("event", "cannot go with 'visits'. A mediator is an event time or repeated")
-        elif layout not in (["columns"], ["time", "subject"]):
-            raise self._refusal(
-                "visits", "needs either 'columns' (a wide table), or 'time' and 'subject' (a long table)"
-            )
-        elif self.columns is not None and len(self.columns) != len(self.visits):
-            raise self._refusal(
-                "columns", f"has {len(self.columns)} names for {len(self.visits)} visits. Give one for each"
-            )
 
 
 @with_fields_in_help
@@ -302,6 +326,7 @@ class Outcome(ModelledNode):
     """For ordered categories: the effects are on the chance of this level or a higher one. A list gives each."""
 
     def _check(self) -> None:
+        super()._check()
         self._check_levels("level", "at_least")
         if self.level is not None and self.at_least is not None:
             raise self._refusal("at_least", "cannot go with 'level'. Give one of them")

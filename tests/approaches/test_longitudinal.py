@@ -6,7 +6,7 @@ from lifelines import AalenJohansenFitter, CoxTimeVaryingFitter
 from scipy.special import expit
 
 import causalmed as cm
-from causalmed.plans import integration_rules
+from causalmed.engine.integration import tuning as integration_rules
 
 VISITS, COLUMNS, END, HORIZON = [0, 1, 2], ["m0", "m1", "m2"], 3, 2.6
 ARROWS = {"de": "hazard", "iem": "mediator", "ied": "competing"}

@@ -11,8 +11,8 @@ from unittest import mock
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 
-from causalmed.analysis.choice.approach import APPROACHES
 from causalmed.models.families.catalogue import FAMILIES
+from causalmed.recommend.approach import APPROACHES
 
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n?", flags=re.M | re.S)
 

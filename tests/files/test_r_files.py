@@ -88,7 +88,7 @@ def test_a_matrix_gives_columns_and_a_list_column_is_named(tmp_path):
 
 
 @pytest.mark.parametrize("compress", [bytes, bz2.compress, lzma.compress])
-def test_a_workspace_gives_its_only_table(tmp_path, compress):
+def test_a_context_gives_its_only_table(tmp_path, compress):
     model = r.members(r.formula(), SITES, names=r.strings("call", "model"), class_=r.strings("lm"))
     path = r.save(tmp_path / "all.rda", {"fit": model, "f": r.formula(), "n": r.reals([2]), "trial": TRIAL}, compress)
     assert cm.read_table(path).to_dict("list") == {"age": [40, 50], "dose": [1, 2]}

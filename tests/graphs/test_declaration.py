@@ -81,7 +81,7 @@ BAD_NODES = [
     (Mediator, {"visits": [1, 0], "columns": ["a", "b"]}, "increase"),
     (Mediator, {"visits": [0, 1], "columns": ["a"]}, "1 names for 2 visits"),
     (Mediator, {"visits": [0], "event": "e"}, "cannot go with 'visits'"),
-    (Mediator, {"time": "t"}, "repeated mediator"),
+    (Mediator, {"time": "t"}, "repeated node"),
     (Exposure, {"active": 1, "reference": 1.0}, "are both"),
     (Outcome, {"interaction": "no"}, "true or false"),
     (Outcome, {"parents": ["A", "A"]}, "repeats 'A'"),

@@ -8,15 +8,15 @@ import pytest
 from scipy import special, stats
 
 import causalmed as cm
-from causalmed.analysis.compilation import compile_plans
 from causalmed.analysis.run import situation_for
+from causalmed.engine.expressions.steps import State
+from causalmed.engine.fits.regression import Dispersion
 from causalmed.extend import Family, apply
 from causalmed.inference import backward
 from causalmed.inference.linearisation import gradients
 from causalmed.models.families.catalogue import FAMILIES
 from causalmed.options.analysis import Options
-from causalmed.plans.fits import Dispersion
-from causalmed.plans.steps import State
+from causalmed.recommend.compilation import compile_plans
 from causalmed_approaches.regression import Regression
 from tests.cases import APPROACHES, base_case, survival
 

@@ -14,10 +14,9 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import causalmed as cm
-from causalmed.core import progress
+from causalmed.core import parallel, progress, tasks
 from causalmed.core.notices import collecting, warn
-from causalmed.inference import parallel, tasks
-from causalmed.inference.parallel import run_blocks
+from causalmed.core.parallel import run_blocks
 from causalmed.models.families.binary import Logistic
 from causalmed.models.families.catalogue import FAMILIES
 
@@ -102,18 +101,18 @@ def test_parameter_draws_are_the_same_on_threads(cohort):
 
 
 def test_workers_is_honoured():
-    assert set(run_blocks(thread_id, blocks(8), cm.Bootstrap(workers=1))) == {threading.get_ident()}
-    assert len(set(run_blocks(thread_id, blocks(30), cm.Bootstrap(workers=3))[1:])) in (2, 3)
+    assert set(run_blocks(thread_id, blocks(8), workers=1)) == {threading.get_ident()}
+    assert len(set(run_blocks(thread_id, blocks(30), workers=3)[1:])) in (2, 3)
 
 
 @pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs two cores")
 def test_only_a_long_run_leaves_its_thread(monkeypatch):
     monkeypatch.setattr(parallel, "_LONG_RUN", np.inf)
-    assert set(run_blocks(thread_id, blocks(5), cm.Bootstrap())) == {threading.get_ident()}
+    assert set(run_blocks(thread_id, blocks(5))) == {threading.get_ident()}
     monkeypatch.setattr(parallel, "_LONG_RUN", 0)
-    assert threading.get_ident() not in run_blocks(thread_id, blocks(5), cm.Bootstrap())[1:]
+    assert threading.get_ident() not in run_blocks(thread_id, blocks(5))[1:]
     with joblib.parallel_config(n_jobs=1):
-        assert set(run_blocks(thread_id, blocks(5), cm.Bootstrap())) == {threading.get_ident()}
+        assert set(run_blocks(thread_id, blocks(5))) == {threading.get_ident()}
 
 
 def test_a_run_inside_a_parallel_run_starts_no_more_threads(monkeypatch):
@@ -129,13 +128,13 @@ def test_blas_has_one_thread_during_a_run_and_its_own_afterwards(workers):
 
     with threadpool_limits(2, "blas"):
         before = threads()
-        assert all(found <= {1} for found in run_blocks(threads, blocks(3), cm.Bootstrap(workers=workers)))
+        assert all(found <= {1} for found in run_blocks(threads, blocks(3), workers=workers))
         assert threads() == before
 
 
 def test_a_warning_from_a_worker_reaches_the_result():
     with collecting(repeat=False) as notices:
-        run_blocks(lambda size, seed: warn(f"block {seed.spawn_key[0]}"), blocks(3), cm.Bootstrap(workers=2))
+        run_blocks(lambda size, seed: warn(f"block {seed.spawn_key[0]}"), blocks(3), workers=2)
     assert notices.warnings == ["block 0", "block 1", "block 2"]
 
 
@@ -150,7 +149,7 @@ def test_ctrl_c_stops_the_run_and_leaves_nothing_behind(workers, recwarn):
         time.sleep(0.05)
 
     with pytest.raises(KeyboardInterrupt):
-        run_blocks(job, blocks(2000), cm.Bootstrap(workers=workers))
+        run_blocks(job, blocks(2000), workers=workers)
     count = len(started)
     time.sleep(0.15)
     assert len(started) == count < 1000
@@ -176,7 +175,7 @@ class Terminal(io.StringIO):
 def test_a_bar_shows_in_a_long_watched_run_or_on_request(monkeypatch, stream, wanted, patience, shown):
     monkeypatch.setattr(sys, "stderr", stream())
     monkeypatch.setattr(progress, "_PATIENCE", patience)
-    run_blocks(thread_id, blocks(4), cm.Bootstrap(progress=wanted))
+    run_blocks(thread_id, blocks(4), progress=wanted)
     assert ("Replicates" in sys.stderr.getvalue()) == shown
 
 
@@ -207,7 +206,7 @@ def test_processes_give_the_same_replicates_and_get_the_data_once(cohort, notebo
 def test_a_job_that_cannot_be_pickled_is_refused():
     lock = threading.Lock()
     with joblib.parallel_config(backend="loky", n_jobs=2), pytest.raises(cm.OptionError, match="cannot be sent"):
-        run_blocks(lambda size, seed: lock, blocks(3), cm.Bootstrap())
+        run_blocks(lambda size, seed: lock, blocks(3))
 
 
 @pytest.fixture(scope="module")
@@ -237,7 +236,7 @@ def test_a_cluster_gets_the_data_once_and_lets_it_go(cohort, client, notebook_fa
         notebook_family(tmp_path).estimate(cohort, inference=cm.Bootstrap(seed=1))
     assert deliveries(tmp_path) == [1, 1]
     assert len(list(tmp_path.glob("used-*"))) == 2
-    assert not any(client.run(lambda: len(sys.modules["causalmed.inference.tasks"]._held)).values())
+    assert not any(client.run(lambda: len(sys.modules["causalmed.core.tasks"]._held)).values())
 
 
 def test_a_worker_that_dies_in_mid_run_changes_nothing(cohort, client, notebook_family, tmp_path):

@@ -3,7 +3,7 @@
 from threadpoolctl import threadpool_limits
 
 import causalmed as cm
-from tests.checks.worlds import RIGHT, WRONG, analyse
+from tests.diagnostics.worlds import RIGHT, WRONG, analyse
 from tests.simulations.__main__ import MANUAL
 from tests.simulations.tables import markdown, with_table
 

@@ -1,6 +1,6 @@
 """The families for skewed, bounded and zero-inflated values, as mediators of a logistic outcome and as outcomes."""
 
-from tests.families import worlds
+from tests.models.families import worlds
 from tests.simulations.settings import TWO_WAY, Setting
 from tests.simulations.truth import Estimand
 

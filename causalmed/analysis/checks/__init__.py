@@ -1,1 +1,0 @@
-"""Checks of the working models: evidence that one misses something, and how far mending it moves the effects."""

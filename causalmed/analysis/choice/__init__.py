@@ -1,1 +1,0 @@
-"""Which approaches suit a study, and which of them to prefer."""

@@ -1,0 +1,112 @@
+"""One and the same analysis of each completed table: whatever is inferred from data is inferred once."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from causalmed.core.notices import Notices, collecting, note, warn
+from causalmed.engine.compile.moderation import with_moderator_values
+from causalmed.models.table import Table
+from causalmed.options.analysis import Options
+from causalmed.options.sampling import Design
+from causalmed.recommend.compilation import Compilation, compile_plans, situation_of
+from causalmed.recommend.recommendation import choose
+from causalmed.recommend.situation import Situation
+from causalmed_graphs.errors import CausalMedError, DataError, OptionError, listing
+from causalmed_graphs.graph import Graph
+
+
+class NoticesByTable:
+    """What each table's analysis has to say. Remarks that differ only in their figures are made once."""
+
+    def __init__(self, count: int) -> None:
+        self._tables = [Notices() for _ in range(count)]
+
+    @contextmanager
+    def table(self, index: int) -> Iterator[None]:
+        try:
+            with collecting(repeat=False) as notices:
+                yield
+        except CausalMedError as error:
+            if index or not isinstance(error, OptionError):
+                error.args = (f"In imputed table {index + 1} of {len(self._tables)}: {error}",)
+            raise
+        self._tables[index].warnings += notices.warnings
+        self._tables[index].notes += notices.notes
+
+    def pass_on(self) -> None:
+        for tell, texts in ((warn, [t.warnings for t in self._tables]), (note, [t.notes for t in self._tables])):
+            for first, *others in _same_wording(texts):
+                everywhere = others == [first] * (len(texts) - 1)
+                which = f" (In {1 + len(others)} of the {len(texts)} imputed tables; any figures are the first one's.)"
+                tell(first if everywhere else first + which)
+
+
+def _same_wording(tables: Sequence[Sequence[str]]) -> Iterator[list[str]]:
+    groups: dict[tuple[str, int], list[str]] = {}
+    for texts in tables:
+        seen: Counter[str] = Counter()
+        for text in dict.fromkeys(texts):
+            seen[wording := re.sub(r"(?<!\w)-?\d[\d,.]*(e[-+]\d+)?", "#", text)] += 1
+            groups.setdefault((wording, seen[wording]), []).append(text)
+    yield from groups.values()
+
+
+def compile_tables(
+    graph: Graph, design: Design, options: Options, frames: Sequence[pd.DataFrame], by_table: NoticesByTable
+) -> list[Compilation]:
+    situations = []
+    for index, frame in enumerate(frames):
+        with by_table.table(index):
+            situations.append(situation_of(graph, design, options, frame))
+    tables = [situation._sample.table for situation in situations if situation._sample]
+    _check_same_coding(tables)
+    approach, reason = choose(situations[0])
+    moderator = with_moderator_values(graph, options, tables).moderator
+    graph = situations[0].graph
+    if approach.controls(situations[0]):
+        graph = _with_controls(graph, tables)
+    options = situations[0].options.replace(approach=approach.name, moderator=moderator)
+
+    compilations = []
+    for index, situation in enumerate(situations):
+        with by_table.table(index):
+            compilation = compile_plans(Situation(graph, design, options, situation._sample))
+        compilations.append(replace(compilation, reason=reason))
+        if compilation.program.rows != compilations[0].program.rows:
+            raise DataError(
+                f"Imputed table {index + 1} has other subgroups than the first. Merge rare values of {options.by!r}."
+            )
+    return compilations
+
+
+def _check_same_coding(tables: Sequence[Table]) -> None:
+    for number, table in enumerate(tables[1:], start=2):
+        for name, first in tables[0].variables.items():
+            if (other := table.variables[name]).levels != first.levels:
+                here, there = (listing(each.levels) if each.levels else "numbers" for each in (other, first))
+                raise DataError(
+                    f"{name!r} holds {here} in imputed table {number}, but {there} in the first. Impute it as a "
+                    "category of the values that were observed, and store it alike in every table."
+                )
+            if str(other.family) != str(first.family):
+                raise DataError(
+                    f"{name!r} looks {other.family} in imputed table {number}, but {first.family} in the first. "
+                    "Give the node its family."
+                )
+
+
+def _with_controls(graph: Graph, tables: Sequence[Table]) -> Graph:
+    """The graph in which a numeric mediator with no control value has its mean over all the tables."""
+    nodes = {node.name: node for node in graph.nodes}
+    for node in graph.mediators:
+        if node.control is None and tables[0].variables[node.name].levels is None:
+            mean = float(np.mean([np.average(table.columns[node.name], weights=table.weights) for table in tables]))
+            note(f"The control value of {node.name} was taken to be its mean over the imputed tables, {mean:.4g}.")
+            nodes[node.name] = node.replace(control=mean)
+    return Graph(nodes.values(), graph.edges)

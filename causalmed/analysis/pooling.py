@@ -1,0 +1,167 @@
+"""The analysis of several completed tables, pooled into one result."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from causalmed.analysis.analysis import Analysis
+from causalmed.analysis.assembly import assemble
+from causalmed.analysis.completed_tables import NoticesByTable, compile_tables
+from causalmed.core.arrays import Array
+from causalmed.core.notices import collecting, note, warn
+from causalmed.core.parallel import side_by_side
+from causalmed.core.settings import refusal
+from causalmed.inference import intervals
+from causalmed.inference.estimates import Estimates, compact, root_of_sample
+from causalmed.inference.fieller import with_fieller_limits
+from causalmed.inference.infer import infer, resolve
+from causalmed.inference.proportions import with_tangents
+from causalmed.inference.rubin import on_natural_scale, rubin
+from causalmed.options.analysis import Options
+from causalmed.options.declaration import Declaration
+from causalmed.options.inference import Bootstrap, Inference, NoInference, Simulation
+from causalmed.recommend.compilation import Compilation
+from causalmed.results.findings import residual_freedom
+from causalmed.results.models import FittedModel
+from causalmed_graphs.errors import DataError
+
+# Beyond this share of an estimate's variance, the luck of the imputations shows in the estimate.
+_MOST_SIMULATION_VARIANCE = 0.025
+
+
+def analyse_and_pool(study: Declaration, frames: Sequence[pd.DataFrame], options: Options) -> Analysis:
+    by_table = NoticesByTable(len(frames))
+    compilations = compile_tables(study.graph, study.design, options, frames, by_table)
+    method = _for_pooling(resolve(compilations[0].program, options.inference))
+    count, rows = len(frames), len(frames[0])
+
+    def point(index: int) -> Array:
+        with by_table.table(index):
+            return infer(compilations[index].program, NoInference(), options.level).estimate
+
+    points = np.array(side_by_side(point, count, rows, "Fitting imputed tables"))
+    programs = with_tangents([each.program for each in compilations], points)
+
+    def analysed(index: int) -> tuple[Estimates, Analysis]:
+        with by_table.table(index):
+            estimates = infer(programs[index], _for_table(method, index), options.level)
+            return estimates, assemble(study, compilations[index], estimates)
+
+    # Replicates are spread over the cores already.
+    threads = not isinstance(method, Bootstrap | Simulation)
+    found, results = zip(*side_by_side(analysed, count, rows, "Imputed tables", threads=threads), strict=True)
+    by_table.pass_on()
+
+    freedom = min(found[0].design_freedom, residual_freedom(results[0]))
+    result = _pooled_result(study, compilations[0], method, found, freedom)
+    events = [each.details.events for each in results if each.details.events is not None]
+    errors = [each.details.integration_error for each in results if each.details.integration_error is not None]
+    if result.weights:
+        note("Each set of weights is described in the imputed table where its effective sample size is least.")
+    _warn_of_few_imputations(result, len(frames))
+    return replace(
+        result,
+        models={
+            name: _pooled_model([each.models[name] for each in results], found[0].design_freedom)
+            for name in result.models
+        },
+        weights={
+            name: min((each.weights[name] for each in results), key=lambda summary: summary.effective_size)
+            for name in result.weights
+        },
+        details=replace(
+            result.details,
+            imputations=len(frames),
+            events=round(sum(events) / len(events)) if events else None,
+            integration_error=max(errors, default=None),
+        ),
+        _compilation=None,
+    )
+
+
+def _for_pooling(method: Inference) -> Inference:
+    if not isinstance(method, Bootstrap | Simulation):
+        return method
+    if method.interval not in ("percentile", "normal"):
+        raise refusal(
+            f"Rubin's rules pool variances, so they give no {method.interval!r} interval. Use interval='normal'.",
+            *("inference", "interval"),
+        )
+    note(
+        f"Each imputed table has its own {method.replicates:,} {method.method} replicates, which give its variances. "
+        "The intervals are Student's, from Rubin's rules, and not percentiles."
+    )
+    return method.replace(interval="normal")
+
+
+def _for_table(method: Inference, index: int) -> Inference:
+    if not isinstance(method, Bootstrap | Simulation):
+        return method
+    return method.replace(seed=int(np.random.SeedSequence(method.seed, spawn_key=(index, 2)).generate_state(1)[0]))
+
+
+def _pooled_result(
+    study: Declaration, compilation: Compilation, method: Inference, found: Sequence[Estimates], freedom: float
+) -> Analysis:
+    is_ratio = compilation.program.is_ratio
+    centres = np.array([intervals.working(each.estimate, is_ratio) for each in found])
+    pooled = rubin(centres, np.array([_working_variance(each, is_ratio) for each in found]), freedom)
+    level = compilation.situation.options.level
+    figures = on_natural_scale(pooled.estimate, pooled.variance, pooled.freedom, is_ratio, level)
+    roots = [each.root for each in found if each.root is not None]
+    estimates = Estimates(
+        method,
+        *figures,
+        failed=sum(each.failed for each in found),
+        root=compact(np.vstack(roots)) / np.sqrt(len(roots)) if roots else None,
+        between_root=np.sqrt(1 + 1 / len(found)) * root_of_sample(centres),
+        design_freedom=freedom,
+    )
+    estimates = with_fieller_limits(compilation.program, estimates, level, pooled.freedom)
+    with collecting(repeat=False):  # `by_table` has what this would say of the first table.
+        result = assemble(study, compilation, estimates)
+
+    shown = set(result.table.index.get_level_values("effect"))
+    rows = [k for k, row in enumerate(compilation.program.rows) if row.form and row.name in shown]
+    result.table.insert(result.table.columns.get_loc("p_value") + 1, "missing_information", pooled.missing[rows])
+    return result
+
+
+def _working_variance(found: Estimates, is_ratio: Array) -> Array:
+    if found.replicates is None:
+        return np.where(is_ratio, found.std_error / found.estimate, found.std_error) ** 2
+    return np.where(found.std_error == 0, 0, intervals.working(found.replicates, is_ratio).var(axis=0, ddof=1))
+
+
+def _pooled_model(models: Sequence[FittedModel], cluster_freedom: float) -> FittedModel:
+    first, count = models[0], len(models)
+    terms = first.coefficients.index
+    if not all(model.coefficients.index.equals(terms) for model in models):
+        raise DataError(
+            f"The model {first.name!r} has other terms in some imputed tables than in the first, so it cannot be "
+            "pooled. Merge the rare categories in its formula."
+        )
+    estimates, covariances = (np.array([getattr(m, part) for m in models]) for part in ("coefficients", "covariance"))
+    freedom = min(cluster_freedom, max(first.rows - len(terms), 1))
+    pooled = rubin(estimates, covariances.diagonal(axis1=1, axis2=2), freedom)
+    centred = estimates - pooled.estimate
+    covariance = covariances.mean(axis=0) + (1 + 1 / count) * centred.T @ centred / (count - 1)
+    return replace(
+        first,
+        description=f"{first.description}, pooled over {count:,} imputations",
+        coefficients=pd.Series(pooled.estimate, terms),
+        covariance=pd.DataFrame(covariance, first.covariance.index, first.covariance.columns),
+        degrees_of_freedom=pd.Series(pooled.freedom, terms),
+        dispersion={name: float(np.mean([model.dispersion[name] for model in models])) for name in first.dispersion},
+        _fit_with_library=None,
+    )
+
+
+def _warn_of_few_imputations(result: Analysis, count: int) -> None:
+    if (most := result.table["missing_information"].max()) / count > _MOST_SIMULATION_VARIANCE:
+        warn(
+            f"Up to {most:.0%} of the information is missing, so with {count:,} imputations the results will vary "
+            f"from one set to another. Use at least {10 * int(np.ceil(10 * most))}."
+        )

@@ -1,0 +1,1 @@
+"""Checks of the working models, and the remedies that they advise."""

@@ -1,0 +1,182 @@
+"""All the checks of one complete table, from the evidence to the verdicts."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from causalmed.diagnostics import wording
+from causalmed.diagnostics.balance import balance, other_approaches
+from causalmed.diagnostics.consequence import MATTERS, Consequences, Move
+from causalmed.diagnostics.direct import CHECK, Disagreement, direct_estimate
+from causalmed.diagnostics.evidence import Evidence
+from causalmed.diagnostics.refit import Trial
+from causalmed.diagnostics.remedies import Mend
+from causalmed.diagnostics.search import Path, Search, Step, examine, guarded
+
+#: The chance that right models give evidence in any check at all.
+LEVEL = 0.05
+
+
+@dataclass
+class Verdict:
+    """One row of the table of checks."""
+
+    evidence: Evidence
+    #: Adjusted for all the checks.
+    p_value: float
+    shift: float = np.nan
+    flagged: bool = False
+    advice: str = ""
+
+
+@dataclass
+class Diagnosis:
+    start: Trial
+    errors: Mapping[Hashable, float]
+    #: The share of the rows that `start` has.
+    share: float = 1.0
+    verdicts: dict[tuple[str, str], Verdict] = field(default_factory=dict)
+    #: A message for each node that is flagged.
+    warnings: list[str] = field(default_factory=list)
+    #: Faults whose consequence is unknown.
+    concerns: list[str] = field(default_factory=list)
+    _count: int = 1
+    _disagreements: dict[Trial, Disagreement] = field(default_factory=dict)
+
+    def run(self) -> "Diagnosis":
+        start = self.start
+        found = [evidence for model in start.models.values() for evidence in examine(model)]
+        balances = guarded(lambda: balance(start), start.graph.exposure.name, "balance")
+        found += [*balances, *self._direct(start)]
+        self._count = max(len({(each.node, each.check) for each in found if each.p_value >= 0}), 1)
+        for evidence in found:
+            self._record(evidence)
+        mended = start
+        if any(self._speaks(each) and not each.harmless and each.check != CHECK for each in found):
+            mended = self._weigh_mends(balanced=not any(map(self._speaks, balances)))
+        self._judge_direct(mended)
+        return self
+
+    def _speaks(self, evidence: Evidence) -> bool:
+        return evidence.p_value * self._count < LEVEL
+
+    def _record(self, evidence: Evidence) -> Verdict:
+        """The row for this evidence. What a mended model shows replaces only a check that had found nothing."""
+        key, p_value = (evidence.node, evidence.check), float(np.minimum(evidence.p_value * self._count, 1))
+        known = self.verdicts.get(key)
+        if known is None or (p_value < known.p_value and not self._speaks(known.evidence)):
+            verdict = Verdict(evidence, p_value, advice=evidence.remark)
+            if evidence.harmless:
+                verdict.shift = 0.0
+            if self._speaks(evidence):
+                verdict.advice = wording.HARMLESS.format(evidence.node) if evidence.harmless else wording.EXPLAINED
+            self.verdicts[key] = verdict
+        return self.verdicts[key]
+
+    def _weigh_mends(self, *, balanced: bool) -> Trial:
+        """Find the mends and their consequence. Returns the analysis with those that are advised."""
+        consequences = Consequences(self.start, self.errors, self.share)
+        search = Search(LEVEL / self._count)
+        with suppress(Exception):
+            wide = search.all_at_once(self.start) if balanced else None
+            if wide is not None and consequences.move([], wide.trial.mends, np.inf).shift < MATTERS:
+                return self._judge(wide, consequences)
+        path = search.run(self.start)
+        try:
+            try:
+                return self._judge(path, consequences)
+            except Exception:
+                if not any("family" in step.mend.fields for step in path.steps):
+                    raise
+                # A family with a long tail can make a mean infinite, where other mends would not.
+                path = Search(LEVEL / self._count, families=False).run(self.start)
+                return self._judge(path, consequences)
+        except Exception as error:
+            for step in path.steps:
+                self._concern(step, f"The wider model gives no effects to compare ({error}).")
+            return self.start
+
+    def _judge(self, path: Path, consequences: Consequences) -> Trial:
+        mends = [step.mend for step in path.steps]
+        move = consequences.move([], mends) if mends else None
+        kept: list[Mend] = []
+        if move is not None and move.matters:
+            by_strength = sorted(path.steps, key=lambda step: step.evidence.p_value)
+            kept = consequences.fewest(mends, [step.mend for step in by_strength])
+        for step in path.steps:
+            self._record(step.evidence)
+        for evidence in path.unmended:
+            advice = evidence.remark or "No declaration that was tried mends it."
+            self._concern(Step(evidence, Mend(evidence.node), evidence.node), advice)
+        if move is None:
+            return self.start
+        left = consequences.move(kept, mends, np.inf) if kept else move
+        for step in reversed(path.steps):  # So that a check's first finding has the last word.
+            verdict = self._record(step.evidence)
+            why = wording.NOT_NEEDED if kept else wording.SMALL if left.shift < MATTERS else wording.CHANCE
+            verdict.shift, verdict.advice = left.shift, f"{wording.fault([step], self.start)} {why}"
+        if kept:
+            self._flag([step for step in path.steps if step.mend in kept], consequences, move)
+        return self.start.with_only(kept)
+
+    def _flag(self, steps: Sequence[Step], consequences: Consequences, of_all: Move) -> None:
+        mends = [step.mend for step in steps]
+        move, changes = consequences.move([], mends, np.inf), self.start.changes(mends)
+        # The advised mends may give only most of the move that made the faults matter.
+        largest = move if move.shift >= MATTERS else of_all
+        nodes = list(dict.fromkeys(mend.node for mend in mends))
+        for node in nodes:
+            own = [step for step in steps if step.mend.node == node]
+            remedy = wording.remedy(node, [step.mend for step in own], changes, self.start)
+            others = [other for other in nodes if other != node]
+            consequence = wording.consequence(move, self.start, others, largest)
+            self.warnings.append(f"{wording.fault(own, self.start)} {consequence} {remedy}")
+            for step in own:
+                verdict = self._record(step.evidence)
+                same = [each for each in own if each.evidence.check == step.evidence.check]
+                verdict.evidence, verdict.shift, verdict.flagged = same[0].evidence, largest.shift, True
+                verdict.advice = f"{wording.fault(same, self.start)} {remedy}"
+
+    def _concern(self, step: Step, advice: str) -> None:
+        text = f"{wording.fault([step], self.start)} How far that moves the effects is not known. {advice}"
+        self._record(step.evidence).advice = text
+        self.concerns.append(text)
+
+    def _direct(self, trial: Trial) -> list[Evidence]:
+        def check() -> list[Evidence]:
+            if (found := direct_estimate(trial, self.errors)) is None:
+                return []
+            evidence, self._disagreements[trial] = found
+            return [evidence]
+
+        return guarded(check, trial.graph.outcome.name, CHECK)
+
+    def _judge_direct(self, mended: Trial) -> None:
+        """A disagreement is flagged with the mends that end it, or else with an approach that can bear it."""
+        start = self.start
+        if (found := self._disagreements.get(start)) is None:
+            return
+        verdict = self.verdicts[start.graph.outcome.name, CHECK]
+        verdict.shift = found.shift
+        if not (self._speaks(verdict.evidence) and found.shift >= MATTERS):
+            verdict.advice = ""
+            return
+        verdict.flagged, text = True, wording.disagreement(found, start)
+        if mended is not start:
+            still = [each for each in self._direct(mended) if self._speaks(each)]
+            if not still or self._disagreements[mended].shift < MATTERS:
+                verdict.advice = f"{text} Mending the other flagged checks ends that."
+                return
+        verdict.advice = f"{text} {self._robust_remedy(mended)}"
+        self.warnings.append(verdict.advice)
+
+    def _robust_remedy(self, mended: Trial) -> str:
+        for mend in other_approaches(mended):
+            try:
+                mended.with_more(mend)
+            except Exception:
+                continue
+            return wording.remedy(mend.node, [mend], mended.changes([mend]), mended)
+        return "Give them more flexible formulas or other families, and see study.compare()."

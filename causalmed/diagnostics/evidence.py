@@ -1,0 +1,64 @@
+"""What a check finds, before anything is known of its consequence."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from causalmed.core.arrays import Array
+from causalmed.diagnostics.remedies import Mend
+
+_GROUPS = 10
+
+
+class Points(NamedTuple):
+    """One panel of `plot_checks`: the data, with their standard errors, beside what the model expects."""
+
+    x_label: str
+    y_label: str
+    x: Array
+    observed: Array
+    std_error: Array
+    expected: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The test of one thing that a model may miss."""
+
+    node: str
+    check: str
+    #: Adjusted for the other tests of the same check. NaN if it could not be done, and `remark` says why.
+    p_value: float
+    #: What the model does wrong, to follow "The model of 'y'".
+    fault: str = ""
+    #: The changes that might mend it, the likeliest first. With none, it cannot move an effect unless `remark` says.
+    mends: Sequence[Mend] = ()
+    #: The gain in fit less a penalty for its parameters, as in Schwarz's criterion. The strongest is mended first.
+    strength: float = 0.0
+    remark: str = ""
+    #: The effects are known not to depend on it.
+    harmless: bool = False
+    points: Callable[[], Points] | None = None
+
+
+def not_done(node: str, check: str, reason: str) -> Evidence:
+    return Evidence(node, check, np.nan, remark=f"Not done: {reason}")
+
+
+def in_groups(x: Array, values: Array, scale: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Within groups of x: its mean, Σ values / Σ scale, and that ratio's standard error, ignoring any clusters."""
+    step = max(len(x) // 2000, 1)
+    distinct = np.unique(x[::step])
+    if len(distinct) <= 2 * _GROUPS:
+        edges = (distinct[1:] + distinct[:-1]) / 2
+    else:
+        count = int(np.clip(len(x) // 40, 4, _GROUPS))
+        edges = np.unique(np.sort(x[::step])[np.arange(1, count) * len(x[::step]) // count])
+    group = np.searchsorted(edges, x)
+    size, total = np.bincount(group, weights), np.bincount(group, weights * scale)
+    ratio = np.bincount(group, weights * values) / total
+    error = np.sqrt(np.bincount(group, (weights * (values - ratio[group] * scale)) ** 2)) / total
+    filled = size > 0
+    return (np.bincount(group, weights * x) / size)[filled], ratio[filled], error[filled]

@@ -1,0 +1,178 @@
+"""Whether a coefficient is the same early and late in follow-up, or at each cut of an ordinal scale."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from causalmed.core.arrays import Array
+from causalmed.diagnostics.evidence import Evidence, Points, not_done
+from causalmed.diagnostics.refit import WorkingModel
+from causalmed.diagnostics.remedies import Mend
+from causalmed.diagnostics.residuals import at_fit, by_row, martingale, opposed, stacked, weights_of
+from causalmed.diagnostics.score_tests import Residuals, Test, least, score_tests
+from causalmed.diagnostics.terms import Columns
+from causalmed.engine.fits.hazards import HazardFit
+from causalmed.engine.fits.regression import LinearFit
+from causalmed.models.formulas.terms import Factor
+
+_FEWEST_ON_A_SIDE, _MOST_STRATA = 10, 30
+
+#: Each row's scores and information.
+Part = tuple[Array, Array]
+
+
+def proportional_odds(model: WorkingModel) -> list[Evidence]:
+    fits = model.linear_fits
+    if not (fits[0].family.ordered and fits[0].levels > 2 and fits[0].spec.formula.variables):
+        return []
+    check, sets = "proportional odds", []
+    for fit in fits:
+        cuts = _by_cut(fit)
+        if len(cuts) > 1:
+            (low, _), (high, _) = pair = cuts[min(cuts)], cuts[max(cuts)]
+            # The two cuts' residuals go together, so their difference varies less than the model's information says.
+            dispersion = 1 - max(np.corrcoef(low, high)[0, 1], 0)
+            sets.append((fit, stacked(fit, pair, own_intercepts=True, dispersion=dispersion)))
+    if not sets:
+        return [not_done(model.node, check, "too few rows are in the outer categories.")]
+    name, test = _least_constant(sets, model)[0]
+    fault = f"takes the odds to be proportional, but the effect of {name!r} differs between the categories"
+    mend = Mend(model.node, {"family": "multinomial"})
+    points = partial(_by_cut_points, sets[0][0], name)
+    return [Evidence(model.node, check, test.p_value, fault, [mend], test.strength, points=points)]
+
+
+def constant_hazard_effects(model: WorkingModel) -> list[Evidence]:
+    fits = model.linear_fits
+    if fits[0].family.kind != "survival" or not fits[0].spec.formula.variables:
+        return []
+    is_additive = fits[0].family.link == "identity"
+    check = "constant hazard differences" if is_additive else "proportional hazards"
+    horizon = min(model.trial.options.horizon or [np.inf])
+    sets = [(fit, stacked(fit, pair, own_intercepts=True)) for fit in fits for pair in _early_and_late(fit, horizon)]
+    if not sets:
+        return [not_done(model.node, check, "there are too few events.")]
+    name, test = _least_constant(sets, model)[0]
+    assumed = "differ by a constant" if is_additive else "be proportional"
+    fault = f"takes the hazards to {assumed}, but the effect of {name!r} changes with time"
+    mends = list(_hazard_mends(model, fits[0], name))
+    points = partial(_by_time_points, fits[0], name)
+    return [Evidence(model.node, check, test.p_value, fault, mends, test.strength, points=points)]
+
+
+def baseline_shape(model: WorkingModel) -> list[Evidence]:
+    """Whether a parametric hazard rises and falls with time as the events do."""
+    fits = model.linear_fits
+    if fits[0].family.kind != "survival" or isinstance(fits[0], HazardFit):
+        return []
+    tests = []
+    for fit in fits:
+        first, second, whole = (np.array(martingale(fit, time)) for time in (*_event_times(fit, 3), np.inf))
+        ones = np.ones((1, fit.table.size))
+        for part in (first, second - first, whole - second):
+            residuals = stacked(fit, [tuple(part), tuple(whole - part)], own_intercepts=False, dispersion=1.0)
+            tests += score_tests(residuals, [opposed(ones)], model.trial)
+    families = ["aft_weibull"] if fits[0].family.name == "aft_exp" else []
+    if model.trial.options.horizon is not None:
+        families.append("coxph")
+    test = least(tests)
+    return [
+        Evidence(
+            model.node,
+            "baseline hazard",
+            test.p_value,
+            "gives the hazard the wrong shape over time",
+            [Mend(model.node, {"family": family}) for family in families],
+            test.strength,
+            "" if families else 'With a `horizon`, family="coxph" would leave that shape free.',
+            points=partial(_by_time_points, fits[0], None),
+        )
+    ]
+
+
+def _least_constant(sets: Sequence[tuple[LinearFit, Residuals]], model: WorkingModel) -> list[tuple[str, Test]]:
+    """Each variable's test, adjusted for their number, the strongest first."""
+    first = Columns(sets[0][0].table)
+    names = [name for name in sorted(sets[0][0].spec.formula.variables) if first.width(Factor(name)) < _MOST_STRATA]
+    by_set = []
+    for fit, residuals in sets:
+        columns = Columns(fit.table)
+        by_set.append(score_tests(residuals, (opposed(columns.of(Factor(name))) for name in names), model.trial))
+    tests = [least(each) for each in zip(*by_set, strict=True)]
+    adjusted = [Test(min(test.p_value * len(names), 1.0), test.strength) for test in tests]
+    return sorted(zip(names, adjusted, strict=True), key=lambda pair: (max(pair[1].p_value, 1e-12), -pair[1].strength))
+
+
+def _by_cut(fit: LinearFit) -> dict[int, Part]:
+    """The residuals of being above each cut that has enough rows on both sides."""
+    y, above, cuts = by_row(fit.response(at_fit(fit)), fit), np.ones(fit.table.size), {}
+    fewest = max(_FEWEST_ON_A_SIDE, 0.02 * len(y))
+    for level, chance in enumerate(fit.family.probabilities(fit.theta(at_fit(fit), {}))[:-1]):
+        above = above - by_row(chance, fit)
+        if fewest <= np.count_nonzero(y > level) <= len(y) - fewest:
+            cuts[level] = (y > level) - above, np.maximum(above * (1 - above), 0)
+    return cuts
+
+
+def _event_times(fit: LinearFit, parts: int) -> Array:
+    """The times that part the events into equal shares."""
+    times = np.sort(fit.follow_up.time[fit.follow_up.event > 0])
+    return times[np.arange(1, parts) * len(times) // parts]
+
+
+def _early_and_late(fit: LinearFit, horizon: float) -> Iterator[tuple[Part, Part]]:
+    """Follow-up parted at the median event, and at the horizon."""
+    times, whole = fit.follow_up.time[fit.follow_up.event > 0], martingale(fit, np.inf)
+    for cut in (_event_times(fit, 2)[0], horizon):
+        if _FEWEST_ON_A_SIDE <= np.count_nonzero(times <= cut) <= len(times) - _FEWEST_ON_A_SIDE:
+            early = martingale(fit, cut)
+            yield early, (whole[0] - early[0], np.maximum(whole[1] - early[1], 0))
+
+
+def _hazard_mends(model: WorkingModel, fit: LinearFit, name: str) -> Iterator[Mend]:
+    trial = model.trial
+    if model.node != trial.graph.outcome.name:
+        return
+    horizons, values = trial.options.horizon, Columns(fit.table).values(name)
+    is_baseline = any(node.name == name for node in trial.graph.confounders)
+    if is_baseline and len(values) <= _MOST_STRATA and (horizons or isinstance(fit, HazardFit)):
+        family = {} if isinstance(fit, HazardFit) else {"family": "coxph"}
+        yield Mend(model.node, {**family, "strata": [*fit.spec.strata, name]})
+    if horizons:
+        yield Mend(model.node, {"family": "aalen" if fit.family.link == "log" else "coxph"})
+    if trial.graph.competing_event is not None or any(mend.follow_up_ends for mend in trial.mends):
+        return
+    # A model that is fitted up to a time averages its effects over just that stretch.
+    end = min(horizons) if horizons else float(f"{_event_times(fit, 2)[0]:.3g}")
+    if (fit.follow_up.time[fit.follow_up.event > 0] > end).any() and (horizons or isinstance(fit, HazardFit)):
+        yield Mend(model.node, options={"horizon": end} if len(horizons or ()) > 1 else {}, follow_up_ends=end)
+
+
+def _slopes(fit: LinearFit, name: str | None, parts: Sequence[Part]) -> tuple[Array, Array]:
+    """Each part's residual slope in a variable, or its mean residual, with the standard error."""
+    weights, slopes, errors = weights_of(fit), [], []
+    for scores, information in parts:
+        x = np.ones(len(scores)) if name is None else fit.table.columns[name]
+        if name is not None:
+            x = x - (weights * information) @ x / (weights @ information)
+        total = (weights * information) @ x**2
+        slopes.append((weights * scores) @ x / total)
+        errors.append(np.linalg.norm(weights * scores * x) / total)
+    return np.array(slopes), np.array(errors)
+
+
+def _by_cut_points(fit: LinearFit, name: str) -> Points:
+    cuts, node = _by_cut(fit), fit.spec.variable.name
+    slopes, errors = _slopes(fit, name, list(cuts.values()))
+    x = np.array(list(cuts)) + 1.0
+    return Points(f"Cut of {node}, from the lowest", f"Residual slope in {name}", x, slopes, errors, 0 * x)
+
+
+def _by_time_points(fit: LinearFit, name: str | None) -> Points:
+    ends = np.unique([*_event_times(fit, 4), fit.follow_up.time[fit.follow_up.event > 0].max()])
+    totals = np.array([martingale(fit, end) for end in ends])
+    slopes, errors = _slopes(fit, name, [tuple(part) for part in np.diff(totals, axis=0, prepend=0)])
+    middles = ends - np.diff(ends, prepend=0) / 2
+    label = "Excess of events over those expected" if name is None else f"Residual slope in {name}"
+    return Points(fit.spec.variable.name, label, middles, slopes, errors, 0 * ends)

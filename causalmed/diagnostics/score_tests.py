@@ -1,0 +1,187 @@
+"""Robust score tests, at the existing fit, of many blocks of columns that a model leaves out.
+
+Each block is first freed of what the model's own columns explain, so that the test allows for their estimation.
+Its score is then judged against two variances, and the larger p-value stands: the sandwich, which honours
+weights and clusters, and the model's own, which holds when a few rows carry all the information.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from causalmed.core.arrays import Array
+from causalmed.core.caching import cached_property
+from causalmed.diagnostics.refit import Trial
+from causalmed.models.table import Table
+
+# Single precision halves the time, and a p-value needs few digits.
+PRECISION = np.float32
+_BATCH_CELLS = 2**21
+# A direction with less than this share of a standardised column's variance is one that the model already has.
+_REDUNDANT = 2e-5
+
+
+class Test(NamedTuple):
+    p_value: float
+    #: The model-based statistic less log(n) for each degree of freedom.
+    strength: float
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Each row's score and information in one linear predictor. The rows may be several copies of the table's."""
+
+    table: Table
+    scores: Array
+    information: Array
+    weights: Array
+    #: The predictor's own columns, (columns, rows), standardised.
+    columns: Array
+    #: Each row's group, where there is an intercept for each of many: strata, matched sets or sites.
+    groups: Array | None = None
+    #: The scores' variance over their information, if it is not to be estimated.
+    dispersion: float | None = None
+    #: For scores that rest on an earlier fit: its influence (sample rows, p), and their slopes in it (p, rows).
+    earlier_fit: tuple[Array, Array] | None = None
+
+    @property
+    def coefficients(self) -> int:
+        return len(self.columns) + (0 if self.groups is None else int(self.groups.max()))
+
+    def unexplained(self, z: Array) -> Array:
+        """What is left of these columns after their weighted regression on the model's own. It may overwrite them."""
+        x, inverse = self._regression
+        z = self._within_groups(z)
+        z -= (z * self._working_weights) @ x.T @ inverse @ x
+        return z
+
+    @cached_property
+    def _working_weights(self) -> Array:
+        weights = self.weights * self.information
+        return (weights / weights.sum()).astype(PRECISION)
+
+    @cached_property
+    def _regression(self) -> tuple[Array, Array]:
+        x = self._within_groups(self.columns)
+        rooted = x * np.sqrt(self._working_weights)
+        values, vectors = np.linalg.eigh((rooted @ rooted.T).astype(float))
+        kept = values > 1e-6 * max(values[-1], 1e-3)
+        return x, (vectors[:, kept] / values[kept] @ vectors[:, kept].T).astype(PRECISION)
+
+    def _within_groups(self, z: Array) -> Array:
+        if self.groups is None:
+            return z
+        groups, weights = self.groups, self._working_weights
+        means = np.array([np.bincount(groups, weights * row) for row in z]) / (np.bincount(groups, weights) + 1e-30)
+        return z - means.astype(PRECISION).take(groups, axis=1)
+
+
+def standardised(columns: Array) -> Array:
+    """(columns, rows) with mean 0 and variance 1. A constant, such as the intercept, becomes 1."""
+    centred = np.subtract(columns, columns.mean(axis=1, keepdims=True), out=np.empty(columns.shape, PRECISION))
+    spread = np.sqrt(np.vecdot(centred, centred) / columns.shape[1])
+    constant = ~(spread > 0)
+    centred[constant], spread[constant] = 1, 1
+    centred /= spread[:, None]
+    return centred
+
+
+def score_tests(residuals: Residuals, blocks: Iterable[Array], trial: Trial) -> list[Test]:
+    """A test of each block, which is (columns, rows) and of about unit size."""
+    return [test for batch in _batches(blocks) for test in _test_batch(residuals, batch, trial)]
+
+
+def least(tests: Iterable[Test]) -> Test:
+    """One test from those of several subgroups or linear predictors, by Bonferroni's inequality."""
+    p_values, strengths = zip(*tests, strict=True)
+    return Test(min(min(p_values) * len(p_values), 1.0), max(strengths))
+
+
+def by_unit(rows: Array, table: Table, trial: Trial) -> Array:
+    """Each sampling unit's total of these (columns, rows), as (columns, units)."""
+    if rows.shape[1] > table.size:
+        rows = rows.reshape(len(rows), -1, table.size).sum(axis=1)
+    repeats = table.rows is not None and np.bincount(table.rows).max() > 1
+    if trial.units.errors in (None, "robust") and not repeats:
+        return rows
+    return trial.units.total(table.collect(rows.T)).T
+
+
+def _batches(blocks: Iterable[Array]) -> Iterator[list[Array]]:
+    batch: list[Array] = []
+    cells = 0
+    for block in blocks:
+        batch.append(block)
+        cells += block.size
+        if cells >= _BATCH_CELLS:
+            yield batch
+            batch, cells = [], 0
+    if batch:
+        yield batch
+
+
+def _test_batch(residuals: Residuals, blocks: list[Array], trial: Trial) -> list[Test]:
+    weights, information = residuals.weights, residuals.information
+    order = sorted(range(len(blocks)), key=lambda k: len(blocks[k]))
+    z = residuals.unexplained(np.vstack([blocks[k] for k in order], dtype=PRECISION))
+    # Scores come in the outcome's own units, whose squares single precision may not hold.
+    unit = np.sqrt(np.mean(residuals.scores**2))
+    scores = weights * residuals.scores / unit
+
+    rows = z * scores.astype(PRECISION)
+    total = rows.sum(axis=1, dtype=float)
+    if residuals.earlier_fit is None:
+        units = by_unit(rows, residuals.table, trial)
+    else:
+        influence, slopes = residuals.earlier_fit
+        passed_on = influence @ ((slopes * weights / unit) @ z.T)
+        units = trial.units.total(residuals.table.collect(rows.T) + passed_on).T
+    units -= units.mean(axis=1, keepdims=True)
+    expected = weights**2 * information
+    size = int(np.count_nonzero(weights))
+    # Residuals are smaller than errors. A known dispersion has not been estimated from them.
+    correction = size / max(size - residuals.coefficients, 1) if residuals.dispersion is None else 1
+    dispersion = scores @ scores / expected.sum() if residuals.dispersion is None else residuals.dispersion / unit**2
+    z *= np.sqrt(expected / expected.sum()).astype(PRECISION)
+
+    tests: dict[int, Test] = {}
+    start = 0
+    for width in dict.fromkeys(len(blocks[k]) for k in order):
+        members = [k for k in order if len(blocks[k]) == width]
+        span = slice(start, start + width * len(members))
+        model, sandwich = (_cross_products(each[span], len(members)) for each in (z, units))
+        score = total[span].reshape(-1, width) / np.sqrt(correction)
+        by_model, by_sandwich, freedom = _statistics(score, model, sandwich)
+        by_model /= dispersion * expected.sum()
+        p_values = np.maximum(special.chdtrc(freedom, by_model), hotelling(by_sandwich, freedom, trial.freedom))
+        strengths = by_model - freedom * np.log(size)
+        tests |= dict(zip(members, map(Test, np.nan_to_num(p_values, nan=1.0), strengths), strict=True))
+        start = span.stop
+    return [tests[k] for k in range(len(blocks))]
+
+
+def _cross_products(rows: Array, blocks: int) -> Array:
+    stacked = rows.reshape(blocks, -1, rows.shape[1])
+    return (stacked @ stacked.mT).astype(float)
+
+
+def _statistics(score: Array, model: Array, sandwich: Array) -> tuple[Array, Array, Array]:
+    """Both quadratic forms, and their rank, over the directions that the model does not already have."""
+    values, vectors = np.linalg.eigh(model)
+    new = values > _REDUNDANT
+    whitening = vectors * (new / np.sqrt(np.where(new, values, 1)))[:, None]
+    score = np.einsum("bjk,bj->bk", whitening, score)
+    sandwich = whitening.mT @ sandwich @ whitening
+    ridge = 1e-7 * np.trace(sandwich, axis1=1, axis2=2)[:, None, None] + 1e-200
+    solved = np.linalg.solve(sandwich + ridge * np.eye(score.shape[1]), score[..., None])[..., 0]
+    return np.vecdot(score, score), np.vecdot(score, solved), new.sum(axis=1)
+
+
+def hotelling(statistic: Array, freedom: Array | int, design_freedom: float) -> Array:
+    """The p-value of a quadratic form whose covariance has this many degrees of freedom."""
+    units = design_freedom + 1
+    spare = units - freedom
+    return np.where(spare > 0, special.fdtrc(freedom, spare, statistic * spare / (freedom * units)), 1.0)

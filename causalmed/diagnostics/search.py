@@ -1,0 +1,223 @@
+"""Finds the mends that the evidence calls for, one at a time.
+
+One fault makes many tests speak: a missed curve also looks like a product and a changing variance. So the strongest
+is mended, and the model is tested again, until none speaks.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from causalmed.diagnostics.balance import balance
+from causalmed.diagnostics.counts import count_shape
+from causalmed.diagnostics.evidence import Evidence, not_done
+from causalmed.diagnostics.proportionality import baseline_shape, constant_hazard_effects, proportional_odds
+from causalmed.diagnostics.refit import Trial, WorkingModel
+from causalmed.diagnostics.remedies import Mend
+from causalmed.diagnostics.shapes import chance_of_zero, has_shape, residual_shape, residual_spread
+from causalmed.diagnostics.terms import CODE, CURVES, missing_terms
+from causalmed.models.formulas.terms import Formula
+from causalmed.recommend.family_choice import better_families
+from causalmed_graphs.nodes import ModelledNode
+
+Check = Callable[[WorkingModel], list[Evidence]]
+
+#: In the order in which their faults are mended, since each takes those before it to be right.
+CHECKS: dict[str, Check] = {
+    "terms": missing_terms,
+    "proportional odds": proportional_odds,
+    "baseline hazard": baseline_shape,
+    "proportional hazards": constant_hazard_effects,
+    "chance of zero": chance_of_zero,
+    "variance": residual_spread,
+    "distribution": residual_shape,
+    "dispersion": count_shape,
+}
+OF_THE_FAMILY = ("distribution", "dispersion", "zeros")
+# After the first rounds, all the terms that still speak are added together.
+_SINGLE_ROUNDS, _MOST_ROUNDS, _MOST_MODELS = 3, 7, 8
+_MANY_FAULTS = 4
+
+
+class Step(NamedTuple):
+    evidence: Evidence
+    mend: Mend
+    #: The model in which it was found.
+    model: str
+
+
+@dataclass
+class Path:
+    """A trial, the steps that led to it, and the evidence that no mend was found for."""
+
+    trial: Trial
+    steps: list[Step] = field(default_factory=list)
+    unmended: list[Evidence] = field(default_factory=list)
+
+    @property
+    def cost(self) -> int:
+        return len(self.steps) + 3 * len(self.unmended)
+
+
+def examine(model: WorkingModel) -> list[Evidence]:
+    """Every check of one model."""
+    if not model.linear_fits:
+        return [_labelled(not_done(model.node, "form", "a learner chooses its own form."), model)]
+    return [evidence for name in CHECKS for evidence in _run(name, model)]
+
+
+def guarded(check: Callable[[], list[Evidence]], node: str, name: str) -> list[Evidence]:
+    try:
+        return check()
+    except Exception as error:  # A plug-in may fail in any way, and a check must never stop an analysis.
+        return [not_done(node, name, f"{type(error).__name__}: {error}")]
+
+
+def _run(name: str, model: WorkingModel) -> list[Evidence]:
+    if name not in model.findings:
+        model.findings[name] = [
+            _labelled(each, model) for each in guarded(lambda: CHECKS[name](model), model.node, name)
+        ]
+    return model.findings[name]
+
+
+def _labelled(evidence: Evidence, model: WorkingModel) -> Evidence:
+    if model.is_nodes_own or evidence.check == CODE:
+        return evidence
+    return replace(evidence, check=f"{evidence.check} in '{model.name}'")
+
+
+@dataclass(frozen=True)
+class Search:
+    #: The p-value below which a check speaks.
+    threshold: float
+    #: Whether a node may be given another family.
+    families: bool = True
+
+    def run(self, start: Trial) -> Path:
+        """Mend the outcome first, since its form decides what matters in the others."""
+        whole, done = Path(start), set[str]()
+        self._mend_models(whole, done)
+        exposure = start.graph.exposure.name
+        for evidence in self._speaking(guarded(lambda: balance(whole.trial), exposure, "balance"))[:1]:
+            mended = (self._fitted(whole.trial, [mend]) for mend in evidence.mends)
+            if (trial := next(filter(None, mended), None)) is None:
+                whole.unmended.append(evidence)
+            else:
+                whole.trial = trial
+                whole.steps.append(Step(evidence, trial.mends[-1], evidence.node))
+                self._mend_models(whole, done)
+        return whole
+
+    def all_at_once(self, start: Trial) -> Path | None:
+        """One wide trial with a mend for every fault, which can show cheaply that many small ones do not matter."""
+        steps = []
+        for model in start.models.values():
+            speaking = self._speaking(examine(model))
+            if any(len(each.mends) != 1 for each in speaking):
+                return None
+            for evidence in _one_for_each_fault(speaking):
+                steps.append(Step(evidence, replace(evidence.mends[0], start=model.formula), model.name))
+        if len(steps) < _MANY_FAULTS or (trial := self._fitted(start, [step.mend for step in steps])) is None:
+            return None
+        return Path(trial, steps)
+
+    def _mend_models(self, whole: Path, done: set[str]) -> None:
+        order, first = whole.trial.graph.order, whole.trial.original.models
+        models = sorted(whole.trial.models.values(), key=lambda each: (not each.is_nodes_own, -order.index(each.node)))
+        for model in models:
+            if model.name in done or not model.linear_fits:
+                continue
+            done.add(model.name)
+            known = examine(first[model.name]) if model.name in first else None
+            if known is not None and model.is_nodes_own and not any(each.p_value < self.threshold for each in known):
+                continue
+            if len({step.model for step in whole.steps}) >= _MOST_MODELS:
+                whole.unmended += self._speaking(known or [])
+                continue
+            path = self._best_path(whole.trial, model.name)
+            whole.trial = path.trial
+            whole.steps += path.steps
+            whole.unmended += path.unmended
+
+    def _best_path(self, trial: Trial, name: str) -> Path:
+        """The node's own family with mends, or another family if that needs no more of them."""
+        model = trial.models[name]
+        found, best = self._speaking(examine(model)), self._path(trial, name)
+        if not (found and self.families and has_shape(model)):
+            return best
+        of_family = [each for each in found if each.check in OF_THE_FAMILY]
+        if best.cost < 2 and not of_family:
+            return best
+        reason, bar = (of_family or found)[0], best.cost
+        for mend in _family_mends(model):
+            if bar >= 1 and (other := self._fitted(trial, [mend], name)) is not None:
+                path = self._path(other, name)
+                path.steps.insert(0, Step(reason, mend, name))
+                if path.cost <= bar:
+                    best, bar = path, path.cost - 1
+        return best
+
+    def _path(self, trial: Trial, name: str) -> Path:
+        path, start, given_up = Path(trial), trial.models[name].formula, set[str]()
+        for round_ in range(_MOST_ROUNDS):
+            model = path.trial.models[name]
+            speaking = ((check, self._speaking(_run(check, model))) for check in CHECKS if check not in given_up)
+            check, found = next(((check, found) for check, found in speaking if found), ("", []))
+            if not found:
+                break
+            chosen = _together(found) if check == "terms" and round_ >= _SINGLE_ROUNDS else found[:1]
+            if not self._advance(path, name, check, chosen, start):
+                given_up.add(check)
+                path.unmended += chosen
+        return path
+
+    def _advance(self, path: Path, name: str, check: str, chosen: Sequence[Evidence], start: Formula) -> bool:
+        """Make the first mend that can be fitted. One of several families must also silence the check."""
+        for mends in zip(*(each.mends for each in chosen), strict=True):
+            started = [replace(mend, start=start) for mend in mends]
+            if (trial := self._fitted(path.trial, started, name)) is None:
+                continue
+            is_one_of_several = list(mends[0].fields) == ["family"] and len(chosen[0].mends) > 1
+            if not (is_one_of_several and self._speaking(_run(check, trial.models[name]))):
+                path.trial = trial
+                path.steps += [Step(each, mend, name) for each, mend in zip(chosen, started, strict=True)]
+                return True
+        return False
+
+    def _fitted(self, trial: Trial, mends: Sequence[Mend], name: str | None = None) -> Trial | None:
+        """The trial with these mends, if the study allows them and the model can then be fitted."""
+        try:
+            mended = trial.with_more(*mends)
+            for fit in mended.models[name].fits if name else ():
+                _ = fit.estimate
+        except Exception:
+            return None
+        return mended
+
+    def _speaking(self, found: Sequence[Evidence]) -> list[Evidence]:
+        speaking = (each for each in found if each.p_value < self.threshold and not each.harmless)
+        return sorted(speaking, key=lambda each: -each.strength)
+
+
+def _together(found: Sequence[Evidence]) -> list[Evidence]:
+    """Terms that can be added in one step. Codes come first, since a category can have no curve."""
+    return _one_for_each_fault([each for each in found if each.check == CODE] or found)
+
+
+def _one_for_each_fault(found: Sequence[Evidence]) -> list[Evidence]:
+    strongest: dict[str, Evidence] = {}
+    for evidence in found:
+        strongest.setdefault(evidence.fault, evidence)
+    # Curves come last, so that a spline can take its line's place in the new products.
+    return sorted(strongest.values(), key=lambda each: each.check.startswith(CURVES))
+
+
+def _family_mends(model: WorkingModel) -> Iterator[Mend]:
+    node, fit = model.trial.graph[model.node], max(model.fits, key=lambda each: each.table.size)
+    assert isinstance(node, ModelledNode)
+    better = better_families(node, fit.table, fit.spec.formula, fit.spec.offset)
+    if node is model.trial.graph.outcome:
+        # Another kind of outcome would change what the effects measure.
+        better = [each for each in better if each.family.kind == fit.family.kind]
+    return (Mend(model.node, each.fields) for each in better[:2])

@@ -1,0 +1,1 @@
+"""Computes the means that an approach asks for."""

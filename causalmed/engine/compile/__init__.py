@@ -1,0 +1,1 @@
+"""What an approach builds its means with, and the program that they make together."""

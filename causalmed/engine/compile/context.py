@@ -1,0 +1,174 @@
+"""What the plans of one analysis share, so that a model is fitted once however many questions use it."""
+
+from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from causalmed.core.notices import warn
+from causalmed.core.settings import located_under, refusal
+from causalmed.data.sample import Sample
+from causalmed.engine.expressions.quantities import Quantity
+from causalmed.engine.expressions.steps import Step
+from causalmed.engine.fits.hazards import HazardFit
+from causalmed.engine.fits.joint import mixed_fit
+from causalmed.engine.fits.learners import CrossFit, Folds, LearnerFit
+from causalmed.engine.fits.matched import MatchedFit
+from causalmed.engine.fits.regression import Fit, Regression, Specification
+from causalmed.engine.fits.residuals import ObservedResidualsFit
+from causalmed.engine.fits.submodels import submodel_names, with_submodels
+from causalmed.engine.integration.integral import Expectation
+from causalmed.estimands.questions import Question, code_in_range
+from causalmed.models.families.learners import Learner
+from causalmed.models.families.survival import Semiparametric
+from causalmed.models.table import Table
+from causalmed.options.analysis import Options
+from causalmed.options.sampling import Design
+from causalmed_graphs.graph import Graph
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Derived weights, with what is needed to judge them."""
+
+    raw: Quantity
+    used: Quantity
+    table: Table
+    #: They should make each of these variables independent of the variables listed for it.
+    balances: Mapping[str, tuple[str, ...]]
+
+
+@dataclass
+class Context:
+    graph: Graph
+    design: Design
+    options: Options
+    sample: Sample
+    scale: str
+    fits: dict[str, Fit] = field(default_factory=dict)
+    weights: dict[str, Weights] = field(default_factory=dict)
+    expectations: list[Expectation] = field(default_factory=list)
+    #: Steps that are not independent of the nodes' own models, each with the nodes whose models it covaries with.
+    covarying: dict[Step, Collection[str]] = field(default_factory=dict)
+    #: The names under which `formulas` was consulted.
+    formula_names: dict[str, None] = field(default_factory=dict)
+    #: Set once an approach has asked for its learners to be cross-fitted.
+    folds: Folds | None = None
+    _made: dict[Hashable, Any] = field(default_factory=dict)
+
+    def once(self, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
+
+    def fit(self, spec: Specification, labels: Mapping[str, object]) -> Fit:
+        spec = with_submodels(spec, self.graph, self.options.formulas)
+        self.formula_names |= dict.fromkeys(submodel_names(spec))
+        parts = (getattr(spec, each.name) for each in fields(spec))
+        key = tuple(part.key if isinstance(part, Quantity) else part for part in parts)
+        return self.once(key, lambda: self._new_fit(replace(spec, name=self.unused(spec.name, labels, self.fits))))
+
+    def unused(self, name: str, labels: Mapping[str, object], taken: Mapping[str, object]) -> str:
+        """The name with its subgroup, and with the rest of its question if it is needed to tell it apart."""
+        own = {self.options.by if key == "subgroup" else key: value for key, value in labels.items()}
+        for shown in ({key: value for key, value in own.items() if key == self.options.by}, own):
+            full = f"{name} [{', '.join(f'{k}={v}' for k, v in shown.items())}]" if shown else name
+            if full not in taken:
+                break
+        while full in taken:
+            full += "'"
+        return full
+
+    def _new_fit(self, spec: Specification) -> Fit:
+        fit: Fit
+        if isinstance(spec.family, Learner) and self.folds is not None:
+            fit = CrossFit(spec, self.folds)
+        elif isinstance(spec.family, Learner):
+            fit = LearnerFit(spec)
+            warn(
+                "This approach takes a learner's predictions as they are. Any smoothing or overfitting in them biases "
+                "the effects, and bootstrap intervals do not count that. An approach that cross-fits corrects for it: "
+                "see study.recommend()."
+            )
+        elif self.design.matched is not None and spec.variable.name == self.graph.outcome.name:
+            assert self.sample.clusters is not None
+            fit = MatchedFit(spec, self.sample.clusters, self.graph)
+        elif spec.family.observed_residuals:
+            fit = ObservedResidualsFit(spec)
+        elif spec.random is not None:
+            assert self.sample.clusters is not None
+            fit = mixed_fit(spec, self.graph, self.sample.clusters, self.fits.values())
+        else:
+            fit = HazardFit(spec) if isinstance(spec.family, Semiparametric) else Regression(spec)
+        self.fits[spec.name] = fit
+        return fit
+
+    def rows(self, subgroup: float | None, *, with_cases: bool) -> Table:
+        """A subgroup's rows. When the prevalence is unknown, only the controls stand for the population."""
+        table, cases = self.sample.table, self.sample.cases
+        controls_only = self.design.rare_case_control and not with_cases
+        if subgroup is None and not controls_only:
+            return table
+
+        def choose() -> Table:
+            chosen = ~cases if controls_only and cases is not None else np.ones(table.size, dtype=bool)
+            if self.options.by is None:
+                return table.where(chosen)
+            inside = table.columns[self.options.by] == subgroup
+            absent = {
+                name: set(range(len(levels))) - set(np.unique(table.columns[name][inside]).astype(int).tolist())
+                for name in self._confounders
+                if (levels := table.variables[name].levels)
+            }
+            return replace(table.where(chosen & inside), absent=absent)
+
+        return self.once(("rows", subgroup, controls_only), choose)
+
+    @property
+    def _confounders(self) -> list[str]:
+        return [node.name for node in self.graph.confounders]
+
+    def constants(self, subgroup: float | None) -> list[str]:
+        """The confounders that do not vary in a subgroup or a subset, and so have no terms in its models."""
+        if subgroup is None and self.options.subset is None:
+            return []
+        columns = self.rows(subgroup, with_cases=True).columns
+        return self.once(("constants", subgroup), lambda: [c for c in self._confounders if not np.ptp(columns[c])])
+
+    def population_for(self, question: Question) -> Table:
+        """The rows that a question's effects are averaged over, with the moderator at its value."""
+        table, name = self.population(question.subgroup), self.options.moderator_name
+        if name is None or (code := question.moderator) is None:
+            return table
+        if code in table.absent.get(name, ()) or name in self.constants(question.subgroup):
+            raise refusal(
+                f"A subgroup of {self.options.by!r} lacks a value of the moderator {name!r}. Leave out `by`, or give "
+                "only the values that every subgroup has.",
+                "moderator",
+            )
+        return self.once(("moderated", table, code), lambda: table.with_columns({name: np.array([code])}))
+
+    def population(self, subgroup: float | None) -> Table:
+        """The rows that effects are averaged over, with `at` applied."""
+        table = self.rows(subgroup, with_cases=False)
+
+        def apply_at() -> Table:
+            if self.options.at == "mean":
+                return replace(table, at_means=True)
+            fixed = self.options.fixed.items()
+            with located_under("at"):
+                codes = {name: code_in_range(self.sample.table, name, value, "`at` value") for name, value in fixed}
+            for name, code in codes.items() if subgroup is not None else ():
+                if code in table.absent.get(name, ()) or (
+                    name in self.constants(subgroup) and code != table.columns[name][0]
+                ):
+                    raise refusal(
+                        f"`at` sets {name!r} to a value that a subgroup of {self.options.by!r} lacks. Leave it out.",
+                        "at",
+                    )
+            return table.with_columns({name: np.array([code]) for name, code in codes.items()})
+
+        return table if self.options.at is None else self.once(("population", subgroup), apply_at)

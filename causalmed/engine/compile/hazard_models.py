@@ -1,0 +1,152 @@
+"""What an approach can ask of a model of a hazard."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from causalmed.core.arrays import Array
+from causalmed.engine.compile.context import Context
+from causalmed.engine.compile.outcome_targets import check_horizon
+from causalmed.engine.expressions.quantities import Computed, Quantity, Scope
+from causalmed.engine.fits.hazards import Baseline, HazardFit
+from causalmed.engine.fits.incidence import Incidence, Stretches
+from causalmed.engine.fits.predictions import Given, Model, Prediction
+from causalmed.engine.fits.targets import Mean, Target
+from causalmed.models.families.base import FollowUp, Theta
+
+T = TypeVar("T")
+
+
+class HazardModel(Model):
+    """A Cox or additive hazards model. Its `predict` is the relative hazard, or the hazard less its baseline."""
+
+    def __init__(self, fit: HazardFit, context: Context) -> None:
+        super().__init__(fit, Mean(fit.family))
+        self._hazard, self._context = fit, context
+
+    @property
+    def name(self) -> str:
+        """The model's name in the result."""
+        return self._hazard.spec.name
+
+    @property
+    def follow_up(self) -> FollowUp:
+        """The `time`, `event` and `entry` of each row that it was fitted to."""
+        return self._hazard.follow_up
+
+    def check_horizon(self, horizon: float) -> None:
+        """Refuse a horizon that is past the last follow-up, or before the first event.
+
+        Args:
+            horizon: The time at which the means are wanted.
+        """
+        check_horizon(self._hazard, horizon)
+
+    def baseline(self, times: Array, starts: Array | None = None, shares: Array | None = None) -> Sequence[Quantity]:
+        """The cumulative baseline hazard of each row's stratum. Its uncertainty is counted like any model's.
+
+        Args:
+            times: When it is wanted.
+            starts: To get sums over groups of consecutive times, the position at which each group starts.
+            shares: With `starts`, each time's weight in its group's sum.
+
+        Returns:
+            A quantity for each time, or for each group.
+        """
+        fit = self._hazard
+        step = (
+            Baseline(fit, times) if starts is None or shares is None else _GroupedBaseline(fit, times, starts, shares)
+        )
+        count = len(times if starts is None or shares is None else starts)
+        return [_BaselineValue(step, position) for position in range(count)]
+
+    def risk(self, start: float, end: float, given: Given | None = None) -> Quantity:
+        """The chance of the event between two times, were there no competing event.
+
+        Args:
+            start: The time at which the subject is still free of it.
+            end: The time by which it happens.
+            given: The variables to set.
+
+        Returns:
+            Each row's chance.
+        """
+        before, after = self._once(("baseline", start, end), lambda: self.baseline(np.array([start, end])))
+        parts = (after - before, self._linear_predictor(given), end - start)
+        return Computed(self._risk, parts, "risk({}, {}, {})")
+
+    def incidence(
+        self,
+        start: float,
+        end: float,
+        given: Given | None,
+        competing: "HazardModel",
+        competing_given: Given | None,
+        *,
+        stretches: int = 16,
+        time_lost: bool = False,
+    ) -> Quantity:
+        """The chance of the event between two times, and before a competing one.
+
+        Args:
+            start: The time at which the subject is free of both.
+            end: The time by which it happens.
+            given: The variables to set in this model.
+            competing: The Cox model of the competing event, with the same strata.
+            competing_given: The variables to set in that one.
+            stretches: How many pieces to integrate over. The error falls with the square of this or faster.
+            time_lost: Give instead the mean time from the event to `end`, which is 0 for those who do not have it.
+
+        Returns:
+            Each row's cumulative incidence, or its time lost.
+        """
+        key = ("stretches", competing._hazard, start, end, stretches)
+        cut = self._once(key, lambda: Stretches.between(self._hazard, competing._hazard, start, end, stretches))
+        predictors = self._linear_predictor(given), competing._linear_predictor(competing_given)
+        return Incidence(cut, *predictors, time_lost=time_lost)
+
+    def _risk(self, gain: Array, eta: Array, width: Array) -> Array:
+        return -np.expm1(-self._hazard.family.with_baseline(gain, eta, width))
+
+    def _linear_predictor(self, given: Given | None) -> Quantity:
+        return Prediction(self._hazard, given, _LinearPredictor())
+
+    def _once(self, key: Hashable, make: Callable[[], T]) -> T:
+        return self._context.once((self._hazard, key), make)
+
+
+@dataclass(frozen=True)
+class _LinearPredictor(Target):
+    template = "η[{}{}]"
+
+    def __call__(self, theta: Theta, scope: Scope) -> Array:
+        return theta[0]
+
+
+class _BaselineValue(Quantity):
+    def __init__(self, step: Baseline, position: int) -> None:
+        self._step, self._position, self.steps = step, position, (step,)
+
+    def compute(self, scope: Scope) -> Array:
+        solution, fit = scope.state.of(self._step), self._step.fit
+        return solution.reshape(len(solution), len(fit.strata), -1)[:, fit.stratum(scope.table), self._position]
+
+    def __repr__(self) -> str:
+        return f"baseline[{self._step.fit.spec.name}]"
+
+
+class _GroupedBaseline(Baseline):
+    """The mean of the cumulative baseline hazard within each group of consecutive times."""
+
+    def __init__(self, fit: HazardFit, times: Array, starts: Array, shares: Array) -> None:
+        super().__init__(fit, times)
+        self._starts, self._shares = starts, shares
+
+    def _summary(self, hazard: Array) -> Array:
+        return np.add.reduceat(hazard * self._shares, self._starts, axis=1)
+
+    def _slopes(self, hazard: Array) -> Array:
+        group = np.searchsorted(self._starts, np.arange(len(self.times)), side="right") - 1
+        return np.eye(len(self._starts))[group] * self._shares[:, None]

@@ -1,0 +1,447 @@
+"""What an approach builds its means with."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from causalmed.core import notices
+from causalmed.engine.compile.competing_events import beside_competing_event
+from causalmed.engine.compile.context import Context, Weights
+from causalmed.engine.compile.outcome_targets import outcome_target
+from causalmed.engine.expressions.quantities import (
+    Average,
+    Column,
+    Computed,
+    Quantity,
+    Scope,
+    Value,
+    as_quantity,
+    named,
+)
+from causalmed.engine.expressions.rows import Rows, table_of
+from causalmed.engine.expressions.steps import State
+from causalmed.engine.fits import formulas
+from causalmed.engine.fits.at_least import reaches
+from causalmed.engine.fits.borrowed_terms import implied_terms, spread_terms, with_borrowed_terms, with_terms
+from causalmed.engine.fits.joint import model_of
+from causalmed.engine.fits.learners import Folds
+from causalmed.engine.fits.predictions import Model
+from causalmed.engine.fits.regression import Specification
+from causalmed.engine.fits.targets import Mean
+from causalmed.engine.integration.integral import Expectation
+from causalmed.engine.integration.pairing import paired
+from causalmed.estimands.questions import Question
+from causalmed.models.families.base import Family
+from causalmed.models.families.catalogue import family_named
+from causalmed.models.families.learners import Classifier, Learner, learner_family
+from causalmed.models.formulas.terms import Formula, parse
+from causalmed.models.table import Table
+from causalmed_graphs.errors import OptionError, listing
+
+_MOST_PATTERNS = 64
+
+
+class Plan:
+    """One question, and the means to answer it: fit models, derive weights, and average predictions.
+
+    Nothing is computed while a plan is built. A category's value is always its code: its position in `levels`.
+    """
+
+    def __init__(self, context: Context, question: Question, settings: Mapping[str, Any], draw: str) -> None:
+        self._context, self._question = context, question
+        self.graph = graph = context.graph
+        #: The nodes' names. Those of one role are in causal order.
+        self.exposure, self.outcome = graph.exposure.name, graph.outcome.name
+        self.confounders, self.post_confounders, self.mediators = (
+            tuple(name for name in graph.order if graph[name].role == role)
+            for role in ("confounder", "post_confounder", "mediator")
+        )
+        self.active, self.reference, self.control = question.active, question.reference, question.control
+        #: The exposure's value for the index 0 or 1 in a mean's name.
+        self.contrast = (question.reference, question.active)
+        self.horizon, self.draw = question.horizon, draw
+        self.scale = "additive" if context.scale == "standardised" else context.scale
+        """One of "additive", "ratio" or "odds". The engine standardises the means itself."""
+        self.split = context.options.split_for(graph)
+        """The split of the indirect effect that `split_means` gives: "via", "through", "paths" or None."""
+        #: How many rows the question's sample or subgroup has.
+        self.rows = context.rows(question.subgroup, with_cases=True).size
+        #: The approach's own settings, with the user's values.
+        self.settings = settings
+        #: The formulas that the user gave, by the name of the model.
+        self.formulas: Mapping[str, str] = context.options.formulas
+
+    def family(self, variable: str) -> Family:
+        """The family of a modelled node.
+
+        Args:
+            variable: A node's name.
+
+        Returns:
+            Its family, declared or inferred.
+        """
+        family = self._context.sample.table.variables[variable].family
+        assert family is not None
+        return family
+
+    def learner(self, variable: str) -> Any:
+        """The scikit-learn estimator that is a node's family, if one is.
+
+        Args:
+            variable: A node's name.
+
+        Returns:
+            The estimator, or None.
+        """
+        return family.estimator if isinstance(family := self.family(variable), Learner) else None
+
+    def cross_fit(self, folds: int, seed: int) -> None:
+        """From now on, predict each row by learners that have not seen its fold. A cluster stays in one fold.
+
+        Errors then treat the learners as known. So call this only if the means do not depend, to first order, on any
+        learner's errors, as when they average an efficient influence function.
+
+        Args:
+            folds: How many folds there are.
+            seed: Decides which rows are in each.
+        """
+        context = self._context
+        balanced = [name for name in (self.exposure, self.outcome, *self.mediators) if self.codes(name)]
+        context.folds = context.once(("folds", folds, seed), lambda: Folds.deal(context.sample, folds, seed, balanced))
+        notices.note(f"The learners were cross-fitted in {folds} folds, with the seed {seed}.")
+
+    def codes(self, variable: str) -> tuple[float, ...]:
+        """The codes of a variable's levels; none for a number.
+
+        Args:
+            variable: A node's name.
+
+        Returns:
+            The codes, in the order of the levels.
+        """
+        return tuple(map(float, range(len(self._context.sample.table.variables[variable].levels or ()))))
+
+    def observed(self, variable: str) -> Quantity:
+        """Each row's own value.
+
+        Args:
+            variable: A node's name.
+
+        Returns:
+            A quantity with a value for each row.
+        """
+        return Column(variable)
+
+    @property
+    def observed_outcome(self) -> Quantity | None:
+        """The outcome on the scale of its predictions; None if it is censored, or odds stand in for its risk."""
+        if self.graph.outcome.event is not None or self._context.options.rare:
+            return None
+        level = self._question.level
+        if level is not None and self.graph.outcome.at_least is not None:
+            return reaches(Column(self.outcome), level)
+        return Column(self.outcome) if level is None else Column(self.outcome).equals(level)
+
+    def fit(
+        self,
+        variable: str,
+        *,
+        name: str | None = None,
+        on: Sequence[str] | None = None,
+        terms: Sequence[Sequence[str]] = (),
+        weights: Quantity | None = None,
+        response: Quantity | None = None,
+        rows: Rows | None = None,
+        paths: tuple[str, str] | None = None,
+        like: Sequence[str] = (),
+        learner: object = None,
+        variant: Mapping[str, float] | None = None,
+    ) -> Model:
+        """A regression of a node. By default it is the node's own, with its family and the graph's terms.
+
+        Args:
+            variable: The node to regress.
+            name: The name by which users find the model and set its formula. Any but the node's own model needs one.
+            on: Other variables to regress it on.
+            terms: Products of variables to add.
+            weights: Row weights. Sampling weights are always applied as well.
+            response: A value, such as an imputed one, in place of the observed one. Then only its mean is modelled.
+            rows: Other rows to fit it to.
+            paths: For an outcome model that leaves out the mediators: the variables that stand for the exposure on the
+                direct and on the mediated paths. It then gets the curves and products that the nodes' formulas imply.
+            like: Nodes whose formulas lend it their terms.
+            learner: A scikit-learn estimator in place of its family.
+            variant: Values of variables that tell apart the models that share a name, and so a formula.
+
+        Returns:
+            The model, which is fitted when it is first needed.
+        """
+        context, node = self._context, self.graph[variable]
+        name, is_outcome = name or variable, variable == self.outcome
+        table = table_of(rows) if rows else context.rows(self._question.subgroup, with_cases=is_outcome)
+        event = None if response else getattr(node, "event", None)
+        strata = tuple(getattr(node, "strata", None) or ())
+        constant = context.constants(self._question.subgroup)
+        shown = ", ".join(f"{key}={table.variables[key].show(code)}" for key, code in (variant or {}).items())
+        formula = self._formula(variable, name, on, terms, strata, like).without(constant)
+        if paths is not None and name not in self.formulas:
+            declared = {each: self._declared_formula(each) for each in (*self.mediators, self.outcome)}
+            implied = implied_terms(declared, self.exposure, self.outcome, paths).without(constant)
+            formula = with_terms(formula, implied.terms, table)
+        # Without the mediators, an outcome no longer has its family's shape, on which such a family's mean rests.
+        reshaped = is_outcome and on is not None and self.family(variable).mean_needs_shape
+        mean_only = response is not None or reshaped
+        spec = Specification(
+            f"{name} [{shown}]" if shown else name,
+            table.variables[variable],
+            self._family(variable, name, learner, mean_only=mean_only),
+            formula,
+            table,
+            context.sample.offsets.get(variable),
+            weights,
+            response,
+            event,
+            getattr(node, "entry", None),
+            strata,
+            random=(random := formulas.random_formula(self.graph, variable)) and random.without(constant),
+        )
+        fit = context.fit(spec, self._question.labels)
+        if is_outcome and self.graph.competing_event is not None:
+            return beside_competing_event(context, self._question, fit)
+        return model_of(fit, outcome_target(context, self._question, fit) if is_outcome else Mean(fit.family))
+
+    def average(self, quantity: Quantity, *, weights: Quantity | None = None) -> Quantity:
+        """The mean over the study's population, integrating over any draws. Sampling weights and `at` apply.
+
+        Args:
+            quantity: What to average.
+            weights: Further weights for the rows.
+
+        Returns:
+            One number, which can be a counterfactual mean.
+        """
+        return self._average(quantity, self._context.population_for(self._question), weights)
+
+    def expectation(self, quantity: Quantity) -> Quantity:
+        """Each row's own mean of a quantity over the draws in it.
+
+        Args:
+            quantity: A quantity with draws in it.
+
+        Returns:
+            A quantity with a value for each row.
+        """
+        context = self._context
+        table = context.population_for(self._question)
+
+        def make() -> Quantity:
+            context.expectations.append(integrated := Expectation(quantity, table))
+            return integrated
+
+        return context.once(("expectation", quantity.key, table), make) if quantity.draws else quantity
+
+    def average_over_population_draw(
+        self, drawn: Mapping[str, Quantity], outcome: Callable[[Mapping[str, Value]], Quantity]
+    ) -> Quantity:
+        """The average of `outcome(drawn)` when each row's draws come from the whole population, not its own kind.
+
+        Args:
+            drawn: The draws, by variable.
+            outcome: Gives the quantity to average, from values of those variables.
+
+        Returns:
+            One number, which can be a counterfactual mean.
+        """
+        codes = [self.codes(name) for name in drawn]
+        if 0 < prod(map(len, codes)) <= _MOST_PATTERNS:
+            patterns = [dict(zip(drawn, pattern, strict=True)) for pattern in product(*codes)]
+            shares = (prod(drawn[name].equals(code) for name, code in pattern.items()) for pattern in patterns)
+            parts = zip(map(as_quantity, shares), map(outcome, patterns), strict=True)
+            total = as_quantity(sum(self.average(share) * self.average(value) for share, value in parts))
+            return named(f"average({outcome(drawn)}), with the draws from the whole population", total)
+        population = self._context.population_for(self._question)
+        pairs = self._context.once(("pairs", population), lambda: paired(population))
+        return self._average(outcome(drawn), pairs, None, {d for each in drawn.values() for d in each.draws})
+
+    def share(self, variable: str) -> Quantity:
+        """The share of the population that has each row's own level of a category.
+
+        Args:
+            variable: A node's name.
+
+        Returns:
+            A quantity with a value for each row.
+        """
+        levels = [Column(variable).equals(code) for code in self.codes(variable)]
+        table = self._context.rows(self._question.subgroup, with_cases=False)
+        return named(f"P[{variable}]", as_quantity(sum(each * self._average(each, table, None) for each in levels)))
+
+    def weights(
+        self,
+        name: str,
+        quantity: Quantity,
+        *,
+        balances: Mapping[str, Sequence[str]] | None = None,
+        rows: Rows | None = None,
+    ) -> Quantity:
+        """Declare a quantity to be weights, so that it is diagnosed, and truncated if the user asks.
+
+        Args:
+            name: Their name in `result.weights`.
+            quantity: Each row's weight.
+            balances: For each variable, those that the weights should make it independent of.
+            rows: The rows that they weight, if not the study's own.
+
+        Returns:
+            The weights to use.
+        """
+        context = self._context
+        table = table_of(rows) if rows else context.rows(self._question.subgroup, with_cases=True)
+
+        def declare() -> Quantity:
+            used, full = quantity, context.unused(name, self._question.labels, context.weights)
+            if (tail := context.options.truncate) is not None:
+                low, high = np.quantile(quantity.value(Scope(State(), table)), [tail, 1 - tail])
+                used = Computed(np.clip, (quantity, low, high), "{}, truncated to between {} and {}")
+            others = {k: tuple(n for n in v if n != context.options.by) for k, v in (balances or {}).items()}
+            context.weights[full] = Weights(quantity, used, table, others)
+            return named(full, used)
+
+        return context.once(("weights", quantity.key, table), declare)
+
+    def repeat(self, variable: str, copy: str, values: Sequence[Value]) -> Rows:
+        """Each row once for each of some values.
+
+        Args:
+            variable: The node whose kind the new variable has.
+            copy: The name of the new variable, which holds the values.
+            values: The values. One that comes from a model is taken at the full-data fit, in every resample.
+
+        Returns:
+            The repeated rows, for `fit`.
+        """
+        table = self._context.rows(self._question.subgroup, with_cases=True)
+        quantities = list(map(as_quantity, values))
+
+        def make() -> Rows:
+            each = [np.broadcast_to(q.value(Scope(State(), table)), (1, table.size))[0] for q in quantities]
+            repeated = table.take(np.tile(np.arange(table.size), len(values)))
+            twin = replace(table.variables[variable], name=copy)
+            return Rows(repeated.with_columns({copy: np.concatenate(each)}, [twin]))
+
+        return self._context.once(("repeat", table, copy, *(q.key for q in quantities)), make)
+
+    def note(self, text: str) -> None:
+        """Tell the user of a choice or a limit. The result keeps it.
+
+        Args:
+            text: A whole sentence.
+        """
+        notices.note(text)
+
+    def warn(self, text: str) -> None:
+        """Tell the user of something that puts the numbers in doubt.
+
+        Args:
+            text: What is in doubt, and the remedy.
+        """
+        notices.warn(text)
+
+    def _family(self, variable: str, name: str, learner: object, *, mean_only: bool) -> Family:
+        if learner is None:
+            return _mean_family(self.family(variable)) if mean_only else self.family(variable)
+        family = self._context.once(("learner", id(learner)), lambda: learner_family(learner, name))
+        classifies, is_category = isinstance(family, Classifier), bool(self.codes(variable))
+        if classifies != is_category and (classifies or not mean_only):
+            kind = "classifier" if is_category else "regressor"
+            raise OptionError(f"The model {name!r} predicts {variable!r}, so it needs a {kind}, not {family}.")
+        return family
+
+    def _formula(
+        self,
+        variable: str,
+        name: str,
+        on: Sequence[str] | None,
+        terms: Sequence[Sequence[str]],
+        strata: Sequence[str],
+        like: Sequence[str],
+    ) -> Formula:
+        graph, context = self.graph, self._context
+        formula = formulas.node_formula(graph, variable) if on is None else formulas.formula_on(graph, variable, on)
+        formula = formulas.joined(formula, Formula(Formula.of((), terms).terms[1:]))
+        needed = graph.regressors(variable) if on is None else sorted(formula.variables)
+        context.formula_names[name] = None
+        if (text := context.options.formulas.get(name)) is not None:
+            allowed = formulas.earlier(graph, variable) if on is None else needed
+            formula = formulas.written(text, f"The formula of {name!r}", allowed, graph)
+            if on is None:
+                formula = formulas.with_parallel_mediators(formula, graph, variable)
+        elif like:
+            lenders = {each: self._declared_formula(each) for each in like}
+            formula = with_borrowed_terms(formula, variable, lenders, context.sample.table)
+            for lender, lent in lenders.items():
+                variance = getattr(graph[lender], "variance", None)
+                if variance and variable in parse(variance).variables and self.family(lender).link == "identity":
+                    table = context.sample.table
+                    formula = with_terms(formula, spread_terms(lender, lent, variable, table), table)
+        formulas.warn_of_omissions(name, formula, (n for n in needed if n not in (*strata, context.options.by)))
+        return formula
+
+    def _declared_formula(self, name: str) -> Formula:
+        if name not in self.formulas:
+            return formulas.node_formula(self.graph, name)
+        allowed = formulas.earlier(self.graph, name)
+        return formulas.written(self.formulas[name], f"The formula of {name!r}", allowed, self.graph)
+
+    def _average(
+        self,
+        quantity: Quantity,
+        table: Table,
+        weights: Quantity | None,
+        from_partner: Collection[Quantity] = (),
+    ) -> Quantity:
+        context = self._context
+        later = set(self.graph.order) - set(self.confounders)
+        observed = sorted(later & (quantity.reads | (weights.reads if weights else set())))
+        conditional = context.options.at is not None or context.options.moderator is not None
+        if observed and conditional and table is context.population_for(self._question):
+            raise OptionError(
+                f"This approach averages the observed {listing(observed)}, so it cannot give effects `at` chosen "
+                "confounder values. Remove `at` or `moderator`, or use 'regression' or 'gformula'."
+            )
+
+        def make() -> Quantity:
+            integrated = quantity
+            if quantity.draws:
+                context.expectations.append(integrated := Expectation(quantity, table, from_partner))
+            return Average(integrated, table, weights, model_based=not observed and weights is None)
+
+        return context.once(("average", quantity.key, table, weights and weights.key), make)
+
+
+def context_of(plan: Plan) -> Context:
+    """What the plan shares with the others of its analysis. Approaches do not see it."""
+    return plan._context
+
+
+def asked_of(plan: Plan) -> Question:
+    """The question that the plan answers."""
+    return plan._question
+
+
+def average_over(plan: Plan, quantity: Quantity, table: Table) -> Quantity:
+    """The mean over these rows, and not over the study's population."""
+    return plan._average(quantity, table, None)
+
+
+def _mean_family(family: Family) -> Family:
+    """A family whose fit needs only a mean, and so takes fractional responses."""
+    if (family.kind == "binary" and not isinstance(family, Learner)) or family is family_named("gamma"):
+        return family
+    if family.mean_needs_shape and family.link == "log":
+        return family_named("quasipoisson")
+    return family_named({"identity": "linear", "log": "poisson", "logit": "logistic", "probit": "probit"}[family.link])

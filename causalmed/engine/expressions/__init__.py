@@ -1,0 +1,1 @@
+"""Steps, which are estimating equations, and the quantities that connect them."""

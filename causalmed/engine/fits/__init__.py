@@ -1,0 +1,1 @@
+"""A node's model: its specification, its fit and what it predicts."""

@@ -1,0 +1,186 @@
+"""Cox and Aalen fits, and the steps that estimate their baseline hazards."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial, reduce
+
+import numpy as np
+
+from causalmed.core.arrays import Array
+from causalmed.core.caching import cached_property
+from causalmed.core.tracing import untraced
+from causalmed.engine.expressions.steps import State, Step
+from causalmed.engine.fits.regression import Regression, Specification
+from causalmed.models.families.survival import Semiparametric
+from causalmed.models.fitting.aalen import AalenEquations
+from causalmed.models.fitting.cox import CoxEquations
+from causalmed.models.fitting.risk_sets import HazardEquations
+from causalmed.models.fitting.whitening import whiten
+from causalmed.models.formulas.terms import Formula
+from causalmed.models.matrices import without_first_column
+from causalmed.models.table import Table
+from causalmed_graphs.errors import DataError, OptionError, listing
+
+
+class HazardFit(Regression):
+    """The design keeps an intercept, which only centres the linear predictor."""
+
+    family: Semiparametric
+
+    def __init__(self, spec: Specification) -> None:
+        terms = [term for term in spec.formula.terms if Formula((term,)).variables - set(spec.strata)]
+        super().__init__(replace(spec, formula=Formula(tuple(dict.fromkeys([(), *terms])))))
+        if spec.offset is not None and self.family.link != "log":
+            raise OptionError(f"The {self.family} model {spec.name!r} takes no offset. Remove it, or use coxph.")
+
+    def _equations(self) -> HazardEquations:
+        x, offset = self.design.compact(self.table), self.offset()
+        if (events := int(self.follow_up.event.sum())) < x.shape[1]:
+            raise DataError(
+                f"The model {self.spec.name!r} has {x.shape[1] - 1} coefficients but only {events} events. "
+                "Use fewer terms, or more data."
+            )
+        z, basis = whiten(x, self.design.names, self.spec.name)
+        z, self._basis = without_first_column(z), basis[:, 1:]
+        strata = self.stratum(self.table) if self.spec.strata else None
+        if self.family.link == "log":
+            return CoxEquations(z, self.follow_up, offset, strata, efron=self.spec.efron, owners=self.table.rows)
+        return AalenEquations(z, self.follow_up, strata)
+
+    @property
+    def equations(self) -> HazardEquations:
+        assert isinstance(self.solver.equations, HazardEquations)
+        return self.solver.equations
+
+    def parameters(self, solution: Array) -> Mapping[str, Array]:
+        return {name: value for name, value in super().parameters(solution).items() if name != "Intercept"}
+
+    @cached_property
+    def strata(self) -> dict[tuple[float, ...], int]:
+        """The number of each combination of the strata's values."""
+        if not self.spec.strata:
+            return {(): 0}
+        found = np.unique(np.column_stack([self.table.columns[name] for name in self.spec.strata]), axis=0)
+        return {tuple(row): number for number, row in enumerate(found.tolist())}
+
+    def stratum(self, table: Table) -> Array:
+        """Each row's stratum."""
+        if not self.spec.strata:
+            return np.zeros(1, dtype=np.intp)
+        return table.cached((self, "strata"), lambda: self._find_strata(table))
+
+    def _find_strata(self, table: Table) -> Array:
+        columns = np.broadcast_arrays(*(table.columns[name] for name in self.spec.strata))
+        found, position = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
+        if any(tuple(row) not in self.strata for row in found.tolist()):
+            raise OptionError(f"`at` asks for a stratum of {listing(self.spec.strata)} that no row is in.")
+        return np.array([self.strata[tuple(row)] for row in found.tolist()])[position.ravel()]
+
+
+class Baseline(Step):
+    """The cumulative baseline hazard at some times, (batch, strata × times)."""
+
+    def __init__(self, fit: HazardFit, times: Array) -> None:
+        self.fit, self.times, self.needs, self.model_based = fit, times, (fit,), fit.model_based
+        self.row_columns = fit.spec.strata
+
+    def _hazards(self, state: State) -> list[Array]:
+        params, weights = state.of(self.fit), self.fit.row_weights(state)
+        size = max(len(params), len(weights))
+        params, weights = (np.broadcast_to(a, (size, a.shape[1])) for a in (params, weights))
+        return [self.fit.equations.baseline(params, weights, s, self.times) for s in self.fit.strata.values()]
+
+    def _summary(self, hazard: Array) -> Array:
+        return hazard
+
+    def _slopes(self, hazard: Array) -> Array:
+        """The derivative of one `_summary` in the hazard, (times, parameters)."""
+        return np.eye(len(self.times))
+
+    def solve(self, state: State) -> Array:
+        return np.hstack([self._summary(hazard) for hazard in self._hazards(state)])
+
+    def by_row(self, state: State, table: Table) -> Iterator[Array]:
+        """Each of its values in turn, for each row's stratum."""
+        solution = state.of(self)
+        values, stratum = solution.reshape(len(solution), len(self.fit.strata), -1), self.fit.stratum(table)
+        return (values[:, stratum, k] for k in range(values.shape[2]))
+
+    def at(self, time: float, state: State, table: Table) -> Array:
+        """Its value at one of its times, for each row's stratum."""
+        position = self.times.tolist().index(time)
+        return state.of(self)[:, self.fit.stratum(table) * len(self.times) + position]
+
+    @cached_property
+    def _fitted_hazards(self) -> list[Array]:
+        return self._hazards(State())
+
+    def _combinations(self, gradient: Array) -> Iterator[tuple[int, Array]]:
+        """Each stratum, with the derivative of `solution @ gradient` in its hazard, (times, columns)."""
+        for stratum, own in enumerate(np.split(gradient, len(self.fit.strata))):
+            yield stratum, self._slopes(self._fitted_hazards[stratum]) @ own
+
+    def slopes_in_weights(self, gradient: Array) -> Array:
+        """The derivative of `solution @ gradient` in the weight of each of the fit's rows, (rows, columns)."""
+        if gradient.shape[1] > len(gradient):
+            return self.slopes_in_weights(np.eye(len(gradient))) @ gradient
+        fit = self.fit
+        scores = partial(fit.equations.baseline_scores, fit.estimate, fit.solver.weights)
+        return reduce(np.add, (scores(stratum, self.times, each) for stratum, each in self._combinations(gradient)))
+
+    def slopes_in_fit(self, gradient: Array) -> Array:
+        """The derivative of `solution @ gradient` in the fit's parameters, (parameters, columns)."""
+        if gradient.shape[1] > len(gradient):
+            return self.slopes_in_fit(np.eye(len(gradient))) @ gradient
+        fit = self.fit
+        slopes = partial(fit.equations.baseline_slopes, fit.estimate, fit.solver.weights)
+        return reduce(np.add, (slopes(stratum, self.times, each) for stratum, each in self._combinations(gradient)))
+
+    def influence(self) -> Array:
+        return self.influence_on(np.eye(self.estimate.shape[1]))
+
+    def influence_on(self, gradient: Array) -> Array:
+        return self.fit.table.collect(self.slopes_in_weights(gradient) * self.fit.solver.weights.T)
+
+
+class RestrictedMeans(Baseline):
+    """The restricted mean survival time, tabulated by linear predictor, so that a row only looks its own up."""
+
+    _REACH, _SPACING = 14, 0.125
+
+    def __init__(self, fit: HazardFit, horizon: float) -> None:
+        y = fit.follow_up
+        # A Cox baseline only steps at the events. An additive one also slopes between them.
+        smooth = np.linspace(0, horizon, 2 if fit.family.link == "log" else 1000)
+        cuts = np.union1d(y.time[(y.event > 0) & (y.time < horizon)], smooth)
+        super().__init__(fit, (cuts[1:] + cuts[:-1]) / 2)
+        self.horizon, self._widths = horizon, np.diff(cuts)
+
+    @cached_property
+    def _grid(self) -> Array:
+        steps = np.arange(-self._REACH, self._REACH + self._SPACING, self._SPACING)
+        if self.fit.family.link != "log":
+            return steps / self.horizon
+        return steps - np.log(max(hazard.max() for hazard in self._fitted_hazards))
+
+    def _survival(self, hazard: Array, eta: Array) -> Array:
+        return np.exp(-self.fit.family.with_baseline(hazard, eta, self.times))
+
+    def _summary(self, hazard: Array) -> Array:
+        return np.column_stack([self._survival(hazard, eta) @ self._widths for eta in self._grid])
+
+    def _slopes(self, hazard: Array) -> Array:
+        eta, family = self._grid[:, None], self.fit.family
+        rate = family.with_baseline(np.ones(1), eta, 0)
+        return (-self._survival(hazard, eta) * rate * self._widths).T
+
+    def look_up(self, state: State, eta: Array, stratum: Array) -> Array:
+        """Cubic interpolation in the table."""
+        table, grid = state.of(self), self._grid
+        position = np.clip((eta - grid[0]) / (grid[1] - grid[0]), 1, len(grid) - 3)
+        cell = np.nan_to_num(untraced(position), nan=1).astype(np.intp)
+        t = position - cell  # A failed fit stays NaN.
+        cell = cell + stratum * len(grid) + np.arange(len(table))[:, None] * table.shape[1]
+        before, left, right, after = (table.ravel()[cell + k] for k in (-1, 0, 1, 2))
+        bend = (2 - t) * (before - 2 * left + right) + (1 + t) * (left - 2 * right + after)
+        return left + t * (right - left) - t * (1 - t) * bend / 6

@@ -1,0 +1,132 @@
+"""The chance that an event comes before a competing one, from the two cause-specific hazards.
+
+The cumulative incidence is ∫ S(t) dΛ1(t), where S = exp(-Λ1 - Λ2). Time is cut into a few stretches. Within one, the
+integral has a closed form once it is known how the two baselines interleave, and that shape is taken from the fit.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from causalmed.core.arrays import Array
+from causalmed.core.tracing import untraced
+from causalmed.engine.expressions.quantities import Quantity, Scope
+from causalmed.engine.expressions.steps import State
+from causalmed.engine.fits.hazards import Baseline, HazardFit
+
+
+class Shape(NamedTuple):
+    """How the events lie within one stretch. Each has a value for each stratum."""
+
+    #: The share of the stretch's competing hazard that has passed when the event happens, on average.
+    lead: Array
+    #: The event's mean time, and how far that can move forward in a row whose hazards use up its chances early.
+    time: Array
+    reach: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Stretches:
+    """Both baselines at the ends of the stretches. The shapes are those of the full data in every resample."""
+
+    event: Baseline
+    competing: Baseline
+    shapes: Sequence[Shape]
+
+    @classmethod
+    def between(cls, event: HazardFit, competing: HazardFit, start: float, end: float, count: int) -> "Stretches":
+        """At most `count` stretches, none of which is long or holds many events."""
+        both = np.concatenate([_event_times(fit, start, end) for fit in (event, competing)])
+        times, ties = np.unique(np.append(both, end), return_counts=True)
+        progress = (np.cumsum(ties) / ties.sum() + (times - start) / (end - start)) / 2
+        closes = np.diff(np.ceil(np.round(progress * count, 9)), append=np.inf) > 0
+        cuts, times = np.append(start, times[closes]), np.append(start, times)
+        own, other = (_baselines(fit, times) for fit in (event, competing))
+        ends = np.searchsorted(times, cuts)
+        # An additive baseline also slopes between events, so only what it gains at an event says when events happen.
+        jumps = (
+            np.diff(own, axis=1) if event.family.link == "log" else own[:, 1:] - _baselines(event, _before(times[1:]))
+        )
+        shapes = [_shape(times[a + 1 : b + 1], jumps[:, a:b], other[:, a : b + 1]) for a, b in pairwise(ends)]
+        return cls(Baseline(event, cuts), Baseline(competing, cuts), shapes)
+
+
+def _event_times(fit: HazardFit, start: float, end: float) -> Array:
+    y = fit.follow_up
+    return y.time[(y.event > 0) & (y.time > start) & (y.time <= end)]
+
+
+def _before(times: Array) -> Array:
+    return np.nextafter(times, -np.inf)
+
+
+def _baselines(fit: HazardFit, times: Array) -> Array:
+    """(strata, times)."""
+    return Baseline(fit, times).solve(State()).reshape(len(fit.strata), -1)
+
+
+def _shape(times: Array, jumps: Array, competing: Array) -> Shape:
+    """`jumps` are the event's baseline's at the times. `competing` is the other baseline, from before the first."""
+    jumps = np.maximum(jumps, 0) + 1e-300
+    shares = jumps / jumps.sum(axis=1, keepdims=True)
+    # Where both events can happen at one time, each is as likely to be the first.
+    passed = (competing[:, 1:] + competing[:, :-1]) / 2 - competing[:, :1]
+    lead = np.sum(shares * passed, axis=1) / np.maximum(competing[:, -1] - competing[:, 0], 1e-300)
+    time, rank = shares @ times, np.cumsum(shares, axis=1) - shares / 2
+    return Shape(lead, time, 6 * np.sum(shares * (times - time[:, None]) * rank, axis=1))
+
+
+def first_in_stretch(own: Array, other: Array, lead: Array) -> Array:
+    """The chance of the event, with these two cumulative hazards, for those who enter a stretch free of both.
+
+    Part of the competing hazard comes wholly before or wholly after the event's, to give the `lead`, and the rest is
+    in step with it. That is exact for a lead of 0, ½ or 1.
+    """
+    before, in_step = np.maximum(2 * lead - 1, 0), 1 - np.abs(2 * lead - 1)
+    total = own + in_step * other
+    total = total + 1e-12 * (np.abs(untraced(total)) < 1e-13)  # So that 0/0 comes to its limit.
+    return np.exp(-before * other) * own * -np.expm1(-total) / total
+
+
+class Incidence(Quantity):
+    """The chance of the event first, for those free of both at the start; or the time lost to it by the end."""
+
+    def __init__(self, stretches: Stretches, event: Quantity, competing: Quantity, *, time_lost: bool) -> None:
+        """`event` and `competing` are the two models' linear predictors."""
+        self._stretches, self._time_lost = stretches, time_lost
+        self.parts, self.steps = (event, competing), (stretches.event, stretches.competing)
+
+    @property
+    def key(self) -> Hashable:
+        return self._stretches, self._time_lost, *(part.key for part in self.parts)
+
+    def compute(self, scope: Scope) -> Array:
+        event, competing = self._stretches.event, self._stretches.competing
+        eta, competing_ratio = self.parts[0].value(scope), np.exp(self.parts[1].value(scope))
+        ratio = np.exp(eta) if event.fit.family.link == "log" else None
+        stratum, free, total = event.fit.stratum(scope.table), np.ones(()), np.zeros(())
+        gains = (_gains(step, scope) for step in (event, competing))
+        for shape, width, own, other in zip(self._stretches.shapes, np.diff(event.times), *gains, strict=True):
+            own = event.fit.family.with_baseline(own, eta, width) if ratio is None else own * ratio
+            other = other * competing_ratio
+            chance = free * first_in_stretch(own, other, shape.lead[stratum])
+            if self._time_lost:
+                when = shape.time[stratum] - shape.reach[stratum] * np.tanh((own + other) / 6)
+                chance = chance * (event.times[-1] - when)
+            free, total = free * np.exp(-(own + other)), total + chance
+        return total
+
+    def __repr__(self) -> str:
+        return f"{'time lost' if self._time_lost else 'cumulative incidence'}({self.parts[0]}, {self.parts[1]})"
+
+
+def _gains(baseline: Baseline, scope: Scope) -> list[Array]:
+    """What the baseline gains in each stretch, for each row's stratum."""
+
+    def compute() -> list[Array]:
+        return [later - earlier for earlier, later in pairwise(baseline.by_row(scope.state, scope.table))]
+
+    return scope.state.keep((baseline, scope.table), compute)

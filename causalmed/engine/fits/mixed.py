@@ -1,0 +1,179 @@
+"""A fit with random effects. Its predictions are integrated over them."""
+
+from abc import abstractmethod
+from collections.abc import Collection, Mapping
+from itertools import combinations
+
+import numpy as np
+
+from causalmed.core.arrays import Array
+from causalmed.core.caching import cached_property
+from causalmed.core.derivatives import batchwise
+from causalmed.core.notices import warn
+from causalmed.engine.expressions.quantities import Scope
+from causalmed.engine.expressions.steps import State, Step
+from causalmed.engine.fits.regression import LinearFit, Specification, Values
+from causalmed.engine.fits.targets import logistic_normal
+from causalmed.models.fitting.whitening import whiten
+from causalmed.models.formulas.design import Design, combine
+from causalmed.models.mixed.laplace import LogisticMixed, PoissonMixed
+from causalmed.models.mixed.likelihood import MixedLikelihood
+from causalmed.models.mixed.marginal import PoissonLognormal
+from causalmed.models.mixed.reml import LinearMixed
+from causalmed.models.table import Table
+from causalmed_graphs.errors import FitError
+
+FITTERS: Mapping[str, type[MixedLikelihood]] = {
+    "linear": LinearMixed,
+    "logistic": LogisticMixed,
+    "poisson": PoissonMixed,
+}
+_FEW_CLUSTERS = 50
+# How many normal nodes keep the error of a logistic mean under 1e-7, up to each spread of the random part.
+_NODES = {0.25: 4, 0.4: 5, 0.55: 7, 0.7: 8, 0.9: 11, 1.1: 14, 1.6: 24}
+
+
+class ClusterStep(Step):
+    """A step whose likelihood is a product over clusters, so that all the rows of one count alike."""
+
+    def __init__(self, table: Table, clusters: Array) -> None:
+        owners = table.owners
+        _, first, self.cluster = np.unique(clusters[owners], return_index=True, return_inverse=True)
+        self.table, self._one_row_of_each = table, owners[first]
+
+    @property
+    @abstractmethod
+    def likelihood(self) -> MixedLikelihood: ...
+
+    @property
+    @abstractmethod
+    def title(self) -> str:
+        """The model as messages name it, after "the"."""
+
+    @cached_property
+    def estimate(self) -> Array:
+        try:
+            estimate = self.likelihood.estimate[None]
+        except FitError as error:
+            raise FitError(f"In the {self.title}: {error}") from None
+        if self.likelihood.singular:
+            count = len(self._one_row_of_each)
+            cause = "The clusters may hardly differ in that term, or be too small to show it."
+            if count < _FEW_CLUSTERS:
+                cause = f"That is usual with few clusters (here {count})."
+            warn(
+                f"In the {self.title}, a variance is estimated at zero or a correlation at ±1. {cause} The effects "
+                "are finite, but their intervals are approximate. Consider fewer `random` terms."
+            )
+        return estimate
+
+    def solve(self, state: State) -> Array:
+        if state.multipliers is None:
+            return self.estimate
+        return self.likelihood.refit(state.multipliers[:, self._one_row_of_each])
+
+    def influence(self) -> Array | None:
+        """Each cluster's influence stands in one of its rows, the one whose multiplier `solve` reads."""
+        influence = np.zeros((self.table.sample_size, self.estimate.shape[1]))
+        influence[self._one_row_of_each] = self.likelihood.influence()
+        return influence
+
+    def covariance(self) -> Array | None:
+        return self.likelihood.covariance
+
+
+class MixedFit(ClusterStep, LinearFit):
+    """One node's mixed model."""
+
+    def __init__(self, spec: Specification, clusters: Array) -> None:
+        LinearFit.__init__(self, spec)
+        ClusterStep.__init__(self, spec.table, clusters)
+        assert spec.random is not None
+        self.random = Design(spec.random, spec.table)
+        self.inputs |= self.random.inputs
+        if spec.family.kind == "count":
+            self.family = PoissonLognormal()
+
+    @property
+    def title(self) -> str:
+        return f"mixed model {self.spec.name!r}"
+
+    def arrays(self) -> tuple[Array, Array, Array, Array | None]:
+        """The fixed columns, the random columns, the response and the offset."""
+        x, offset = self.columns()
+        whiten(x, self.design.names, self.spec.name)  # Names any collinear column.
+        return x, self.random.matrix(self.table), self.table.columns[self.spec.variable.name], offset
+
+    @cached_property
+    def likelihood(self) -> MixedLikelihood:
+        x, z, y, offset = self.arrays()
+        return FITTERS[self.family.name](x, z, y, self.cluster, offset)
+
+    def unpack(self, solution: Array) -> tuple[list[Array], list[Array]]:
+        return [solution[:, : len(self.design.names)]], []
+
+    def random_covariance(self, solution: Array) -> Array:
+        """Of its random effects, (batch, terms, terms)."""
+        return batchwise(self.likelihood.random_covariance, solution)
+
+    def residual_variance(self, solution: Array) -> Array:
+        """Of a linear model, (batch,)."""
+        assert isinstance(self.likelihood, LinearMixed)
+        return batchwise(self.likelihood.residual_variance, solution)
+
+    def is_affine_in(self, names: Collection[str]) -> bool:
+        return self.family.link != "logit" and self.random.inputs.isdisjoint(names) and super().is_affine_in(names)
+
+    def theta(self, scope: Scope, values: Values) -> list[Array]:
+        """The link of the mean over all clusters."""
+        if self.family.link != "logit":
+            (eta,) = super().theta(scope, values)
+            return [eta if self.family.normal else eta + self._variance(scope, values) / 2]
+        if any(value.ndim for value in values.values()):
+            return self._log_odds(scope, values)
+        # The means visit the same few settings again and again.
+        key = (self, scope.table, "log odds", *sorted((name, float(value)) for name, value in values.items()))
+        return list(scope.state.keep_if_room(key, lambda: self._log_odds(scope, values)))
+
+    def _log_odds(self, scope: Scope, values: Values) -> list[Array]:
+        (eta,) = super().theta(scope, values)
+        # A resample needs the risk only to about 1e-5.
+        nodes = self._nodes if scope.state.multipliers is None else 2 * self._nodes // 3 + 1
+        risk = np.minimum(logistic_normal(eta, np.sqrt(self._variance(scope, values)), nodes), 1)
+        return [np.log(risk / (1 - risk))]
+
+    def distribution(self, scope: Scope, values: Values) -> list[Array]:
+        theta = self.theta(scope, values)
+        if self.family.link == "logit":
+            return theta
+        variance = self._variance(scope, values)
+        if self.family.normal:
+            variance = variance + self.residual_variance(scope.state.of(self))[:, None]
+        return [*theta, variance]
+
+    def random_columns(self, table: Table, values: Values) -> list[Array]:
+        """Each random term's column, when `values` replace the table's."""
+        groups = self.random.layout(table, frozenset(values) & self.random.inputs)
+        units = np.eye(len(self.random.names))[:, None]
+        return [combine(groups, [unit[:, g.positions] @ g.fixed for g in groups], values) for unit in units]
+
+    @cached_property
+    def _nodes(self) -> int:
+        spread = np.sqrt(self._variance(Scope(State(), self.table), {}).max())
+        return next((nodes for most, nodes in _NODES.items() if spread < most), int(33 + 15 * spread))
+
+    def _variance(self, scope: Scope, values: Values) -> Array:
+        """z'Σz."""
+        sigma, z = self.random_covariance(scope.state.of(self)), self.random_columns(scope.table, values)
+        total = sum(sigma[:, j, k, None] * z[j] * z[k] for j in range(len(z)) for k in range(len(z)))
+        return np.maximum(total, 0)
+
+    def parameters(self, solution: Array) -> Mapping[str, Array]:
+        shown, names = dict(super().parameters(solution)), self.random.names
+        sigma = self.random_covariance(solution)
+        shown |= {f"(variance of {name})": sigma[:, k, k] for k, name in enumerate(names)}
+        for (j, first), (k, second) in combinations(enumerate(names), 2):
+            shown[f"(covariance of {first} and {second})"] = sigma[:, j, k]
+        if self.family.normal:
+            shown["(residual variance)"] = self.residual_variance(solution)
+        return shown

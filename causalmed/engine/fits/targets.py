@@ -1,0 +1,193 @@
+"""What a model is asked to predict: a mean, a level's probability, a risk or a restricted mean."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+from scipy import special
+
+from causalmed.core.arrays import Array
+from causalmed.core.derivatives import elementwise
+from causalmed.core.exponentials import shortened
+from causalmed.core.tracing import is_traced, record, untraced
+from causalmed.engine.expressions.quadrature import MOST_CELLS, weighted_sum, with_axes
+from causalmed.engine.expressions.quantities import Scope
+from causalmed.engine.expressions.steps import Step
+from causalmed.engine.fits.hazards import Baseline, RestrictedMeans
+from causalmed.models.families.base import Family, Link, Theta, normal_rule
+from causalmed.models.families.survival import Survival, Weibull
+
+# With a wider normal than this, the odds at its outer nodes could overflow in single precision.
+_WIDEST_IN_SINGLE = 2
+
+
+class Target(ABC):
+    #: Shows a prediction, from the variable and what is given.
+    template = "E[{}{}]"
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return ()
+
+    @property
+    def link(self) -> Link | None:
+        """The link whose inverse this is, if any."""
+        return None
+
+    @property
+    def ceiling(self) -> float:
+        """The most that it can be. Near that, it is the distance left that carries the information."""
+        return np.inf
+
+    @abstractmethod
+    def __call__(self, theta: Theta, scope: Scope) -> Array: ...
+
+    def at(self, theta: Theta, scope: Scope) -> Array:
+        """Its value, through which derivatives can pass even if its family has none."""
+        return elementwise(lambda *theta: self(theta, scope), *theta)
+
+
+def over_normal(targets: Sequence[Target], theta: Theta, variance: Array, size: int, scope: Scope) -> list[Array]:
+    """The means of targets of one link, when normal noise is added to the linear predictor.
+
+    They are in closed form, or by `size` nodes.
+    """
+    (eta, *extras), link = theta, targets[0].link
+    if link == "log":
+        return [target.at([eta + variance / 2, *extras], scope) for target in targets]
+    if link == "probit":
+        return [special.ndtr(eta / np.sqrt(1 + variance))] * len(targets)
+    spread = np.sqrt(variance)
+    if link == "logit":
+        return [logistic_normal(eta, spread, size)] * len(targets)
+    nodes, weights = normal_rule(size)
+    shape = np.broadcast_shapes(spread.shape, *(each.shape for each in theta))
+    at_once, totals = max(MOST_CELLS // prod(shape), 1), [np.zeros(())] * len(targets)
+    for start in range(0, size, at_once):
+        some = slice(start, start + at_once)
+        shifted = [eta + with_axes(nodes[some], len(shape) + 1) * spread, *extras]
+        terms = [weighted_sum(weights[some], target.at(shifted, scope)) for target in targets]
+        totals = [total + term for total, term in zip(totals, terms, strict=True)] if start else terms
+    return totals
+
+
+def logistic_normal(eta: Array, spread: Array, size: int) -> Array:
+    """E expit(η + spread·Z). All the nodes share one exponential of η."""
+    traced = is_traced(eta) or is_traced(spread)
+    against, scale = np.exp(shortened(np.negative(untraced(eta)))), untraced(spread)
+    if scale.max() > _WIDEST_IN_SINGLE:
+        against = against.astype(float, copy=False)
+    total = np.zeros(np.broadcast_shapes(eta.shape, spread.shape), against.dtype)
+    term, by_eta, by_spread = np.empty_like(total), np.zeros(()), np.zeros(())
+    for z, weight in zip(*normal_rule(size), strict=True):
+        odds = np.exp(np.minimum(z * scale, 700)).astype(total.dtype, copy=False)
+        total += np.divide(float(weight) * odds, np.add(against, odds, out=term), out=term)
+        if traced:
+            slope = term - term * term / weight
+            by_eta, by_spread = by_eta + slope, by_spread + z * slope
+    total = total.astype(float, copy=False)
+    return record(total, (eta, lambda gradient: gradient * by_eta), (spread, lambda gradient: gradient * by_spread))
+
+
+@dataclass(frozen=True)
+class Mean(Target):
+    family: Family
+
+    @property
+    def link(self) -> Link | None:
+        return self.family.link if type(self.family).mean in (Family.mean, Weibull.mean) else None
+
+    @property
+    def ceiling(self) -> float:
+        return 1.0 if self.family.kind == "binary" else np.inf
+
+    def __call__(self, theta: Theta, scope: Scope) -> Array:
+        return self.family.mean(theta)
+
+
+@dataclass(frozen=True)
+class Odds(Target):
+    """A logistic model's odds, which stand in for the risk of a rare outcome."""
+
+    template = "odds[{}{}]"
+
+    @property
+    def link(self) -> Link:
+        return "log"
+
+    def __call__(self, theta: Theta, scope: Scope) -> Array:
+        return np.exp(theta[0])
+
+
+@dataclass(frozen=True)
+class LevelProbability(Target):
+    family: Family
+    code: int
+    template = "P[{}{}]"
+    ceiling = 1.0
+
+    def __call__(self, theta: Theta, scope: Scope) -> Array:
+        return self.family.probabilities(theta)[self.code]
+
+
+@dataclass(frozen=True)
+class StratifiedHazard(Target):
+    """A relative hazard times its stratum's baseline, without which two strata's could not be averaged."""
+
+    baseline: Baseline
+    template = "hazard[{}{}]"
+
+    @property
+    def link(self) -> Link:
+        return "log"
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return (self.baseline,)
+
+    def __call__(self, theta: Theta, scope: Scope) -> Array:
+        return scope.state.of(self.baseline)[:, self.baseline.fit.stratum(scope.table)] * np.exp(theta[0])
+
+
+@dataclass(frozen=True)
+class Risk(Target):
+    """The risk of the event by the horizon. A model with a free baseline needs that step, at that time."""
+
+    family: Survival
+    horizon: float
+    baseline: Baseline | None
+    template = "risk[{}{}]"
+    ceiling = 1.0
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return (self.baseline,) if self.baseline else ()
+
+    def __call__(self, theta: Theta, scope: Scope) -> Array:
+        if self.baseline is None:
+            return -np.expm1(-self.family.cumulative_hazard(self.horizon, theta))
+        baseline = self.baseline.at(self.horizon, scope.state, scope.table)
+        return -np.expm1(-self.baseline.fit.family.with_baseline(baseline, theta[0], self.horizon))
+
+
+@dataclass(frozen=True)
+class RestrictedMean(Target):
+    family: Survival
+    horizon: float
+    table: RestrictedMeans | None
+    template = "restricted mean[{}{}]"
+
+    @property
+    def ceiling(self) -> float:
+        return self.horizon
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return (self.table,) if self.table else ()
+
+    def __call__(self, theta: Theta, scope: Scope) -> Array:
+        if self.table is None:
+            return self.family.restricted_mean(self.horizon, theta)
+        return self.table.look_up(scope.state, theta[0], self.table.fit.stratum(scope.table))

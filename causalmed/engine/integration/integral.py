@@ -1,0 +1,197 @@
+"""Each row's expectation over the draws in a quantity: at the estimate, in resamples, and traced for derivatives."""
+
+from collections.abc import Callable, Collection, Sequence
+from functools import lru_cache, partial
+from math import ceil, log2
+
+import numpy as np
+
+from causalmed.core.arrays import Array
+from causalmed.core.processors import reuse_freed_memory
+from causalmed.core.progress import counted
+from causalmed.core.tracing import untraced
+from causalmed.engine.expressions.blocks import at_estimate, origin, unmoved
+from causalmed.engine.expressions.quadrature import stack
+from causalmed.engine.expressions.quantities import Quantity, Scope
+from causalmed.engine.fits.predictions import Draw, Prediction
+from causalmed.engine.integration.integrand import Integrand, length, structure
+from causalmed.engine.integration.node_rules import has_atom, has_density
+from causalmed.engine.integration.tuning import Rule, Rules, Tuner
+from causalmed.models.table import Table
+
+_SCRAMBLES = 8
+_POINTS_AT_ONCE = 2**15
+
+
+class Expectation(Quantity):
+    """One target of an integral, which it shares with the expectations that differ from it only in their targets."""
+
+    #: Every node of a grid visits many models, as in a sum over visits.
+    many_models = False
+
+    def __init__(self, quantity: Quantity, table: Table, from_partner: Collection[Quantity] = ()) -> None:
+        self.parts, self.draws = (quantity,), ()
+        key = Integral, structure(quantity, from_partner)
+        if key not in table.cache or table.cache[key].rules:
+            table.cache[key] = Integral(Integrand(quantity, from_partner), many_models=self.many_models)
+        self._integral: Integral = table.cache[key]
+        self._index = self._integral.position_of(quantity)
+        self.integrals = (self._integral,)
+
+    @property
+    def error(self) -> float | None:
+        """The standard error of its mean over the table, once Sobol points have been used."""
+        return self._integral.error(self._index)
+
+    @property
+    def discontinuous(self) -> bool:
+        """Whether it moves in small jumps as the parameters move, so that finite differences need long steps."""
+        return any(rules.derivatives.points for rules in self._integral.rules.values())
+
+    def compute(self, scope: Scope) -> Array:
+        return self._integral.values(scope)[self._index]
+
+    value = compute
+
+    def __repr__(self) -> str:
+        return repr(self.parts[0])
+
+
+class Integral:
+    def __init__(self, integrand: Integrand, *, many_models: bool) -> None:
+        self._integrand, self._many_models = integrand, many_models
+        #: The rules for each table that it has been evaluated on.
+        self.rules: dict[Table, Rules] = {}
+        # For each table and block, each scramble's share of each target's mean.
+        self._scrambled_means: dict[Table, dict[int, Array]] = {}
+        # The continuous draws whose derivatives are in their likelihoods, once that is known.
+        self._held: list[Draw] | None = None
+
+    def position_of(self, quantity: Quantity) -> int:
+        """Where this quantity's value is among those that the integral gives."""
+        if not isinstance(quantity, Prediction):
+            return 0
+        if quantity.target not in self._integrand.targets:
+            self._integrand.targets.append(quantity.target)
+        return self._integrand.targets.index(quantity.target)
+
+    def error(self, index: int) -> float | None:
+        means = [sum(blocks.values(), np.zeros(()))[:, index] for blocks in self._scrambled_means.values()]
+        return max((float(each.std(ddof=1) / np.sqrt(_SCRAMBLES)) for each in means), default=None)
+
+    def cells(self, table: Table) -> int:
+        """How many numbers each row takes at once while derivatives are traced."""
+        rules, integrand = self._rules(table), self._integrand
+        rule = rules.derivatives
+        nodes = _points_per_row(rule, rules) * len(integrand.draws) if rule.points else integrand.nodes(rule.grid)
+        if integrand.has_normal and integrand.targets[0].link is None:
+            nodes *= length(rule.grid, "normal")
+        return ceil(nodes * max(len(integrand.targets) / 4, 1) * rules.width / table.size)
+
+    def values(self, scope: Scope) -> Sequence[Array] | Array:
+        """Each row's value, for each target."""
+        if not scope.state.moves(self._integrand.lineage):
+            return self._at_estimate(scope.table)
+        if (self, scope.table) not in scope.state.values:
+            scope.state.values[self, scope.table] = self._traced(scope) if scope.state.traced else self._moved(scope)
+        return scope.state.values[self, scope.table]
+
+    def _rules(self, table: Table) -> Rules:
+        whole, _ = origin(table)
+        if whole not in self.rules:
+            reuse_freed_memory()
+            self.rules[whole] = Tuner(self._integrand, whole, many_models=self._many_models).rules()
+        return self.rules[whole]
+
+    def _at_estimate(self, table: Table) -> Array:
+        return at_estimate(self, table, self._finely)
+
+    def _finely(self, table: Table) -> Array:
+        rule, scope = self._rules(table).estimate, Scope(unmoved(table), table)
+        if not rule.points:
+            return _by_target(self._by(rule, scope))
+        values = np.array([_by_target(self._by(rule, scope, k)) for k in counted(range(_SCRAMBLES), "Integrals")])
+        whole, span = origin(table)
+        shares = table.weights / whole.cached("total weight", whole.weights.sum)
+        self._scrambled_means.setdefault(whole, {})[span.start] = (values[:, :, 0] * shares).sum(axis=-1)
+        return values.mean(axis=0)
+
+    def _moved(self, scope: Scope) -> list[Array]:
+        """By a smaller rule, shifted to agree with the fine one at the estimate."""
+        rules, state, table = self._rules(scope.table), scope.state, scope.table
+        is_resample = state.multipliers is not None or state.drawn
+        rule = rules.resamples if is_resample or rules.derivatives.points else rules.derivatives
+        if rule == rules.estimate:
+            return self._by(rule, scope)
+
+        def correction() -> Array:
+            return self._at_estimate(table) - _by_target(self._by(rule, Scope(unmoved(table), table)))
+
+        shifts = table.cached((self, rule is rules.resamples), correction)
+        return [value + shift for value, shift in zip(self._by(rule, scope), shifts, strict=True)]
+
+    def _traced(self, scope: Scope) -> list[Array]:
+        rule = self._rules(scope.table).derivatives
+        if self._held is None:
+            self._held = self._continuous_draws(scope.table, has_atom) if rule.points else []
+        try:
+            return self._by(rule, scope)
+        except Exception:  # A formula or a plug-in may fail on a traced array in any way.
+            with_density = self._continuous_draws(scope.table, has_density)
+            if with_density == self._held:
+                raise
+        self._held = with_density
+        return self._by(rule, scope)
+
+    def _continuous_draws(self, table: Table, condition: Callable[[Draw, Scope], bool]) -> list[Draw]:
+        integrand, rows = self._integrand, table.thinned(20)
+        continuous = [draw for draw in integrand.draws if draw.fit.family.kind == "continuous"]
+        if not continuous:
+            return []
+        scope, _ = integrand.drawn_at(Scope(unmoved(rows), rows), np.full((len(integrand.draws), 1, 1), 0.5))
+        return [draw for draw in continuous if condition(draw, integrand.own(scope, draw))]
+
+    def _by(self, rule: Rule, scope: Scope, scramble: int = 0) -> list[Array]:
+        held = self._held if self._held and scope.state.traced else []
+        if not rule.points:
+            return self._integrand.on_grid(scope, rule.grid, held=held)
+        rules, (_, span) = self._rules(scope.table), origin(scope.table)
+        count, width = _points_per_row(rule, rules), min(rules.width, scope.table.size)
+        points = _sobol(len(self._integrand.draws), count, width, scramble + _SCRAMBLES * span.start)
+        step = min(count, 2 ** max(0, int(log2(_POINTS_AT_ONCE / (scope.state.batch * width)))))
+        mean_at = partial(self._mean_at, scope, length(rule.grid, "normal"), held=held)
+        parts = [mean_at(points[:, start : start + step]) for start in range(0, count, step)]
+        means = [sum(each[1:], each[0]) / len(parts) for each in zip(*parts, strict=True)]
+        if not scope.state.traced:
+            return means
+        # Whatever uses a row's value should have the finest one.
+        fine = self._at_estimate(scope.table)
+        return [mean + (exact - untraced(mean)) for mean, exact in zip(means, fine, strict=True)]
+
+    def _mean_at(self, scope: Scope, normal: int, points: Array, *, held: Collection[Draw]) -> list[Array]:
+        values, ratios = self._integrand.at_points(scope, points, normal, held=held)
+        if ratios.ndim:
+            # A score has mean 0, so taking each row's own mean from the values only takes away noise.
+            scores, fine = ratios - untraced(ratios), self._at_estimate(scope.table)
+            values = [value + (untraced(value) - mean) * scores for value, mean in zip(values, fine, strict=True)]
+        return [value.mean(axis=0) if value.ndim == 3 else value for value in values]
+
+
+def _by_target(values: Sequence[Array]) -> Array:
+    """(targets, 1, rows)."""
+    return np.atleast_2d(values[0])[None] if len(values) == 1 else stack([np.atleast_2d(each) for each in values])
+
+
+def _points_per_row(rule: Rule, rules: Rules) -> int:
+    return 2 ** max(0, ceil(log2(rule.points / rules.width)))
+
+
+@lru_cache(maxsize=2)
+def _sobol(dimensions: int, points: int, rows: int, scramble: int) -> Array:
+    """(dimensions, points, 1, rows). Each row has its own balanced stretch of one sequence."""
+    from scipy.stats import qmc
+
+    sequence = qmc.Sobol(max(dimensions, 1), rng=scramble).random_base2(ceil(log2(points * rows)))
+    # Half a step keeps a point off 0, whose normal quantile is infinite.
+    used = sequence[: points * rows, :dimensions] + 2.0**-31
+    return np.ascontiguousarray(used.reshape(rows, points, dimensions).T[:, :, None])

@@ -1,0 +1,1 @@
+"""What is asked, as data: worlds, means, effects and their words."""

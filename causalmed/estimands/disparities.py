@@ -1,0 +1,43 @@
+"""A disparity between groups, and what would be left of it (VanderWeele and Robinson 2014).
+
+Only the mediators are set. Within levels of the confounders, y10 gives the active group the mediators' distribution
+in the reference group. y00 and y11 are the two groups' own means, standardised to the whole sample.
+"""
+
+from collections.abc import Mapping
+from typing import TypeVar
+
+from causalmed.estimands.effects import Effect, contrast
+
+Mean = TypeVar("Mean")
+
+
+def disparity_means(means: Mapping[str, Mean]) -> dict[str, Mean]:
+    """From an approach's means. With a post-exposure confounder, a group's own mean is y0 or y1."""
+    return {"y00": means.get("y0", means["y00"]), "y10": means["y10"], "y11": means.get("y1", means["y11"])}
+
+
+def disparity_effects(scale: str) -> list[Effect]:
+    return [
+        contrast(
+            *("rd", "Residual disparity", "y10", "y00", scale, "disparity"),
+            reading="If the group {exposure} = {active} had the distribution of {mediators} of the group {exposure} = "
+            "{reference}, the disparity left in {quantity} would be {amount}.",
+            route="direct",
+            main=True,
+        ),
+        contrast(
+            *("sd", "Disparity reduction", "y11", "y10", scale, "disparity"),
+            reading="The difference in {mediators} between the groups {exposure} = {active} and {exposure} = "
+            "{reference} contributes {amount} to the disparity in {quantity}.",
+            route="indirect",
+            main=True,
+        ),
+        contrast(
+            *("te", "Total disparity", "y11", "y00", scale, "total"),
+            reading="The disparity in {quantity} between the groups {exposure} = {active} and {exposure} = "
+            "{reference} is {amount}.",
+            route="total",
+            main=True,
+        ),
+    ]

@@ -1,0 +1,1 @@
+"""Values that were not seen: dropping, imputing and weighting for them."""

@@ -1,0 +1,139 @@
+"""From a study and a complete table to a program, and to the rows of it that the graph identifies."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from causalmed.core.notices import note, warn
+from causalmed.core.settings import refusal
+from causalmed.data.sample import prepare
+from causalmed.engine.compile.competing_events import check_competing_event, with_competing_family
+from causalmed.engine.compile.context import Context
+from causalmed.engine.compile.decomposing import as_asked
+from causalmed.engine.compile.moderation import moderated, with_moderator_values
+from causalmed.engine.compile.outcome_targets import measure_of, scale_for
+from causalmed.engine.compile.plan import Plan
+from causalmed.engine.compile.program import Answer, Program
+from causalmed.estimands.effects import Effect
+from causalmed.estimands.measures import Measure, as_measure
+from causalmed.estimands.questions import ask
+from causalmed.options.analysis import Options
+from causalmed.options.sampling import Design
+from causalmed.recommend.approach import Approach
+from causalmed.recommend.concerns import concerns
+from causalmed.recommend.recommendation import choose
+from causalmed.recommend.remarks import account_for_declarations, note_delayed_entry, note_idle_conditions
+from causalmed.recommend.situation import Situation, sample_of
+from causalmed.recommend.splitting import check_split, note_split
+from causalmed.recommend.validation import check_options, check_ready, check_study
+from causalmed.results.plan import CompiledPlan
+from causalmed_graphs.errors import NotIdentifiedError
+from causalmed_graphs.graph import Graph
+from causalmed_graphs.identification import Identification, identify
+
+
+@dataclass(frozen=True)
+class Compilation:
+    situation: Situation
+    approach: Approach
+    reason: str
+    program: Program
+    measure: Measure
+    draw: str
+    #: "natural" or "interventional".
+    kind: str
+    #: The effects that the graph does not identify, each with the reason.
+    unidentified: Mapping[str, str]
+
+    def describe(self) -> CompiledPlan:
+        context = self.program.context
+        means: dict[str, str] = {}
+        for answer in self.program.answers:
+            which = ", ".join(f"{key}={value}" for key, value in answer.question.labels.items())
+            means |= {f"{name} [{which}]" if which else name: str(mean) for name, mean in answer.means.items()}
+        return CompiledPlan(
+            self.approach.name,
+            {name: str(fit.spec) for name, fit in context.fits.items()},
+            {name: str(weights.used) for name, weights in context.weights.items()},
+            means,
+        )
+
+
+def situation_of(graph: Graph, design: Design, options: Options, frame: pd.DataFrame | None) -> Situation:
+    if design.rare_case_control and options.horizon is None:
+        if "rare" in options.model_fields_set and not options.rare:
+            remedy = (
+                "Matched sets do not show it: leave `rare` out"
+                if design.matched
+                else "Give the case-control study's prevalence"
+            )
+            raise refusal(f"rare=False needs the outcome's risk. {remedy}.", "rare")
+        options = options.replace(rare=True)
+    graph = with_competing_family(graph, options)
+    check_competing_event(graph, options)
+    sample = None
+    if frame is not None:
+        check_ready(graph)
+        sample = prepare(frame, graph, design, subset=options.subset is not None)
+    check_split(graph, options)
+    for text in graph.notes:
+        note(text)
+    declared, graph = graph, moderated(graph, options)
+    if sample is not None:
+        options = with_moderator_values(declared, options, [sample.table])
+    situation = Situation(graph, design, options, sample)
+    if sample is not None:
+        check_study(graph, design, lambda node: situation.family(node.name))
+    check_options(options, graph, design, situation.family(graph.outcome.name))
+    return situation
+
+
+def compile_plans(situation: Situation) -> Compilation:
+    graph, options, sample = situation.graph, situation.options, sample_of(situation)
+    approach, reason = choose(situation)
+    family = situation.family(graph.outcome.name)
+    assert family is not None and sample is not None
+    measure = as_measure(
+        approach.measure(situation) or measure_of(family, options, competing=graph.competing_event is not None)
+    )
+    context = Context(graph, situation.design, options, sample, scale_for(measure, family, options))
+    draw, settings = options.draw or approach.draw, {**approach.settings, **options.settings}
+
+    answers = []
+    for question in ask(graph, sample, options, controlled=approach.controls(situation)):
+        plan = Plan(context, question, settings, draw)
+        means = as_asked(plan, approach.compile(plan))
+        answers.append(Answer(question, means, approach.effects(plan, list(means))))
+    account_for_declarations(context, approach, situation)
+    note_idle_conditions(context)
+    note_delayed_entry(context)
+    note_split(graph, options, answers[0].effects, approach.name)
+    for concern in concerns(situation):
+        warn(concern)
+
+    verdict = identify(graph, options.estimand)
+    analogue = draw == "marginal" or bool(graph.post_confounders)
+    natural = draw != "marginal" and (
+        "natural" in verdict.identified or not (analogue or "interventional" in verdict.identified)
+    )
+    unidentified = dict(_unidentified(answers[0].effects, verdict, natural=natural, analogue=analogue))
+    if len(unidentified) == len(answers[0].effects) and not options.allow_unidentified:
+        raise NotIdentifiedError(
+            f"The graph identifies none of the effects of the {approach.name} approach. "
+            f"{' '.join(dict.fromkeys(unidentified.values()))} See study.identify() for what would help. To get the "
+            "numbers anyway, marked as not identified, give allow_unidentified=True."
+        )
+    kind = "natural" if natural and options.estimand == "effect" else "interventional"
+    return Compilation(situation, approach, reason, Program(context, answers), measure, draw, kind, unidentified)
+
+
+def _unidentified(
+    effects: Sequence[Effect], verdict: Identification, *, natural: bool, analogue: bool
+) -> Iterator[tuple[str, str]]:
+    mediated = "natural" if natural else "interventional"
+    # Analogues sum to something other than the total effect, which then needs more than closed back doors.
+    kinds = {"mediated": mediated, "sum": mediated if analogue else "total"}
+    for effect in effects:
+        if reason := verdict.reason(kinds.get(effect.requires, effect.requires)):
+            yield effect.name, reason

@@ -1,0 +1,155 @@
+"""Ranks the approaches for a study, with a reason for each."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from textwrap import fill
+
+from causalmed.core.notices import warn
+from causalmed.core.settings import refusal
+from causalmed.display.blocks import Block, Grid, Remarks, Row, Text
+from causalmed.display.displayed import Displayed
+from causalmed.options.analysis import Options
+from causalmed.options.habits import line_to_type
+from causalmed.recommend.approach import APPROACHES, Advice, Approach, approach_named
+from causalmed.recommend.concerns import COMMON, concerns
+from causalmed.recommend.grounds import family_advice, grounds
+from causalmed.recommend.situation import Situation
+from causalmed_graphs.errors import CausalMedError, listing, suggest
+from causalmed_graphs.helpful import with_fields_in_help
+
+
+@with_fields_in_help
+@dataclass(frozen=True, repr=False)
+class Recommendation(Displayed):
+    """What `Study.recommend` returns: the approaches in order of preference, and the reasons."""
+
+    eligible: tuple[str, ...]
+    """The approaches that can do the analysis, the best first."""
+    reasons: Mapping[str, str]
+    """Why each approach ranks as it does, or is not eligible. The first choice's says what decided it."""
+    notes: tuple[str, ...]
+    """What the study and its data call for, whichever approach is used, such as a better family for a node."""
+
+    @property
+    def best(self) -> str | None:
+        """The first choice, or None if no approach is eligible."""
+        return self.eligible[0] if self.eligible else None
+
+    @property
+    def excluded(self) -> tuple[str, ...]:
+        """The approaches that cannot do the analysis."""
+        return tuple(name for name in self.reasons if name not in self.eligible)
+
+    def __str__(self) -> str:
+        width = max(map(len, self.reasons), default=0) + 4
+        lines = [] if self.eligible else ["No approach is eligible."]
+        groups = {
+            "Recommended": self.eligible[:1],
+            "Also eligible": self.eligible[1:],
+            "Not eligible": self.excluded,
+        }
+        for heading, names in groups.items():
+            lines += [heading] if names else []
+            lines += [
+                fill(
+                    self.reasons[name],
+                    100,
+                    initial_indent=f"  {name}".ljust(width),
+                    subsequent_indent=" " * width,
+                )
+                for name in names
+            ]
+        return "\n".join([*lines, *(f"\n{fill(text, 100)}" for text in self.notes)])
+
+    def _page(self, *, whole: bool = False) -> Iterable[Block]:
+        return recommendation_page(self)
+
+
+def recommend(situation: Situation) -> Recommendation:
+    check_settings(situation.options)
+    advice: dict[str, Advice] = {}
+    against: dict[str, str] = {}
+    for name, approach in APPROACHES.plugins.items():
+        try:
+            if objections := list(approach.objections(situation)):
+                against[name] = " ".join(objections)
+            else:
+                advice[name] = Advice(*approach.advise(situation))
+        except CausalMedError:
+            raise
+        except Exception as error:
+            against[name] = f"It is broken: {type(error).__name__}: {error}"
+            warn(f"The approach {name!r} failed and is left out: {type(error).__name__}: {error}. Repair its package.")
+    ranked = sorted(advice, key=lambda name: -advice[name].score)
+    reasons = {name: advice[name].reason for name in ranked} | against
+    if ranked:
+        reasons[ranked[0]] += f" {grounds(situation)}"
+    return Recommendation(tuple(ranked), reasons, _notes(situation))
+
+
+def recommend_with_families(situation: Situation) -> Recommendation:
+    """With advice on the nodes' families too, which takes some fits of its own."""
+    found = recommend(situation)
+    return replace(found, notes=(*family_advice(situation), *found.notes))
+
+
+def choose(situation: Situation) -> tuple[Approach, str]:
+    """The approach that the options name, or the best one, and why it is used."""
+    check_settings(situation.options)
+    hint = line_to_type(situation.options.settings)
+    if situation.options.approach == "auto":
+        verdict = recommend(situation)
+        if verdict.best is None:
+            raise refusal(f"No approach can do this analysis. {hint or 'Change the study or the options.'}\n{verdict}")
+        why = f"It was chosen automatically, as the first recommendation. {verdict.reasons[verdict.best]}"
+        return APPROACHES.plugins[verdict.best], why
+    approach = approach_named(situation.options.approach)
+    if objections := list(approach.objections(situation)):
+        others = recommend(situation).eligible
+        remedy = f"Use {listing(others, 'or')}." if others else hint or "No other can either: see study.recommend()."
+        raise refusal(f"The approach {approach.name!r} is not eligible. {' '.join(objections)} {remedy}", "approach")
+    return approach, "It was asked for."
+
+
+def check_settings(options: Options) -> None:
+    if options.settings:
+        known = [key for key in Options.model_fields if key != "settings"]
+        known += [key for approach in APPROACHES.plugins.values() for key in approach.settings]
+        for key in options.settings:
+            if key not in known or key == "settings":
+                hint = line_to_type(options.settings) if line_to_type({key: options.settings[key]}) else ""
+                raise refusal(f"There is no option {key!r}. {hint or suggest(key, known)}", key)
+
+
+def _notes(situation: Situation) -> tuple[str, ...]:
+    notes = concerns(situation)
+    share, outcome = situation.event_share, situation.graph.outcome
+    if situation.rows is None:
+        notes.append("This is from the graph alone. With data, it also weighs overlap and the number of events.")
+    if share is not None and outcome.event and share < 1:
+        notes.append(
+            f"{1 - share:.0%} of the rows are censored. Every approach takes censoring to be independent of the "
+            "event, given the variables in the outcome's model."
+        )
+    elif share is not None and COMMON < share < 1 and not situation.options.rare:
+        notes.append(
+            f"The outcome is common ({share:.0%}), so its odds ratios are not risk ratios. Effects are exact on "
+            "every scale; for risk ratios give scale='ratio'."
+        )
+    return tuple(notes)
+
+
+def recommendation_page(verdict: "Recommendation") -> Iterator[Block]:
+    best = verdict.best
+    yield Text(f"Recommended approach: {best}", "title") if best else Text("No approach is eligible.", "alert")
+    rows = []
+    groups = {
+        "Recommended": verdict.eligible[:1],
+        "Also eligible": verdict.eligible[1:],
+        "Not eligible": verdict.excluded,
+    }
+    for heading, names in groups.items():
+        rows += [Row([heading], "heading")] if names else []
+        rows += [Row([name, verdict.reasons[name]]) for name in names]
+    yield Grid(["Approach", "Why"], rows, [False, False])
+    yield Remarks("Note", verdict.notes)

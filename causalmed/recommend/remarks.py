@@ -1,0 +1,64 @@
+"""What a user should know of how a declaration was used: the parts that have no effect, and what others assume."""
+
+from causalmed.core.notices import note
+from causalmed.core.settings import refusal
+from causalmed.engine.compile.context import Context
+from causalmed.engine.fits.formulas import has_interaction
+from causalmed.models.formulas.terms import Formula
+from causalmed.recommend.approach import Approach
+from causalmed.recommend.situation import Situation
+from causalmed_graphs.errors import listing, suggest
+from causalmed_graphs.verdict import in_words
+
+
+def account_for_declarations(context: Context, approach: Approach, situation: Situation) -> None:
+    """Nothing that the user gave goes unused in silence."""
+    graph, names = context.graph, context.formula_names
+    for name in context.options.formulas:
+        if name not in names:
+            raise refusal(
+                f"`formulas` names {name!r}, but the {approach.name} approach fits only {listing(names)}. "
+                f"{suggest(name, names)}",
+                "formulas",
+            )
+    modelled = {fit.spec.variable.name for fit in context.fits.values()}
+    for name in graph.order:
+        given = [key for key in ("formula", "offset", "variance", "zero", "residuals") if key in graph[name].to_dict()]
+        if given and name not in modelled:
+            note(f"The {approach.name} approach does not model {name}, so its {' and '.join(given)} has no part.")
+        elif "formula" in given and name not in names:
+            note(f"The {approach.name} approach's models of {name} keep those terms of its formula that apply.")
+    if graph.outcome.formula and graph.outcome.interaction and not has_interaction(graph):
+        note(f"The formula of {graph.outcome.name} has no exposure by mediator interaction, so none is fitted.")
+    if not approach.controls(situation) and (
+        held := [node.name for node in graph.mediators if node.control is not None]
+    ):
+        without = "A disparity" if context.options.estimand == "disparity" else f"The {approach.name} approach"
+        note(f"{without} has no controlled effect, so the control of {', '.join(held)} has no part.")
+
+
+def note_idle_conditions(context: Context) -> None:
+    """Say so if `at` names a confounder that no model lets change an effect."""
+    if context.options.moderator is not None:
+        return
+    fits = context.fits.values()
+    terms = [Formula((term,)).variables for fit in fits for formula in fit.spec.formulas for term in formula.terms]
+    in_products = {name for variables in terms if len(variables) > 1 for name in variables}
+    if idle := [name for name in context.options.fixed if name not in in_products]:
+        note(
+            f"No model has a product with {in_words(idle)}, so other values in `at` give the same effects, apart "
+            "from what a curved link or an exposure by mediator interaction carries. To let the effects differ, give "
+            f"moderator={idle[0]!r}, or add the products to the formulas."
+        )
+
+
+def note_delayed_entry(context: Context) -> None:
+    """Only the outcome's model allows for delayed entry."""
+    outcome = context.graph.outcome
+    if outcome.entry is not None:
+        note(
+            "With delayed entry, the mediators' models and the average over confounders use only those who survived "
+            f"to enter ({outcome.entry}). That assumes that they are like the whole population at time 0, as they "
+            "nearly are if few had the event before entry. Otherwise the mediators' values that raise the hazard "
+            "are under-represented, and the indirect effect is biased."
+        )

@@ -1,0 +1,198 @@
+"""What is known of an analysis before an approach is chosen."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from causalmed.core.caching import cached_property
+from causalmed.core.notices import collecting
+from causalmed.data.sample import Sample, events
+from causalmed.engine.expressions.quantities import Scope
+from causalmed.engine.expressions.steps import State
+from causalmed.engine.fits.regression import Regression, Specification
+from causalmed.models.families.base import Family, Kind
+from causalmed.models.families.catalogue import family_named, family_of
+from causalmed.models.families.learners import Learner, Regressor
+from causalmed.models.formulas.terms import Formula
+from causalmed.options.analysis import Options
+from causalmed.options.sampling import Design
+from causalmed_graphs.errors import CausalMedError, FitError
+from causalmed_graphs.graph import Graph
+from causalmed_graphs.nodes import Node
+from causalmed_graphs.verdict import in_words
+
+#: Everything that an approach must list in `supports` before it is offered a study that has it.
+FEATURES: Mapping[str, str] = {
+    "post_confounders": "post-exposure confounders",
+    "continuous_exposure": "a continuous exposure",
+    "continuous_mediators": "continuous or count mediators",
+    "several_mediators": "several mediators",
+    "survival": "a time-to-event outcome",
+    "horizon": "risks or restricted means at a horizon",
+    "event_mediator": "a mediator that is an event time",
+    "repeated_mediator": "a mediator measured at several visits",
+    "competing_event": "a competing event",
+    "random": "random effects",
+    "at": "effects at given confounder values",
+    "moderator": "a moderator",
+    "split": "a `split` of the indirect effect",
+    "disparity": "a disparity",
+    "rare": "the rare-outcome approximation",
+    "rare_case_control": "a case-control study of unknown prevalence",
+    "matched": "a matched case-control study",
+    "conditional_draw": "mediators drawn within levels of the confounders",
+    "marginal_draw": "mediators drawn from the whole population",
+    "truncate": "truncated weights",
+    "learners": "scikit-learn models",
+    "regressor_mediators": "a regressor as the model of a mediator or post-exposure confounder",
+    "learners_at_mean": "at='mean' with a learner, which has seen no row of average categories",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Situation:
+    """The study and the options, and what the data show if there are any. What is not known is None."""
+
+    graph: Graph
+    """The study's nodes and arrows."""
+    design: Design
+    """How the rows were sampled."""
+    options: Options
+    """The arguments of `estimate`."""
+    _sample: Sample | None = None
+
+    def family(self, name: str) -> Family | None:
+        """A node's family, declared or inferred.
+
+        Args:
+            name: A node's name.
+
+        Returns:
+            The family, or None if it is not yet known.
+        """
+        if self._sample is not None and name in self._sample.table.variables:
+            return self._sample.table.variables[name].family
+        return family_of(self.graph[name])
+
+    def kind(self, name: str) -> Kind | None:
+        """One of continuous, count, binary, categorical and survival.
+
+        Args:
+            name: A node's name.
+
+        Returns:
+            The kind, or None if the family is not yet known.
+        """
+        if getattr(self.graph[name], "event", None):
+            return "survival"
+        return None if (family := self.family(name)) is None else family.kind
+
+    def learner(self, name: str) -> Any:
+        """The scikit-learn estimator that is a node's family, if one is.
+
+        Args:
+            name: A node's name.
+
+        Returns:
+            The estimator, or None.
+        """
+        return family.estimator if isinstance(family := self.family(name), Learner) else None
+
+    @property
+    def rows(self) -> int | None:
+        """How many rows there are; None without data."""
+        return None if self._sample is None else self._sample.table.size
+
+    @cached_property
+    def events(self) -> int | None:
+        """How many rows have the outcome, if it is an event."""
+        had = None if self._sample is None else events(self.graph, self._sample.table)
+        return None if had is None else int(had.sum())
+
+    @cached_property
+    def event_share(self) -> float | None:
+        """The share of the population that has the outcome, if it is an event and the design shows that."""
+        if self._sample is None or self.events is None or self.design.rare_case_control:
+            return None
+        return float(np.average(events(self.graph, self._sample.table), weights=self._sample.table.weights))  # type: ignore[arg-type]
+
+    @cached_property
+    def overlap(self) -> float | None:
+        """The share of the sample's information that is left after weighting by the exposure's probability.
+
+        It is 0 if the confounders rule out one of the exposure's levels in more than a few rows.
+        """
+        name = self.graph.exposure.name
+        if self._sample is None or (family := self.family(name)) is None or self.kind(name) not in _DISCRETE:
+            return None
+        if isinstance(family, Learner):
+            # A learner's fit to its own rows would show its overfitting, not the overlap.
+            family = family_named("multinomial")
+        table = self._sample.table.thinned(20_000)
+        spec = Specification(name, table.variables[name], family, Formula.of(self.graph.regressors(name)), table)
+        try:
+            with collecting(repeat=False), np.errstate(all="ignore"):
+                chances = np.vstack(family.probabilities(Regression(spec).theta(Scope(State(), table), {})))
+        except FitError:
+            return 0.0
+        except (CausalMedError, NotImplementedError):
+            return None
+        level = table.columns[name].astype(np.intp)
+        shares = np.bincount(level, minlength=len(chances))[:, None] / table.size
+        relative = np.broadcast_to(chances / shares, (len(chances), table.size))
+        # Where a level never occurs there are no rows to get large weights, so the weights alone would hide it.
+        if np.mean(relative.min(axis=0) < 0.01) > 0.03:
+            return 0.0
+        return float(1 / np.mean(relative[level, np.arange(table.size)] ** -2.0))
+
+    @cached_property
+    def features(self) -> Mapping[str, str]:
+        """Those of the features that this analysis has, each in words that name its nodes."""
+        return dict(self._features())
+
+    def _features(self) -> Iterator[tuple[str, str]]:
+        graph, options = self.graph, self.options
+        modelled = [graph[name] for name in graph.order]
+        nodes: dict[str, Iterable[Node]] = {
+            "post_confounders": graph.post_confounders,
+            "continuous_exposure": [n for n in [graph.exposure] if self.kind(n.name) in _NUMERIC],
+            "continuous_mediators": [n for n in graph.mediators if self.kind(n.name) in _NUMERIC],
+            "several_mediators": graph.mediators if len(graph.mediators) > 1 else (),
+            "survival": [n for n in [graph.outcome] if n.event],
+            "event_mediator": [n for n in graph.mediators if n.event],
+            "repeated_mediator": [n for n in graph.mediators if n.visits],
+            "competing_event": [n for n in [graph.competing_event] if n],
+            "random": [n for n in modelled if getattr(n, "random", ())],
+            "learners": [n for n in modelled if isinstance(self.family(n.name), Learner)],
+            "regressor_mediators": [
+                n for n in (*graph.post_confounders, *graph.mediators) if isinstance(self.family(n.name), Regressor)
+            ],
+        }
+        for feature, having in nodes.items():
+            if names := [node.name for node in having]:
+                yield feature, f"{FEATURES[feature]} ({in_words(names)})"
+        asked = {
+            "horizon": options.horizon is not None,
+            "at": options.at is not None,
+            "moderator": options.moderator is not None,
+            "split": options.split is not None,
+            "disparity": options.estimand == "disparity",
+            "rare": options.rare,
+            "rare_case_control": self.design.rare_case_control,
+            "matched": self.design.matched is not None,
+            "conditional_draw": options.draw == "conditional",
+            "marginal_draw": options.draw == "marginal",
+            "truncate": options.truncate is not None,
+            "learners_at_mean": options.at == "mean" and bool(nodes["learners"]),
+        }
+        yield from ((feature, FEATURES[feature]) for feature, wanted in asked.items() if wanted)
+
+
+def sample_of(situation: Situation) -> Sample | None:
+    """The coded data, which approaches do not see; None if there are none."""
+    return situation._sample
+
+
+_NUMERIC, _DISCRETE = ("continuous", "count"), ("binary", "categorical")

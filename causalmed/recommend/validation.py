@@ -1,0 +1,161 @@
+"""Refuses a declaration, or options, that no approach could honour."""
+
+from collections.abc import Callable
+
+from causalmed.core.settings import refusal as option_refusal
+from causalmed.engine.fits.formulas import has_interaction, node_formula
+from causalmed.engine.fits.mixed import FITTERS
+from causalmed.engine.fits.random_terms import check_random_terms
+from causalmed.engine.fits.submodels import field_formula
+from causalmed.models.families.base import Family
+from causalmed.models.families.catalogue import family_of
+from causalmed.models.families.survival import Semiparametric
+from causalmed.models.families.variants import SUBMODEL_FIELDS
+from causalmed.options.analysis import Options
+from causalmed.options.sampling import Design
+from causalmed.recommend.design_checks import check_design
+from causalmed_graphs.errors import GraphError, listing, suggest
+from causalmed_graphs.fields import refusal
+from causalmed_graphs.graph import Graph
+from causalmed_graphs.nodes import CompetingEvent, Confounder, Exposure, Mediator, Node, Outcome
+
+_SURVIVAL = "'coxph', 'aft_weibull', 'aft_exp' or 'aalen'"
+
+
+def check_study(graph: Graph, design: Design, family: Callable[[Node], Family | None] = family_of) -> None:
+    check_design(graph, design, family(graph.outcome))
+    for index, node in enumerate(graph.nodes):
+        key = "family"
+        try:
+            _check_family(node, family(node))
+            key = "random"
+            _check_random(node, family(node), graph, design)
+            key = "formula"
+            _check_formula(node, graph)
+            for key in SUBMODEL_FIELDS:
+                field_formula(graph, node.name, key)
+            key = "trials"
+            _check_trials(node, graph)
+            key = "strata"
+            _check_strata(node, family(node), graph)
+        except GraphError as error:
+            raise refusal(str(error), "nodes", index, key) from None
+
+
+def _check_family(node: Node, family: Family | None) -> None:
+    event = getattr(node, "event", None)
+    if event == node.name:
+        raise GraphError(f"{node.name!r} is its own `event`. Name the column of times, with the status as `event`.")
+    if event is None and getattr(node, "entry", None):
+        raise GraphError(f"{node.name!r} has an `entry` time but no `event`. Name the status column as `event`.")
+    if isinstance(node, Mediator) and node.visits and node.visits[0] < 0:
+        raise GraphError(f"The first visit of {node.name!r} is before time 0. Give `visits` on the outcome's clock.")
+    if isinstance(node, CompetingEvent) and node.levels is not None:
+        raise GraphError(f"The competing event {node.name!r} takes no `levels`. Give its own value as `level`.")
+    if family is None:
+        return
+    has = f"{node.name!r} has the family {family}"
+    if isinstance(node, CompetingEvent):
+        if family.kind != "binary" and family.name != "coxph":
+            raise GraphError(f"{has}, but a competing event needs 'coxph', or between visits a binary one.")
+        return
+    if family.kind == "survival" and not isinstance(node, Outcome | Mediator):
+        raise GraphError(f"{has}, which is only for an outcome or a mediator. Choose another family.")
+    if family.kind == "survival" and event is None:
+        raise GraphError(f"{has}, so it needs `event`: the column that is 1 for an event and 0 for censoring.")
+    if family.kind != "survival" and event is not None:
+        raise GraphError(f"{has}, which takes no `event`. Remove it, or use {_SURVIVAL}.")
+    if family.kind == "survival" and isinstance(node, Mediator) and family.name != "coxph":
+        raise GraphError(f"{has}, but a mediator that is an event time takes only 'coxph'.")
+    if isinstance(node, Outcome) and node.level is not None and family.kind not in ("binary", "categorical"):
+        raise GraphError(f"{has}, which has no categories. Remove `level`, or change the family.")
+    if isinstance(node, Outcome) and node.at_least is not None and family.kind != "categorical":
+        raise GraphError(f"{has}, but `at_least` is for ordered categories. Remove it, or use 'ordinal'.")
+    if isinstance(node, Confounder) and node.categorical and family.kind not in ("binary", "categorical"):
+        raise GraphError(f"{has}, which is for numbers, but it is also `categorical`. Remove one of them.")
+    if getattr(node, "offset", None) and family.kind == "categorical" and not family.ordered:
+        raise GraphError(f"{has}, which takes no `offset`. Remove it.")
+
+
+def _check_random(node: Node, family: Family | None, graph: Graph, design: Design) -> None:
+    if not getattr(node, "random", ()):
+        return
+    has = f"{node.name!r} has `random` terms"
+    if isinstance(node, Exposure | CompetingEvent) or (family and family.name not in FITTERS):
+        raise GraphError(f"{has}, which only a linear, logistic or Poisson mediator or outcome can take. Remove them.")
+    check_random_terms(graph, node.name, design.cluster)
+    if family is not None and (family.submodels or family.observed_residuals):
+        field = family.submodels[0] if family.submodels else "residuals"
+        raise GraphError(f"{has}, which cannot go with `{field}`. Remove one of them.")
+    if design.cluster is None:
+        raise GraphError(f"{has}, so the study needs design={{'cluster': column}} to say what they vary by.")
+    if design.weights or design.case_control:
+        raise GraphError(
+            f"{has}, which cannot go with sampling weights or a case-control design. Remove `random`: the "
+            "design's cluster alone gives cluster-robust errors."
+        )
+
+
+def _check_formula(node: Node, graph: Graph) -> None:
+    if getattr(node, "formula", None) is None:
+        return
+    node_formula(graph, node.name)
+    if isinstance(node, Outcome) and not node.interaction and has_interaction(graph):
+        raise GraphError(f"{node.name!r} has interaction=False, but its formula has that interaction. Remove one.")
+
+
+def _check_trials(node: Node, graph: Graph) -> None:
+    trials = getattr(node, "trials", None)
+    if trials == node.name:
+        raise GraphError(f"{node.name!r} is its own `trials`. Name the column of successes as the node.")
+    # An outcome's chance of success does not depend on its trials, but the count that later models see does.
+    if trials in graph.order and graph[trials].role != "confounder" and not isinstance(node, Outcome):
+        raise GraphError(
+            f"The trials of {node.name!r} are the {graph[trials].role.replace('_', ' ')} {trials!r}, but they must be "
+            "fixed at baseline. Use the share of successes, with the family 'fractional'."
+        )
+
+
+def _check_strata(node: Node, family: Family | None, graph: Graph) -> None:
+    for name in getattr(node, "strata", None) or ():
+        if not isinstance(family, Semiparametric | None) or not getattr(node, "event", None):
+            raise GraphError(f"{node.name!r} has `strata`, which only 'coxph' and 'aalen' take. Make them confounders.")
+        if name in graph and graph[name].role != "confounder":
+            raise GraphError(f"The stratum {name!r} is the {graph[name].role}. Stratify only by baseline variables.")
+
+
+def check_ready(graph: Graph) -> None:
+    """What may be left open while a graph is only drawn, but not once it meets data."""
+    for node in (graph[name] for name in graph.events):
+        if family_of(node) is None:
+            choices = _SURVIVAL if node is graph.outcome else "'coxph'"
+            raise GraphError(f"{node.name!r} is a time to an event. Give it a family: {choices}.")
+
+
+def check_options(options: Options, graph: Graph, design: Design, family: Family | None) -> None:
+    """`family` is the outcome's."""
+    confounders, outcome = [node.name for node in graph.confounders], graph.outcome
+    for key, names in (("at", options.fixed), ("by", [options.by] if options.by else [])):
+        for name in names:
+            if name not in confounders:
+                hint = suggest(name, confounders) or "The study has none."
+                raise option_refusal(f"`{key}` names {name!r}, which is not a baseline confounder. {hint}", key)
+    if options.at is not None and not confounders:
+        raise option_refusal("The study has no confounders, so there is nothing for `at` to set. Remove it.", "at")
+    if options.horizon is not None and outcome.event is None:
+        raise option_refusal(f"`horizon` is for a time to an event, but {outcome.name!r} has no `event`.", "horizon")
+    if design.rare_case_control and (outcome.event or (family and family.name != "logistic")):
+        raise option_refusal(
+            f"A case-control study of unknown prevalence needs a logistic outcome, but {outcome.name!r} is "
+            f"{family or 'a time to an event'}. Use 'logistic', or give the prevalence.",
+            *("design", "case_control"),
+        )
+    if options.rare and family is not None and family.name not in ("logistic", "coxph"):
+        raise option_refusal(
+            f"rare=True is for 'logistic' and 'coxph' outcomes. The {family} outcome {outcome.name!r} needs no "
+            "such approximation: leave it out.",
+            "rare",
+        )
+    if options.rare and (outcome.random or isinstance(outcome.level, tuple)):
+        with_what = listing(["random" if outcome.random else "level"])
+        raise option_refusal(f"rare=True cannot go with this {with_what} of {outcome.name!r}. Leave it out.", "rare")

@@ -1,0 +1,1 @@
+"""What a study and its result show. Nothing that computes imports this."""

@@ -1,0 +1,91 @@
+"""The data beside each working model, for the checks that found the most."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from causalmed.display.figures import GREY, axes, literal
+from causalmed.report.text.names import title
+from causalmed.results.findings import Findings
+from causalmed_graphs import styles
+from causalmed_graphs.errors import OptionError, suggest
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_COLUMNS, _PANEL_INCHES = 3, (3.7, 3.2)
+
+
+def plot_checks(result: Findings, node: str | None, ax: "Axes | None") -> "Figure":
+    """A panel for each check that has points, the flagged ones first; on `ax`, only the first."""
+    panels = _panels(result, node)
+    if ax is not None:
+        _draw(axes(ax), result, panels[0])
+        return ax.figure.figure
+
+    import matplotlib.pyplot as plt
+
+    rows = -(-len(panels) // _COLUMNS)
+    columns = -(-len(panels) // rows)
+    figure = plt.figure(
+        figsize=(max(_PANEL_INCHES[0] * columns, 5), _PANEL_INCHES[1] * rows + 0.3), layout="constrained"
+    )
+    for place, panel in enumerate(panels, start=1):
+        _draw(axes(figure.add_subplot(rows, columns, place)), result, panel)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def _panels(result: Findings, node: str | None) -> list[pd.DataFrame]:
+    points = result.check_points
+    if points is None:
+        raise OptionError(
+            "This result has no checks to draw. Estimate it again without checks=False; result.checks says why any "
+            "check was not done."
+        )
+    if node is not None:
+        if node not in set(points["node"]):
+            raise OptionError(f"There is no check of {node!r} to draw. {suggest(node, points['node'].unique())}")
+        points = points[points["node"] == node]
+    return [panel for _, panel in points.groupby(["node", "check"], sort=False)]
+
+
+def _draw(ax: "Axes", result: Findings, panel: pd.DataFrame) -> None:
+    first, checks, graph = panel.iloc[0], result.checks, result.study.graph
+    verdict = checks[(checks["node"] == first["node"]) & (checks["check"] == first["check"])].iloc[0]
+    colour = styles.VERMILION if verdict["flagged"] else styles.MUTED
+    model: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1.2, "label": "The model"}
+    if len(panel) > 1:
+        ax.plot(panel["x"], panel["expected"], **model)
+    else:
+        ax.axhline(first["expected"], **model)
+        ax.set_xticks([first["x"]], ["Direct estimate"])
+    ax.errorbar(
+        panel["x"],
+        panel["observed"],
+        2 * panel["std_error"],
+        fmt="o",
+        color=colour,
+        markersize=4,
+        linewidth=1,
+        label="The data, ± 2 standard errors",
+    )
+    if 1 < len(panel) <= 8 and not (panel["x"].round(6) % 1).any():
+        ax.set_xticks(panel["x"].round())
+    ax.set_xlabel(literal(title(graph, first["x_label"]), 40))
+    ax.set_ylabel(literal(first["y_label"], 30))
+    ax.set_title(
+        literal(f"{title(graph, first['node'])}: {first['check']}\n{_verdict(verdict)}", 42), fontsize="medium"
+    )
+    if verdict["flagged"]:
+        ax.title.set_color(colour)
+
+
+def _verdict(row: pd.Series) -> str:
+    words = ["p < 0.001" if row["p_value"] < 0.001 else f"p = {row['p_value']:.2g}"]
+    if pd.notna(row["shift"]):
+        words.append(f"shift {row['shift']:,.1f} SE")
+    if row["flagged"]:
+        words.append("flagged")
+    return ", ".join(words)

@@ -1,0 +1,267 @@
+"""The plots of a result, and of a comparison."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import cycle
+from math import isfinite
+from numbers import Real
+
+from matplotlib.axes import Axes
+
+from causalmed.display.blocks import NOT_IDENTIFIED
+from causalmed.display.figures import COLOURS, DASHES, MARKERS, PART_COLOURS, RULE, axes, entitle, label_ratios, literal
+from causalmed.display.numbers import percent
+from causalmed.display.weight_plots import plot_weights
+from causalmed.display.words import capital, joined
+from causalmed.estimands.comparisons import PER_UNIT
+from causalmed.estimands.effects import is_additive
+from causalmed.report.figures.along_moderator import along_moderator, draw_along_moderator
+from causalmed.report.figures.forest import Line, draw_forest
+from causalmed.report.tables.grids import approach_label, marked, side_by_side
+from causalmed.report.text import names, words
+from causalmed.report.text.questions import Answer, Estimate, answers_of, describe, matching, varying
+from causalmed.results.comparison import ComparedFindings
+from causalmed.results.findings import Findings
+from causalmed_graphs.errors import OptionError, listing, suggest
+
+KINDS = ("forest", "decomposition", "time", "exposure", "moderator", "weights", "balance")
+#: The part of the table's index that each curve runs along.
+CURVES = {"time": "horizon", "exposure": "active", "moderator": "moderator"}
+_POINTS = {
+    "time": "a list as `horizon`",
+    "exposure": "a continuous exposure a list of `active` values",
+}
+
+
+def plot_result(
+    result: Findings,
+    kind: str | None,
+    ax: Axes | None,
+    effects: str | Sequence[str] | None,
+    weights: str | None,
+    question: Mapping[str, object],
+) -> Axes:
+    answers = matching(answers_of(result), question)
+    if isinstance(kind, Axes):
+        raise OptionError("The first argument is the kind of plot. Give the axes as ax=...")
+    if kind is None:
+        kind = _default_kind(result, answers)
+    if kind in result.details.effects:
+        raise OptionError(f"{kind!r} is an effect, and not a kind of plot. Use plot(effects=[{kind!r}]).")
+    if kind not in KINDS:
+        raise OptionError(f"There is no plot of the kind {kind!r}. {suggest(kind, KINDS)}")
+    of_weights = kind in ("weights", "balance")
+    unused = {
+        "effects": effects is not None and (of_weights or kind == "decomposition"),
+        "weights": weights is not None and not of_weights,
+    } | dict.fromkeys(question, of_weights)
+    if any(unused.values()):
+        raise OptionError(f"A {kind} plot has no use for {listing(k for k in unused if unused[k])}. Leave it out.")
+    if of_weights:
+        return _weights(result, kind, ax, weights)
+    if kind == "decomposition":
+        return _decomposition(result, answers, ax)
+    if kind == "forest":
+        return _forest(result, answers, ax, effects)
+    if kind == "moderator":
+        return _moderator(result, answers, ax, effects)
+    return _curve(result, answers, kind, ax, effects)
+
+
+def _default_kind(result: Findings, answers: Sequence[Answer]) -> str:
+    """A curve if only one thing varies between the answers and it can make one; otherwise a forest plot."""
+    differing = varying(answers)
+    if differing == ["moderator"]:
+        return "moderator"
+    return next((kind for kind in curves_of(result, answers) if differing == [CURVES[kind]]), "forest")
+
+
+def curves_of(result: Findings, answers: Sequence[Answer]) -> list[str]:
+    """The kinds of curve that these answers can make."""
+    own, details = [answer for answer in answers if not answer.between] or answers, result.details
+    is_number = {
+        "time": True,
+        "exposure": details.families.get(result.study.graph.exposure.name) not in ("multinomial", "ordinal"),
+        # Only a moderator that is a number has a row for each unit of it.
+        "moderator": "moderator" in own[0].labels and PER_UNIT in result.table.index.unique("moderator"),
+    }
+    differing = [key for key in varying(own) if all(isinstance(answer.labels[key], Real) for answer in own)]
+    return [kind for kind, key in CURVES.items() if key in differing and is_number[kind]]
+
+
+def _chosen(known: Mapping[str, Estimate], effects: str | Sequence[str]) -> list[str]:
+    chosen = [effects] if isinstance(effects, str) else list(effects)
+    for name in chosen:
+        if name not in known:
+            raise OptionError(f"There is no effect {name!r} to plot. {suggest(name, known)}")
+    if not chosen:
+        raise OptionError("`effects` is empty. Name some rows of the table, or leave it out.")
+    if len({known[name].effect.form for name in chosen}) > 1:
+        raise OptionError(f"{listing(chosen)} are on different scales, so cannot share an axis. Plot them apart.")
+    return chosen
+
+
+def _axis_label(result: Findings, estimate: Estimate, *, timed: bool = True) -> str:
+    what = words.scale(result, timed=timed)
+    if estimate.effect.kind == "proportion":
+        what = "proportion"
+    elif estimate.effect.part and not is_additive(result.scale):
+        what = f"excess {result.details.contrast} (the ratio less 1)"
+    return joined(" ", capital(what) + words.with_intervals(result.details), "(log scale)" if estimate.is_ratio else "")
+
+
+def _entitle(ax: Axes, result: Findings, answer: Answer, differing: Sequence[str]) -> Axes:
+    drawn = [*(tick.get_text() for tick in ax.get_yticklabels()), *ax.get_legend_handles_labels()[1]]
+    is_starred = any(e.effect.analogue for e in answer.estimates.values()) and any("*" in label for label in drawn)
+    remarks = joined(
+        "; ", describe(result, answer, differing), words.analogue_mark(result.details) if is_starred else ""
+    )
+    entitle(
+        ax, "" if result.identified else NOT_IDENTIFIED, words.question(result), remarks, doubtful=not result.identified
+    )
+    return ax
+
+
+def _on_one_axis(estimates: Sequence[Estimate]) -> list[str]:
+    """The contrasts that have the form of the first; or, where there is none, the first row alone."""
+    contrasts = [e for e in estimates if e.effect.kind == "contrast"] or estimates[:1]
+    return [e.name for e in contrasts if e.effect.form == contrasts[0].effect.form]
+
+
+def _forest(result: Findings, answers: Sequence[Answer], ax: Axes | None, effects: str | Sequence[str] | None) -> Axes:
+    first, differing = answers[0], varying(answers)
+    if effects is not None:
+        chosen = _chosen(first.estimates, effects)
+    elif differing:
+        controlled = [e for e in first.estimates.values() if "control" in differing and e.effect.controlled]
+        chosen = list(dict.fromkeys(_on_one_axis([*controlled, *first.leading()])))
+    else:
+        # The parts of the indirect effect follow it.
+        order = list(first.estimates)
+        places = {
+            name: order.index(e.effect.part_of if e.effect.part_of in order else name)
+            for name, e in first.estimates.items()
+        }
+        chosen = sorted(_on_one_axis(list(first.estimates.values())), key=places.__getitem__)
+    lines, same = [], first.labels.keys() - set(differing)
+    for name in chosen:
+        e = first.estimates[name]
+        lines.append(Line(marked(e), None if differing else e))
+        lines += [Line(describe(result, a, same, e), a.estimates[name]) for a in answers if differing]
+    label = _axis_label(result, first.estimates[chosen[0]], timed="horizon" not in first.labels)
+    return _entitle(draw_forest(ax, lines, label), result, first, differing)
+
+
+def _decomposition(result: Findings, answers: Sequence[Answer], ax: Axes | None) -> Axes:
+    if not answers[0].components():
+        raise OptionError(
+            "This result has no four-way decomposition: its approach does not give one, or its graph does not "
+            "identify it. Use kind='forest'."
+        )
+    answers = [answer for answer in answers if not answer.between]
+    if not answers:
+        raise OptionError("A comparison of subgroups has no decomposition to draw. Choose one subgroup.")
+    differing, lines = varying(answers), []
+    for answer in answers:
+        if differing:
+            lines.append(Line(describe(result, answer, answer.labels.keys() - set(differing))))
+        for part, share in answer.components():
+            of_total = f"; {percent(share.value)} of total" if isfinite(share.value) and not share.unbounded else ""
+            lines.append(Line(marked(part, capital(part.effect.component)), part, of_total))
+        total = answer.on_routes()["total"]
+        value, low, high = (each - total.effect.null for each in (total.value, total.low, total.high))
+        excess = replace(total, effect=replace(total.effect, form="difference"), value=value, low=low, high=high)
+        lines.append(Line(marked(total, "Total"), replace(excess, decimals=part.decimals)))
+    label = _axis_label(result, answers[0].components()[0][0], timed="horizon" not in answers[0].labels)
+    return _entitle(draw_forest(ax, lines, label, bars=True), result, answers[0], differing)
+
+
+def _curve(
+    result: Findings, answers: Sequence[Answer], kind: str, ax: Axes | None, effects: str | Sequence[str] | None
+) -> Axes:
+    key = CURVES[kind]
+    if kind not in curves_of(result, answers):
+        raise OptionError(f"A curve over {kind} needs several points. Give {_POINTS[kind]}, or use kind='forest'.")
+    others = {name: value for name, value in answers[0].labels.items() if name != key}
+    along = [answer for answer in matching(answers, others) if not isinstance(answer.labels[key], str)]
+    along.sort(key=lambda answer: float(answer.labels[key]))
+    first = along[0]
+    chosen = _on_one_axis(first.leading()) if effects is None else _chosen(first.estimates, effects)
+    ax, shown = axes(ax, 4.6), first.estimates[chosen[0]]
+    null = shown.effect.null
+    ax.set_yscale("log" if shown.is_ratio else "linear")
+    ax.axhline(null, **RULE)
+    for name, dashes, marker, other in zip(chosen, cycle(DASHES), cycle(MARKERS), cycle(PART_COLOURS)):
+        e = first.estimates[name]
+        found = [(float(answer.labels[key]), answer.estimates[name]) for answer in along]
+        points = [(place, each.value, each.low, each.high) for place, each in found]
+        if kind == "exposure" and e.effect.kind != "proportion":  # At the reference there is nothing to compare.
+            points = sorted([*points, (float(result.details.reference), null, null, null)])
+        x, value, low, high = zip(*points, strict=True)
+        colour = other if e.effect.part_of else COLOURS[e.effect.route or ""]
+        label, size = literal(marked(e), 36), 4 if len(x) <= 15 else 0
+        ax.plot(x, value, color=colour, linestyle=dashes, marker=marker, markersize=size, label=label)
+        ax.fill_between(x, low, high, color=colour, alpha=0.14, linewidth=0)
+    if shown.is_ratio:
+        label_ratios(ax.yaxis)
+    ax.set_xlabel(literal(_curve_label(result, kind), 80))
+    ax.set_ylabel(literal(_axis_label(result, shown, timed="horizon" not in first.labels), 40))
+    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return _entitle(ax, result, first, [key])
+
+
+def _moderator(
+    result: Findings, answers: Sequence[Answer], ax: Axes | None, effects: str | Sequence[str] | None
+) -> Axes:
+    answers = along_moderator(result, answers)
+    first = answers[0]
+    default = [e.name for route, e in first.on_routes().items() if route != "total"] or _on_one_axis(first.leading())
+    chosen = default if effects is None else _chosen(first.estimates, effects)
+    ax = draw_along_moderator(result, answers, chosen, ax)
+    ax.set_ylabel(literal(_axis_label(result, first.estimates[chosen[0]], timed="horizon" not in first.labels), 40))
+    return _entitle(ax, result, first, ["moderator"])
+
+
+def _curve_label(result: Findings, kind: str) -> str:
+    graph = result.study.graph
+    if kind == "time":
+        return f"Time ({names.time_unit(result) or graph.outcome.title})"
+    exposure = graph.exposure
+    label = f"{exposure.title} ({exposure.unit})" if exposure.unit else exposure.title
+    return f"{label}, compared with {names.values(result.details.reference)}"
+
+
+def _weights(result: Findings, kind: str, ax: Axes | None, name: str | None) -> Axes:
+    if not result.weights:
+        raise OptionError(f"The {result.approach} approach derived no weights here, so has none to plot.")
+    if name is None:
+        balancing = [key for key, each in result.weights.items() if kind == "balance" and len(each.balance)]
+        name = (balancing or list(result.weights))[-1]
+    if name not in result.weights:
+        raise OptionError(f"This result has no weights called {name!r}. {suggest(name, result.weights)}")
+    ax = plot_weights(result.weights[name], kind, ax)
+    if not result.identified:
+        ax.set_title(f"{NOT_IDENTIFIED}\n{ax.get_title()}", fontsize="medium")
+    return ax
+
+
+def plot_comparison(
+    comparison: ComparedFindings[Findings],
+    ax: Axes | None,
+    effects: str | Sequence[str] | None,
+    question: Mapping[str, object],
+) -> Axes:
+    results = comparison.results
+    first = max(results.values(), key=lambda result: result.table.index.nlevels)
+    answer = matching(answers_of(first), question)[0]
+    known = {name: e for result in results.values() for name, e in answers_of(result)[0].estimates.items()}
+    chosen = None if effects is None else _chosen(known, effects)
+    lines: list[Line] = []
+    for heading, estimates in side_by_side(results, brief=chosen is None, question=question).items():
+        if chosen is None or next(iter(estimates.values())).name in chosen:
+            lines += [Line(heading), *(Line(approach_label(results[a], e), e) for a, e in estimates.items())]
+    shown = next(line.estimate for line in lines if line.estimate)
+    ax = draw_forest(ax, lines, _axis_label(first, shown, timed="horizon" not in answer.labels))
+    doubtful = not all(result.identified for result in results.values())
+    entitle(ax, NOT_IDENTIFIED if doubtful else "", words.question(first), doubtful=doubtful)
+    return ax

@@ -1,0 +1,165 @@
+"""Table 1, from the rows that an analysis would count."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from causalmed.analysis.analysis import Analysis
+from causalmed.core.arrays import Array
+from causalmed.core.notices import collecting
+from causalmed.data.coding import numbers
+from causalmed.data.labels import with_variable_labels
+from causalmed.data.strata import nested_units
+from causalmed.display.numbers import level, number
+from causalmed.engine.compile.moderation import quantiles
+from causalmed.missing.tables import observed_tables
+from causalmed.models.table import Table
+from causalmed.models.variables import find_level
+from causalmed.options.analysis import Options
+from causalmed.options.declaration import Declaration
+from causalmed.options.sampling import Design
+from causalmed.report.tables.characteristics import Characteristic, characteristics, coded, has_outcome
+from causalmed.report.text.names import with_unit
+from causalmed.results.description import Description
+from causalmed.results.indexes import index_of
+from causalmed_graphs.errors import DataError, OptionError
+from causalmed_graphs.graph import Graph
+
+_MOST_GROUPS = 6
+_NUMBERS = ("mean", "sd", "median", "q1", "q3", "count", "share")
+
+
+def description_of(result: Analysis) -> Description | None:
+    """Of the data that were analysed. None for a result that was saved before results kept it."""
+    if result._description is not None or result._data is None:
+        return result._description
+    with collecting(repeat=False):  # The result has said all that there is to say of these data.
+        return describe(result.study, result._data, Options.of(result.options))
+
+
+def with_description(result: Analysis) -> Analysis:
+    """The result as it is saved, which is without the data."""
+    return replace(result, _description=description_of(result))
+
+
+def describe(study: Declaration, data: object, options: Options, digits: int | None = None) -> Description:
+    if digits is not None and (not isinstance(digits, Integral) or isinstance(digits, bool) or not 0 <= digits <= 12):
+        raise OptionError(f"digits={digits!r} is not valid. Give the decimals, from 0 to 12.")
+    tables = observed_tables(data, study.graph, study.design, options)
+    graph, design = with_variable_labels(study, tables[0]).graph, study.design
+    frame = pd.concat(tables) if len(tables) > 1 else tables[0]
+    frame.attrs = tables[0].attrs
+    weights = np.ones(len(frame)) if design.weights is None else numbers(frame[design.weights])
+    groups, group_notes = _groups(graph, frame, weights)
+    everyone = np.ones(len(frame), dtype=bool)
+    members = [everyone, *groups.values()]
+    described, sizes = everyone, [Characteristic("(rows)", "", "Observations", "count", everyone.astype(float))]
+    if design.by_outcome:
+        cases = has_outcome(graph, frame)
+        if design.prevalence is not None:
+            share = np.average(cases == 1, weights=weights * ~np.isnan(cases))
+            weights = weights * np.where(cases == 1, design.prevalence / share, (1 - design.prevalence) / (1 - share))
+        else:
+            described = cases == 0
+            counted = {"Cases": cases == 1, "Controls": described}
+            sizes = [Characteristic(f"({k.lower()})", "", k, "count", v.astype(float)) for k, v in counted.items()]
+
+    names, keys, rows = ["All", *groups], [], []
+    shown = [each for each in characteristics(graph, frame) if described is everyone or each.name != graph.outcome.name]
+    for each in [*sizes, *shown]:
+        masks = members if each.statistic == "count" else [mask & described for mask in members]
+        found = [_statistics(each, mask, weights, len(tables)) for mask in masks]
+        for k, (group, statistics) in enumerate(zip(names, found, strict=True)):
+            keys.append({"variable": each.name, "level": each.level, "group": group})
+            difference = _standardised_difference(each, statistics, found[1]) if k > 1 else np.nan
+            shown_as = {"label": each.label, "statistic": each.statistic}
+            rows.append({**statistics, "standardised_difference": difference, **shown_as})
+    notes = [*_notes(design, frame, options, len(tables), len(groups)), *group_notes]
+    who = "controls" if described is not everyone else "sample"
+    return Description(
+        table=pd.DataFrame(rows, index_of(keys)),
+        groups=tuple(names),
+        caption=f"Characteristics of the {who}, by {graph.exposure.title}",
+        notes=tuple(notes),
+        digits=None if digits is None else int(digits),
+    )
+
+
+def _groups(graph: Graph, frame: pd.DataFrame, weights: Array) -> tuple[dict[str, Array], list[str]]:
+    """The rows at each value of the exposure, with the reference first; or either side of its median."""
+    node = graph.exposure
+    variable, values = coded(node, frame, node.name)
+    known, notes = ~np.isnan(values), []
+    if not known.any():
+        raise DataError(f"There are no values at all of the exposure {node.name!r}. Check the data.")
+    if absent := np.count_nonzero(~known):
+        notes.append(f"{node.title} is missing in {absent:,} of the rows, which are only in the first column.")
+    codes = np.unique(values[known]).tolist()
+    if variable.levels is None and len(codes) > _MOST_GROUPS:
+        median = min(_quantiles(values[known], weights[known], [0.5])[0], codes[-2])
+        median = float(number(median, 3).replace(",", "")) if codes[0] < median < codes[-2] else median
+        notes.append(f"{node.title} is a number, so the groups are either side of its median.")
+        cut = with_unit(level(median), node.unit)
+        return {f"{node.title} ≤ {cut}": values <= median, f"{node.title} > {cut}": values > median}, notes
+    shown = tuple(variable.show(code) for code in codes)
+    reference = None if node.reference is None else find_level(node.reference, shown, variable.labels)
+    active = find_level(node.active, shown, variable.labels) if isinstance(node.active, str | int | float) else None
+    order = sorted(range(len(codes)), key=lambda k: (k != reference, k == active and len(codes) == 2))
+    names = [f"{node.title} = {with_unit(level(value), node.unit)}" for value in shown]
+    return {names[k]: values == codes[k] for k in order}, notes
+
+
+def _quantiles(values: Array, weights: Array, shares: list[float]) -> list[float]:
+    return quantiles([Table({"x": values}, {}, weights, len(values))], "x", shares)
+
+
+def _statistics(each: Characteristic, rows: Array, weights: Array, tables: int) -> dict[str, float]:
+    """Counts are of rows, and the rest is weighted. Imputed tables are stacked, so their counts are averaged."""
+    known = rows & ~np.isnan(each.values)
+    values, weights, size = each.values[known], weights[known], np.count_nonzero(known) / tables
+    found: dict[str, float] = {"n": round(size), "missing": round(np.count_nonzero(rows) / tables - size)}
+    found |= dict.fromkeys(_NUMBERS, np.nan)
+    if each.statistic == "count":
+        return found | {"count": values.sum() / tables}
+    if not len(values):
+        return found
+    mean = float(np.average(values, weights=weights))
+    if each.statistic == "share":
+        return found | {"count": values.sum() / tables, "share": mean}
+    variance = np.average((values - mean) ** 2, weights=weights) * size / (size - 1) if size > 1 else np.nan
+    q1, median, q3 = _quantiles(values, weights, [0.25, 0.5, 0.75])
+    return found | {"mean": mean, "sd": float(np.sqrt(variance)), "median": median, "q1": q1, "q3": q3}
+
+
+def _standardised_difference(each: Characteristic, group: Mapping[str, float], reference: Mapping[str, float]) -> float:
+    """The difference over the root of the two groups' mean variance."""
+    if each.statistic == "share":
+        means = [group["share"], reference["share"]]
+        variance = np.mean([share * (1 - share) for share in means])
+    else:
+        means, variance = [group["mean"], reference["mean"]], np.mean([group["sd"] ** 2, reference["sd"] ** 2])
+    return float((means[0] - means[1]) / np.sqrt(variance)) if variance > 0 else np.nan
+
+
+def _notes(design: Design, frame: pd.DataFrame, options: Options, tables: int, groups: int) -> Iterator[str]:
+    compared = "the second group less the first" if groups == 2 else "the largest of any group from the first"
+    yield f"Std. diff. is the standardised difference in means or proportions: {compared}."
+    if options.subset is not None:
+        yield f"Only the rows with {options.subset} are described."
+    if design.weighted:
+        prevalence = "" if design.prevalence is None else f" to an outcome prevalence of {design.prevalence:g}"
+        yield f"Counts are unweighted. All else is weighted{prevalence}, so describes the population."
+    if design.rare_case_control:
+        yield "The rows were sampled by their outcome, so only the controls, who stand for the population, are shown."
+    if (grouping := design.cluster or design.matched) is not None and frame[grouping].notna().all():
+        units = len(np.unique(nested_units(frame, design, grouping)))
+        kind = "matched sets" if design.matched else "primary sampling units" if design.strata else "clusters"
+        strata = f" in {frame[design.strata].nunique():,} strata" if design.strata else ""
+        yield f"The rows come from {units:,} {kind}{strata}."
+    if tables > 1:
+        yield f"The numbers are averaged over {tables:,} imputed tables."
+    elif frame.isna().any(axis=None):
+        yield "Each variable is described where it was observed, before any row was dropped or any value imputed."

@@ -1,0 +1,1 @@
+"""Sentences: the finding, each effect's reading and the methods paragraph."""

@@ -1,0 +1,119 @@
+"""The coefficients of a result's models: in the user's labels, and on the arrows of a path diagram."""
+
+import re
+from collections.abc import Iterator, Mapping
+
+import pandas as pd
+
+from causalmed.display.numbers import decimals_for, fixed
+from causalmed.display.words import joined
+from causalmed.report.text import words
+from causalmed.report.text.families import coefficient_scale
+from causalmed.report.text.questions import Answer
+from causalmed.results.findings import Findings
+from causalmed.results.models import FittedModel
+from causalmed_graphs.dagitty import Pair
+from causalmed_graphs.errors import OptionError
+from causalmed_graphs.graph import Graph
+from causalmed_graphs.verdict import in_words
+
+_MOST_LINES = 4
+
+
+def factors(graph: Graph, term: str) -> list[tuple[str, str]] | None:
+    """The node and the level, if any, of each factor of a term such as "arm[high]:age". None for any other term."""
+    found, rest = [], term
+    while rest:
+        spellings = (rf"`?({re.escape(name)})`?(?:\[(.*?)\])?(?::|$)" for name in graph.order)
+        if not (match := next(filter(None, (re.match(spelling, rest) for spelling in spellings)), None)):
+            return None
+        found.append((match.group(1), match.group(2) or ""))
+        rest = rest[match.end() :]
+    return found
+
+
+def term_label(graph: Graph, term: str) -> str:
+    """Such as "Arm = high × Age". A term that holds a function is left as the formula has it."""
+    if (parts := factors(graph, term)) is None:
+        return term
+    return " × ".join(joined(" = ", graph[name].title, level) for name, level in parts)
+
+
+def coefficient_labels(result: Findings, answer: Answer) -> tuple[dict[Pair, str], str]:
+    """The text for each arrow, and the notes that explain them."""
+    graph = result.study.graph
+    causes = [graph.exposure.name, *(node.name for node in (*graph.post_confounders, *graph.mediators))]
+    models = {name: _model(result, answer, name) for name in [*causes[1:], graph.outcome.name]}
+    labels, products = {}, False
+    for effect, model in models.items():
+        summary = model.summary(result.details.level)
+        for cause in causes[: causes.index(effect)] if effect in causes else causes:
+            if lines := list(_lines(graph, summary, cause, causes, _symbol(graph, cause, effect))):
+                products = products or any(line.startswith("×") for line in lines)
+                labels[cause, effect] = "\n".join(lines[:_MOST_LINES] + (["and more"] if lines[_MOST_LINES:] else []))
+    return labels, " ".join(_notes(result, models, products=products))
+
+
+def _model(result: Findings, answer: Answer, name: str) -> FittedModel:
+    """A parallel mediator's own model holds the others, so its marginal one is the one to show."""
+    graph, by = result.study.graph, result.options.get("by")
+    if answer.between:
+        raise OptionError("A comparison of questions has no coefficients. Choose one subgroup or moderator's value.")
+    subgroup = f" [{by}={answer.labels['subgroup']}]" if "subgroup" in answer.labels else ""
+    is_parallel = any(name in members and len(members) > 1 for members in graph.groups.values())
+    for candidate in (f"{name} marginal", name) if is_parallel else (name,):
+        if (model := result.models.get(candidate + subgroup)) is not None and len(model.coefficients):
+            return model
+    raise OptionError(
+        f"A path diagram needs the coefficients of one regression of {name!r} on its causes, which this result of the "
+        f"{result.approach} approach does not have. Estimate with approach='regression' or 'gformula' and named "
+        "families, or leave `show` out."
+    )
+
+
+def _symbol(graph: Graph, cause: str, effect: str) -> str:
+    """The customary letters: a into a mediator, b out of it, d between two, and c′ past them all."""
+    mediators = [node.name for node in graph.mediators]
+    numbers = {name: str(k) if len(mediators) > 1 else "" for k, name in enumerate(mediators, 1)}
+    if cause == graph.exposure.name:
+        return "c′" if effect == graph.outcome.name else f"a{numbers[effect]}" if effect in numbers else ""
+    if cause in numbers and effect in numbers:
+        return f"d{numbers[effect]}{numbers[cause]}"
+    return f"b{numbers[cause]}" if cause in numbers else ""
+
+
+def _lines(graph: Graph, summary: pd.DataFrame, cause: str, causes: list[str], symbol: str) -> Iterator[str]:
+    """A product stands on the arrow of the last of its factors."""
+    is_curved, mentions = False, re.compile(rf"(?<![\w.]){re.escape(cause)}(?![\w.])")
+    for term, row in summary.iterrows():
+        if (parts := factors(graph, term)) is None:
+            is_curved = is_curved or bool(mentions.search(term))
+            continue
+        own = [(name, level) for name, level in parts if name in causes]
+        if not own or max(own, key=lambda part: causes.index(part[0]))[0] != cause:
+            continue
+        numbers = [row["estimate"], row["conf_low"], row["conf_high"]]
+        value, low, high = (fixed(each, max(decimals_for([numbers], digits=2) - 1, 2)) for each in numbers)
+        level = dict(parts)[cause]
+        others = [joined(" = ", graph[name].title, its) for name, its in parts if name != cause]
+        # A variable with two levels has one coefficient, which needs no name.
+        levels = sum(each.startswith(f"{cause}[") and ":" not in each for each in summary.index)
+        which = f"({level})" if level and levels > 1 else ""
+        name = joined(" ", "× " + " × ".join(others), which) + ": " if others else joined(" ", symbol, which) + " = "
+        yield f"{name.removeprefix(' = ')}{value}{f' ({low} to {high})' if low else ''}"
+    if is_curved:
+        yield "other terms: see the model"
+
+
+def _notes(result: Findings, models: Mapping[str, FittedModel], *, products: bool) -> Iterator[str]:
+    graph = result.study.graph
+    adjusted = in_words(node.title for node in graph.confounders)
+    arrows = f"On the arrows: regression coefficients, with {words.coverage(result.details)} CI"
+    yield joined(", adjusted for ", arrows, adjusted) + "."
+    scales = {name: scale for name, model in models.items() if (scale := coefficient_scale(model.family))}
+    for name, scale in scales.items():
+        yield f"Those into {graph[name].title} are on the {scale} scale."
+    if products:
+        yield "× marks a product term; the coefficient above it applies where the other variable is 0."
+    if scales or products:
+        yield f"The {words.nouns(result)} are therefore not simply products of the coefficients."

@@ -1,0 +1,217 @@
+"""The methods of an analysis, written for a paper: in the past tense, with no names from the code."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+from causalmed.display import references
+from causalmed.display.blocks import NOT_IDENTIFIED, Block, Remarks, Text
+from causalmed.display.displayed import Displayed
+from causalmed.display.words import capital, joined, small
+from causalmed.report.text import names, words
+from causalmed.report.text.citations import Citations
+from causalmed.report.text.coefficients import factors
+from causalmed.report.text.families import model_name
+from causalmed.report.text.sampling_methods import ALL, sample_sentences, uncertainty_sentences
+from causalmed.results.findings import Findings
+from causalmed.results.rows import shown_effects
+from causalmed.results.sensitivity import Sensitivity
+from causalmed_graphs.helpful import with_fields_in_help
+from causalmed_graphs.verdict import in_words
+
+
+@with_fields_in_help
+@dataclass(frozen=True, repr=False)
+class Methods(Displayed):
+    """The statistical methods of one analysis, to paste into a paper."""
+
+    paragraph: str
+    """The text, which cites works by author and year."""
+    references: tuple[str, ...]
+    """Those works in full, in alphabetical order."""
+
+    def _page(self, *, whole: bool = False) -> Iterable[Block]:
+        return methods_page(self)
+
+
+def methods_page(methods: Methods) -> list[Block]:
+    return [Text(methods.paragraph), Text("References", "heading"), Remarks("Reference", methods.references)]
+
+
+def methods_of(result: Findings, analyses: Sequence[Sensitivity]) -> Methods:
+    cite = Citations()
+    sentences = [
+        *(_disparities if words.is_disparity(result) else _effects)(result, cite),
+        *_questions(result, cite),
+        *_assumptions(result),
+        *sample_sentences(result, cite),
+        *_models(result, cite),
+        *uncertainty_sentences(result, cite),
+        *_closing(result, analyses, cite),
+    ]
+    return Methods(" ".join(sentences), cite.references())
+
+
+def _outcome(result: Findings) -> str:
+    node = result.study.graph.outcome
+    return f"the time to {names.event(node)}" if node.event else names.outcome(result)
+
+
+def _effects(result: Findings, cite: Citations) -> Iterator[str]:
+    details, graph, effects = result.details, result.study.graph, shown_effects(result)
+    mediators = in_words((node.title for node in graph.mediators), ALL)
+    yield (
+        f"We used causal mediation analysis to estimate how much of the effect of {words.compared(result)} on "
+        f"{_outcome(result)} operated through {mediators}."
+    )
+    if not any(effect.natural for effect in effects):
+        labels = (small(names.effect_label(graph, effect)) for effect in effects if effect.kind == "contrast")
+        yield f"We estimated the {in_words(labels, ALL)}."
+    elif details.kind == "natural":
+        yield f"We split the total effect into natural direct and indirect effects{cite(references.NATURAL_EFFECTS)}."
+    else:
+        yield (
+            "We estimated randomised (interventional) analogues of the natural direct and indirect effects, in which "
+            f"mediator values were drawn at random from their distribution among {words.drawn_among(details)}"
+            f"{cite(references.RANDOMISED_ANALOGUES)}."
+        )
+    needs = {effect.requires for effect in effects if effect.part_of}
+    if "via" in needs:
+        yield f"We split the indirect effect by the first mediator on each path{cite(references.SEVERAL_MEDIATORS)}."
+    if "through" in needs:
+        source = cite(references.INTERVENTIONAL_SPLIT)
+        yield f"We split the indirect effect into an interventional effect for each mediator{source}, and a remainder."
+    if "paths" in needs:
+        yield "We split the indirect effect into the products of the coefficients along each path."
+    if details.control and any(effect.controlled for effect in effects):
+        yield f"For the controlled direct effect, we fixed {words.held(result)}."
+    if any(effect.shares for effect in effects):
+        yield (
+            "We also decomposed the total effect into parts due to mediation only, interaction only, both, and "
+            f"neither{cite(references.FOUR_WAY)}."
+        )
+
+
+def _disparities(result: Findings, cite: Citations) -> Iterator[str]:
+    mediators = in_words((node.title for node in result.study.graph.mediators), ALL)
+    yield (
+        f"We estimated the disparity in {_outcome(result)} between the groups of {words.compared(result)}, and "
+        f"decomposed it into the reduction and the residual disparity that would result if the distribution of "
+        f"{mediators} were made equal to that in the reference group{cite(references.DISPARITIES)}."
+    )
+    yield f"We did not consider an intervention on {result.study.graph.exposure.title} itself."
+
+
+def _questions(result: Findings, cite: Citations) -> Iterator[str]:
+    details, graph, nouns = result.details, result.study.graph, words.nouns(result)
+    scale = words.scale(result).replace(" (as a proportion)", "")
+    yield f"{capital(nouns)} were expressed as the {scale}, {words.population(result, 'observation')}."
+    if details.scale == "standardised":
+        yield "Standard errors allowed for the estimation of the outcome's standard deviation."
+    if by := result.options.get("by"):
+        yield f"We fitted the models in each subgroup of {graph[by].title}, and compared each with the first."
+    if details.moderator is not None:
+        node = graph[details.moderator]
+        values = names.value_of(node, list(result.means.index.unique("moderator")))
+        yield (
+            f"To assess moderation by {node.title}, we compared the {nouns} at the values {values}"
+            f"{cite(references.MODERATED_MEDIATION)}."
+        )
+
+
+def _assumptions(result: Findings) -> Iterator[str]:
+    graph, details, effects = result.study.graph, result.details, shown_effects(result)
+    confounders = in_words((node.title for node in graph.confounders), ALL)
+    adjusted = f"adjusted for {confounders}" if confounders else "adjusted for no baseline confounders"
+    yield f"We set out our assumptions in a directed acyclic graph, and {adjusted}."
+    if post := in_words((node.title for node in graph.post_confounders), ALL):
+        arising = "that could differ between the groups" if words.is_disparity(result) else "affected by the exposure"
+        kind = "confounders" if len(graph.post_confounders) > 1 else "a confounder"
+        yield f"We treated {post} as {kind} of the mediator-outcome relation {arising}."
+    if len(graph.groups) > 1:
+        steps = (in_words(graph[name].title for name in members) for members in graph.groups.values())
+        yield f"We took the mediators to be in the causal order {', then '.join(steps)}."
+    for members in (members for members in graph.groups.values() if len(members) > 1):
+        yield f"We assumed no causal order among {in_words((graph[name].title for name in members), ALL)}."
+    beyond_total = [effect for effect in effects if effect.route != "total"]
+    is_mediated = not words.is_disparity(result) and any(effect.requires != "controlled" for effect in beyond_total)
+    relations = {
+        "exposure-outcome": not words.is_disparity(result),
+        "mediator-outcome": bool(beyond_total),
+        "exposure-mediator": is_mediated,
+    }
+    unconfounded = in_words(name for name, is_needed in relations.items() if is_needed).replace(" and ", " or ")
+    assumed = [f"no unmeasured {unconfounded} confounding"] if unconfounded else []
+    if is_mediated and details.kind == "natural":
+        assumed.append("no mediator-outcome confounder affected by the exposure")
+    assumed += ["consistency", "positivity", "no interference", "no measurement error", "correctly specified models"]
+    yield f"We assumed {in_words(assumed, ALL)}."
+    if graph.outcome.event:
+        yield "Censoring was assumed to be independent of the event, given the variables in its model."
+    if graph.competing_event:
+        yield f"We treated {graph.competing_event.label or 'the other kind of event'} as a competing event."
+    if details.measured.assumes_rare:
+        yield "The decomposition also assumed that the outcome was rare."
+    if details.unidentified:
+        fate = "so we did not report them" if result.identified else f"so their estimates are marked {NOT_IDENTIFIED}"
+        fate += "" if result.identified else " and have no causal interpretation"
+        yield f"The graph did not identify the {words.absent_in_words(result)}, {fate}."
+
+
+def _models(result: Findings, cite: Citations) -> Iterator[str]:
+    details, graph = result.details, result.study.graph
+    yield f"We estimated the {words.nouns(result)} with {details.approach_title}{cite(*details.citations)}."
+    modelled: dict[str, dict[str, None]] = {}
+    for model in result.models.values():
+        if model.variable in graph:
+            node = graph[model.variable]
+            title = _outcome(result) if node is graph.outcome and graph.outcome.event else node.title
+            modelled.setdefault(model_name(model.family, node), {})[title] = None
+    if modelled:
+        yield f"We used {in_words((f'{kind} for {in_words(each, ALL)}' for kind, each in modelled.items()), ALL)}."
+    yield from _terms(result)
+    if result.weights and (share := result.options.get("truncate")):
+        yield f"Estimated weights were truncated at the {share:g} and {1 - share:g} quantiles."
+    if len(done := result.checks.dropna(subset="p_value")):
+        flagged = [names.title(graph, name) for name in done["node"][done["flagged"]].unique()]
+        found = f"we found such misfit in the modelling of {in_words(flagged, ALL)}" if flagged else "we found none"
+        yield f"We tested the models for misfit that was large enough to change the estimates, and {found}."
+
+
+def _terms(result: Findings) -> Iterator[str]:
+    """The products and curves in the nodes' own models."""
+    graph, said = result.study.graph, set()
+    for model in result.models.values():
+        if model.name.partition(" [")[0] != model.variable or model.variable in said or model.variable not in graph:
+            continue
+        said.add(model.variable)
+        products: dict[str, None] = {}
+        curved: dict[str, None] = {}
+        for term in model.formula.split(" + "):
+            if (parts := factors(graph, term)) is None:
+                inside = term.replace("(", " ").replace(")", " ").replace(",", " ").replace("*", " ").split()
+                curved |= {graph[name].title: None for name in graph.order if name in inside}
+            elif len(parts) > 1:
+                products[" by ".join(graph[name].title for name, _ in parts)] = None
+        interactions = f"{'product terms' if len(products) > 1 else 'a product term'} for {in_words(products, ALL)}"
+        curves = f"non-linear terms in {in_words(curved, ALL)}"
+        held = joined(", and ", interactions if products else "", curves if curved else "")
+        is_outcome = model.variable == graph.outcome.name
+        subject = "The outcome model" if is_outcome else f"The model of {graph[model.variable].title}"
+        if held:
+            yield f"{subject} included {held}."
+        if is_outcome and not graph.outcome.interaction and not products:
+            yield "The outcome model had no exposure-mediator interaction."
+
+
+def _closing(result: Findings, analyses: Sequence[Sensitivity], cite: Citations) -> Iterator[str]:
+    done = [_in_a_sentence(each.title) + cite(*each.citations) for each in analyses]
+    if done:
+        yield f"To assess sensitivity to the assumptions, we computed {in_words(done, ALL)}."
+    versions = result.versions
+    software = f"causalmed version {versions.get('causalmed', '')} in Python {versions.get('python', '')}"
+    yield f"We used {software}, and were guided in reporting by the AGReMA statement{cite(references.AGREMA)}."
+
+
+def _in_a_sentence(title: str) -> str:
+    title = title.removeprefix(f"{NOT_IDENTIFIED}: ")
+    return small(title) if title[1:2].islower() else title

@@ -1,0 +1,154 @@
+"""Each effect in plain words."""
+
+from collections.abc import Iterator
+from math import isfinite
+
+from causalmed.display.blocks import NOT_IDENTIFIED
+from causalmed.display.numbers import fixed, level, percent
+from causalmed.display.words import joined, small
+from causalmed.estimands.effects import is_additive
+from causalmed.report.text import names, words
+from causalmed.report.text.questions import Answer, Estimate, describe
+from causalmed.results.findings import Findings
+
+
+def readings(result: Findings, answer: Answer) -> Iterator[tuple[Estimate, str]]:
+    reader = Reader(result, answer)
+    for estimate in answer.estimates.values():
+        yield estimate, reader.read(estimate)
+
+
+class Reader:
+    """Puts the estimates of one question into the user's labels and units."""
+
+    def __init__(self, result: Findings, answer: Answer) -> None:
+        self.result, self.details, self.answer, self.graph = result, result.details, answer, result.study.graph
+        self.active = answer.labels.get("active", self.details.active[0])
+
+    def read(self, e: Estimate) -> str:
+        if not e.identified:
+            return f"{NOT_IDENTIFIED}. The number, {e}, has no causal reading under this graph."
+        if not isfinite(e.value):
+            return "It is undefined in these data."
+        if e.std_error == 0:
+            return f"The models fix it at {e.shown(e.value)}, so it says nothing about the data."
+        if self.answer.between:
+            return self.comparison(e)
+        if e.effect.kind == "proportion" and e.effect.reading and not -1e-9 <= e.value <= 1 + 1e-9:
+            return (
+                f"It is {self.amount(e)} of the {self.whole()}. That is outside 0 to 100% because the parts pull "
+                "in opposite directions, so it cannot be read as a share."
+            )
+        sentence = e.effect.reading.format(**self.terms(e)) or f"The {small(e.label)} is {self.amount(e)}."
+        return joined(" ", sentence, self.doubt(e))
+
+    def comparison(self, e: Estimate) -> str:
+        which = describe(self.result, Answer(self.answer.labels, {}, between=False))
+        amount = self.amount(e, signed=True).removeprefix("a factor of ")
+        if e.effect.kind == "proportion":
+            amount = amount.replace("%", " percentage points", 1)
+        doubt = ", which is compatible with no difference" if e.may_be_null else ""
+        return f"For {which}, the {'ratio' if e.is_ratio else 'difference'} in the {small(e.label)} is {amount}{doubt}."
+
+    def terms(self, e: Estimate) -> dict[str, str]:
+        graph, mediators = self.graph, names.mediators(self.graph)
+        natural = "the values they would take under" if len(graph.mediators) > 1 else "the value it would take under"
+        held = words.held(self.result)
+        if (control := self.answer.labels.get("control")) is not None:
+            held = f"{mediators} at {names.value_of(graph.mediators[0], control)}"
+            held = held if len(graph.mediators) == 1 else str(control)
+        drawn = f", with {mediators} drawn at random from the distribution under each,"
+        return names.variable_terms(graph, e.effect) | {
+            "active": names.value_of(graph.exposure, self.active),
+            "reference": names.value_of(graph.exposure, self.details.reference),
+            "held": held,
+            "as_under": natural if self.details.kind == "natural" else "a random draw from the distribution under",
+            "with_draws": drawn if e.effect.analogue else "",
+            "quantity": self.quantity(),
+            "changes": self.changes(e),
+            "amount": self.amount(e),
+            "whole": self.whole(),
+        }
+
+    def quantity(self) -> str:
+        """What is measured, such as "the 2-year risk of relapse"."""
+        measured, labels, outcome = self.details.measured, self.answer.labels, self.graph.outcome
+        levels = [labels["level"]] if "level" in labels else None
+        subject = names.event(outcome) if outcome.event else names.outcome(self.result, levels)
+        if self.details.scale == "odds":
+            quantity = f"the odds of {subject}"
+        else:
+            quantity = measured.quantity.format(outcome=subject) or f"the {measured.name} of {subject}"
+        horizon = labels.get("horizon", self.result.options.get("horizon"))
+        if horizon is None:
+            return quantity
+        unit = names.time_unit(self.result)
+        if measured.probability and unit and quantity.startswith("the "):
+            return f"the {names.values(horizon)}-{unit.removesuffix('s')} {quantity.removeprefix('the ')}"
+        # "By time 24 by 3 points" would be hard to read.
+        return f"{quantity} {measured.preposition.replace('by', 'up to')} {names.time(self.result, horizon)}"
+
+    def whole(self) -> str:
+        """What a part or a proportion is of."""
+        total = f"total {words.noun(self.result)}"
+        whole = total if is_additive(self.details.scale) else f"total excess {self.details.contrast} (the ratio less 1)"
+        is_analogue = any(e.effect.analogue for e in self.answer.estimates.values())
+        return f"randomised analogue of the {whole}" if is_analogue else whole
+
+    def changes(self, e: Estimate) -> str:
+        """The estimate with its verb. A direction is named only where the interval supports it."""
+        if e.is_ratio:
+            return f"multiplies {self.quantity()} by {self.amount(e).removeprefix('a factor of ')}"
+        if e.may_be_null or e.value == 0:
+            return f"changes {self.quantity()} by {self.amount(e, signed=True)}"
+        verb = "raises" if e.value > 0 else "lowers"
+        return f"{verb} {self.quantity()} by {self.amount(e, reverse=e.value < 0)}"
+
+    def amount(self, e: Estimate, *, signed: bool = False, reverse: bool = False, again: bool = False) -> str:
+        """The estimate with its unit and interval.
+
+        Args:
+            e: The estimate.
+            signed: Write a plus before a positive difference.
+            reverse: Change its sign, for a sentence that says "lowers".
+            again: An earlier sentence has said what the interval and the points are.
+        """
+        is_plain = e.effect.form == "difference" and is_additive(self.details.scale)
+        in_points = is_plain and self.details.scale == "additive" and self.details.measured.probability
+        factor = (100 if in_points else 1) * (-1 if reverse else 1)
+
+        def shown(value: float) -> str:
+            if e.effect.kind == "proportion":
+                return percent(value)
+            return fixed(factor * value, max(e.decimals - 2, 1) if in_points else e.decimals, e.effect.null)
+
+        value = f"+{shown(e.value)}" if signed and not e.is_ratio and e.value > 0 else shown(e.value)
+        if in_points:
+            value += " points" if again else " percentage points"
+        elif is_plain:
+            unit = words.difference_unit(self.result)
+            value = joined(" ", value, "SD" if again and self.details.scale == "standardised" else unit)
+        elif e.is_ratio:
+            value = f"a factor of {value}"
+        if not e.interval:
+            return value
+        low, high = (e.high, e.low) if reverse else (e.low, e.high)
+        limits = "unbounded" if e.unbounded else f"{shown(low)} to {shown(high)}"
+        return f"{value} ({limits})" if again else f"{value} ({words.coverage(self.details)} CI {limits})"
+
+    def doubt(self, e: Estimate) -> str:
+        if e.effect.kind == "contrast" and e.may_be_null:
+            return f"The data are compatible with {'no disparity' if words.is_disparity(self.result) else 'no effect'}."
+        total = self.answer.on_routes().get("total")
+        if e.effect.kind == "proportion" and total and total.may_be_null:
+            return f"The total {words.noun(self.result)} may be nil, so this share means little."
+        return ""
+
+    def exposure(self) -> str:
+        """The exposure as the subject of a sentence. Its values go unsaid if it is labelled, and is yes or no."""
+        node = self.graph.exposure
+        is_no = str(self.details.reference).casefold() in ("0", "false", "no")
+        is_binary = self.details.families.get(node.name) in ("logistic", "probit", "loglinear")
+        if node.label and is_binary and is_no and names.is_yes([self.active]):
+            return node.label
+        return f"{node.title} ({level(self.active)} vs {names.value_of(node, self.details.reference)})"

@@ -1,0 +1,53 @@
+"""Skewed, bounded and zero-inflated nodes recover simulated truth in every role, and work with the other features."""
+
+import numpy as np
+import pytest
+
+import causalmed as cm
+from tests.models.families import worlds
+from tests.models.families.worlds import KINDS
+from tests.simulations.truth import Estimand
+
+EFFECTS = ("pnde", "tnie", "te")
+QUICK = {"scale": "additive", "checks": False}
+ROLES = {
+    "mediator": (worlds.as_mediator, Estimand(EFFECTS)),
+    "post-exposure confounder": (worlds.as_post_confounder, Estimand(EFFECTS, draw="conditional")),
+    "outcome": (worlds.as_outcome, Estimand(EFFECTS, outcome="value")),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("role", ROLES)
+def test_the_truth_is_recovered(role, kind):
+    make, estimand = ROLES[role]
+    world, study = make(kind)
+    table = study.estimate(worlds.table(world, 6000), draw=estimand.draw, **QUICK).table
+    for effect, truth in estimand.truth(world, 200_000).items():
+        assert abs(table.loc[effect, "estimate"] - truth) < 3.5 * table.loc[effect, "std_error"], effect
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_inference_gives_about_the_same_errors(kind):
+    world, study = worlds.as_mediator(kind)
+    data = worlds.table(world, 600)
+    methods = ["sandwich", "delta", cm.Bootstrap(replicates=150, seed=1), cm.Simulation(replicates=150, seed=1)]
+    first, *others = (study.estimate(data, inference=each, **QUICK).table.loc["tnie", "std_error"] for each in methods)
+    np.testing.assert_allclose(others, first, rtol=0.25)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_imputation_simulation_and_study_files(kind, tmp_path):
+    world, study = worlds.as_mediator(kind)
+    study.save(tmp_path / "study.yaml")
+    assert cm.Study.load(tmp_path / "study.yaml").nodes == study.nodes
+
+    data = worlds.table(world, 1000)
+    result = study.estimate(data, **QUICK)
+    estimate, error = result.table.loc["tnie", ["estimate", "std_error"]]
+    gaps = data.assign(m=data["m"].mask(np.random.default_rng(1).random(1000) < 0.15))
+    imputed = study.estimate(gaps, missing=cm.Impute(imputations=3, iterations=2, seed=1), **QUICK)
+    assert imputed.table.loc["tnie", "estimate"] == pytest.approx(estimate, abs=1.5 * error)
+
+    again = study.estimate(cm.Scenario.from_result(result).simulate(8000, seed=1), **QUICK).table
+    assert again.loc["tnie", "estimate"] == pytest.approx(estimate, abs=3.5 * again.loc["tnie", "std_error"])
