@@ -178,6 +178,16 @@ class Design(Settings):
         return {name: purpose for name, purpose in purposes.items() if name is not None}
 
     @property
+    def cluster_columns(self) -> tuple[str, ...]:
+        """The names of its cluster columns: none, one or two."""
+        return (self.cluster,) if isinstance(self.cluster, str) else self.cluster or ()
+
+    @property
+    def first_cluster(self) -> str | None:
+        """The name of the cluster column; of the first, if there are two."""
+        return next(iter(self.cluster_columns), None)
+
+    @property
     def prevalence(self) -> float | None:
         """The outcome's prevalence that a case-control study is weighted back to."""
         return None if self.case_control is None else self.case_control.prevalence
