@@ -1,13 +1,23 @@
-"""What an analysis has to tell its user besides numbers. The result keeps all of it."""
+"""What an analysis has to tell its user besides numbers.
 
+A result keeps its warnings and notes, and they reach reports and saved files. So their text holds only counts. The
+labels of rows, which may identify participants, are added to a warning as it is raised, and go no further.
+"""
+
+import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 
-from causalmed_graphs.errors import CausalMedWarning
+import numpy as np
+
+from causalmed_graphs.errors import CausalMedWarning, listing
+
+_MOST_NAMED = 5
 
 
 @dataclass
@@ -16,22 +26,54 @@ class Notices:
     notes: list[str] = field(default_factory=list)
     #: The class that each warning is given as.
     categories: dict[str, type[CausalMedWarning]] = field(default_factory=dict)
+    #: The sentence that names each warning's rows, which is raised and never kept.
+    identities: dict[str, str] = field(default_factory=dict)
+
+    def warn_again(self, text: str, addition: str = "") -> None:
+        """Give one of these warnings to the enclosing collector, or to the user."""
+        _give(text + addition, self.categories.get(text, CausalMedWarning), self.identities.get(text, ""))
+
+    def pass_on(self) -> None:
+        """Give all of these to the enclosing collector."""
+        for text in self.warnings:
+            self.warn_again(text)
+        for text in self.notes:
+            note(text)
 
 
 _collector: ContextVar[Notices | None] = ContextVar("notices", default=None)
 
 
-def warn(text: str, category: type[CausalMedWarning] = CausalMedWarning) -> None:
-    """Tell the user of something that puts the numbers in doubt."""
+def warn(
+    text: str,
+    category: type[CausalMedWarning] = CausalMedWarning,
+    *,
+    naming: Collection[object] = (),
+    noun: str = "row",
+) -> None:
+    """Tell the user that a number may be wrong. `naming` has the labels of the rows that `text` counts."""
+    _give(text, category, _identities(naming, noun))
+
+
+def _identities(labels: Collection[object], noun: str) -> str:
+    if not len(labels):
+        return ""
+    first = [label.item() if isinstance(label, np.generic) else label for label in islice(labels, _MOST_NAMED)]
+    shown = listing([*first, *[None] * (len(labels) - len(first))], most=_MOST_NAMED)
+    return f" The {noun} is {shown}." if len(labels) == 1 else f" The {noun}s are {shown}."
+
+
+def _give(text: str, category: type[CausalMedWarning], identities: str) -> None:
     if (notices := _collector.get()) is None:
-        warnings.warn(text, category, stacklevel=_user_stack_level())
+        warnings.warn(text + identities, category, stacklevel=_user_stack_level())
     elif text not in notices.warnings:
         notices.warnings.append(text)
         notices.categories[text] = category
+        notices.identities[text] = identities
 
 
 def note(text: str) -> None:
-    """Record a choice that was made for the user."""
+    """Record a choice that was made for the user, or something that is merely worth knowing."""
     if (notices := _collector.get()) is not None and text not in notices.notes:
         notices.notes.append(text)
 
@@ -47,12 +89,10 @@ def collecting(*, repeat: bool = True) -> Iterator[Notices]:
         _collector.reset(token)
     if repeat:
         for text in notices.warnings:
-            warn(text, notices.categories.get(text, CausalMedWarning))
+            notices.warn_again(text)
 
 
 def _user_stack_level() -> int:
-    import inspect
-
     package, level = str(Path(__file__).parents[1]), 1
     frame = inspect.currentframe()
     while frame and (frame := frame.f_back):
