@@ -1,6 +1,6 @@
 """Which of a table's rows count: one for each subject, in the subset, and with a weight above 0."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +10,11 @@ from causalmed.core.arrays import Array
 from causalmed.core.notices import note, warn
 from causalmed.core.settings import refusal
 from causalmed.data.coding import categories, numbers, with_orders
-from causalmed.data.frames import in_rows
+from causalmed.data.frames import in_rows, missing_counts
 from causalmed.data.replicate_weights import check_replicates
 from causalmed.data.strata import refuse_missing, refuse_variation, with_unit_counts
 from causalmed.data.subsets import Subset
-from causalmed.data.visits import one_row_each
+from causalmed.data.visits import later_visits, one_row_each
 from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
 from causalmed_graphs.errors import DataError, listing
@@ -68,6 +68,16 @@ def counted_rows(
     if design.cluster is not None and options.missing == "error":
         refuse_missing(frame, design.cluster, "the clusters", "Fill them in, give missing='drop'")
     return CountedRows(frame if design.weights is None else _weighted_rows(frame, design), count(given), in_subset)
+
+
+def gaps_in(frame: pd.DataFrame, graph: Graph) -> dict[str, int]:
+    """How many values each incomplete column lacks."""
+    later = later_visits(graph)
+    return {name: count for name, count in missing_counts(frame).items() if name not in later}
+
+
+def gaps_in_words(gaps: Mapping[str, int]) -> str:
+    return ", ".join(f"{name} ({count:,})" for name, count in gaps.items())
 
 
 def _in_subset(frame: pd.DataFrame, graph: Graph, design: Design, options: Options, subject: str | None) -> Array:

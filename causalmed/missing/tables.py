@@ -1,24 +1,18 @@
-"""From the data that a user gives to one or more complete tables."""
+"""From the rows that count to one or more complete tables."""
 
-import os
-from collections.abc import Collection, Sequence
-from contextlib import nullcontext
+from collections.abc import Collection
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from causalmed.core.arrays import Array
 from causalmed.core.limits import check_memory
-from causalmed.core.notices import collecting, note, warn
-from causalmed.core.settings import refusal
-from causalmed.data.frames import as_frame, missing_counts, select, used_columns
-from causalmed.data.missing_codes import declared_codes, with_codes_missing
+from causalmed.core.notices import note, warn
+from causalmed.data.frames import used_columns
+from causalmed.data.reading import read_data
 from causalmed.data.replicate_weights import replicate_columns
-from causalmed.data.rows import CountedRows, counted_rows
+from causalmed.data.rows import gaps_in, gaps_in_words
 from causalmed.data.strata import SAMPLED_SHARE, UNITS_IN_STRATUM, nested_units
-from causalmed.data.subsets import Subset
-from causalmed.data.visits import later_visits
 from causalmed.options.analysis import Impute, Options
 from causalmed.options.inference import seed_or_new
 from causalmed.options.sampling import CaseControl, Design
@@ -35,6 +29,8 @@ class Tables:
     """A private copy of the columns that are used, as they were given."""
     complete: list[pd.DataFrame]
     """One table, or one for each imputation."""
+    observed: pd.DataFrame
+    """The rows that count, with their gaps left as they are."""
     rows_given: int
     """The rows that count, before any is dropped for a missing value."""
     missing: dict[str, int]
@@ -67,16 +63,12 @@ def complete_tables(
     Returns:
         The complete tables.
     """
-    if isinstance(data, list | tuple):
-        return _imputed_elsewhere(data, graph, design, options)
+    reading = read_data(data, graph, design, options)
+    rows, (frame, *others) = reading.tables[0], reading.frames
     how = options.missing if isinstance(options.missing, Impute) else None
-    given, used = _given(data, graph, design, options)
-    auxiliary = [name for name in (how.auxiliary if how else ()) if name not in used]
-    rows = counted_rows(given, graph, design, options, [*used, *auxiliary])
-    frame = rows.frame.drop(columns=auxiliary) if auxiliary else rows.frame
-    missing = _missing(frame, graph)
+    missing = gaps_in(frame, graph)
     if not missing:
-        complete = [frame]
+        complete = [frame, *others]
         if how is not None:
             note("No value that the study uses is missing, so nothing was imputed.")
     elif how is None:
@@ -87,41 +79,11 @@ def complete_tables(
         check_memory(kept, f"{how.imputations:,} imputations of {len(rows.frame):,} rows", "Ask for fewer imputations.")
         filled = _imputed(rows.frame, graph, design, options, how, 1 if first_only else how.imputations)
         complete = [_with_filled(frame, each, missing) for each in filled]
-    return Tables(given, complete, len(frame), missing, rows.read, rows.in_subset)
+    return Tables(reading.given, complete, frame, len(frame), missing, rows.read, rows.in_subset)
 
 
 def observed_tables(data: object, graph: Graph, design: Design, options: Options) -> list[pd.DataFrame]:
-    """The rows that count, with their missing values left as they are; or each table that was imputed elsewhere."""
-    if isinstance(data, list | tuple):
-        return _imputed_elsewhere(data, graph, design, options).complete
-    given, used = _given(data, graph, design, options)
-    return [counted_rows(given, graph, design, options, used).frame]
-
-
-def _given(data: object, graph: Graph, design: Design, options: Options) -> tuple[pd.DataFrame, list[str]]:
-    """A copy of the columns that are needed, and the names of those that the study itself uses."""
-
-    def needed(available: Collection[str]) -> tuple[dict[str, str], dict[str, str]]:
-        used = used_columns(graph, design, available) | design.columns
-        auxiliary = options.missing.auxiliary if isinstance(options.missing, Impute) else ()
-        others = dict.fromkeys(auxiliary, "auxiliary to the imputation")
-        if options.subset is not None:
-            others |= dict.fromkeys(sorted(Subset(options.subset, available).variables), "in the `subset`")
-        replicates = replicate_columns(design, available, taken=used | others)
-        return used | dict.fromkeys(replicates, "a replicate weight"), others
-
-    if isinstance(data, str | os.PathLike):
-        from causalmed.files.tables import read_table
-
-        available: Collection[str] = ()
-        if design.replicates is not None and isinstance(design.replicates.columns, str):
-            with collecting(repeat=False):  # Only the names are wanted, and other columns' faults do not matter.
-                available = list(read_table(data).columns)
-        used, others = needed(available)
-        data = read_table(data, columns=list(used | others), missing_codes=declared_codes(graph))
-    frame = with_codes_missing(as_frame(data), graph)
-    used, others = needed([str(name) for name in frame.columns])
-    return select(frame, used | {name: why for name, why in others.items() if name not in used}), list(used)
+    return read_data(data, graph, design, options).frames
 
 
 def _imputed(
@@ -147,7 +109,7 @@ def _imputed(
     sets = pd.factorize(frame[design.matched])[0]
     matching = _incomplete_matching_variables(table, graph, sets)
     table = _by_set(table, matching, sets)
-    if not _missing(table, graph):
+    if not gaps_in(table, graph):
         return [table] * count
     seen = Design(weights=design.weights, cluster=grouping, case_control=CaseControl(rare=True))
     return [_by_set(each, matching, sets) for each in impute(table, graph, seen, options, how, count)]
@@ -175,17 +137,8 @@ def _with_filled(frame: pd.DataFrame, filled: pd.DataFrame, incomplete: Collecti
     return complete
 
 
-def _missing(frame: pd.DataFrame, graph: Graph) -> dict[str, int]:
-    later = later_visits(graph)
-    return {name: count for name, count in missing_counts(frame).items() if name not in later}
-
-
-def _counts(missing: dict[str, int]) -> str:
-    return ", ".join(f"{name} ({count:,})" for name, count in missing.items())
-
-
 def _complete_rows(frame: pd.DataFrame, missing: dict[str, int], options: Options) -> pd.DataFrame:
-    kept, counts = frame.dropna(subset=list(missing)), _counts(missing)
+    kept, counts = frame.dropna(subset=list(missing)), gaps_in_words(missing)
     lost = f"{len(frame) - len(kept):,} of {len(frame):,} rows"
     if empty := [name for name, count in missing.items() if count == len(frame)]:
         raise DataError(f"There are no values at all of {listing(empty)}. Check the data, or remove it from the study.")
@@ -201,51 +154,3 @@ def _complete_rows(frame: pd.DataFrame, missing: dict[str, int], options: Option
         )
     warn(f"Dropped {lost} for missing values: {counts}. This is unbiased only if the complete rows are representative.")
     return kept
-
-
-def _imputed_elsewhere(data: Sequence[object], graph: Graph, design: Design, options: Options) -> Tables:
-    if len(data) < 2:
-        raise DataError("A list of imputed tables needs at least two. For a single table, give it without the list.")
-    if options.missing != "error":
-        raise refusal("A list of tables is already imputed, so `missing` has no part. Leave it out.", "missing")
-    given: list[pd.DataFrame] = []
-    counted: list[CountedRows] = []
-    for number, each in enumerate(data, start=1):
-        which = f"Imputed table {number} of {len(data)}"
-        try:
-            frame, used = _given(each, graph, design, options)
-            with collecting() if counted else nullcontext():  # The first table's notes stand for all.
-                rows = counted_rows(frame, graph, design, options, used)
-        except DataError as error:
-            raise DataError(f"{which}: {error}") from None
-        given.append(frame)
-        counted.append(rows)
-        # A subset that an imputed column decides may keep other rows in each table.
-        size, first_size = (len(r.frame) if options.subset is None else r.read for r in (rows, counted[0]))
-        if size != first_size:
-            raise DataError(
-                f"{which} has {size:,} rows, but the first has {first_size:,}. "
-                "Each must be a completed copy of the same rows."
-            )
-        if missing := _missing(rows.frame, graph):
-            raise DataError(
-                f"{which} still has missing values: {_counts(missing)}. Impute those too, and leave the original "
-                "table out of the list."
-            )
-    tables = [rows.frame for rows in counted]
-    first = tables[0]
-    if not all(each.index.equals(first.index) for each in tables) and options.subset is not None:
-        note("The subset keeps other rows in some imputed tables than in the first, whose counts are the ones given.")
-    differing = [name for name in first if not all(_same(first[name], each[name]) for each in tables)]
-    if differing:
-        note(
-            f"The {len(tables):,} tables were imputed elsewhere, and differ in {in_words(differing)}. The effects "
-            "hold only if the imputation models had the outcome, and the exposure by mediator interaction if any."
-        )
-    else:
-        warn("The imputed tables are the same in every column that is used, so imputation adds nothing to the errors.")
-    return Tables(given, tables, len(first), {}, counted[0].read, counted[0].in_subset)
-
-
-def _same(first: pd.Series, second: pd.Series) -> bool:
-    return bool(np.array_equal(first.dropna().to_numpy(), second.dropna().to_numpy()))

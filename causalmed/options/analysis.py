@@ -149,6 +149,11 @@ class Options(Settings):
         return self.split or ("through" if len(graph.groups) < len(graph.mediators) else "via")
 
     @property
+    def auxiliary(self) -> tuple[str, ...]:
+        """The further columns that help an imputation."""
+        return self.missing.auxiliary if isinstance(self.missing, Impute) else ()
+
+    @property
     def moderator_name(self) -> str | None:
         """The confounder that `moderator` names."""
         return next(iter(self.moderator)) if isinstance(self.moderator, dict) else self.moderator
