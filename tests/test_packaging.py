@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -19,3 +20,9 @@ def test_the_wheel_runs_the_quick_start_outside_the_checkout(tmp_path):
     assert run.returncode == 0, run.stderr
     assert run.stdout.splitlines()[-1].count(str(target)) == 3
     assert "Total natural indirect effect" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_metadata_says_what_the_package_is_for():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    assert "mediation analysis" in project["keywords"]
+    assert {"Intended Audience :: Science/Research", "Typing :: Typed"} <= set(project["classifiers"])

@@ -178,7 +178,7 @@ def test_an_infinite_mean_is_refused():
 
 @pytest.mark.parametrize("settings", ["df=2", "df=8", "knots=[40, 60]", "df=4, lower_bound=30, upper_bound=70"])
 def test_a_natural_spline_is_formulaics_within_its_knots_and_beyond(cohort, settings):
-    expression, ages = Expression(f"ns(age, {settings})"), cohort["age"].to_numpy()
+    expression, ages = Expression(f"cr(age, {settings})"), cohort["age"].to_numpy()
     state, given = {}, eval(f"dict({settings}, constraints='center')")
     for values in (ages, ages, np.linspace(-200, 300, 101)):
         expected = list(TRANSFORMS["cr"](values, _state=state, **given).values())

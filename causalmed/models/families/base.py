@@ -93,14 +93,37 @@ class Family:
     """Parameters that are given and not estimated, such as a number of trials. Each is a column or a number."""
     ordered: bool = False
     """Whether its levels have an order."""
+    linear: bool = False
+    """Whether the node is its linear predictor plus noise, whose variance may change from row to row."""
     normal: bool = False
     """Whether the node is its linear predictor plus normal noise of one variance, which is its dispersion."""
+    odds_ratios: bool = False
+    """Whether its coefficients are the log odds ratios of a binary node, which sampling by that node leaves alone."""
+    free_baseline: bool = False
+    """Whether it is a model of a hazard that gives the baseline no shape, as Cox's and Aalen's are."""
+    estimator: object | None = None
+    """The scikit-learn estimator, in a family that has predictions and no coefficients."""
     robust: bool = False
     """Whether the likelihood is only a working one, so that the covariance is a sandwich."""
     observed_residuals: bool = False
     """Whether its errors are drawn from the sample's own `residuals`."""
     dispersion_name: str | None = None
     """The name of a parameter that is estimated after the fit, from `spread`, and then ends `theta`."""
+
+    @property
+    def hazard_ratios(self) -> bool:
+        """Whether its coefficients are log hazard ratios against a free baseline, as in a Cox model."""
+        return self.free_baseline and self.link == "log"
+
+    @property
+    def hazard_differences(self) -> bool:
+        """Whether its coefficients are added to a free baseline hazard, as in Aalen's model."""
+        return self.free_baseline and self.link == "identity"
+
+    @property
+    def skewed(self) -> bool:
+        """Whether it models a number with a long upper tail, which a median describes better than a mean."""
+        return self.kind in ("continuous", "count") and self.link == "log"
 
     @property
     def mean_needs_shape(self) -> bool:
@@ -303,6 +326,18 @@ class Family:
         """
         return self.quantile(np.clip(special.ndtr(z), 1e-300, 1 - 1e-16), theta)
 
+    def to_normal(self, y: Array, theta: Theta) -> Array | None:
+        """Map a continuous node's values to scores that are standard normal if the family is right.
+
+        Args:
+            y: The values.
+            theta: Each row's parameters.
+
+        Returns:
+            Each row's score, or NaN where it has none, as at a structural zero. None if the family gives no scores.
+        """
+        return None
+
     def cumulant(self, slope: Array, theta: Theta) -> Array:
         """Give log E exp(slope·y), in a family that has it in closed form.
 
@@ -392,6 +427,11 @@ def normal_rule(size: int) -> tuple[Array, Array]:
         nodes = np.linspace(-7, 7, size)
         weights = np.exp(-(nodes**2) / 2)
     return nodes, weights / weights.sum()
+
+
+def normal_score(probability: Array) -> Array:
+    """The standard normal quantile, kept finite at 0 and 1."""
+    return special.ndtri(np.clip(probability, 1e-9, 1 - 1e-9))
 
 
 def exponentiated(parameters: Mapping[str, Array], name: str) -> dict[str, Array]:

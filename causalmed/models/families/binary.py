@@ -12,6 +12,7 @@ from causalmed.models.families.counts import Poisson
 
 class Logistic(Family):
     name, kind, link = "logistic", "binary", "logit"
+    odds_ratios = True
 
     def log_density(self, y: Array, theta: Theta) -> Array:
         eta = theta[0]

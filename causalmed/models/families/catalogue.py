@@ -50,6 +50,15 @@ def family_of(node: Node) -> Family | None:
     return as_declared(learner_family(declared, node.name), node)
 
 
+def mean_family(family: Family) -> Family:
+    """A family with the same link whose fit needs only a mean, and so takes fractional responses."""
+    if (family.kind == "binary" and family.estimator is None) or type(family) is Gamma:
+        return family
+    if family.mean_needs_shape and family.link == "log":
+        return family_named("quasipoisson")
+    return family_named({"identity": "linear", "log": "poisson", "logit": "logistic", "probit": "probit"}[family.link])
+
+
 @guided
 def register_family(family: Family | type[Family], *, replace: bool = False) -> None:
     """Make a family available by its name for the rest of this process.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from causalmed.core.arrays import Array
-from causalmed.models.families.base import Derivatives, Family, Link, Theta, exponentiated
+from causalmed.models.families.base import Derivatives, Family, Link, Theta, exponentiated, normal_score
 from causalmed.models.families.errors import NormalErrors
 
 
@@ -15,7 +15,7 @@ class Linear(Family):
     """Least squares, with σ² = RSS / (n - p)."""
 
     name, kind, link = "linear", "continuous", "identity"
-    normal = True
+    linear = normal = True
     dispersion_name = "residual variance"
 
     def log_likelihood(self, y: Array, theta: Theta) -> Array:
@@ -35,6 +35,10 @@ class Linear(Family):
         mean, variance = theta
         return mean + z * np.sqrt(variance)
 
+    def to_normal(self, y: Array, theta: Theta) -> Array:
+        mean, variance = theta
+        return (y - mean) / np.sqrt(variance)
+
     def spread(self, y: Array, mean: Array) -> Array:
         return (y - mean) ** 2
 
@@ -51,6 +55,7 @@ class LogVariance(Family):
 
     name, kind = "linear", "continuous"
     link: Link = "identity"
+    linear = True
     errors = NormalErrors()
     #: (n - p) / n.
     _freedom = 1.0
@@ -82,6 +87,9 @@ class LogVariance(Family):
     def standardised(self, y: Array, theta: Theta) -> Array:
         """The residuals over their standard deviation."""
         return (self.to_normal_scale(y) - theta[0]) * np.exp(-theta[1] / 2)
+
+    def to_normal(self, y: Array, theta: Theta) -> Array:
+        return self.standardised(y, theta)
 
     def residuals(self, y: Array, theta: Theta) -> tuple[Array, Array]:
         return self.standardised(y, theta), np.ones((), dtype=bool)
@@ -119,6 +127,7 @@ class Lognormal(LogVariance):
     """The node's log is linear and normal. Its mean, and what later models see, are on its own scale."""
 
     name, link = "lognormal", "log"
+    linear = False
     support = "greater than 0 (give it `zero` terms to allow zeros)"
 
     def allows(self, y: Array) -> Array:
@@ -166,6 +175,10 @@ class Gamma(Family):
         eta, shape = theta
         return np.exp(eta) * (special.gammaincinv(shape, probability) / shape)
 
+    def to_normal(self, y: Array, theta: Theta) -> Array:
+        eta, shape = theta
+        return normal_score(special.gammainc(shape, shape * y * np.exp(-eta)))
+
     def cumulant(self, slope: Array, theta: Theta) -> Array:
         eta, shape = theta
         return -shape * np.log1p(-slope * np.exp(eta) / shape)
@@ -209,6 +222,9 @@ class JointGamma(Family):
 
     def quantile(self, probability: Array, theta: Theta) -> Array:
         return Gamma().quantile(probability, [theta[0], np.exp(theta[1])])
+
+    def to_normal(self, y: Array, theta: Theta) -> Array:
+        return Gamma().to_normal(y, [theta[0], np.exp(theta[1])])
 
     def cumulant(self, slope: Array, theta: Theta) -> Array:
         return Gamma().cumulant(slope, [theta[0], np.exp(theta[1])])

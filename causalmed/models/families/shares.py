@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from causalmed.core.arrays import Array
-from causalmed.models.families.base import Derivatives, Family, Theta, expit
+from causalmed.models.families.base import Derivatives, Family, Theta, expit, normal_score
 from causalmed.models.families.beta_rule import beta_rule
 from causalmed.models.families.binary import Logistic
 
@@ -44,6 +44,9 @@ class Fractional(Family):
     def quantile(self, probability: Array, theta: Theta) -> Array:
         # Kept off the ends, where a formula's log or logit would be infinite.
         return np.clip(special.betaincinv(*_shapes(theta), probability), 1e-300, 1 - 1e-16)
+
+    def to_normal(self, y: Array, theta: Theta) -> Array:
+        return normal_score(special.betainc(*_shapes(theta), y))
 
     def nodes(self, size: int, theta: Theta) -> Iterator[tuple[Array, Array]]:
         if size > _LARGEST_GAUSS_RULE:

@@ -98,6 +98,8 @@ def _scale(theta: Theta) -> Array:
 class Semiparametric(Survival):
     """A hazard model whose baseline is left free. Its linear predictor is 0 for the average row."""
 
+    free_baseline = True
+
     def with_baseline(self, baseline: Array, eta: Array, time: Array | float) -> Array:
         """A row's cumulative hazard over a stretch of `time`, given the baseline's."""
         raise NotImplementedError

@@ -149,6 +149,10 @@ class TwoPart(WithZeros):
         joint.insert(self._position, (y == 0) - expit(log_odds))
         return Derivatives(joint, self._information(y, log_odds, information))
 
+    def to_normal(self, y: Array, theta: Theta) -> Array | None:
+        scores = self.rest.to_normal(_positive(y), self.split(theta)[1])
+        return None if scores is None else np.where(y > 0, scores, np.nan)
+
     def residuals(self, y: Array, theta: Theta) -> tuple[Array, Array]:
         values, _ = self.rest.residuals(_positive(y), self.split(theta)[1])
         return values * (y > 0), y > 0

@@ -11,7 +11,7 @@ import numpy as np
 
 from causalmed.core.arrays import Array
 from causalmed.models.formulas.comparisons import Side, as_numbers, compare
-from causalmed.models.formulas.splines import natural_spline
+from causalmed.models.formulas.splines import natural_spline, quantile_knots
 from causalmed.models.variables import Variable
 from causalmed_graphs.errors import GraphError, listing, suggest
 
@@ -29,12 +29,13 @@ _ELEMENTWISE: dict[str, tuple[int, Callable[..., Any]]] = {
 _LEARNED: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "bs": (("df", "knots", "degree", "lower_bound", "upper_bound"), {"extrapolation": "extend"}),
     "cr": (("df", "knots", "lower_bound", "upper_bound", "constraints"), {"constraints": "center"}),
+    "ns": (("df", "knots", "lower_bound", "upper_bound", "constraints"), {"constraints": "center"}),
     "cc": (("df", "knots", "lower_bound", "upper_bound", "constraints"), {"constraints": "center"}),
     "poly": (("degree", "raw"), {}),
     "center": ((), {}),
     "scale": ((), {}),
 }
-_SYNONYMS = {"ns": "cr", "factor": "C", "standardize": "scale"}
+_SYNONYMS = {"factor": "C", "standardize": "scale"}
 FUNCTIONS = (*_ELEMENTWISE, *_LEARNED, "C", *_SYNONYMS)
 _LARGEST_BASIS, _DEEPEST = 50, 40
 
@@ -179,10 +180,18 @@ class Expression:
     def _transform(self, function: str, call: ast.Call, x: Array) -> Array | list[Array]:
         from formulaic.transforms import TRANSFORMS
 
-        state = self._learned.setdefault(call.col_offset, {})
+        state, settings = self._learned.setdefault(call.col_offset, {}), self._settings(function, call)
+        if function == "ns":
+            # It is formulaic's cr, but for the knots, which that puts at quantiles of the distinct values.
+            function, inner = "cr", settings.get("df", 0) - (2 if settings["constraints"] is None else 1)
+            if inner == 0:
+                function, settings = "center", {}
+            elif not state and inner > 0 and "knots" not in settings:
+                bounds = settings.get("lower_bound"), settings.get("upper_bound")
+                settings |= {"df": None, "knots": quantile_knots(x.ravel(), inner, *bounds, self.text)}
 
         def columns_at(values: Array) -> list[Array]:
-            made = TRANSFORMS[function](values, _state=state, **self._settings(function, call))
+            made = TRANSFORMS[function](values, _state=state, **settings)
             return list(made.values()) if isinstance(made, dict) else list(np.asarray(made).reshape(len(values), -1).T)
 
         if function == "cr" and "knots" in state:

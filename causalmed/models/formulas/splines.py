@@ -1,10 +1,26 @@
-"""A natural spline's columns as piecewise cubics, which an integral can evaluate at many nodes far more cheaply."""
+"""Natural splines: where their knots go, and their columns in a form that is cheap to evaluate at many nodes."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from causalmed.core.arrays import Array
+from causalmed.core.notices import note
+
+
+def quantile_knots(x: Array, count: int, lower: float | None, upper: float | None, term: str) -> list[float]:
+    """Inner knots at evenly spaced quantiles of the values within the bounds, where R's ns() has them."""
+    x = x[np.isfinite(x)]
+    lower, upper = x.min() if lower is None else lower, x.max() if upper is None else upper
+    x, shares = x[(lower <= x) & (x <= upper)], np.linspace(0, 1, count + 2)[1:-1]
+    knots = np.quantile(x, shares)
+    if (inside := knots[(lower < knots) & (knots < upper)]).size:
+        # A knot on a bound would add no column, so it moves an eighth of the way to the next.
+        knots = np.clip(knots, lower + (inside[0] - lower) / 8, upper - (upper - inside[-1]) / 8)
+    if (np.diff([lower, *knots, upper]) <= 0).any():
+        note(f"Tied values would put two knots of {term} together, so they are at quantiles of the distinct values.")
+        knots = np.quantile(np.unique(x), shares)
+    return list(knots)
 
 
 def natural_spline(knots: Array, at_knots: Array) -> Callable[[Array], Array]:
