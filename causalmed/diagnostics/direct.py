@@ -19,7 +19,8 @@ from causalmed.engine.compile.plan import Plan
 from causalmed.engine.compile.program import Answer, Program
 from causalmed.engine.expressions.quantities import Average, Quantity, Scope
 from causalmed.engine.expressions.steps import State
-from causalmed.engine.fits.regression import Regression, Specification
+from causalmed.engine.fits.regression import Regression
+from causalmed.engine.fits.specification import Specification
 from causalmed.inference import intervals, linearisation
 from causalmed.models.families.catalogue import family_named
 from causalmed.models.formulas.terms import Formula

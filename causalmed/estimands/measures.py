@@ -116,7 +116,11 @@ _BUILT_IN = (
     ),
     Measure(
         "cumulative incidence",
-        {"additive": "difference in cumulative incidence", "ratio": "ratio of cumulative incidences"},
+        {
+            "additive": "difference in cumulative incidence",
+            "ratio": "ratio of cumulative incidences",
+            "odds": "odds ratio of cumulative incidence",
+        },
         scale="additive",
         probability=True,
     ),

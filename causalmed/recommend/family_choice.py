@@ -10,7 +10,8 @@ from causalmed.core.arrays import Array
 from causalmed.core.notices import collecting
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
-from causalmed.engine.fits.regression import Regression, Specification
+from causalmed.engine.fits.regression import Regression
+from causalmed.engine.fits.specification import Specification
 from causalmed.models.families.base import Family
 from causalmed.models.families.catalogue import family_of
 from causalmed.models.formulas.terms import Factor, Formula

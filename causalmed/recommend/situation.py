@@ -11,7 +11,8 @@ from causalmed.core.notices import collecting
 from causalmed.data.sample import Sample, events
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
-from causalmed.engine.fits.regression import Regression, Specification
+from causalmed.engine.fits.regression import Regression
+from causalmed.engine.fits.specification import Specification
 from causalmed.models.families.base import Family, Kind
 from causalmed.models.families.catalogue import family_named, family_of
 from causalmed.models.families.learners import Learner, Regressor

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 
 from causalmed.core.settings import refusal as option_refusal
-from causalmed.engine.fits.formulas import has_interaction, node_formula
+from causalmed.engine.fits.formulas import field_formula, has_interaction, node_formula
 from causalmed.engine.fits.mixed import FITTERS
 from causalmed.engine.fits.random_terms import check_random_terms
-from causalmed.engine.fits.submodels import field_formula
 from causalmed.models.families.base import Family
 from causalmed.models.families.catalogue import family_of
 from causalmed.models.families.survival import Semiparametric

@@ -101,3 +101,11 @@ class Details:
     """How many completed tables were pooled."""
     integration_error: float | None = None
     """The largest standard error that Sobol points left in a mean; None when every integral was a sum or a grid."""
+    landmark: float | None = None
+    """The time from which risks run, among those still free of the event then."""
+    rows_before_landmark: int | None = None
+    """The rows that counted before those whose follow-up had ended by the landmark were left out."""
+    landmark_survival: Mapping[str, float] = field(default_factory=dict)
+    """The share of each exposure group that was free of the event at the landmark."""
+    below_limit: Mapping[str, int] = field(default_factory=dict)
+    """How many values of each node were at or under its detection limit."""

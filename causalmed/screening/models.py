@@ -9,7 +9,8 @@ from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.formulas import formula_on
 from causalmed.engine.fits.hazards import HazardFit
-from causalmed.engine.fits.regression import Regression, Specification
+from causalmed.engine.fits.regression import Regression
+from causalmed.engine.fits.specification import Specification
 from causalmed.estimands.questions import ask
 from causalmed.models.formulas.design import Design
 from causalmed.models.formulas.terms import Formula

@@ -16,7 +16,8 @@ from causalmed.display.numbers import number
 from causalmed.engine.compile.context import Context
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.fits.formulas import joined
-from causalmed.engine.fits.regression import Fit, Regression, Specification, Values
+from causalmed.engine.fits.regression import Fit, Regression, Values
+from causalmed.engine.fits.specification import Specification
 from causalmed.models.formulas.design import Design
 from causalmed.models.formulas.terms import Formula
 from causalmed.models.table import Table

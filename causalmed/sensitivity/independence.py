@@ -18,7 +18,8 @@ from causalmed.core.notices import note, warn
 from causalmed.display import references
 from causalmed.display.numbers import p_value
 from causalmed.engine.fits.formulas import formula_on, joined
-from causalmed.engine.fits.regression import Regression, Specification
+from causalmed.engine.fits.regression import Regression
+from causalmed.engine.fits.specification import Specification
 from causalmed.inference.units import Units
 from causalmed.models.families.catalogue import family_named
 from causalmed.models.families.learners import Learner

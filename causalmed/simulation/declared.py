@@ -14,7 +14,7 @@ from causalmed.core.arrays import Array
 from causalmed.data.coding import categories, code_node, numbers
 from causalmed.data.frames import as_frame, missing_counts, offsets, select, used_columns
 from causalmed.engine.fits import formulas
-from causalmed.engine.fits.submodels import field_formula
+from causalmed.engine.fits.formulas import field_formula
 from causalmed.models.families.catalogue import family_named, family_of
 from causalmed.models.families.errors import ResampledErrors
 from causalmed.models.families.survival import Semiparametric

@@ -279,9 +279,13 @@ class Mediator(ModelledNode):
     """For a mediator that is a time to an event: the column that says whether the event happened."""
     group: Text | None = None
     """Mediators that share this name are parallel: they have no order, and may share hidden causes."""
+    censor_at_outcome: Flag = False
+    """For a mediator that is a time to an event: whether to end its follow-up at the outcome's time."""
 
     def _check(self) -> None:
         super()._check()
+        if self.censor_at_outcome and self.event is None:
+            raise self._refusal("censor_at_outcome", "is for a mediator that is a time to an event. Give its 'event'")
         self._check_levels("control")
         if self.visits is not None and self.event is not None:
             raise self._refusal("event", "cannot go with 'visits'. A mediator is an event time or repeated")
@@ -297,8 +301,8 @@ class CompetingEvent(ModelledNode):
     """
 
     role = "competing_event"
-    level: OneLevel | None = None
-    """The value of its column that marks it, if the column also marks other things."""
+    level: LevelOrSeveral | None = None
+    """The value of its column that marks it, if the column also marks other things. A list pools several causes."""
 
 
 @with_fields_in_help

@@ -15,9 +15,9 @@ from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.joint import mixed_fit
 from causalmed.engine.fits.learners import CrossFit, Folds, LearnerFit
 from causalmed.engine.fits.matched import MatchedFit
-from causalmed.engine.fits.regression import Fit, Regression, Specification
+from causalmed.engine.fits.regression import Fit, Regression
 from causalmed.engine.fits.residuals import ObservedResidualsFit
-from causalmed.engine.fits.submodels import submodel_names, with_submodels
+from causalmed.engine.fits.specification import Specification, with_submodels
 from causalmed.engine.integration.integral import Expectation
 from causalmed.estimands.questions import Question, code_in_range
 from causalmed.models.families.learners import Learner
@@ -66,7 +66,7 @@ class Context:
 
     def fit(self, spec: Specification, labels: Mapping[str, object]) -> Fit:
         spec = with_submodels(spec, self.graph, self.options.formulas)
-        self.formula_names |= dict.fromkeys(submodel_names(spec))
+        self.formula_names |= dict.fromkeys(spec.submodel_names)
         parts = (getattr(spec, each.name) for each in fields(spec))
         key = tuple(part.key if isinstance(part, Quantity) else part for part in parts)
         return self.once(key, lambda: self._new_fit(replace(spec, name=self.unused(spec.name, labels, self.fits))))

@@ -17,7 +17,8 @@ from causalmed.engine.expressions.steps import Step
 from causalmed.engine.fits import formulas
 from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.predictions import Model, fit_of
-from causalmed.engine.fits.regression import Fit, Specification
+from causalmed.engine.fits.regression import Fit
+from causalmed.engine.fits.specification import Specification
 from causalmed.engine.fits.targets import Mean
 from causalmed.engine.integration.integral import Expectation
 from causalmed.models.formulas.terms import Formula

@@ -30,7 +30,7 @@ from causalmed.engine.fits.borrowed_terms import implied_terms, spread_terms, wi
 from causalmed.engine.fits.joint import model_of
 from causalmed.engine.fits.learners import Folds
 from causalmed.engine.fits.predictions import Model
-from causalmed.engine.fits.regression import Specification
+from causalmed.engine.fits.specification import Specification
 from causalmed.engine.fits.targets import Mean
 from causalmed.engine.integration.integral import Expectation
 from causalmed.engine.integration.pairing import paired

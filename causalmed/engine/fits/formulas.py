@@ -1,24 +1,38 @@
 """Each regression's terms, from the graph and from what the user wrote."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from causalmed.core.notices import warn
+from causalmed.models.families.variants import SUBMODEL_FIELDS
 from causalmed.models.formulas.terms import Formula, parse
 from causalmed_graphs.errors import GraphError, listing, suggest
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import ModelledNode, Outcome
 
 
-def node_formula(graph: Graph, name: str) -> Formula:
-    """The node's own regression."""
+def node_formula(graph: Graph, name: str, formulas: Mapping[str, str] | None = None) -> Formula:
+    """The node's own regression. Its entry in the option `formulas` takes the place of what it declares."""
+    if formulas and name in formulas:
+        return with_parallel_mediators(given_formula(graph, name, name, formulas[name]), graph, name)
     return with_parallel_mediators(declared_formula(graph, name), graph, name)
+
+
+def given_formula(graph: Graph, variable: str, model: str, text: str) -> Formula:
+    """What the user wrote for one of a node's models, which may use all that comes before the node."""
+    return written(text, f"The formula of {model!r}", earlier(graph, variable), graph)
+
+
+def field_formula(graph: Graph, variable: str, submodel: str) -> Formula | None:
+    """The formula that a node's field gives one of its submodels, if it has one."""
+    text = getattr(graph[variable], submodel, None) if submodel in SUBMODEL_FIELDS else None
+    return text and written(text, f"`{submodel}` of {variable!r}", earlier(graph, variable), graph)
 
 
 def declared_formula(graph: Graph, name: str) -> Formula:
     """The node's formula as the user wrote it, or else the terms that the graph gives it."""
     node = graph[name]
     if isinstance(node, ModelledNode) and node.formula is not None:
-        return written(node.formula, f"The formula of {name!r}", earlier(graph, name), graph)
+        return given_formula(graph, name, name, node.formula)
     return _plain(graph, name, graph.regressors(name))
 
 

@@ -10,7 +10,8 @@ from causalmed.core.arrays import Array
 from causalmed.core.caching import cached_property
 from causalmed.core.tracing import untraced
 from causalmed.engine.expressions.steps import State, Step
-from causalmed.engine.fits.regression import Regression, Specification
+from causalmed.engine.fits.regression import Regression
+from causalmed.engine.fits.specification import Specification
 from causalmed.models.families.survival import Semiparametric
 from causalmed.models.fitting.aalen import AalenEquations
 from causalmed.models.fitting.cox import CoxEquations

@@ -18,7 +18,8 @@ from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.mixed import ClusterStep, MixedFit
 from causalmed.engine.fits.predictions import Draw, Given, Model
 from causalmed.engine.fits.random_terms import covariance_name, fitted_jointly, warn_of_omitted_covariance
-from causalmed.engine.fits.regression import Fit, Specification, Values
+from causalmed.engine.fits.regression import Fit, Values
+from causalmed.engine.fits.specification import Specification
 from causalmed.engine.fits.targets import Target
 from causalmed.models.mixed.reml import Equation
 from causalmed.models.mixed.stacking import Response, StackedMixed

@@ -14,7 +14,8 @@ from causalmed.core.notices import warn
 from causalmed.data.sample import Sample
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
-from causalmed.engine.fits.regression import Fit, Specification, Values
+from causalmed.engine.fits.regression import Fit, Values
+from causalmed.engine.fits.specification import Specification
 from causalmed.models.families.learners import Classifier, Learner
 from causalmed.models.formulas.design import Design
 from causalmed.models.table import Table

@@ -9,7 +9,8 @@ import pandas as pd
 from causalmed.core.arrays import Array
 from causalmed.core.caching import cached_property
 from causalmed.core.notices import note
-from causalmed.engine.fits.regression import Regression, Specification
+from causalmed.engine.fits.regression import Regression
+from causalmed.engine.fits.specification import Specification
 from causalmed.models.families.binary import Logistic
 from causalmed.models.fitting.conditional import ConditionalEquations
 from causalmed.models.fitting.whitening import whiten

@@ -12,7 +12,8 @@ from causalmed.core.derivatives import batchwise
 from causalmed.core.notices import warn
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State, Step
-from causalmed.engine.fits.regression import LinearFit, Specification, Values
+from causalmed.engine.fits.regression import LinearFit, Values
+from causalmed.engine.fits.specification import Specification
 from causalmed.engine.fits.targets import logistic_normal
 from causalmed.models.fitting.whitening import whiten
 from causalmed.models.formulas.design import Design, combine

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,66 +10,19 @@ from causalmed.core.arrays import Array, weighted_mean
 from causalmed.core.caching import cached_property
 from causalmed.core.derivatives import elementwise
 from causalmed.core.notices import warn
-from causalmed.engine.expressions.quantities import Column, Quantity, Scope
+from causalmed.engine.expressions.quantities import Column, Scope
 from causalmed.engine.expressions.steps import State, Step
+from causalmed.engine.fits.specification import Specification
 from causalmed.models.families.base import Family, FollowUp, predictor_prefixes
 from causalmed.models.fitting.blocks import in_blocks
 from causalmed.models.fitting.likelihood import Likelihood
 from causalmed.models.fitting.newton import Equations, Solver
 from causalmed.models.fitting.whitening import whiten
 from causalmed.models.formulas.design import Design, combine
-from causalmed.models.formulas.terms import Factor, Formula
 from causalmed.models.table import Table
-from causalmed.models.variables import Variable
 from causalmed_graphs.errors import FitError, listing
 
 Values = Mapping[str, Array]
-
-
-@dataclass(frozen=True, eq=False)
-class Specification:
-    """All that defines a fit."""
-
-    name: str
-    variable: Variable
-    family: Family
-    formula: Formula
-    table: Table
-    offset: Factor | None = None
-    weights: Quantity | None = None
-    #: Stands in for the observed values.
-    response: Quantity | None = None
-    event: str | None = None
-    entry: str | None = None
-    strata: tuple[str, ...] = ()
-    efron: bool = True
-    random: Formula | None = None
-    #: The formula of each of the family's submodels. If there are none, each has `formula`.
-    submodels: tuple[Formula, ...] = ()
-
-    @property
-    def formulas(self) -> tuple[Formula, ...]:
-        """The formula of each linear predictor."""
-        if self.submodels:
-            return self.formula, *self.submodels
-        return (self.formula,) * self.family.predictors(len(self.variable.levels or ()))
-
-    def __str__(self) -> str:
-        details: dict[str, object] = {
-            **{f"with {name} ~": each for name, each in zip(self.family.submodels, self.formulas[1:], strict=False)},
-            "out of": ", ".join(map(str, self.family.known)),
-            "with observed": "residuals" if self.family.observed_residuals else None,
-            "with the response": self.response,
-            "with the event": self.event,
-            "entering at": self.entry,
-            "stratified by": ", ".join(self.strata),
-            "with the offset": self.offset,
-            "with random effects for": self.random
-            and (" + ".join(":".join(map(str, t)) or "1" for t in self.random.terms)),
-            "weighted by": self.weights,
-        }
-        shown = "".join(f", {words} {value}" for words, value in details.items() if value)
-        return f"{self.family} model {Factor(self.variable.name)} ~ {self.formula}{shown}, on {self.table.size:,} rows"
 
 
 class Fit(Step):

@@ -4,7 +4,8 @@ from causalmed.core.arrays import Array
 from causalmed.core.caching import cached_property
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State, Step
-from causalmed.engine.fits.regression import Regression, Specification, Values
+from causalmed.engine.fits.regression import Regression, Values
+from causalmed.engine.fits.specification import Specification
 from causalmed.models.families.errors import MASSES, ObservedErrors, masses_of, shares
 from causalmed.models.families.variants import with_errors
 

@@ -1,0 +1,138 @@
+"""One specification of a node's model: its terms, its family and its rows.
+
+Plans, histories, the checks and imputation all start from `node_specification`.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from causalmed.core.arrays import Array
+from causalmed.engine.expressions.quantities import Quantity
+from causalmed.engine.fits.formulas import field_formula, given_formula, node_formula, random_formula
+from causalmed.models.families.base import Family
+from causalmed.models.formulas.terms import Factor, Formula
+from causalmed.models.table import Table
+from causalmed.models.variables import Variable
+from causalmed_graphs.graph import Graph
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """All that defines a fit."""
+
+    name: str
+    variable: Variable
+    family: Family
+    formula: Formula
+    table: Table
+    offset: Factor | None = None
+    weights: Quantity | None = None
+    #: Stands in for the observed values.
+    response: Quantity | None = None
+    event: str | None = None
+    entry: str | None = None
+    strata: tuple[str, ...] = ()
+    efron: bool = True
+    random: Formula | None = None
+    #: The formula of each of the family's submodels. If there are none, each has `formula`.
+    submodels: tuple[Formula, ...] = ()
+
+    @property
+    def inputs(self) -> frozenset[str]:
+        """The variables that its predictions rest on."""
+        formulas = [*self.formulas, *filter(None, [self.offset, self.random])]
+        return frozenset(name for each in formulas for name in each.variables)
+
+    @property
+    def columns(self) -> frozenset[str]:
+        """Every column that a row needs, to be fitted."""
+        own = self.response.reads if self.response else {self.variable.name, *filter(None, [self.event])}
+        return self.inputs.union(own, self.weights.reads if self.weights else ())
+
+    @property
+    def submodel_names(self) -> list[str]:
+        """The names under which the option `formulas` sets the submodels' terms."""
+        return [f"{self.variable.name} {submodel}" for submodel in self.family.submodels]
+
+    @property
+    def formulas(self) -> tuple[Formula, ...]:
+        """The formula of each linear predictor."""
+        if self.submodels:
+            return self.formula, *self.submodels
+        return (self.formula,) * self.family.predictors(len(self.variable.levels or ()))
+
+    def __str__(self) -> str:
+        details: dict[str, object] = {
+            **{f"with {name} ~": each for name, each in zip(self.family.submodels, self.formulas[1:], strict=False)},
+            "out of": ", ".join(map(str, self.family.known)),
+            "with observed": "residuals" if self.family.observed_residuals else None,
+            "with the response": self.response,
+            "with the event": self.event,
+            "entering at": self.entry,
+            "stratified by": ", ".join(self.strata),
+            "with the offset": self.offset,
+            "with random effects for": self.random
+            and (" + ".join(":".join(map(str, t)) or "1" for t in self.random.terms)),
+            "weighted by": self.weights,
+        }
+        shown = "".join(f", {words} {value}" for words, value in details.items() if value)
+        return f"{self.family} model {Factor(self.variable.name)} ~ {self.formula}{shown}, on {self.table.size:,} rows"
+
+
+def node_specification(
+    graph: Graph, name: str, table: Table, offsets: Mapping[str, Factor], formulas: Mapping[str, str]
+) -> Specification:
+    """A node's own model, on all of these rows. `formulas` is the option of that name."""
+    node, variable = graph[name], table.variables[name]
+    assert variable.family is not None, "Only a modelled node has a specification."
+    return Specification(
+        name=name,
+        variable=variable,
+        family=variable.family,
+        formula=node_formula(graph, name, formulas),
+        table=table,
+        offset=offsets.get(name),
+        event=getattr(node, "event", None),
+        entry=getattr(node, "entry", None),
+        strata=tuple(getattr(node, "strata", None) or ()),
+        random=random_formula(graph, name),
+    )
+
+
+def with_submodels(spec: Specification, graph: Graph, formulas: Mapping[str, str]) -> Specification:
+    """The specification with a formula for each submodel: the one in `formulas`, the node's field, or else its own.
+
+    A regression of the node on other variables than its own keeps only the terms in those variables.
+    """
+    if not spec.family.submodels:
+        return spec
+    variable, chosen = spec.variable.name, []
+    for submodel, name in zip(spec.family.submodels, spec.submodel_names, strict=True):
+        if name in formulas:
+            formula = given_formula(graph, variable, name, formulas[name])
+        else:
+            formula = field_formula(graph, variable, submodel) or spec.formula
+        if spec.name != variable:
+            kept = (term for term in formula.terms if Formula((term,)).variables <= spec.formula.variables)
+            formula = Formula(tuple(kept) or ((),))
+        chosen.append(formula.without(each for each in formula.variables if not np.ptp(spec.table.columns[each])))
+    return replace(spec, submodels=tuple(chosen))
+
+
+def with_gaps(table: Table, names: Iterable[str]) -> list[str]:
+    """Those of these columns that some row lacks."""
+
+    def has_gap(name: str) -> bool:
+        return table.cached(("has gap", name), lambda: bool(np.isnan(table.columns[name]).any()))
+
+    return sorted(name for name in names if name in table.columns and has_gap(name))
+
+
+def rows_with(table: Table, names: Iterable[str]) -> Table:
+    """The rows in which all of these columns are seen. The same rows are always the same object."""
+    if not (incomplete := with_gaps(table, names)):
+        return table
+    seen: Array = ~np.any([np.isnan(table.columns[name]) for name in incomplete], axis=0)
+    return table.cached(("seen", np.packbits(seen).tobytes()), lambda: table.where(seen))
