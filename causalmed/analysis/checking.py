@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
+from causalmed.core.arrays import Array
 from causalmed.core.notices import collecting, note, warn
 from causalmed.diagnostics.diagnosis import Diagnosis, Verdict
-from causalmed.diagnostics.refit import Trial, effect_key
+from causalmed.diagnostics.refit import CANNOT_FIT, Refit, effect_key
 from causalmed.engine.integration.tuning import coarse_integrals
 from causalmed.options.analysis import Options
 from causalmed.results.checks import checks_table
@@ -18,7 +19,7 @@ from causalmed_graphs.errors import ModelWarning
 _MOST_ROWS, _MANY_CLUSTERS, _MOST_PANELS = 250_000, 1000, 6
 
 
-def with_checks(result: Analysis, tables: Sequence[pd.DataFrame]) -> Analysis:
+def with_checks(result: Analysis, tables: Sequence[pd.DataFrame], observed: Array | None = None) -> Analysis:
     """The result with its checks. `tables` are the complete ones that it was estimated from."""
     try:
         # A shift is wanted to a tenth of a standard error, and not to seven digits.
@@ -26,8 +27,8 @@ def with_checks(result: Analysis, tables: Sequence[pd.DataFrame]) -> Analysis:
             diagnosis = _typical(result, tables)
             verdicts = list(diagnosis.verdicts.values())
             points = _points(verdicts)
-    except Exception as error:  # A check must never stop an analysis.
-        reason = f"{type(error).__name__}: {error}"
+    except CANNOT_FIT as error:
+        reason = str(error)
         note(f"The working models could not be checked. {reason}")
         row = (result.study.graph.outcome.name, "all", np.nan, np.nan, False, f"Not done: {reason}")
         return replace(result, checks=checks_table([row]))
@@ -58,9 +59,9 @@ def _diagnose(result: Analysis, frame: pd.DataFrame) -> Diagnosis:
     study, options = result.study, Options.of(result.options)
     some = _bounded(frame, study.design.cluster or study.design.matched)
     if some is frame and result._compilation is not None:
-        start = Trial(study, options, result._compilation)
+        start = Refit(study, options, result._compilation)
     else:
-        start = Trial.of(study, options, some)
+        start = Refit.of(study, options, some)
     share = len(some) / len(frame)
     return Diagnosis(start, _errors(result, start, share), share).run()
 
@@ -77,7 +78,7 @@ def _bounded(frame: pd.DataFrame, cluster: str | None) -> pd.DataFrame:
     return frame.iloc[np.sort(rng.choice(len(frame), _MOST_ROWS, replace=False))]
 
 
-def _errors(result: Analysis, start: Trial, share: float) -> dict[Hashable, float]:
+def _errors(result: Analysis, start: Refit, share: float) -> dict[Hashable, float]:
     """Each effect's standard error in the result, with ratios on the log scale; or its own, if the result has none."""
     table, horizons = result.table, start.options.horizon
     errors = {}
@@ -87,7 +88,7 @@ def _errors(result: Analysis, start: Trial, share: float) -> dict[Hashable, floa
         key = effect_key({"horizon": horizons[0] if horizons else None, **labels}, name)
         if (position := start.positions.get(key)) is not None:
             if result.details.inference == "none":
-                errors[key] = float(start.errors[position] * np.sqrt(share))
+                errors[key] = float(start.over().errors[position] * np.sqrt(share))
             else:
                 errors[key] = error / estimate if start.is_ratio[position] else error
     return errors

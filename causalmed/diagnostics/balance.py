@@ -7,8 +7,8 @@ import numpy as np
 
 from causalmed.core.arrays import Array
 from causalmed.diagnostics.evidence import Evidence, Points, in_groups
-from causalmed.diagnostics.refit import Trial
-from causalmed.diagnostics.remedies import Mend
+from causalmed.diagnostics.refit import Refit
+from causalmed.diagnostics.remedies import Remedy
 from causalmed.diagnostics.score_tests import Residuals, least, score_tests
 from causalmed.diagnostics.terms import Columns
 from causalmed.engine.compile.context import Weights
@@ -20,10 +20,10 @@ from causalmed.recommend.concerns import POOR_OVERLAP
 _MOST_LEVELS = 30
 
 
-def balance(trial: Trial) -> list[Evidence]:
+def balance(refit: Refit) -> list[Evidence]:
     """For each set of weights, the covariate whose weighted mean or square differs most between the groups."""
     found = []
-    for name, weights in trial.program.context.weights.items():
+    for name, weights in refit.program.context.weights.items():
         table, columns = weights.table, Columns(weights.table)
         used = np.broadcast_to(weights.used.value(Scope(State(), table)), (1, table.size))[0] * table.weights
         for variable, covariates in weights.balances.items():
@@ -31,34 +31,34 @@ def balance(trial: Trial) -> list[Evidence]:
             if not narrow:
                 continue
             sets = list(_group_residuals(weights, variable, used / used.mean()))
-            by_level = [score_tests(each, (_moments(columns, c) for c in narrow), trial) for each in sets]
+            by_level = [score_tests(each, (_moments(columns, c) for c in narrow), refit) for each in sets]
             tests = dict(zip(narrow, map(least, zip(*by_level, strict=True)), strict=True))
             worst = min(tests, key=lambda covariate: tests[covariate].p_value)
             fault = f"gives {name} that leave {worst!r} unbalanced between its groups"
-            if _overlap_is_poor(trial):
+            if _overlap_is_poor(refit):
                 fault += ", which hardly overlap"
             p_value = min(tests[worst].p_value * len(tests), 1.0)
             points = partial(_points, sets[0], variable, worst)
             found.append(
-                Evidence(variable, f"balance by {name}", p_value, fault, other_approaches(trial), points=points)
+                Evidence(variable, f"balance by {name}", p_value, fault, other_approaches(refit), points=points)
             )
     return found
 
 
-def other_approaches(trial: Trial) -> list[Mend]:
+def other_approaches(refit: Refit) -> list[Remedy]:
     """Approaches to the same effects that rest less on one model: a robust one, or else one with no weights."""
-    compilation, exposure = trial.compilation, trial.graph.exposure.name
-    names = ["gformula"] if _overlap_is_poor(trial) else ["multiply_robust", "gformula"]
-    if not trial.program.context.weights:
+    compilation, exposure = refit.compilation, refit.graph.exposure.name
+    names = ["gformula"] if _overlap_is_poor(refit) else ["multiply_robust", "gformula"]
+    if not refit.program.context.weights:
         names = ["multiply_robust"]
     same: dict[str, object] = {"draw": "marginal"} if compilation.draw == "marginal" else {}
-    if trial.options.truncate is not None:
+    if refit.options.truncate is not None:
         same["truncate"] = None
-    return [Mend(exposure, options={"approach": name, **same}) for name in names if name != compilation.approach.name]
+    return [Remedy(exposure, options={"approach": name, **same}) for name in names if name != compilation.approach.name]
 
 
-def _overlap_is_poor(trial: Trial) -> bool:
-    overlap = trial.compilation.situation.overlap
+def _overlap_is_poor(refit: Refit) -> bool:
+    overlap = refit.compilation.situation.overlap
     return overlap is not None and overlap < POOR_OVERLAP
 
 

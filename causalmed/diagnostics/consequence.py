@@ -1,20 +1,27 @@
-"""How far some mends move the effects, and the fewest of them that get there."""
+"""How far some remedies move the effects, and the fewest of them that get there."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from causalmed.core.arrays import Array
-from causalmed.diagnostics.refit import Trial
-from causalmed.diagnostics.remedies import Mend
+from causalmed.diagnostics.effects import Effects
+from causalmed.diagnostics.refit import CANNOT_FIT, Refit
+from causalmed.diagnostics.remedies import Remedy
+from causalmed_graphs.errors import FitError
 
 #: In standard errors: a shift that matters, and one small enough to leave out of the advice.
 MATTERS, _NEGLIGIBLE = 1.0, 0.5
 # A shift this large is no accident, so its own standard error is not worth computing.
 _BEYOND_DOUBT = 6.0
+# An estimate this many of the better model's standard errors from that model's is one that it rejects.
+_REJECTED = 2.5
+# A shift is wanted to this many standard errors, or to this share of itself.
+_PRECISION, _RELATIVE_PRECISION = 0.15, 0.1
+_FEWEST_ROWS = 200
 _MAIN_EFFECTS = ("pnde", "tnie", "te")
 _MOST_PRUNED = 6
 
@@ -25,70 +32,116 @@ class Move(NamedTuple):
     shift: float
     #: Its position among the rows of the user's own analysis.
     position: int
-    before: float
-    after: float
-    #: It is as large as was asked, and larger than chance would make it.
-    matters: bool
+    #: How much it grows.
+    change: float
+
+
+class _Chosen(NamedTuple):
+    """Some of one refit's effects."""
+
+    effects: Effects
+    columns: list[int]
+
+    @property
+    def estimates(self) -> Array:
+        return self.effects.estimates[self.columns]
+
+    @property
+    def noise(self) -> Array:
+        return self.effects.noise[:, self.columns]
+
+    @property
+    def errors(self) -> Array:
+        return self.effects.errors[self.columns]
 
 
 @dataclass
 class Consequences:
-    start: Trial
+    start: Refit
     #: The standard error of each effect in the result, with ratios on the log scale.
     errors: Mapping[Hashable, float]
-    #: The share of the rows that the trials have.
+    #: The share of the rows that the refits have.
     share: float
-    _estimates: dict[tuple[Mend, ...], dict[Hashable, float]] = field(default_factory=dict)
 
-    def move(self, before: Sequence[Mend], after: Sequence[Mend], least: float = MATTERS) -> Move:
-        """From the analysis with some mends to that with others."""
-        old, new = self._effects(before), self._effects(after)
-        shared = [key for key, error in self.errors.items() if error > 0 and key in old and key in new]
-        keys = [key for key in shared if self.start.program.rows[self.start.positions[key]].name in _MAIN_EFFECTS]
-        if not any(self.start.program.rows[self.start.positions[key]].name == "tnie" for key in keys):
-            keys = shared
-        gaps = np.abs([new[key] - old[key] for key in keys])
-        shifts = gaps / [self.errors[key] for key in keys]
-        if not np.isfinite(shifts).all():
-            raise ArithmeticError("the wider model's effects are not finite")
-        large = shifts >= least
-        if large.any() and shifts.max() * np.sqrt(self.share) < _BEYOND_DOUBT:
-            large &= gaps > -special.ndtri(0.025 / len(keys)) * self._chance(before, after, keys)
-        most = int(np.argmax(shifts * large if large.any() else shifts))
-        key = keys[most]
-        return Move(float(shifts[most]), self.start.positions[key], old[key], new[key], bool(large.any()))
+    def move(self, before: Sequence[Remedy], after: Sequence[Remedy]) -> Move:
+        """From the analysis with some remedies to that with others."""
+        keys, old, new = self._both(before, after)
+        changes = new.estimates - old.estimates
+        return self._largest(keys, changes, np.ones(len(keys), dtype=bool))
 
-    def fewest(self, mends: Sequence[Mend], by_strength: Sequence[Mend]) -> list[Mend]:
-        """Those of the mends without which the effects would not be about where all of them put them."""
+    def move_that_matters(self, remedies: Sequence[Remedy]) -> Move | None:
+        """Their largest move of a standard error or more, if chance would not give it."""
+        keys, old, new = self._both([], remedies)
+        changes = new.estimates - old.estimates
+        shifts = np.abs(changes) / self._errors(keys)
+        matters = shifts >= MATTERS
+        if matters.any() and shifts.max() * np.sqrt(self.share) < _BEYOND_DOUBT:
+            matters &= np.abs(changes) > -special.ndtri(0.025 / len(keys)) * _chance(old, new)
+        if not matters.any() and any(remedy.bends_a_path for remedy in remedies):
+            # A missed curve inflates the errors that would judge it, and its move is no matter of efficiency.
+            matters = np.abs(changes) >= _REJECTED * new.errors
+            if matters.any():
+                self.errors = {**self.errors, **dict(zip(keys, np.fmin(self._errors(keys), new.errors), strict=True))}
+        return self._largest(keys, changes, matters) if matters.any() else None
 
-        def suffice(chosen: Sequence[Mend]) -> bool:
+    def settled(self, refits: Sequence[Refit], keys: Sequence[Hashable]) -> tuple[_Chosen, _Chosen]:
+        """These effects of two refits, on rows enough for their differences."""
+        rows, errors = _FEWEST_ROWS, self._errors(keys)
+        while True:
+            old, new = (_Chosen(refit.over(rows), [refit.positions[key] for key in keys]) for refit in refits)
+            gaps, noise = np.abs(new.estimates - old.estimates), np.linalg.norm(new.noise - old.noise, axis=0)
+            if not np.isfinite(gaps).all():
+                raise FitError("its effects are not finite")
+            # Only the effects that could be the one that moves most need the precision.
+            excess = np.max(noise / errors) / max(_PRECISION, _RELATIVE_PRECISION * np.max(gaps / errors))
+            if not excess > 1:
+                return old, new
+            rows *= 4 ** int(np.ceil(np.log2(excess)))
+
+    def fewest(self, remedies: Sequence[Remedy], by_strength: Sequence[Remedy]) -> list[Remedy]:
+        """Those of the remedies without which the effects would not be about where all of them put them."""
+
+        def suffice(chosen: Sequence[Remedy]) -> bool:
             try:
-                return not self.move([mend for mend in mends if mend in chosen], mends, _NEGLIGIBLE).matters
-            except Exception:  # One mend may make no sense without another.
+                return self.move([each for each in remedies if each in chosen], remedies).shift < _NEGLIGIBLE
+            except CANNOT_FIT:  # One remedy may make no sense without another.
                 return False
 
         size = 1
-        while size < len(mends) and not suffice(by_strength[:size]):
+        while size < len(remedies) and not suffice(by_strength[:size]):
             size *= 2
         kept = list(by_strength[:size])
-        for mend in reversed(kept[:_MOST_PRUNED]):
-            if len(kept) > 1 and suffice([each for each in kept if each is not mend]):
-                kept.remove(mend)
-        return [mend for mend in mends if mend in kept]
+        for remedy in reversed(kept[:_MOST_PRUNED]):
+            if len(kept) > 1 and suffice([each for each in kept if each is not remedy]):
+                kept.remove(remedy)
+        return [remedy for remedy in remedies if remedy in kept]
 
-    def _effects(self, mends: Sequence[Mend]) -> dict[Hashable, float]:
-        if (key := tuple(mends)) not in self._estimates:
-            trial = self.start.with_only(mends)
-            self._estimates[key] = {name: trial.estimates[position] for name, position in trial.positions.items()}
-        return self._estimates[key]
+    def _both(self, before: Sequence[Remedy], after: Sequence[Remedy]) -> tuple[list[Hashable], _Chosen, _Chosen]:
+        refits = [self.start.with_only(remedies) for remedies in (before, after)]
+        keys = self._compared(refits)
+        return keys, *self.settled(refits, keys)
 
-    def _chance(self, before: Sequence[Mend], after: Sequence[Mend], keys: Sequence[Hashable]) -> Array:
-        """The standard error of each effect's move. A better fit moves an unbiased estimate too, by chance."""
-        trials = [self.start.with_only(mends) for mends in (before, after)]
-        columns = [[trial.positions[key] for key in keys] for trial in trials]
-        old, new = (trial.influence for trial in trials)
-        if old is not None and new is not None and len(old) == len(new):
-            return np.linalg.norm(new[:, columns[1]] - old[:, columns[0]], axis=0)
-        # If one of the two is efficient, the variance of their difference is the difference of their variances.
-        variances = [trial.errors[each] ** 2 for trial, each in zip(trials, columns, strict=True)]
-        return np.nan_to_num(np.sqrt(np.abs(variances[1] - variances[0])))
+    def _errors(self, keys: Sequence[Hashable]) -> Array:
+        return np.array([self.errors[key] for key in keys])
+
+    def _largest(self, keys: Sequence[Hashable], changes: Array, among: Array) -> Move:
+        shifts = np.abs(changes) / self._errors(keys)
+        most = int(np.argmax(shifts * among))
+        return Move(float(shifts[most]), self.start.positions[keys[most]], float(changes[most]))
+
+    def _compared(self, refits: Sequence[Refit]) -> list[Hashable]:
+        """The main effects that all the refits have; or all that they have, if no indirect effect is among those."""
+        shared = [key for key, error in self.errors.items() if error > 0 and all(key in r.positions for r in refits)]
+        if not shared:
+            raise FitError("it shares no effect that has a standard error")
+        names = {key: self.start.program.rows[self.start.positions[key]].name for key in shared}
+        return [key for key in shared if names[key] in _MAIN_EFFECTS] if "tnie" in names.values() else shared
+
+
+def _chance(old: _Chosen, new: _Chosen) -> Array:
+    """The standard error of each effect's move. A better fit moves an unbiased estimate too, by chance."""
+    before, after = old.effects.by_unit, new.effects.by_unit
+    if before is not None and after is not None and len(before) == len(after):
+        return np.linalg.norm(after[:, new.columns] - before[:, old.columns], axis=0)
+    # If one of the two is efficient, the variance of their difference is the difference of their variances.
+    return np.nan_to_num(np.sqrt(np.abs(new.errors**2 - old.errors**2)))

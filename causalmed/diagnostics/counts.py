@@ -6,7 +6,7 @@ import numpy as np
 
 from causalmed.core.arrays import Array
 from causalmed.diagnostics.evidence import Evidence, Points
-from causalmed.diagnostics.refit import Trial, WorkingModel
+from causalmed.diagnostics.refit import Refit, WorkingModel
 from causalmed.diagnostics.residuals import at_fit, by_row, weights_of
 from causalmed.diagnostics.score_tests import Test, by_unit, hotelling, least
 from causalmed.diagnostics.shapes import has_shape, shape_matters
@@ -24,46 +24,46 @@ def count_shape(model: WorkingModel) -> list[Evidence]:
     found = []
     is_fitted = family.dispersion_name is not None or (family.extras(0) and not family.submodels)
     if not is_fitted and "cumulant" in vars(type(family)):
-        ratios, tests = zip(*(_dispersion(fit, model.trial) for fit in fits), strict=True)
+        ratios, tests = zip(*(_dispersion(fit, model.refit) for fit in fits), strict=True)
         fault = f"takes it to be {family}, but it varies {np.mean(ratios):.2g} times as much as that allows"
         found.append(evidence("dispersion", least(tests).p_value, fault))
     if "zero" not in family.submodels:
-        shares, tests = zip(*(_zeros(fit, model.trial) for fit in fits), strict=True)
+        shares, tests = zip(*(_zeros(fit, model.refit) for fit in fits), strict=True)
         observed, expected = np.mean(shares, axis=0)
         fault = f"expects {expected:.0%} of its values to be zero, but {observed:.0%} are"
         found.append(evidence("zeros", least(tests).p_value, fault))
     return found
 
 
-def _dispersion(fit: Regression, trial: Trial) -> tuple[float, Test]:
+def _dispersion(fit: Regression, refit: Refit) -> tuple[float, Test]:
     theta, y = fit.distribution(at_fit(fit), {}), fit.response(at_fit(fit))
     mean = fit.family.mean(theta)
     step = _STEP / (1 + mean)
     variance = (fit.family.cumulant(step, theta) + fit.family.cumulant(-step, theta)) / step**2
     pearson = by_row((y - mean) ** 2 / variance, fit) * fit.correction
     # A Pearson residual's square has a variance of about 2, at the least.
-    test = _moment_test(pearson - 1, np.full(len(pearson), 2.0), fit, trial)
+    test = _moment_test(pearson - 1, np.full(len(pearson), 2.0), fit, refit)
     return float(np.average(pearson, weights=weights_of(fit))), test
 
 
-def _zeros(fit: Regression, trial: Trial) -> tuple[tuple[float, float], Test]:
+def _zeros(fit: Regression, refit: Refit) -> tuple[tuple[float, float], Test]:
     chance = by_row(np.exp(fit.family.log_density(np.zeros(()), fit.distribution(at_fit(fit), {}))), fit)
     is_zero, weights = by_row(fit.response(at_fit(fit)) == 0, fit), weights_of(fit)
     # The fit takes up much of the zeros' variance. The last term keeps one or two of them from counting for much.
-    test = _moment_test(is_zero - chance, chance * (1 - chance) / 4 + 1 / len(chance), fit, trial)
+    test = _moment_test(is_zero - chance, chance * (1 - chance) / 4 + 1 / len(chance), fit, refit)
     return (float(np.average(is_zero, weights=weights)), float(np.average(chance, weights=weights))), test
 
 
-def _moment_test(moment: Array, least_variance: Array, fit: Regression, trial: Trial) -> Test:
+def _moment_test(moment: Array, least_variance: Array, fit: Regression, refit: Refit) -> Test:
     """That a moment has mean 0, allowing for the fit by regression on its scores (Newey 1985)."""
     weights = weights_of(fit)
     scores = fit.solver.equations.scores(fit.estimate, fit.solver.weights)
     weighted = scores.T * weights
     left = moment - scores @ np.linalg.lstsq(weighted @ scores, weighted @ moment, rcond=1e-10)[0]
-    units = by_unit((weights * left)[None], fit.table, trial)[0]
+    units = by_unit((weights * left)[None], fit.table, refit)[0]
     variance = max(len(units) * units.var(), weights**2 @ least_variance)
     statistic = (weights @ moment) ** 2 / variance
-    return Test(float(hotelling(statistic, 1, trial.freedom)), float(statistic))
+    return Test(float(hotelling(statistic, 1, refit.freedom)), float(statistic))
 
 
 def _frequencies(fit: Regression) -> Points:

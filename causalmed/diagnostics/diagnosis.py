@@ -11,8 +11,8 @@ from causalmed.diagnostics.balance import balance, other_approaches
 from causalmed.diagnostics.consequence import MATTERS, Consequences, Move
 from causalmed.diagnostics.direct import CHECK, Disagreement, direct_estimate
 from causalmed.diagnostics.evidence import Evidence
-from causalmed.diagnostics.refit import Trial
-from causalmed.diagnostics.remedies import Mend
+from causalmed.diagnostics.refit import CANNOT_FIT, Refit
+from causalmed.diagnostics.remedies import Remedy
 from causalmed.diagnostics.search import Path, Search, Step, examine, guarded
 
 #: The chance that right models give evidence in any check at all.
@@ -33,7 +33,7 @@ class Verdict:
 
 @dataclass
 class Diagnosis:
-    start: Trial
+    start: Refit
     errors: Mapping[Hashable, float]
     #: The share of the rows that `start` has.
     share: float = 1.0
@@ -43,7 +43,7 @@ class Diagnosis:
     #: Faults whose consequence is unknown.
     concerns: list[str] = field(default_factory=list)
     _count: int = 1
-    _disagreements: dict[Trial, Disagreement] = field(default_factory=dict)
+    _disagreements: dict[Refit, Disagreement] = field(default_factory=dict)
 
     def run(self) -> "Diagnosis":
         start = self.start
@@ -55,7 +55,7 @@ class Diagnosis:
             self._record(evidence)
         mended = start
         if any(self._speaks(each) and not each.harmless and each.check != CHECK for each in found):
-            mended = self._weigh_mends(balanced=not any(map(self._speaks, balances)))
+            mended = self._weigh_remedies(balanced=not any(map(self._speaks, balances)))
         self._judge_direct(mended)
         return self
 
@@ -75,61 +75,64 @@ class Diagnosis:
             self.verdicts[key] = verdict
         return self.verdicts[key]
 
-    def _weigh_mends(self, *, balanced: bool) -> Trial:
-        """Find the mends and their consequence. Returns the analysis with those that are advised."""
+    def _weigh_remedies(self, *, balanced: bool) -> Refit:
+        """Find the remedies and their consequence. Returns the analysis with those that are advised."""
         consequences = Consequences(self.start, self.errors, self.share)
         search = Search(LEVEL / self._count)
-        with suppress(Exception):
+        with suppress(*CANNOT_FIT):
             wide = search.all_at_once(self.start) if balanced else None
-            if wide is not None and consequences.move([], wide.trial.mends, np.inf).shift < MATTERS:
+            if wide is not None and consequences.move([], wide.refit.remedies).shift < MATTERS:
                 return self._judge(wide, consequences)
         path = search.run(self.start)
         try:
             try:
                 return self._judge(path, consequences)
-            except Exception:
-                if not any("family" in step.mend.fields for step in path.steps):
+            except CANNOT_FIT:
+                if not any("family" in step.remedy.fields for step in path.steps):
                     raise
-                # A family with a long tail can make a mean infinite, where other mends would not.
+                # A family with a long tail can make a mean infinite, where other remedies would not.
                 path = Search(LEVEL / self._count, families=False).run(self.start)
                 return self._judge(path, consequences)
-        except Exception as error:
+        except CANNOT_FIT as error:
             for step in path.steps:
                 self._concern(step, f"The wider model gives no effects to compare ({error}).")
             return self.start
 
-    def _judge(self, path: Path, consequences: Consequences) -> Trial:
-        mends = [step.mend for step in path.steps]
-        move = consequences.move([], mends) if mends else None
-        kept: list[Mend] = []
-        if move is not None and move.matters:
+    def _judge(self, path: Path, consequences: Consequences) -> Refit:
+        remedies = [step.remedy for step in path.steps]
+        move = consequences.move_that_matters(remedies) if remedies else None
+        kept: list[Remedy] = []
+        if move is not None:
             by_strength = sorted(path.steps, key=lambda step: step.evidence.p_value)
-            kept = consequences.fewest(mends, [step.mend for step in by_strength])
+            kept = consequences.fewest(remedies, [step.remedy for step in by_strength])
         for step in path.steps:
             self._record(step.evidence)
-        for evidence in path.unmended:
+        for evidence in path.unremedied:
             advice = evidence.remark or "No declaration that was tried mends it."
-            self._concern(Step(evidence, Mend(evidence.node), evidence.node), advice)
-        if move is None:
+            self._concern(Step(evidence, Remedy(evidence.node), evidence.node), advice)
+        if not remedies:
             return self.start
-        left = consequences.move(kept, mends, np.inf) if kept else move
+        left = consequences.move(kept, remedies)
+        for verdict in self.verdicts.values():
+            if verdict.advice == wording.EXPLAINED:
+                verdict.shift = left.shift
         for step in reversed(path.steps):  # So that a check's first finding has the last word.
             verdict = self._record(step.evidence)
-            why = wording.NOT_NEEDED if kept else wording.SMALL if left.shift < MATTERS else wording.CHANCE
+            why = wording.left_alone(left, after_others=bool(kept))
             verdict.shift, verdict.advice = left.shift, f"{wording.fault([step], self.start)} {why}"
-        if kept:
-            self._flag([step for step in path.steps if step.mend in kept], consequences, move)
+        if move is not None:
+            self._flag([step for step in path.steps if step.remedy in kept], consequences, move)
         return self.start.with_only(kept)
 
     def _flag(self, steps: Sequence[Step], consequences: Consequences, of_all: Move) -> None:
-        mends = [step.mend for step in steps]
-        move, changes = consequences.move([], mends, np.inf), self.start.changes(mends)
-        # The advised mends may give only most of the move that made the faults matter.
+        remedies = [step.remedy for step in steps]
+        move, changes = consequences.move([], remedies), self.start.changes(remedies)
+        # The advised remedies may give only most of the move that made the faults matter.
         largest = move if move.shift >= MATTERS else of_all
-        nodes = list(dict.fromkeys(mend.node for mend in mends))
+        nodes = list(dict.fromkeys(remedy.node for remedy in remedies))
         for node in nodes:
-            own = [step for step in steps if step.mend.node == node]
-            remedy = wording.remedy(node, [step.mend for step in own], changes, self.start)
+            own = [step for step in steps if step.remedy.node == node]
+            remedy = wording.remedy(node, [step.remedy for step in own], changes, self.start)
             others = [other for other in nodes if other != node]
             consequence = wording.consequence(move, self.start, others, largest)
             self.warnings.append(f"{wording.fault(own, self.start)} {consequence} {remedy}")
@@ -144,17 +147,17 @@ class Diagnosis:
         self._record(step.evidence).advice = text
         self.concerns.append(text)
 
-    def _direct(self, trial: Trial) -> list[Evidence]:
+    def _direct(self, refit: Refit) -> list[Evidence]:
         def check() -> list[Evidence]:
-            if (found := direct_estimate(trial, self.errors)) is None:
+            if (found := direct_estimate(refit, self.errors)) is None:
                 return []
-            evidence, self._disagreements[trial] = found
+            evidence, self._disagreements[refit] = found
             return [evidence]
 
-        return guarded(check, trial.graph.outcome.name, CHECK)
+        return guarded(check, refit.graph.outcome.name, CHECK)
 
-    def _judge_direct(self, mended: Trial) -> None:
-        """A disagreement is flagged with the mends that end it, or else with an approach that can bear it."""
+    def _judge_direct(self, mended: Refit) -> None:
+        """A disagreement is flagged with the remedies that end it, or else with an approach that can bear it."""
         start = self.start
         if (found := self._disagreements.get(start)) is None:
             return
@@ -164,19 +167,28 @@ class Diagnosis:
             verdict.advice = ""
             return
         verdict.flagged, text = True, wording.disagreement(found, start)
-        if mended is not start:
-            still = [each for each in self._direct(mended) if self._speaks(each)]
-            if not still or self._disagreements[mended].shift < MATTERS:
-                verdict.advice = f"{text} Mending the other flagged checks ends that."
-                return
+        if mended is not start and self._is_ended(found, mended):
+            verdict.advice = f"{text} Mending the other flagged checks ends that."
+            return
         verdict.advice = f"{text} {self._robust_remedy(mended)}"
         self.warnings.append(verdict.advice)
 
-    def _robust_remedy(self, mended: Trial) -> str:
-        for mend in other_approaches(mended):
+    def _is_ended(self, found: Disagreement, mended: Refit) -> bool:
+        """Whether the remedies bring the total effect to its direct estimate; or else, what the dearer test says."""
+        start = self.start
+        key = next(key for key, position in start.positions.items() if position == found.position)
+        if key in mended.positions:
+            old, new = Consequences(start, self.errors, self.share).settled([start, mended], [key])
+            total = start.over().estimates[found.position] + (new.estimates - old.estimates).item()
+            if abs(total - found.direct) < MATTERS * self.errors[key]:
+                return True
+        return not any(map(self._speaks, self._direct(mended))) or self._disagreements[mended].shift < MATTERS
+
+    def _robust_remedy(self, mended: Refit) -> str:
+        for remedy in other_approaches(mended):
             try:
-                mended.with_more(mend)
-            except Exception:
+                mended.with_more(remedy)
+            except CANNOT_FIT:
                 continue
-            return wording.remedy(mend.node, [mend], mended.changes([mend]), mended)
+            return wording.remedy(remedy.node, [remedy], mended.changes([remedy]), mended)
         return "Give them more flexible formulas or other families, and see study.compare()."

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from causalmed.core.arrays import Array
+from causalmed.diagnostics.effects import has_influence
 from causalmed.diagnostics.evidence import Evidence, Points
-from causalmed.diagnostics.refit import Trial, has_influence
+from causalmed.diagnostics.refit import Refit
 from causalmed.diagnostics.score_tests import by_unit, hotelling
 from causalmed.engine.compile.plan import Plan
 from causalmed.engine.compile.program import Answer, Program
@@ -54,76 +55,76 @@ class _Known(Quantity):
         return "weights"
 
 
-def direct_estimate(trial: Trial, errors: Mapping[Hashable, float]) -> tuple[Evidence, Disagreement] | None:
+def direct_estimate(refit: Refit, errors: Mapping[Hashable, float]) -> tuple[Evidence, Disagreement] | None:
     """The question in which the two differ most; None if the analysis has no such means to compare."""
     # Rows whose confounders are held at chosen values have no observed outcome of their own to compare with.
-    is_conditional = trial.options.at is not None or trial.options.moderator is not None
-    if is_conditional or trial.sample.table.variables[trial.graph.exposure.name].levels is None:
+    is_conditional = refit.options.at is not None or refit.options.moderator is not None
+    if is_conditional or refit.sample.table.variables[refit.graph.exposure.name].levels is None:
         return None
-    by_position = {trial.positions[key]: error for key, error in errors.items() if key in trial.positions}
-    found = list(_disagreements(trial, by_position))
+    by_position = {refit.positions[key]: error for key, error in errors.items() if key in refit.positions}
+    found = list(_disagreements(refit, by_position))
     if not found:
         return None
     worst = min(found, key=lambda each: (each.shift < 1, each.p_value))
     p_value = min(worst.p_value * len(found), 1.0)
-    points = partial(_points, worst, trial.estimates) if worst.shift > _ROUNDING else None
-    return Evidence(trial.graph.outcome.name, CHECK, p_value, points=points), worst
+    points = partial(_points, worst, refit.over().estimates) if worst.shift > _ROUNDING else None
+    return Evidence(refit.graph.outcome.name, CHECK, p_value, points=points), worst
 
 
-def _disagreements(trial: Trial, errors: Mapping[int, float]) -> Iterator[Disagreement]:
-    program, chances = trial.program, {}
+def _disagreements(refit: Refit, errors: Mapping[int, float]) -> Iterator[Disagreement]:
+    program, chances = refit.program, {}
     first_mean, first_effect = 0, program.estimate.shape[1]
     for answer in program.answers[:_MOST_QUESTIONS]:
         means, effects = list(answer.means), [effect.name for effect in answer.effects]
         names, total = (("y0", "y1"), "ate") if "ate" in effects else (("y00", "y11"), "te")
-        observed = Plan(program.context, answer.question, {}, trial.compilation.draw).observed_outcome
+        observed = Plan(program.context, answer.question, {}, refit.compilation.draw).observed_outcome
         averages = [each for name in names if isinstance(each := answer.means.get(name), Average) and each.model_based]
-        is_total = total == "ate" or (trial.compilation.kind == "natural" and total in effects)
+        is_total = total == "ate" or (refit.compilation.kind == "natural" and total in effects)
         position = first_effect + effects.index(total) if is_total else None
         if observed is not None and len(averages) == 2 and position is not None and errors.get(position, 0) > 0:
             table = averages[0].table
             if table not in chances:
-                chances[table] = _own_chance(trial, table)
+                chances[table] = _own_chance(refit, table)
             corrections = []
             for average, code in zip(averages, (answer.question.reference, answer.question.active), strict=True):
-                weights = _Known((table.columns[trial.graph.exposure.name] == code) / chances[table])
+                weights = _Known((table.columns[refit.graph.exposure.name] == code) / chances[table])
                 corrections.append(Average(observed - average.quantity, table, weights, model_based=False))
             columns = [first_mean + means.index(name) for name in names]
-            yield _disagreement(trial, answer, dict(zip(columns, corrections, strict=True)), position, errors[position])
+            yield _disagreement(refit, answer, dict(zip(columns, corrections, strict=True)), position, errors[position])
         first_mean, first_effect = first_mean + len(means), first_effect + len(effects)
 
 
 def _disagreement(
-    trial: Trial, answer: Answer, corrections: Mapping[int, Average], position: int, error: float
+    refit: Refit, answer: Answer, corrections: Mapping[int, Average], position: int, error: float
 ) -> Disagreement:
-    program, columns = trial.program, list(corrections)
+    program, columns = refit.program, list(corrections)
     moves = np.zeros((len(columns), program.estimate.shape[1]))
     moves[range(len(columns)), columns] = [each.estimate.item() for each in corrections.values()]
     moved = program.outputs(program.estimate + np.vstack([moves.sum(axis=0), 1e-3 * moves]))
-    direct, *perturbed = intervals.working(moved, trial.is_ratio)[:, position]
-    slopes = np.nan_to_num((np.array(perturbed) - trial.estimates[position]) / (1e-3 * moves.sum(axis=1)))
+    direct, *perturbed = intervals.working(moved, refit.is_ratio)[:, position]
+    slopes = np.nan_to_num((np.array(perturbed) - refit.over().estimates[position]) / (1e-3 * moves.sum(axis=1)))
     gap = slopes @ moves.sum(axis=1)
-    shift = abs(direct - trial.estimates[position]) / error
+    shift = abs(direct - refit.over().estimates[position]) / error
 
     # The residuals' own variance overstates that of the gap, since the models were fitted to the same outcomes.
     rows = np.hstack([np.asarray(each.influence()) for each in corrections.values()]) @ slopes
-    units = by_unit(rows[None], trial.sample.table, trial)[0]
+    units = by_unit(rows[None], refit.sample.table, refit)[0]
     variance = direct_variance = units @ units
     if shift >= 1 and gap**2 > 4 * (variance - error**2) and has_influence(program):
         means = {str(column): each for column, each in corrections.items()}
         whole = linearisation.influence_on_means(Program(program.context, [Answer(answer.question, means, [])]))
-        variance = np.sum((trial.units.total(whole) @ slopes) ** 2)
+        variance = np.sum((refit.units.total(whole) @ slopes) ** 2)
     # In saturated linear models the two estimates are the same, but for rounding.
-    p_value = float(hotelling(gap**2 / variance, 1, trial.freedom)) if shift > _ROUNDING else 1.0
+    p_value = float(hotelling(gap**2 / variance, 1, refit.freedom)) if shift > _ROUNDING else 1.0
     return Disagreement(p_value, float(shift), position, float(direct), float(np.sqrt(direct_variance)))
 
 
-def _own_chance(trial: Trial, table: Table) -> Array:
+def _own_chance(refit: Refit, table: Table) -> Array:
     """Each row's chance of its own exposure, from a plain model. It sets only the size of a disagreement."""
-    name, some = trial.graph.exposure.name, table.thinned(_FITTED_ROWS)
+    name, some = refit.graph.exposure.name, table.thinned(_FITTED_ROWS)
     terms = [
         each
-        for each in trial.graph.regressors(name)
+        for each in refit.graph.regressors(name)
         if len(levels := table.variables[each].levels or ()) <= _MOST_LEVELS
         and (len(np.unique(some.columns[each])) == len(levels) or (not levels and np.ptp(some.columns[each])))
     ]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from causalmed.core.arrays import Array
-from causalmed.diagnostics.remedies import Mend
+from causalmed.diagnostics.remedies import Remedy
 
 _GROUPS = 10
 
@@ -34,7 +34,7 @@ class Evidence:
     #: What the model does wrong, to follow "The model of 'y'".
     fault: str = ""
     #: The changes that might mend it, the likeliest first. With none, it cannot move an effect unless `remark` says.
-    mends: Sequence[Mend] = ()
+    remedies: Sequence[Remedy] = ()
     #: The gain in fit less a penalty for its parameters, as in Schwarz's criterion. The strongest is mended first.
     strength: float = 0.0
     remark: str = ""

@@ -8,7 +8,7 @@ import numpy as np
 from causalmed.core.arrays import Array
 from causalmed.diagnostics.evidence import Evidence, Points, not_done
 from causalmed.diagnostics.refit import WorkingModel
-from causalmed.diagnostics.remedies import Mend
+from causalmed.diagnostics.remedies import Remedy
 from causalmed.diagnostics.residuals import at_fit, by_row, martingale, opposed, stacked, weights_of
 from causalmed.diagnostics.score_tests import Residuals, Test, least, score_tests
 from causalmed.diagnostics.terms import Columns
@@ -38,9 +38,9 @@ def proportional_odds(model: WorkingModel) -> list[Evidence]:
         return [not_done(model.node, check, "too few rows are in the outer categories.")]
     name, test = _least_constant(sets, model)[0]
     fault = f"takes the odds to be proportional, but the effect of {name!r} differs between the categories"
-    mend = Mend(model.node, {"family": "multinomial"})
+    remedy = Remedy(model.node, {"family": "multinomial"})
     points = partial(_by_cut_points, sets[0][0], name)
-    return [Evidence(model.node, check, test.p_value, fault, [mend], test.strength, points=points)]
+    return [Evidence(model.node, check, test.p_value, fault, [remedy], test.strength, points=points)]
 
 
 def constant_hazard_effects(model: WorkingModel) -> list[Evidence]:
@@ -49,16 +49,16 @@ def constant_hazard_effects(model: WorkingModel) -> list[Evidence]:
         return []
     is_additive = fits[0].family.link == "identity"
     check = "constant hazard differences" if is_additive else "proportional hazards"
-    horizon = min(model.trial.options.horizon or [np.inf])
+    horizon = min(model.refit.options.horizon or [np.inf])
     sets = [(fit, stacked(fit, pair, own_intercepts=True)) for fit in fits for pair in _early_and_late(fit, horizon)]
     if not sets:
         return [not_done(model.node, check, "there are too few events.")]
     name, test = _least_constant(sets, model)[0]
     assumed = "differ by a constant" if is_additive else "be proportional"
     fault = f"takes the hazards to {assumed}, but the effect of {name!r} changes with time"
-    mends = list(_hazard_mends(model, fits[0], name))
+    remedies = list(_hazard_remedies(model, fits[0], name))
     points = partial(_by_time_points, fits[0], name)
-    return [Evidence(model.node, check, test.p_value, fault, mends, test.strength, points=points)]
+    return [Evidence(model.node, check, test.p_value, fault, remedies, test.strength, points=points)]
 
 
 def baseline_shape(model: WorkingModel) -> list[Evidence]:
@@ -72,9 +72,9 @@ def baseline_shape(model: WorkingModel) -> list[Evidence]:
         ones = np.ones((1, fit.table.size))
         for part in (first, second - first, whole - second):
             residuals = stacked(fit, [tuple(part), tuple(whole - part)], own_intercepts=False, dispersion=1.0)
-            tests += score_tests(residuals, [opposed(ones)], model.trial)
+            tests += score_tests(residuals, [opposed(ones)], model.refit)
     families = ["aft_weibull"] if fits[0].family.name == "aft_exp" else []
-    if model.trial.options.horizon is not None:
+    if model.refit.options.horizon is not None:
         families.append("coxph")
     test = least(tests)
     return [
@@ -83,7 +83,7 @@ def baseline_shape(model: WorkingModel) -> list[Evidence]:
             "baseline hazard",
             test.p_value,
             "gives the hazard the wrong shape over time",
-            [Mend(model.node, {"family": family}) for family in families],
+            [Remedy(model.node, {"family": family}) for family in families],
             test.strength,
             "" if families else 'With a `horizon`, family="coxph" would leave that shape free.',
             points=partial(_by_time_points, fits[0], None),
@@ -98,7 +98,7 @@ def _least_constant(sets: Sequence[tuple[LinearFit, Residuals]], model: WorkingM
     by_set = []
     for fit, residuals in sets:
         columns = Columns(fit.table)
-        by_set.append(score_tests(residuals, (opposed(columns.of(Factor(name))) for name in names), model.trial))
+        by_set.append(score_tests(residuals, (opposed(columns.of(Factor(name))) for name in names), model.refit))
     tests = [least(each) for each in zip(*by_set, strict=True)]
     adjusted = [Test(min(test.p_value * len(names), 1.0), test.strength) for test in tests]
     return sorted(zip(names, adjusted, strict=True), key=lambda pair: (max(pair[1].p_value, 1e-12), -pair[1].strength))
@@ -130,23 +130,23 @@ def _early_and_late(fit: LinearFit, horizon: float) -> Iterator[tuple[Part, Part
             yield early, (whole[0] - early[0], np.maximum(whole[1] - early[1], 0))
 
 
-def _hazard_mends(model: WorkingModel, fit: LinearFit, name: str) -> Iterator[Mend]:
-    trial = model.trial
-    if model.node != trial.graph.outcome.name:
+def _hazard_remedies(model: WorkingModel, fit: LinearFit, name: str) -> Iterator[Remedy]:
+    refit = model.refit
+    if model.node != refit.graph.outcome.name:
         return
-    horizons, values = trial.options.horizon, Columns(fit.table).values(name)
-    is_baseline = any(node.name == name for node in trial.graph.confounders)
+    horizons, values = refit.options.horizon, Columns(fit.table).values(name)
+    is_baseline = any(node.name == name for node in refit.graph.confounders)
     if is_baseline and len(values) <= _MOST_STRATA and (horizons or isinstance(fit, HazardFit)):
         family = {} if isinstance(fit, HazardFit) else {"family": "coxph"}
-        yield Mend(model.node, {**family, "strata": [*fit.spec.strata, name]})
+        yield Remedy(model.node, {**family, "strata": [*fit.spec.strata, name]})
     if horizons:
-        yield Mend(model.node, {"family": "aalen" if fit.family.link == "log" else "coxph"})
-    if trial.graph.competing_event is not None or any(mend.follow_up_ends for mend in trial.mends):
+        yield Remedy(model.node, {"family": "aalen" if fit.family.link == "log" else "coxph"})
+    if refit.graph.competing_event is not None or any(remedy.follow_up_ends for remedy in refit.remedies):
         return
     # A model that is fitted up to a time averages its effects over just that stretch.
     end = min(horizons) if horizons else float(f"{_event_times(fit, 2)[0]:.3g}")
     if (fit.follow_up.time[fit.follow_up.event > 0] > end).any() and (horizons or isinstance(fit, HazardFit)):
-        yield Mend(model.node, options={"horizon": end} if len(horizons or ()) > 1 else {}, follow_up_ends=end)
+        yield Remedy(model.node, options={"horizon": end} if len(horizons or ()) > 1 else {}, follow_up_ends=end)
 
 
 def _slopes(fit: LinearFit, name: str | None, parts: Sequence[Part]) -> tuple[Array, Array]:

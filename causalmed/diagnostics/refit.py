@@ -1,4 +1,4 @@
-"""The user's analysis of one complete table, with some mends made. Nothing is fitted until it is needed."""
+"""The user's analysis of one complete table, with some remedies made. Nothing is fitted until it is needed."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,19 +9,24 @@ import pandas as pd
 from causalmed.core.arrays import Array
 from causalmed.core.caching import cached_property
 from causalmed.data.sample import Sample
+from causalmed.diagnostics.effects import Effects
 from causalmed.diagnostics.evidence import Evidence
-from causalmed.diagnostics.remedies import Changes, Mend, changes_of
-from causalmed.engine.compile.program import Program
+from causalmed.diagnostics.remedies import Changes, Remedy, changes_of
 from causalmed.engine.fits.formulas import joined, node_formula
 from causalmed.engine.fits.regression import Fit, LinearFit
-from causalmed.inference import intervals, linearisation
 from causalmed.inference.units import Units
 from causalmed.models.formulas.terms import Formula
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import Compilation, compile_plans, situation_of
+from causalmed_graphs.errors import CausalMedError
 
-_FEWEST_PATTERNS = 100
+#: How a model or a family says that it cannot do what a check asks. That must not stop the analysis.
+CANNOT_FIT = (CausalMedError, NotImplementedError, np.linalg.LinAlgError)
+
+_KEPT_VARIANTS = 3
+# Rows are copies if this many sets of them would have mixed exposures by chance, and at most this share of those do.
+_FEWEST_MIXED, _MIXED_SHARE = 25, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +35,7 @@ class WorkingModel:
 
     name: str
     fits: Sequence[Fit]
-    trial: "Trial"
+    refit: "Refit"
     #: What each check has found, so that none is run twice.
     findings: dict[str, list[Evidence]] = field(default_factory=dict)
 
@@ -51,56 +56,58 @@ class WorkingModel:
     def formula(self) -> Formula:
         """Its terms, with those that a subgroup's fit leaves out for being constant there."""
         formulas = [fit.spec.formula for fit in self.fits]
-        options = self.trial.options
+        options = self.refit.options
         if self.is_nodes_own and options.by is not None and self.name not in options.formulas:
-            formulas.insert(0, node_formula(self.trial.graph, self.node))
+            formulas.insert(0, node_formula(self.refit.graph, self.node))
         return joined(*formulas)
 
 
-class Trial:
+class Refit:
     def __init__(
         self,
         study: Declaration,
         options: Options,
         compilation: Compilation,
-        mends: tuple[Mend, ...] = (),
-        original: "Trial | None" = None,
+        remedies: tuple[Remedy, ...] = (),
+        original: "Refit | None" = None,
     ) -> None:
-        self.study, self.options, self.compilation, self.mends = study, options, compilation, mends
+        self.study, self.options, self.compilation, self.remedies = study, options, compilation, remedies
         self.original = original or self
         self.graph, self.program = compilation.situation.graph, compilation.program
         self.sample: Sample = self.program.sample
-        self._variants: dict[tuple[Mend, ...], Trial] = {}
+        self._effects: dict[int | None, Effects] = {}
+        self._variants: dict[tuple[Remedy, ...], Refit] = {}
 
     @classmethod
-    def of(cls, study: Declaration, options: Options, frame: pd.DataFrame) -> "Trial":
+    def of(cls, study: Declaration, options: Options, frame: pd.DataFrame) -> "Refit":
         return cls(study, options, compile_plans(situation_of(study.graph, study.design, options, frame)))
 
-    def changes(self, mends: Sequence[Mend]) -> Changes:
-        """What these mends make of the study as the user declared it."""
+    def changes(self, remedies: Sequence[Remedy]) -> Changes:
+        """What these remedies make of the study as the user declared it."""
         first = self.original
-        return changes_of(mends, self.study.graph, first.options, first.sample.table.variables)
+        return changes_of(remedies, self.study.graph, first.options, first.sample.table.variables)
 
-    def with_only(self, mends: Sequence[Mend]) -> "Trial":
-        """The user's analysis with just these mends."""
-        first, key = self.original, tuple(mends)
+    def with_only(self, remedies: Sequence[Remedy]) -> "Refit":
+        """The user's analysis with just these remedies."""
+        first, key = self.original, tuple(remedies)
         if not key:
             return first
         if key not in first._variants:
-            changes, outcome = self.changes(mends), self.graph.outcome
+            changes, outcome = self.changes(remedies), self.graph.outcome
             frame, status = first.sample.frame, None
             if outcome.event is not None:
                 status = pd.Series(first.sample.table.columns[outcome.event], frame.index)
             options = changes.applied_to(first.options)
             graph, frame = changes.graph(self.study.graph), changes.frame(frame, outcome, status)
             compilation = compile_plans(situation_of(graph, self.study.design, options, frame))
-            # Each variant holds its own fits, so only the latest are kept.
-            first._variants = dict(list(first._variants.items())[-2:])
-            first._variants[key] = Trial(self.study, options, compilation, key, first)
+            # Each variant holds its own fits, so only those that were used last are kept.
+            first._variants = dict(list(first._variants.items())[-_KEPT_VARIANTS:])
+            first._variants[key] = Refit(self.study, options, compilation, key, first)
+        first._variants[key] = first._variants.pop(key)
         return first._variants[key]
 
-    def with_more(self, *mends: Mend) -> "Trial":
-        return self.with_only([*self.mends, *mends])
+    def with_more(self, *remedies: Remedy) -> "Refit":
+        return self.with_only([*self.remedies, *remedies])
 
     @cached_property
     def models(self) -> Mapping[str, WorkingModel]:
@@ -143,12 +150,17 @@ class Trial:
         columns, exposure = self.sample.table.columns, self.graph.exposure.name
         others = [np.nan_to_num(column) for name, column in columns.items() if name != exposure]
         signature = sum(np.cos(k + 1.0) * column for k, column in enumerate(others))
-        patterns = len(np.unique(signature))
-        if 2 * patterns > self.sample.table.size:
+        _, pattern, sizes = np.unique(signature, return_inverse=True, return_counts=True)
+        if 2 * len(sizes) > len(pattern):
             return None
-        distinct, copies = np.unique(signature + np.pi * columns[exposure], return_inverse=True)
-        # Rows that agree only by chance would often differ in their exposure.
-        return copies if len(distinct) <= 1.02 * patterns and patterns >= _FEWEST_PATTERNS else None
+        # People who are merely alike often differ in their exposure, and copies never do.
+        differs = np.bincount(pattern, columns[exposure] != columns[exposure][_first_of_each(pattern)]) > 0
+        shares = np.unique(columns[exposure], return_counts=True)[1] / len(pattern)
+        by_chance = np.count_nonzero(sizes > 1) * (1 - shares @ shares)
+        if by_chance < _FEWEST_MIXED or differs.sum() > _MIXED_SHARE * by_chance:
+            return None
+        own = len(sizes) + np.arange(len(pattern))
+        return np.unique(np.where(differs[pattern], own, pattern), return_inverse=True)[1]
 
     @property
     def freedom(self) -> float:
@@ -157,7 +169,7 @@ class Trial:
 
     @cached_property
     def positions(self) -> Mapping[Hashable, int]:
-        """Each effect's place among the program's rows, by a key that is the same in every trial."""
+        """Each effect's place among the program's rows, by a key that is the same in every refit."""
         horizon = self.options.horizon[0] if self.options.horizon else None
         return {
             effect_key({"horizon": horizon, **row.labels}, row.name): position
@@ -169,33 +181,17 @@ class Trial:
     def is_ratio(self) -> Array:
         return self.program.is_ratio
 
-    @cached_property
-    def estimates(self) -> Array:
-        """Every row of the program, with ratios on the log scale."""
-        return intervals.working(self.program.outputs(self.program.estimate)[0], self.is_ratio)
+    def over(self, rows: int | None = None) -> Effects:
+        """Its effects, with their integrals taken over all the rows or over this many."""
+        rows = rows if rows is not None and 2 * rows <= self.program.widest else None
+        if rows not in self._effects:
+            self._effects[rows] = Effects(self.program, self.units, rows)
+        return self._effects[rows]
 
-    @cached_property
-    def influence(self) -> Array | None:
-        """Each unit's influence on `estimates`; None if some step has none."""
-        if not has_influence(self.program):
-            return None
-        on_means = self.units.total(linearisation.influence_on_means(self.program))
-        return on_means @ self._gradient(np.linalg.norm(on_means, axis=0))
 
-    @cached_property
-    def errors(self) -> Array:
-        """The standard errors of `estimates`, or NaN if only a bootstrap could give them."""
-        if self.influence is not None:
-            return np.linalg.norm(self.influence, axis=0)
-        if any("delta" in step.objections for step in self.program.steps):
-            return np.full(len(self.estimates), np.nan)
-        covariance = linearisation.delta_covariance(self.program)
-        gradient = self._gradient(np.sqrt(np.diag(covariance)))
-        return np.sqrt(np.maximum(np.einsum("jr,jr->r", gradient, covariance @ gradient), 0))
-
-    def _gradient(self, errors_of_means: Array) -> Array:
-        gradient = linearisation.output_gradient(self.program, errors_of_means)
-        return gradient / np.where(self.is_ratio, np.exp(self.estimates), 1)
+def _first_of_each(group: Array) -> Array:
+    """For each row, the first row of its group."""
+    return np.unique(group, return_index=True)[1][group]
 
 
 def _is_straight(fit: Fit, names: set[str]) -> bool:
@@ -206,7 +202,3 @@ def _is_straight(fit: Fit, names: set[str]) -> bool:
 
 def effect_key(labels: Mapping[str, object], name: str) -> Hashable:
     return name, frozenset(labels.items())
-
-
-def has_influence(program: Program) -> bool:
-    return not any("sandwich" in step.objections for step in program.steps)

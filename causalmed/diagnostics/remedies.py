@@ -14,7 +14,7 @@ from causalmed_graphs.nodes import Node, Outcome
 
 
 @dataclass(frozen=True, eq=False)
-class Mend:
+class Remedy:
     """One change: to a node's fields, to a model's terms, to the options, or to the length of follow-up."""
 
     node: str
@@ -22,15 +22,17 @@ class Mend:
     #: The model that gains `terms`, by the name that `formulas` knows it by.
     model: str | None = None
     terms: tuple[Term, ...] = ()
-    #: The model's terms before any mend gave it more.
+    #: The model's terms before any remedy gave it more.
     start: Formula = field(default_factory=lambda: Formula.of([]))
     options: Mapping[str, object] = field(default_factory=dict)
     follow_up_ends: float | None = None
+    #: It adds a curve in a variable through which the exposure acts.
+    bends_a_path: bool = False
 
 
 @dataclass(frozen=True)
 class Changes:
-    """What some mends come to."""
+    """What some remedies come to."""
 
     nodes: Mapping[str, Node]
     formulas: Mapping[str, str]
@@ -46,7 +48,7 @@ class Changes:
         return options.replace(formulas=formulas, **self.options)
 
     def frame(self, frame: pd.DataFrame, outcome: Outcome, status: pd.Series | None) -> pd.DataFrame:
-        """The table, with follow-up ended if a mend asks for that. `status` is the event column, coded."""
+        """The table, with follow-up ended if a remedy asks for that. `status` is the event column, coded."""
         if self.follow_up_ends is None or status is None:
             return frame
         later = frame[outcome.name] > self.follow_up_ends
@@ -57,38 +59,38 @@ class Changes:
 
 
 def changes_of(
-    mends: Sequence[Mend],
+    remedies: Sequence[Remedy],
     graph: Graph,
     options: Options,
     variables: Mapping[str, Variable],
 ) -> Changes:
-    """The declarations after these mends, in their order."""
+    """The declarations after these remedies, in their order."""
     fields: dict[str, dict[str, object]] = {}
-    for mend in mends:
-        if mend.fields:
-            fields.setdefault(mend.node, {}).update(mend.fields)
+    for remedy in remedies:
+        if remedy.fields:
+            fields.setdefault(remedy.node, {}).update(remedy.fields)
     coded = {name for name, given in fields.items() if given.get("categorical")}
     categories = coded | {name for name, variable in variables.items() if variable.levels}
 
     by_option: dict[str, str] = {}
-    for model in dict.fromkeys(mend.model for mend in mends if mend.model is not None):
-        own = [mend for mend in mends if mend.model == model]
+    for model in dict.fromkeys(remedy.model for remedy in remedies if remedy.model is not None):
+        own = [remedy for remedy in remedies if remedy.model == model]
         is_nodes_own = model == own[0].node and model not in options.formulas
-        if is_nodes_own and getattr(graph[model], "formula", None) is None and all(mend.fields for mend in own):
+        if is_nodes_own and getattr(graph[model], "formula", None) is None and all(remedy.fields for remedy in own):
             continue  # As with interaction=True, the fields bring the terms.
         terms = own[0].start.terms
-        for term in (term for mend in own for term in mend.terms):
+        for term in (term for remedy in own for term in remedy.terms):
             if not any(factor.computed and factor.variables & coded for factor in term):
                 terms = _with_term(terms, term, categories)
         if is_nodes_own:
             fields.setdefault(model, {})["formula"] = str(Formula(terms))
         else:
             by_option[model] = str(Formula(terms))
-    ends = [mend.follow_up_ends for mend in mends if mend.follow_up_ends is not None]
+    ends = [remedy.follow_up_ends for remedy in remedies if remedy.follow_up_ends is not None]
     return Changes(
         {name: graph[name].replace(**given) for name, given in fields.items()},
         by_option,
-        {key: value for mend in mends for key, value in mend.options.items()},
+        {key: value for remedy in remedies for key, value in remedy.options.items()},
         min(ends, default=None),
     )
 

@@ -14,7 +14,7 @@ from scipy import special
 
 from causalmed.core.arrays import Array
 from causalmed.core.caching import cached_property
-from causalmed.diagnostics.refit import Trial
+from causalmed.diagnostics.refit import Refit
 from causalmed.models.table import Table
 
 # Single precision halves the time, and a p-value needs few digits.
@@ -89,9 +89,9 @@ def standardised(columns: Array) -> Array:
     return centred
 
 
-def score_tests(residuals: Residuals, blocks: Iterable[Array], trial: Trial) -> list[Test]:
+def score_tests(residuals: Residuals, blocks: Iterable[Array], refit: Refit) -> list[Test]:
     """A test of each block, which is (columns, rows) and of about unit size."""
-    return [test for batch in _batches(blocks) for test in _test_batch(residuals, batch, trial)]
+    return [test for batch in _batches(blocks) for test in _test_batch(residuals, batch, refit)]
 
 
 def least(tests: Iterable[Test]) -> Test:
@@ -100,14 +100,14 @@ def least(tests: Iterable[Test]) -> Test:
     return Test(min(min(p_values) * len(p_values), 1.0), max(strengths))
 
 
-def by_unit(rows: Array, table: Table, trial: Trial) -> Array:
+def by_unit(rows: Array, table: Table, refit: Refit) -> Array:
     """Each sampling unit's total of these (columns, rows), as (columns, units)."""
     if rows.shape[1] > table.size:
         rows = rows.reshape(len(rows), -1, table.size).sum(axis=1)
     repeats = table.rows is not None and np.bincount(table.rows).max() > 1
-    if trial.units.errors in (None, "robust") and not repeats:
+    if refit.units.errors in (None, "robust") and not repeats:
         return rows
-    return trial.units.total(table.collect(rows.T)).T
+    return refit.units.total(table.collect(rows.T)).T
 
 
 def _batches(blocks: Iterable[Array]) -> Iterator[list[Array]]:
@@ -123,7 +123,7 @@ def _batches(blocks: Iterable[Array]) -> Iterator[list[Array]]:
         yield batch
 
 
-def _test_batch(residuals: Residuals, blocks: list[Array], trial: Trial) -> list[Test]:
+def _test_batch(residuals: Residuals, blocks: list[Array], refit: Refit) -> list[Test]:
     weights, information = residuals.weights, residuals.information
     order = sorted(range(len(blocks)), key=lambda k: len(blocks[k]))
     z = residuals.unexplained(np.vstack([blocks[k] for k in order], dtype=PRECISION))
@@ -134,11 +134,11 @@ def _test_batch(residuals: Residuals, blocks: list[Array], trial: Trial) -> list
     rows = z * scores.astype(PRECISION)
     total = rows.sum(axis=1, dtype=float)
     if residuals.earlier_fit is None:
-        units = by_unit(rows, residuals.table, trial)
+        units = by_unit(rows, residuals.table, refit)
     else:
         influence, slopes = residuals.earlier_fit
         passed_on = influence @ ((slopes * weights / unit) @ z.T)
-        units = trial.units.total(residuals.table.collect(rows.T) + passed_on).T
+        units = refit.units.total(residuals.table.collect(rows.T) + passed_on).T
     units -= units.mean(axis=1, keepdims=True)
     expected = weights**2 * information
     size = int(np.count_nonzero(weights))
@@ -156,7 +156,7 @@ def _test_batch(residuals: Residuals, blocks: list[Array], trial: Trial) -> list
         score = total[span].reshape(-1, width) / np.sqrt(correction)
         by_model, by_sandwich, freedom = _statistics(score, model, sandwich)
         by_model /= dispersion * expected.sum()
-        p_values = np.maximum(special.chdtrc(freedom, by_model), hotelling(by_sandwich, freedom, trial.freedom))
+        p_values = np.maximum(special.chdtrc(freedom, by_model), hotelling(by_sandwich, freedom, refit.freedom))
         strengths = by_model - freedom * np.log(size)
         tests |= dict(zip(members, map(Test, np.nan_to_num(p_values, nan=1.0), strengths), strict=True))
         start = span.stop

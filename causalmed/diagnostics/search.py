@@ -1,4 +1,4 @@
-"""Finds the mends that the evidence calls for, one at a time.
+"""Finds the remedies that the evidence calls for, one at a time.
 
 One fault makes many tests speak: a missed curve also looks like a product and a changing variance. So the strongest
 is mended, and the model is tested again, until none speaks.
@@ -12,8 +12,8 @@ from causalmed.diagnostics.balance import balance
 from causalmed.diagnostics.counts import count_shape
 from causalmed.diagnostics.evidence import Evidence, not_done
 from causalmed.diagnostics.proportionality import baseline_shape, constant_hazard_effects, proportional_odds
-from causalmed.diagnostics.refit import Trial, WorkingModel
-from causalmed.diagnostics.remedies import Mend
+from causalmed.diagnostics.refit import CANNOT_FIT, Refit, WorkingModel
+from causalmed.diagnostics.remedies import Remedy
 from causalmed.diagnostics.shapes import chance_of_zero, has_shape, residual_shape, residual_spread
 from causalmed.diagnostics.terms import CODE, CURVES, missing_terms
 from causalmed.models.formulas.terms import Formula
@@ -41,22 +41,22 @@ _MANY_FAULTS = 4
 
 class Step(NamedTuple):
     evidence: Evidence
-    mend: Mend
+    remedy: Remedy
     #: The model in which it was found.
     model: str
 
 
 @dataclass
 class Path:
-    """A trial, the steps that led to it, and the evidence that no mend was found for."""
+    """A refit, the steps that led to it, and the evidence that no remedy was found for."""
 
-    trial: Trial
+    refit: Refit
     steps: list[Step] = field(default_factory=list)
-    unmended: list[Evidence] = field(default_factory=list)
+    unremedied: list[Evidence] = field(default_factory=list)
 
     @property
     def cost(self) -> int:
-        return len(self.steps) + 3 * len(self.unmended)
+        return len(self.steps) + 3 * len(self.unremedied)
 
 
 def examine(model: WorkingModel) -> list[Evidence]:
@@ -69,8 +69,8 @@ def examine(model: WorkingModel) -> list[Evidence]:
 def guarded(check: Callable[[], list[Evidence]], node: str, name: str) -> list[Evidence]:
     try:
         return check()
-    except Exception as error:  # A plug-in may fail in any way, and a check must never stop an analysis.
-        return [not_done(node, name, f"{type(error).__name__}: {error}")]
+    except CANNOT_FIT as error:
+        return [not_done(node, name, str(error))]
 
 
 def _run(name: str, model: WorkingModel) -> list[Evidence]:
@@ -94,37 +94,37 @@ class Search:
     #: Whether a node may be given another family.
     families: bool = True
 
-    def run(self, start: Trial) -> Path:
-        """Mend the outcome first, since its form decides what matters in the others."""
+    def run(self, start: Refit) -> Path:
+        """Remedy the outcome first, since its form decides what matters in the others."""
         whole, done = Path(start), set[str]()
-        self._mend_models(whole, done)
+        self._remedy_models(whole, done)
         exposure = start.graph.exposure.name
-        for evidence in self._speaking(guarded(lambda: balance(whole.trial), exposure, "balance"))[:1]:
-            mended = (self._fitted(whole.trial, [mend]) for mend in evidence.mends)
-            if (trial := next(filter(None, mended), None)) is None:
-                whole.unmended.append(evidence)
+        for evidence in self._speaking(guarded(lambda: balance(whole.refit), exposure, "balance"))[:1]:
+            mended = (self._fitted(whole.refit, [remedy]) for remedy in evidence.remedies)
+            if (refit := next(filter(None, mended), None)) is None:
+                whole.unremedied.append(evidence)
             else:
-                whole.trial = trial
-                whole.steps.append(Step(evidence, trial.mends[-1], evidence.node))
-                self._mend_models(whole, done)
+                whole.refit = refit
+                whole.steps.append(Step(evidence, refit.remedies[-1], evidence.node))
+                self._remedy_models(whole, done)
         return whole
 
-    def all_at_once(self, start: Trial) -> Path | None:
-        """One wide trial with a mend for every fault, which can show cheaply that many small ones do not matter."""
+    def all_at_once(self, start: Refit) -> Path | None:
+        """One wide refit with a remedy for every fault, which can show cheaply that many small ones do not matter."""
         steps = []
         for model in start.models.values():
             speaking = self._speaking(examine(model))
-            if any(len(each.mends) != 1 for each in speaking):
+            if any(len(each.remedies) != 1 for each in speaking):
                 return None
             for evidence in _one_for_each_fault(speaking):
-                steps.append(Step(evidence, replace(evidence.mends[0], start=model.formula), model.name))
-        if len(steps) < _MANY_FAULTS or (trial := self._fitted(start, [step.mend for step in steps])) is None:
+                steps.append(Step(evidence, replace(evidence.remedies[0], start=model.formula), model.name))
+        if len(steps) < _MANY_FAULTS or (refit := self._fitted(start, [step.remedy for step in steps])) is None:
             return None
-        return Path(trial, steps)
+        return Path(refit, steps)
 
-    def _mend_models(self, whole: Path, done: set[str]) -> None:
-        order, first = whole.trial.graph.order, whole.trial.original.models
-        models = sorted(whole.trial.models.values(), key=lambda each: (not each.is_nodes_own, -order.index(each.node)))
+    def _remedy_models(self, whole: Path, done: set[str]) -> None:
+        order, first = whole.refit.graph.order, whole.refit.original.models
+        models = sorted(whole.refit.models.values(), key=lambda each: (not each.is_nodes_own, -order.index(each.node)))
         for model in models:
             if model.name in done or not model.linear_fits:
                 continue
@@ -133,35 +133,35 @@ class Search:
             if known is not None and model.is_nodes_own and not any(each.p_value < self.threshold for each in known):
                 continue
             if len({step.model for step in whole.steps}) >= _MOST_MODELS:
-                whole.unmended += self._speaking(known or [])
+                whole.unremedied += self._speaking(known or [])
                 continue
-            path = self._best_path(whole.trial, model.name)
-            whole.trial = path.trial
+            path = self._best_path(whole.refit, model.name)
+            whole.refit = path.refit
             whole.steps += path.steps
-            whole.unmended += path.unmended
+            whole.unremedied += path.unremedied
 
-    def _best_path(self, trial: Trial, name: str) -> Path:
-        """The node's own family with mends, or another family if that needs no more of them."""
-        model = trial.models[name]
-        found, best = self._speaking(examine(model)), self._path(trial, name)
+    def _best_path(self, refit: Refit, name: str) -> Path:
+        """The node's own family with remedies, or another family if that needs no more of them."""
+        model = refit.models[name]
+        found, best = self._speaking(examine(model)), self._path(refit, name)
         if not (found and self.families and has_shape(model)):
             return best
         of_family = [each for each in found if each.check in OF_THE_FAMILY]
         if best.cost < 2 and not of_family:
             return best
         reason, bar = (of_family or found)[0], best.cost
-        for mend in _family_mends(model):
-            if bar >= 1 and (other := self._fitted(trial, [mend], name)) is not None:
+        for remedy in _family_remedies(model):
+            if bar >= 1 and (other := self._fitted(refit, [remedy], name)) is not None:
                 path = self._path(other, name)
-                path.steps.insert(0, Step(reason, mend, name))
+                path.steps.insert(0, Step(reason, remedy, name))
                 if path.cost <= bar:
                     best, bar = path, path.cost - 1
         return best
 
-    def _path(self, trial: Trial, name: str) -> Path:
-        path, start, given_up = Path(trial), trial.models[name].formula, set[str]()
+    def _path(self, refit: Refit, name: str) -> Path:
+        path, start, given_up = Path(refit), refit.models[name].formula, set[str]()
         for round_ in range(_MOST_ROUNDS):
-            model = path.trial.models[name]
+            model = path.refit.models[name]
             speaking = ((check, self._speaking(_run(check, model))) for check in CHECKS if check not in given_up)
             check, found = next(((check, found) for check, found in speaking if found), ("", []))
             if not found:
@@ -169,29 +169,29 @@ class Search:
             chosen = _together(found) if check == "terms" and round_ >= _SINGLE_ROUNDS else found[:1]
             if not self._advance(path, name, check, chosen, start):
                 given_up.add(check)
-                path.unmended += chosen
+                path.unremedied += chosen
         return path
 
     def _advance(self, path: Path, name: str, check: str, chosen: Sequence[Evidence], start: Formula) -> bool:
-        """Make the first mend that can be fitted. One of several families must also silence the check."""
-        for mends in zip(*(each.mends for each in chosen), strict=True):
-            started = [replace(mend, start=start) for mend in mends]
-            if (trial := self._fitted(path.trial, started, name)) is None:
+        """Make the first remedy that can be fitted. One of several families must also silence the check."""
+        for remedies in zip(*(each.remedies for each in chosen), strict=True):
+            started = [replace(remedy, start=start) for remedy in remedies]
+            if (refit := self._fitted(path.refit, started, name)) is None:
                 continue
-            is_one_of_several = list(mends[0].fields) == ["family"] and len(chosen[0].mends) > 1
-            if not (is_one_of_several and self._speaking(_run(check, trial.models[name]))):
-                path.trial = trial
-                path.steps += [Step(each, mend, name) for each, mend in zip(chosen, started, strict=True)]
+            is_one_of_several = list(remedies[0].fields) == ["family"] and len(chosen[0].remedies) > 1
+            if not (is_one_of_several and self._speaking(_run(check, refit.models[name]))):
+                path.refit = refit
+                path.steps += [Step(each, remedy, name) for each, remedy in zip(chosen, started, strict=True)]
                 return True
         return False
 
-    def _fitted(self, trial: Trial, mends: Sequence[Mend], name: str | None = None) -> Trial | None:
-        """The trial with these mends, if the study allows them and the model can then be fitted."""
+    def _fitted(self, refit: Refit, remedies: Sequence[Remedy], name: str | None = None) -> Refit | None:
+        """The refit with these remedies, if the study allows them and the model can then be fitted."""
         try:
-            mended = trial.with_more(*mends)
+            mended = refit.with_more(*remedies)
             for fit in mended.models[name].fits if name else ():
                 _ = fit.estimate
-        except Exception:
+        except CANNOT_FIT:
             return None
         return mended
 
@@ -213,11 +213,11 @@ def _one_for_each_fault(found: Sequence[Evidence]) -> list[Evidence]:
     return sorted(strongest.values(), key=lambda each: each.check.startswith(CURVES))
 
 
-def _family_mends(model: WorkingModel) -> Iterator[Mend]:
-    node, fit = model.trial.graph[model.node], max(model.fits, key=lambda each: each.table.size)
+def _family_remedies(model: WorkingModel) -> Iterator[Remedy]:
+    node, fit = model.refit.graph[model.node], max(model.fits, key=lambda each: each.table.size)
     assert isinstance(node, ModelledNode)
     better = better_families(node, fit.table, fit.spec.formula, fit.spec.offset)
-    if node is model.trial.graph.outcome:
+    if node is model.refit.graph.outcome:
         # Another kind of outcome would change what the effects measure.
         better = [each for each in better if each.family.kind == fit.family.kind]
-    return (Mend(model.node, each.fields) for each in better[:2])
+    return (Remedy(model.node, each.fields) for each in better[:2])

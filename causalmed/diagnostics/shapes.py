@@ -9,16 +9,13 @@ from scipy import special
 
 from causalmed.core.arrays import Array
 from causalmed.diagnostics.evidence import Evidence, Points, in_groups
-from causalmed.diagnostics.refit import Trial, WorkingModel
-from causalmed.diagnostics.remedies import Mend, square
+from causalmed.diagnostics.refit import Refit, WorkingModel
+from causalmed.diagnostics.remedies import Remedy, square
 from causalmed.diagnostics.residuals import at_fit, by_row, weights_of
 from causalmed.diagnostics.score_tests import Residuals, Test, by_unit, least, score_tests, standardised
 from causalmed.diagnostics.terms import Columns
 from causalmed.engine.fits.regression import LinearFit
-from causalmed.models.families.base import Family, expit, normal_rule
-from causalmed.models.families.continuous import Gamma, JointGamma, LogVariance
-from causalmed.models.families.shares import Fractional
-from causalmed.models.families.zeros import TwoPart
+from causalmed.models.families.base import expit, normal_rule
 from causalmed.models.formulas.terms import Factor, Formula, Term
 from causalmed_graphs.errors import listing
 
@@ -37,23 +34,23 @@ def shape_matters(model: WorkingModel) -> bool:
     """Whether the effects can depend on more than the node's mean."""
     if model.fits[0].family.mean_needs_shape:
         return True
-    return model.node != model.trial.graph.outcome.name and model.node not in model.trial.used_by_mean_only
+    return model.node != model.refit.graph.outcome.name and model.node not in model.refit.used_by_mean_only
 
 
 def has_shape(model: WorkingModel) -> bool:
     """Whether it is a node's own model of a number, with a distribution that something could rest on."""
     is_number = model.fits[0].family.kind in ("continuous", "count")
-    return is_number and model.is_nodes_own and model.node != model.trial.graph.exposure.name
+    return is_number and model.is_nodes_own and model.node != model.refit.graph.exposure.name
 
 
 def residual_shape(model: WorkingModel) -> list[Evidence]:
     scored = _scored_fits(model)
-    if not scored or getattr(model.trial.graph[model.node], "residuals", None) == "observed":
+    if not scored or getattr(model.refit.graph[model.node], "residuals", None) == "observed":
         return []
     family = scored[0][0].family
-    p_value = least(_normality(fit, scores, model.trial) for fit, scores in scored).p_value
+    p_value = least(_normality(fit, scores, model.refit) for fit, scores in scored).p_value
     values = scored[0][1].values[scored[0][1].counted > 0]
-    skewness, shape = np.mean(values**2 * values), "normal" if family.name == "linear" else family.name
+    skewness, shape = np.mean(values**2 * values), "normal" if family.linear else family.name
     how = f" (skewness {skewness:.1f})" if shape == "normal" and abs(skewness) > 0.3 else ""
     return [
         Evidence(
@@ -61,7 +58,7 @@ def residual_shape(model: WorkingModel) -> list[Evidence]:
             "distribution",
             p_value,
             f"takes it to be {'beta' if shape == 'fractional' else shape}, which its residuals are not{how}",
-            [Mend(model.node, {"residuals": "observed"})],
+            [Remedy(model.node, {"residuals": "observed"})],
             harmless=not shape_matters(model),
             points=partial(_quantile_points, values, model.node),
         )
@@ -90,7 +87,7 @@ def chance_of_zero(model: WorkingModel) -> list[Evidence]:
 
 
 def _scored_fits(model: WorkingModel) -> list[tuple[LinearFit, NormalScores]]:
-    is_outcome = model.node == model.trial.graph.outcome.name
+    is_outcome = model.node == model.refit.graph.outcome.name
     if not has_shape(model) or (is_outcome and not shape_matters(model)):
         return []
     scored = ((fit, _normal_scores(fit)) for fit in model.linear_fits)
@@ -98,32 +95,13 @@ def _scored_fits(model: WorkingModel) -> list[tuple[LinearFit, NormalScores]]:
 
 
 def _normal_scores(fit: LinearFit) -> NormalScores | None:
-    family: Family = fit.family
-    y, counted = fit.response(at_fit(fit)), np.ones(fit.table.size)
-    theta = fit.distribution(at_fit(fit), {})
-    if isinstance(family, TwoPart):
-        counted = by_row(y > 0, fit).astype(float)
-        theta, y = family.split(theta)[1], np.where(y > 0, y, 1)
-        family = family.rest
-    if family.normal:
-        values = (y - theta[0]) / np.sqrt(theta[1])
-    elif isinstance(family, LogVariance):
-        values = family.standardised(y, theta)
-    elif isinstance(family, Gamma | JointGamma):
-        shape = theta[1] if isinstance(family, Gamma) else np.exp(theta[1])
-        values = _from_uniform(special.gammainc(shape, shape * y * np.exp(-theta[0])))
-    elif isinstance(family, Fractional):
-        mean, precision = expit(theta[0]), 1 / np.minimum(theta[1], 1 - 1e-6) - 1
-        values = _from_uniform(special.betainc(precision * mean, precision * (1 - mean), y))
-    else:
+    found = fit.family.to_normal(fit.response(at_fit(fit)), fit.distribution(at_fit(fit), {}))
+    if found is None:
         return None
+    counted, values = by_row(~np.isnan(found), fit).astype(float), np.nan_to_num(found)
     weights = weights_of(fit) * counted
     centred = by_row(values, fit) - np.average(by_row(values, fit), weights=weights)
     return NormalScores(counted * centred / np.sqrt(np.average(centred**2, weights=weights)), counted)
-
-
-def _from_uniform(probability: Array) -> Array:
-    return special.ndtri(np.clip(probability, 1e-9, 1 - 1e-9))
 
 
 def _waves(values: Array) -> Array:
@@ -142,7 +120,7 @@ def _normal_moments() -> tuple[Array, Array]:
     return slopes, np.linalg.inv(np.linalg.cholesky((left * weights) @ left.T))
 
 
-def _normality(fit: LinearFit, scores: NormalScores, trial: Trial) -> Test:
+def _normality(fit: LinearFit, scores: NormalScores, refit: Refit) -> Test:
     """The characteristic function against the normal one, with Rao and Scott's correction for the design."""
     (slopes, whitening), z = _normal_moments(), scores.values
     weights = weights_of(fit) * scores.counted
@@ -150,10 +128,10 @@ def _normality(fit: LinearFit, scores: NormalScores, trial: Trial) -> Test:
     mean = moments @ weights / weights.sum()
     moments -= mean[:, None]
     independent = (weights @ weights) * np.sum(moments**2 @ weights) / weights.sum()
-    units = by_unit(moments * weights, fit.table, trial)
+    units = by_unit(moments * weights, fit.table, refit)
     design_effect = max(np.sum(units**2) / independent, 1)
     statistic = mean @ mean * weights.sum() ** 2 / (weights @ weights) / design_effect
-    return Test(float(special.fdtrc(len(mean), trial.freedom, statistic / len(mean))), float(statistic))
+    return Test(float(special.fdtrc(len(mean), refit.freedom, statistic / len(mean))), float(statistic))
 
 
 def _submodel_columns(fit: LinearFit, field: str) -> Array:
@@ -176,7 +154,7 @@ def _submodel_terms(
     if not terms:
         return []
     by_set = [
-        score_tests(residuals, map(own.product, terms), model.trial)
+        score_tests(residuals, map(own.product, terms), model.refit)
         for (_, residuals), own in zip(sets, columns, strict=True)
     ]
     tests = [least(each) for each in zip(*by_set, strict=True)]
@@ -193,7 +171,7 @@ def _submodel_terms(
             "variance" if field == "variance" else "chance of zero",
             min(test.p_value * len(terms), 1.0),
             fault.format(listing(names)),
-            [Mend(model.node, {field: str(Formula((*present.terms, written)))})],
+            [Remedy(model.node, {field: str(Formula((*present.terms, written)))})],
             test.strength,
             harmless=not shape_matters(model),
             points=partial(_submodel_points, sets[0][1], names[-1], model.node, field),
@@ -202,7 +180,7 @@ def _submodel_terms(
 
 
 def _further_terms(present: Formula, model: WorkingModel, columns: Columns) -> Iterator[Term]:
-    exposure, has = Factor(model.trial.graph.exposure.name), set(map(frozenset, present.terms))
+    exposure, has = Factor(model.refit.graph.exposure.name), set(map(frozenset, present.terms))
     names = sorted(model.fits[0].spec.formula.variables, key=lambda name: (name != exposure.text, name))
     for factor in (Factor(name) for name in names if columns.width(Factor(name)) <= _WIDEST_TERM):
         if factor.text not in present.variables:

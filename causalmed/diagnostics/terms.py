@@ -12,7 +12,7 @@ from causalmed.core.arrays import Array
 from causalmed.core.caching import cached_property
 from causalmed.diagnostics.evidence import Evidence, Points, in_groups
 from causalmed.diagnostics.refit import WorkingModel
-from causalmed.diagnostics.remedies import Mend, spline, square
+from causalmed.diagnostics.remedies import Remedy, spline, square
 from causalmed.diagnostics.residuals import mean_residuals
 from causalmed.diagnostics.score_tests import PRECISION, Residuals, Test, least, score_tests, standardised
 from causalmed.engine.fits.regression import LinearFit
@@ -89,7 +89,7 @@ class Candidates:
     """What one model could gain, the most important first: a wide model is not tested with all of them."""
 
     def __init__(self, model: WorkingModel, columns: Columns) -> None:
-        self.columns, graph = columns, model.trial.graph
+        self.columns, graph = columns, model.refit.graph
         self.terms = [term for term in model.fits[0].spec.formula.terms if term]
         self.present = set(map(frozenset, self.terms))
         #: The factors of one variable that stand alone as terms, by that variable.
@@ -103,7 +103,7 @@ class Candidates:
         self.mediators = [name for name in self.factors if name not in baseline and name not in self.exposures]
         self._in_expressions = {
             name
-            for each in model.trial.original.models.values()
+            for each in model.refit.original.models.values()
             for term in each.fits[0].spec.formula.terms
             for factor in term
             if factor.computed
@@ -191,9 +191,9 @@ def missing_terms(model: WorkingModel) -> list[Evidence]:
     candidates, complete = _affordable(Candidates(model, columns[0]), model, fits[0])
     if not candidates:
         return []
-    clusters = model.trial.sample.clusters
+    clusters = model.refit.sample.clusters
     sets = [(each, own) for fit, own in zip(fits, columns, strict=True) for each in mean_residuals(fit, clusters)]
-    by_set = [score_tests(each, (c.columns(own) for c in candidates), model.trial) for each, own in sets]
+    by_set = [score_tests(each, (c.columns(own) for c in candidates), model.refit) for each, own in sets]
     by_check: dict[tuple[str, str], list[tuple[Candidate, Test]]] = {}
     for candidate, *tests in zip(candidates, *by_set, strict=True):
         node = candidate.names[0] if candidate.check == CODE else model.node
@@ -211,7 +211,7 @@ def missing_terms(model: WorkingModel) -> list[Evidence]:
                         check,
                         min(test.p_value * len(tested), 1.0),
                         _fault(candidate),
-                        [_mend(candidate, model)],
+                        [_remedy(candidate, model)],
                         test.strength,
                         remark,
                         points=partial(_points, candidate, _without_columns(sets[0][0]), model.node),
@@ -222,7 +222,7 @@ def missing_terms(model: WorkingModel) -> list[Evidence]:
 
 def _affordable(candidates: Candidates, model: WorkingModel, fit: LinearFit) -> tuple[list[Candidate], bool]:
     """The first candidates, up to a cost in keeping with the fit's own; and whether those are all."""
-    graph = model.trial.graph
+    graph = model.refit.graph
     sharing = max(len(graph.mediators) / 3, 1) if graph[model.node].role == "mediator" else 1
     coefficients = min(len(fit.design.names), _COLUMNS_PER_TERM * len(fit.spec.formula.terms))
     room = max(_COLUMNS_PER_COEFFICIENT * coefficients, _LEAST_COLUMNS, _CHEAP_CELLS / fit.table.size)
@@ -252,15 +252,16 @@ def _fault(candidate: Candidate) -> str:
     return f"misses a curve in {names}" if candidate.check == CURVES else f"misses the product of {names}"
 
 
-def _mend(candidate: Candidate, model: WorkingModel) -> Mend:
+def _remedy(candidate: Candidate, model: WorkingModel) -> Remedy:
     if candidate.check == CODE:
-        return Mend(candidate.names[0], {"categorical": True})
-    graph = model.trial.graph
+        return Remedy(candidate.names[0], {"categorical": True})
+    graph = model.refit.graph
     node, names = graph[model.node], set(candidate.names)
     is_interaction = graph.exposure.name in names and any(each.name in names for each in graph.mediators)
     if model.is_nodes_own and isinstance(node, Outcome) and not node.interaction and is_interaction:
-        return Mend(model.node, {"interaction": True}, model.name, candidate.terms)
-    return Mend(model.node, model=model.name, terms=candidate.terms)
+        return Remedy(model.node, {"interaction": True}, model.name, candidate.terms)
+    bends_a_path = candidate.check == CURVES and names.isdisjoint(each.name for each in graph.confounders)
+    return Remedy(model.node, model=model.name, terms=candidate.terms, bends_a_path=bends_a_path)
 
 
 def _without_columns(residuals: Residuals) -> Residuals:
