@@ -36,8 +36,10 @@ def check_time(seconds: float, cause: str, remedy: str) -> None:
 def memory_size() -> float:
     """The bytes of memory that this machine or container has; infinite if the system does not say."""
     sizes = [inf]
-    with suppress(AttributeError, ValueError, OSError):
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ImportError, OSError):  # A browser's Python has no psutil.
+        import psutil
+
+        sizes.append(psutil.virtual_memory().total)
     for path in _CONTAINER_LIMITS:
         with suppress(ValueError, OSError):
             sizes.append(int(Path(path).read_text(encoding="ascii")))

@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from time import perf_counter
 from typing import Any, TypeVar
@@ -15,8 +15,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from causalmed.core.arrays import Array
-from causalmed.core.notices import Notices, collecting, note, warn
-from causalmed.core.processors import reuse_freed_memory, single_threaded_blas
+from causalmed.core.notices import Notices, collecting
+from causalmed.core.processors import has_threads, reuse_freed_memory, single_threaded_blas
 from causalmed.core.progress import progress_bar
 from causalmed.core.tasks import Block, Job, Parcel, delivered, run_task
 
@@ -64,7 +64,7 @@ def _in_order(job: Job, blocks: Sequence[Block], workers: int | None, stack: Exi
     else:
         finished = _elsewhere(stack.enter_context(delivered(job, backend)), tasks, backend, count, workers, stack)
     for values, notices in finished:
-        _pass_on(notices)
+        notices.pass_on()
         yield from values
 
 
@@ -121,23 +121,18 @@ def side_by_side(work: Callable[[int], T], count: int, rows: int, title: str, *,
 
 def _on_threads(work: Callable[[int], T], numbers: range, workers: int, stack: ExitStack) -> Iterator[T]:
     """Always threads, whatever the backend: a table's fits stay in this process for the steps that follow."""
-    handling = np.geterr()
+    # NumPy and scikit-learn keep their settings for each thread.
+    handling, sklearn = np.geterr(), sys.modules.get("sklearn")
+    configured = nullcontext if sklearn is None else partial(sklearn.config_context, **sklearn.get_config())
 
     def task(number: int) -> tuple[T, Notices]:
-        with collecting(repeat=False) as notices, np.errstate(**handling):
+        with collecting(repeat=False) as notices, np.errstate(**handling), configured():
             return work(number), notices
 
     # A table can take long, and Ctrl-C should not wait for it.
     for result, notices in stack.enter_context(_threads(workers, wait=False)).map(task, numbers):
-        _pass_on(notices)
+        notices.pass_on()
         yield result
-
-
-def _pass_on(notices: Notices) -> None:
-    for text in notices.warnings:
-        warn(text, notices.categories[text])
-    for text in notices.notes:
-        note(text)
 
 
 def _backend(workers: int | None, *, long: bool) -> tuple[Any, int]:
@@ -146,16 +141,18 @@ def _backend(workers: int | None, *, long: bool) -> tuple[Any, int]:
     # Nobody can have chosen a backend without importing joblib, which a short run need not wait for.
     if workers == 1 or not (wanted or "joblib" in sys.modules):
         return None, 1
-    from joblib.parallel import get_active_backend
+    from joblib.parallel import get_active_backend, parallel_config
 
-    # NumPy releases the interpreter's lock, and threads need no copy of the data.
-    backend, configured = get_active_backend(prefer="threads")[0], get_active_backend()[1]
+    # Threads by default: NumPy releases the interpreter's lock, and they need no copy of the data.
+    with parallel_config() as config:
+        prefer = "processes" if config["prefer"] == "processes" else "threads"
+    backend, configured = get_active_backend(prefer=prefer)[0], get_active_backend()[1]
     if backend.nesting_level and workers is None:
         return None, 1  # This is one task of a parallel run, which already has the cores.
     if not wanted and getattr(backend, "supports_sharedmem", False):
         return None, 1
     count = backend.effective_n_jobs(workers or configured or -1)
-    return backend if count > 1 else None, count
+    return (backend, count) if count > 1 and has_threads() else (None, 1)
 
 
 def _cancel(finished: Generator[Any, None, None]) -> None:

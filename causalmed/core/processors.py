@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache, lru_cache
-from threading import Lock
+from threading import Lock, Thread
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,15 @@ def _libraries(modules_loaded: int) -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+def has_threads() -> bool:
+    """Whether a thread can be started, which in a browser's Python it cannot."""
+    try:
+        Thread().start()
+    except RuntimeError:
+        return False
+    return True
 
 
 @cache

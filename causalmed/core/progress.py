@@ -1,7 +1,7 @@
 """Follows a call's work, to show it to someone who is kept waiting and to stop what would take hours.
 
-A call is `watched`. Within it each long loop is a task, by `counted` or `progress_bar`, and tasks nest. One line shows
-them all. A thread keeps that line moving while a single fit or import holds the call up.
+A call is `watched`. Within it each long stage is a task, by `doing`, `counted` or `progress_bar`, and tasks nest. One
+line shows them all. Where there are threads, one keeps that line moving while a single fit or import holds the call up.
 """
 
 import multiprocessing
@@ -17,6 +17,7 @@ from time import perf_counter
 from typing import Any, TypeVar
 
 from causalmed.core.limits import check_time
+from causalmed.core.processors import has_threads
 
 T = TypeVar("T")
 
@@ -40,6 +41,9 @@ class _Task:
     done: int = 0
     #: The time and the count when its pace began to be measured. The first unit also fills the caches.
     since: tuple[float, int] | None = None
+
+    def __str__(self) -> str:
+        return f"{self.title} {self.done:,}/{self.total:,}" if self.total > 1 else self.title
 
 
 @dataclass
@@ -76,7 +80,7 @@ class _Call:
         """Each title's outermost task."""
         outermost = {task.title: task for task in reversed(list(self.tasks))}
         tasks = [task for task in list(self.tasks) if outermost.get(task.title) is task]
-        return ", ".join(f"{task.title} {task.done:,}/{task.total:,}" for task in tasks)
+        return ", ".join(map(str, tasks))
 
     def keep_drawing(self) -> None:
         wait = min(_PATIENCE, threading.TIMEOUT_MAX)
@@ -94,7 +98,7 @@ class _Call:
             if self._line is None:
                 from tqdm import tqdm
 
-                self._line = tqdm(bar_format="{desc}", leave=False, dynamic_ncols=True)
+                self._line = _unmonitored(tqdm)(bar_format="{desc}", leave=False, dynamic_ncols=True)
             minutes, seconds = divmod(int(now - self.start), 60)
             self._line.set_description_str(f"{self._place() or 'Working'} [{minutes}:{seconds:02}]")
             self._drawn = now
@@ -118,13 +122,27 @@ def watched() -> Iterator[None]:
     call = _Call(_has_audience())
     token = _call.set(call)
     try:
-        if call.is_shown:
+        if call.is_shown and has_threads():
             threading.Thread(target=call.keep_drawing, name="causalmed progress", daemon=True).start()
         yield
     finally:
         call.ended.set()
         call.erase()
         _call.reset(token)
+
+
+@contextmanager
+def doing(title: str) -> Iterator[None]:
+    """A stage of the call in progress that has nothing to count."""
+    with watched():
+        call, task = _call.get(), _Task(title, 1, _SMALLER_STUDY, float("inf"))
+        assert call is not None
+        call.tasks.append(task)
+        try:
+            call.advance(task, 0)
+            yield
+        finally:
+            call.tasks.remove(task)
 
 
 def counted(items: Iterable[T], title: str, total: int | None = None, *, even_pace: bool = True) -> Iterator[T]:
@@ -182,4 +200,9 @@ def _bar(title: str, total: int) -> Any:
     with warnings.catch_warnings(action="ignore"):
         from tqdm.auto import tqdm
 
-    return tqdm(total=total, desc=title, unit="")
+    return _unmonitored(tqdm)(total=total, desc=title, unit="")
+
+
+def _unmonitored(bar: type) -> type:
+    """A kind of tqdm bar that starts no thread of its own."""
+    return type(bar.__name__, (bar,), {"monitor_interval": 0})

@@ -36,6 +36,7 @@ _SOURCES = {
     "schools": _simulated("schools", "2,400 pupils in 40 schools, which have random intercepts and slopes."),
     "survey": _simulated("survey", "720 respondents, with strata, primary units and replicate weights."),
     "matched": _simulated("matched", "601 cases and controls, in matched sets."),
+    "scales": _simulated("scales", "500 employees, with four questionnaires of four items each."),
     "actg175": _Source(
         "lifelines",
         "datasets/ACTG175.csv",

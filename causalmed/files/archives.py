@@ -3,7 +3,6 @@
 import bz2
 import gzip
 import lzma
-import os
 import zipfile
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import IO
 
+from causalmed.core.limits import memory_size
 from causalmed.files.headers import folded
 from causalmed.files.reading import Reading
 from causalmed_graphs.errors import FileError, listing, suggest
@@ -23,18 +23,11 @@ PACKED = (".gz", ".bz2", ".xz", ".zip")
 _NOTES = ("readme", "license", "licence", "codebook")
 
 
-def largest_size() -> int:
-    """The most bytes of one table: a quarter of the memory, since reading it takes about four times its size."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 4
-    except (AttributeError, ValueError, OSError):  # Windows has no sysconf.
-        return 2**34
-
-
 def check_size(size: int, source: str) -> None:
-    if size > (largest := largest_size()):
+    # Reading a table takes about four times its size.
+    if size > (largest := memory_size() / 4):
         raise FileError(
-            f"{source} holds more than {largest:,} bytes, the most that this computer's memory can read. "
+            f"{source} holds more than {largest:,.0f} bytes, the most that this computer's memory can read. "
             "Save only the columns that you need, or save it as Parquet, which is read by column."
         )
 

@@ -13,6 +13,7 @@ from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.mixed import MixedFit
 from causalmed.engine.fits.regression import Fit, Regression, known_values
 from causalmed.models.families import binary, categorical, continuous, counts, shares, survival, zeros
+from causalmed_graphs.errors import OptionError
 
 _TIME, _EVENT, _ENTRY, _WEIGHT = "(time)", "(event)", "(entry)", "(weight)"
 
@@ -43,6 +44,8 @@ def library_fit(fit: Fit, labels: pd.Index) -> Any:
             return _FITTERS[type(fit.family)](fit, _rows(fit, labels))
         except (ValueError, ArithmeticError):
             return None  # As both libraries give up on a model with separation.
+        except ModuleNotFoundError as error:
+            raise OptionError(f"`library_fit` needs {error.name} for this model: pip install {error.name}") from error
 
 
 def _rows(fit: Regression, labels: pd.Index) -> _Rows:

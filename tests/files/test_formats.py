@@ -90,7 +90,7 @@ def test_a_zip_archive_gives_its_table_or_a_choice(tmp_path):
 
 
 def test_a_packed_file_has_the_size_limit_of_an_unpacked_one(tmp_path, monkeypatch):
-    monkeypatch.setattr(archives, "largest_size", lambda: 6000)
+    monkeypatch.setattr(archives, "memory_size", lambda: 24000)
     (tmp_path / "t.csv").write_bytes(TEXT)
     (tmp_path / "t.csv.gz").write_bytes(gzip.compress(TEXT))
     for path in (tmp_path / "t.csv", tmp_path / "t.csv.gz", zipped(tmp_path / "t.zip", {"t.csv": TEXT})):
