@@ -118,6 +118,8 @@ class Study(Declaration, Displayed):
         inference: str | Mapping[str, Any] | Inference | None = None,
         level: float | None = None,
         missing: str | Mapping[str, Any] | Impute | None = None,
+        imputations: str | None = None,
+        landmark: float | None = None,
         subset: str | None = None,
         by: str | None = None,
         moderator: str | Mapping[str, Sequence[Level]] | None = None,
@@ -146,6 +148,10 @@ class Study(Declaration, Displayed):
                 weights) or "none"; a mapping with `method`; or a `Bootstrap` or `Simulation`.
             level: The intervals' coverage, 0.95 by default.
             missing: "error" (the default), "drop", or an `Impute`.
+            imputations: The column that numbers the imputed tables stacked in the data, such as ".imp". The rows in
+                which it is 0 are the incomplete original.
+            landmark: A time by which the mediators had been measured. The effects are among those still free of the
+                event then, and risks run from there. The `horizon` stays on the outcome's own clock.
             subset: The rows to analyse, such as "age >= 50", or a true-or-false column. A survey's other rows still
                 count in its variance.
             by: A confounder. Gives the effects in each of its subgroups, and their differences.

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from causalmed.core.notices import Notices, collecting, note, warn
+from causalmed.core.notices import Notices, collecting, note
 from causalmed.engine.compile.moderation import with_moderator_values
 from causalmed.models.table import Table
 from causalmed.options.analysis import Options
@@ -26,6 +26,7 @@ class NoticesByTable:
 
     def __init__(self, count: int) -> None:
         self._tables = [Notices() for _ in range(count)]
+        self._raised_in: dict[str, Notices] = {}
 
     @contextmanager
     def table(self, index: int) -> Iterator[None]:
@@ -38,13 +39,18 @@ class NoticesByTable:
             raise
         self._tables[index].warnings += notices.warnings
         self._tables[index].notes += notices.notes
+        self._raised_in.update(dict.fromkeys(notices.warnings, notices))
 
     def pass_on(self) -> None:
-        for tell, texts in ((warn, [t.warnings for t in self._tables]), (note, [t.notes for t in self._tables])):
-            for first, *others in _same_wording(texts):
-                everywhere = others == [first] * (len(texts) - 1)
-                which = f" (In {1 + len(others)} of the {len(texts)} imputed tables; any figures are the first one's.)"
-                tell(first if everywhere else first + which)
+        for alike in _same_wording([each.warnings for each in self._tables]):
+            self._raised_in[alike[0]].warn_again(alike[0], self._in_which(alike))
+        for alike in _same_wording([each.notes for each in self._tables]):
+            note(alike[0] + self._in_which(alike))
+
+    def _in_which(self, alike: Sequence[str]) -> str:
+        if alike.count(alike[0]) == len(self._tables):
+            return ""
+        return f" (In {len(alike)} of the {len(self._tables)} imputed tables; any figures are the first one's.)"
 
 
 def _same_wording(tables: Sequence[Sequence[str]]) -> Iterator[list[str]]:

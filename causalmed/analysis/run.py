@@ -41,13 +41,7 @@ def estimate(study: Declaration, data: object, options: Options) -> Analysis:
         result = with_moderator_curve(result, tables.complete[0], partial(_analyse_tables, study, tables.complete))
     return replace(
         result,
-        details=replace(
-            result.details,
-            rows_read=tables.rows_read,
-            rows_in_subset=tables.rows_in_subset,
-            rows_given=tables.rows_given,
-            missing=tables.missing,
-        ),
+        details=replace(result.details, **tables.details),
         warnings=tuple(notices.warnings),
         notes=tuple(notices.notes),
         _data=tables.given,

@@ -3,14 +3,14 @@
 import os
 from collections.abc import Collection, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from causalmed.core.notices import collecting
 from causalmed.core.settings import refusal
 from causalmed.data.frames import as_frame, select, used_columns
-from causalmed.data.imputed_elsewhere import check_completed, compare_tables
+from causalmed.data.imputed_elsewhere import check_completed, compare_tables, notice_stacking, unstacked
 from causalmed.data.missing_codes import declared_codes, with_codes_missing
 from causalmed.data.replicate_weights import replicate_columns
 from causalmed.data.rows import CountedRows, counted_rows
@@ -41,8 +41,13 @@ class StudyData:
 def read_data(data: object, graph: Graph, design: Design, options: Options) -> StudyData:
     """Read a table, a file, or a list of either that were imputed elsewhere, and keep the rows that count."""
     if isinstance(data, list | tuple):
+        if options.imputations is not None:
+            raise refusal("`imputations` is for tables stacked in one. For a list, leave it out.", "imputations")
         return _imputed_elsewhere(data, graph, design, options)
     given, used = _given(data, graph, design, options)
+    if options.imputations is not None:
+        tables = unstacked(given, options.imputations)
+        return replace(_imputed_elsewhere(tables, graph, design, options.replace(imputations=None)), given=given)
     auxiliary = tuple(name for name in options.auxiliary if name not in used)
     return StudyData(given, [counted_rows(given, graph, design, options, [*used, *auxiliary])], auxiliary)
 
@@ -53,6 +58,8 @@ def _given(data: object, graph: Graph, design: Design, options: Options) -> tupl
     def needed(available: Collection[str]) -> tuple[dict[str, str], dict[str, str]]:
         used = used_columns(graph, design, available) | design.columns
         others = dict.fromkeys(options.auxiliary, "auxiliary to the imputation")
+        if options.imputations is not None:
+            others[options.imputations] = "the number of each imputed table"
         if options.subset is not None:
             others |= dict.fromkeys(sorted(Subset(options.subset, available).variables), "in the `subset`")
         replicates = replicate_columns(design, available, taken=used | others)
@@ -69,7 +76,10 @@ def _given(data: object, graph: Graph, design: Design, options: Options) -> tupl
         data = read_table(data, columns=list(used | others), missing_codes=declared_codes(graph))
     frame = with_codes_missing(as_frame(data), graph)
     used, others = needed([str(name) for name in frame.columns])
-    return select(frame, used | {name: why for name, why in others.items() if name not in used}), list(used)
+    given = select(frame, used | {name: why for name, why in others.items() if name not in used})
+    if options.imputations is None:
+        notice_stacking(frame, given)
+    return given, list(used)
 
 
 def _imputed_elsewhere(data: Sequence[object], graph: Graph, design: Design, options: Options) -> StudyData:

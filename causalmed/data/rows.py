@@ -1,7 +1,8 @@
-"""Which of a table's rows count: one for each subject, in the subset, and with a weight above 0."""
+"""Which of a table's rows count: one for each subject, in the subset, with a weight, and past any landmark."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,12 @@ from causalmed.core.notices import note, warn
 from causalmed.core.settings import refusal
 from causalmed.data.coding import categories, numbers, with_orders
 from causalmed.data.frames import in_rows, missing_counts
+from causalmed.data.landmark import from_landmark
 from causalmed.data.replicate_weights import check_replicates
 from causalmed.data.strata import refuse_missing, refuse_variation, with_unit_counts
 from causalmed.data.subsets import Subset
 from causalmed.data.visits import later_visits, one_row_each
+from causalmed.display.words import counted
 from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
 from causalmed_graphs.errors import DataError, listing
@@ -31,6 +34,10 @@ class CountedRows:
     """How many rows, or subjects, the table had."""
     in_subset: int | None
     """How many of them the subset kept."""
+    left_out: dict[str, int]
+    """How many were left out for each reason, in the order applied."""
+    landmark_survival: dict[str, float]
+    """Each exposure group's survival to any landmark."""
 
 
 def counted_rows(
@@ -42,7 +49,7 @@ def counted_rows(
         given: The user's rows.
         graph: The study's graph.
         design: The study's design. If it is stratified, the rows that remain keep the count of their stratum's units.
-        options: The analysis's options, for its `subset` and `missing`.
+        options: The analysis's options, for its `subset`, `landmark` and `missing`.
         wanted: The columns to keep. Any other is there only for the subset.
 
     Returns:
@@ -54,20 +61,28 @@ def counted_rows(
         return len(frame) if subject is None else int(frame[subject].nunique())
 
     frame = with_unit_counts(given, design, subject) if design.stratified else given
-    in_subset = None
+    remaining, in_subset = {"read": count(given)}, None
     if options.subset is not None:
-        kept = _in_subset(given, graph, design, options, subject)
+        kept, undecided = _in_subset(given, graph, design, options, subject)
+        remaining["subset"] = count(given[kept | undecided])
         frame = frame[kept].drop(columns=[name for name in given.columns if name not in wanted])
-        in_subset = count(frame)
+        remaining["undecided subset"] = in_subset = count(frame)
         unit = "rows" if subject is None else "subjects"
         variance = " The others' units and strata still count in the variance." if design.stratified else ""
         note(f"The subset {options.subset} keeps {in_subset:,} of {count(given):,} {unit}.{variance}")
     frame = one_row_each(frame, graph)
+    remaining["first visit"] = len(frame)
     if design.matched is not None:
         refuse_missing(frame, design.matched, "the matched sets", "Give every row its set")
-    if design.cluster is not None and options.missing == "error":
-        refuse_missing(frame, design.cluster, "the clusters", "Fill them in, give missing='drop'")
-    return CountedRows(frame if design.weights is None else _weighted_rows(frame, design), count(given), in_subset)
+    for cluster in design.cluster_columns if options.missing == "error" else ():
+        refuse_missing(frame, cluster, "the clusters", "Fill them in, give missing='drop'")
+    if design.weights is not None:
+        frame = _weighted_rows(frame, design)
+    remaining["zero weight"] = len(frame)
+    frame, survival = (frame, {}) if options.landmark is None else from_landmark(frame, graph, design, options)
+    remaining["landmark"] = len(frame)
+    left_out = {why: before - after for (_, before), (why, after) in pairwise(remaining.items()) if after < before}
+    return CountedRows(frame, remaining["read"], in_subset, left_out, survival)
 
 
 def gaps_in(frame: pd.DataFrame, graph: Graph) -> dict[str, int]:
@@ -80,7 +95,10 @@ def gaps_in_words(gaps: Mapping[str, int]) -> str:
     return ", ".join(f"{name} ({count:,})" for name, count in gaps.items())
 
 
-def _in_subset(frame: pd.DataFrame, graph: Graph, design: Design, options: Options, subject: str | None) -> Array:
+def _in_subset(
+    frame: pd.DataFrame, graph: Graph, design: Design, options: Options, subject: str | None
+) -> tuple[Array, Array]:
+    """Which rows the subset keeps, and for which it cannot be decided."""
     assert options.subset is not None
     if design.prevalence is not None:
         raise refusal(
@@ -97,17 +115,18 @@ def _in_subset(frame: pd.DataFrame, graph: Graph, design: Design, options: Optio
     if unknown.any():
         lacking = [name for name in sorted(subset.variables) if frame[name][unknown].isna().any()]
         cause = f"{listing(lacking)} is missing" if lacking else "it is undefined"
-        fact = f"The subset {subset.text} cannot be decided in {in_rows(frame.index, unknown)}, where {cause}."
+        fact = f"The subset {subset.text} cannot be decided in"
         if options.missing != "drop":
             raise DataError(
-                f"{fact} Give missing='drop' to leave those rows out, or name a column that is true or false in every "
-                "row. To impute what decides a subset, give a list of tables imputed elsewhere."
+                f"{fact} {in_rows(frame.index, unknown)}, where {cause}. Give missing='drop' to leave those rows out, "
+                "or name a column that is true or false in every row. To impute what decides a subset, give a list "
+                "of tables imputed elsewhere."
             )
-        warn(f"{fact} They are left out.")
+        warn(f"{fact} {counted(unknown.sum(), 'row')}, where {cause}. They are left out.", naming=frame.index[unknown])
     if not kept.any():
         raise DataError(f"The subset {subset.text} keeps none of the {len(frame):,} rows. Check it against the data.")
     _warn_of_selection(subset, graph)
-    return kept
+    return kept, unknown
 
 
 def _warn_of_selection(subset: Subset, graph: Graph) -> None:
@@ -137,5 +156,5 @@ def _weighted_rows(frame: pd.DataFrame, design: Design) -> pd.DataFrame:
         check_replicates(frame, design)
     if not np.any(zero := weights == 0):
         return frame
-    note(f"The weight {design.weights} is 0 in {in_rows(frame.index, zero)}, which are left out of every count.")
+    note(f"The weight {design.weights} is 0 in {counted(zero.sum(), 'row')}, which are left out of every count.")
     return frame[~zero]

@@ -1,7 +1,8 @@
 """From the rows that count to one or more complete tables."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -9,6 +10,8 @@ from causalmed.core.arrays import Array
 from causalmed.core.limits import check_memory
 from causalmed.core.notices import note, warn
 from causalmed.data.frames import used_columns
+from causalmed.data.imputed_elsewhere import observed_in_all
+from causalmed.data.landmark import landmark_advice
 from causalmed.data.reading import read_data
 from causalmed.data.replicate_weights import replicate_columns
 from causalmed.data.rows import gaps_in, gaps_in_words
@@ -29,16 +32,10 @@ class Tables:
     """A private copy of the columns that are used, as they were given."""
     complete: list[pd.DataFrame]
     """One table, or one for each imputation."""
-    observed: pd.DataFrame
-    """The rows that count, with their gaps left as they are."""
-    rows_given: int
-    """The rows that count, before any is dropped for a missing value."""
-    missing: dict[str, int]
-    """How many values each column lacked in those rows."""
-    rows_read: int
-    """The rows, or subjects, of the user's table."""
-    rows_in_subset: int | None
-    """How many of them the subset kept."""
+    observed: Array | None
+    """Which rows of the first had nothing imputed; None if there was no imputation."""
+    details: Mapping[str, Any]
+    """The fields of a result's `Details` that say how the rows narrowed, and what was done about gaps."""
 
 
 def seeded(options: Options) -> Options:
@@ -67,6 +64,11 @@ def complete_tables(
     rows, (frame, *others) = reading.tables[0], reading.frames
     how = options.missing if isinstance(options.missing, Impute) else None
     missing = gaps_in(frame, graph)
+    if missing and (advice := landmark_advice(frame, graph, options)):
+        if options.missing != "drop":
+            raise DataError(advice)
+        warn(advice)
+    observed = observed_in_all([frame, *others]) if others else None
     if not missing:
         complete = [frame, *others]
         if how is not None:
@@ -79,7 +81,16 @@ def complete_tables(
         check_memory(kept, f"{how.imputations:,} imputations of {len(rows.frame):,} rows", "Ask for fewer imputations.")
         filled = _imputed(rows.frame, graph, design, options, how, 1 if first_only else how.imputations)
         complete = [_with_filled(frame, each, missing) for each in filled]
-    return Tables(reading.given, complete, frame, len(frame), missing, rows.read, rows.in_subset)
+        observed = frame[list(missing)].notna().all(axis=1).to_numpy()
+    details = {
+        "rows_read": rows.read,
+        "rows_in_subset": rows.in_subset,
+        "rows_given": len(frame),
+        "missing": missing,
+        "landmark": options.landmark,
+        "landmark_survival": rows.landmark_survival,
+    }
+    return Tables(reading.given, complete, observed, details)
 
 
 def observed_tables(data: object, graph: Graph, design: Design, options: Options) -> list[pd.DataFrame]:

@@ -27,6 +27,16 @@ def _condition(value: object) -> object:
     return value
 
 
+def _numbering(value: object) -> object:
+    if not isinstance(value, str | None):
+        raise refusal(
+            "`imputations` names the column that numbers the imputed tables stacked in one, such as '.imp'. To make "
+            f"imputations, give missing=Impute(imputations={value!r}).",
+            "imputations",
+        )
+    return value
+
+
 Word = BeforeValidator(_word)
 Scale = Literal["standardised", "additive", "ratio", "odds"]
 
@@ -72,6 +82,8 @@ class Options(Settings):
     inference: Annotated[Inference, PlainValidator(as_inference)] = Automatic()
     level: float = Field(default=0.95, gt=0, lt=1)
     missing: Any = "error"
+    imputations: Annotated[str | None, BeforeValidator(_numbering)] = None
+    landmark: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     subset: Annotated[str | None, BeforeValidator(_condition)] = None
     by: str | None = None
     moderator: Moderator = None
@@ -135,6 +147,14 @@ class Options(Settings):
             raise refusal(f"measure={self.measure!r} needs a `horizon`: the time to measure it at.", "measure")
         if self.horizon is not None and len(set(self.horizon)) < len(self.horizon):
             raise refusal("`horizon` repeats a time. Give each once.", "horizon")
+        if self.landmark is not None and (first := min(self.horizon or [float("inf")])) <= self.landmark:
+            raise refusal(
+                f"The horizon {first:g} is not after the landmark {self.landmark:g}. Both are on the outcome's own "
+                f"clock: for {first:g} after the landmark, give horizon={self.landmark + first:g}.",
+                "horizon",
+            )
+        if self.imputations is not None and self.missing != "error":
+            raise refusal("Stacked tables are already imputed, so `missing` has no part. Leave it out.", "missing")
         if self.rare and self.horizon is not None:
             raise refusal("Effects at a `horizon` are exact for common events too. Remove rare=True.", "rare")
         if self.by in self.fixed:
