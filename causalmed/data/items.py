@@ -1,0 +1,210 @@
+"""The columns that measure a latent node: checked, and turned into its scale."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from causalmed.core.arrays import Array
+from causalmed.core.notices import note, warn
+from causalmed.core.settings import refusal
+from causalmed.data.coding import numbers
+from causalmed.data.labels import as_codes, value_labels
+from causalmed.display.words import counted
+from causalmed.models.factors import KnownReliability, OneFactor, Scale, leading_component
+from causalmed.models.families.catalogue import family_named, family_of
+from causalmed.models.table import Table
+from causalmed.models.variables import Variable
+from causalmed.options.analysis import Impute, Options
+from causalmed.options.sampling import Design
+from causalmed_graphs.errors import DataError, FitError, GraphError, listing
+from causalmed_graphs.graph import Graph
+from causalmed_graphs.nodes import Confounder, MeasuredNode
+from causalmed_graphs.verdict import in_words
+
+# An error variance under this share of its item's is at the edge: left free, it would be negative.
+_NO_ERROR = 1e-3
+_WEAK_LOADING = 0.2
+_NOT_FOR_LATENT = (
+    *("visits", "detection_limit", "event", "offset", "trials", "levels", "categorical"),
+    *("variance", "residuals", "zero", "random"),
+)
+
+
+def latent_nodes(graph: Graph) -> list[MeasuredNode]:
+    """The nodes that are measured with error, in causal order."""
+    nodes = (node for node in graph.nodes if isinstance(node, MeasuredNode))
+    latent = [node for node in nodes if node.items is not None or (node.reliability or 1) < 1]
+    return sorted(latent, key=lambda node: graph.order.index(node.name))
+
+
+def item_names(graph: Graph) -> list[str]:
+    return [item for node in latent_nodes(graph) for item in node.items or ()]
+
+
+def refuse_with_latent(graph: Graph, design: Design, options: Options) -> None:
+    """Refuse a latent node that is declared amiss, or a design or an option that cannot go with one."""
+    if not (nodes := latent_nodes(graph)):
+        return
+    for node in nodes:
+        _check_node(node, graph)
+    for what, remedy, key in _conflicts(graph, design, options):
+        raise refusal(f"The latent node {nodes[0].name!r} cannot go with {what}. {remedy}.", key)
+
+
+def _check_node(node: MeasuredNode, graph: Graph) -> None:
+    has = f"{node.name!r} has `{'reliability' if node.items is None else 'items'}`"
+    for key in _NOT_FOR_LATENT:
+        if key in node.to_dict():
+            raise GraphError(f"{has}, which cannot go with `{key}`: a latent node is one normal number. Remove one.")
+    if (family := family_of(node)) is not None and not family.normal:
+        raise GraphError(
+            f"{has}, so it is a normal number, but its family is {family}. Use 'linear'. For a category that is "
+            "misclassified, see result.measurement_error."
+        )
+    if node.items is not None and len(node.items) < 3:
+        raise GraphError(
+            f"{node.name!r} has only {listing(node.items)} as `items`, and a factor needs three to show how well each "
+            "measures it. Add an item, or put their mean in one column and give its `reliability`."
+        )
+    for item in node.items or ():
+        if item in graph or item_names(graph).count(item) > 1:
+            raise GraphError(
+                f"The item {item!r} of {node.name!r} is also {'a node' if item in graph else 'listed a second time'}, "
+                "so its error would be counted twice. Use each column once, and give a latent node a name of its own."
+            )
+
+
+def _conflicts(graph: Graph, design: Design, options: Options) -> Iterator[tuple[str, str, str]]:
+    plain = "Use the scale's mean as a plain column"
+    if isinstance(options.missing, Impute) or options.missing == "dropout":
+        remedy = "Skipped items need neither. For other gaps give missing='drop', or a list of tables imputed elsewhere"
+        yield "imputation or missing='dropout'", remedy, "missing"
+    if design.rare_case_control:
+        yield "a case-control study that is matched or has no prevalence", plain, "design"
+    if graph.competing_event is not None:
+        yield "a competing event", plain, "nodes"
+    for node in graph.nodes:
+        yield from (
+            (f"the `{key}` of {node.name!r}", plain, "nodes") for key in ("visits", "entry") if getattr(node, key, None)
+        )
+    latent = [node.name for node in latent_nodes(graph) if isinstance(node, Confounder)]
+    if options.by in latent:
+        yield f"by={options.by!r}, as nobody's value of it is known", f"Give moderator={options.by!r}", "by"
+    if options.draw == "marginal" and latent:
+        yield "draw='marginal'", "Give draw='conditional'", "draw"
+
+
+def with_scale_means(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:
+    """The table with a column for each node with items: the mean of a row's answers, with reversed ones turned round.
+
+    It describes the sample, and is missing where a row answered nothing. The models use the factor's score instead.
+    """
+    for node in latent_nodes(graph):
+        if node.items is not None:
+            answers = _answers(node, frame)
+            standardised = (answers - np.nanmean(answers, axis=1)[:, None]) / np.nanstd(answers, axis=1)[:, None]
+            turned = (np.nanmin(answers, axis=1) + np.nanmax(answers, axis=1))[:, None] - answers
+            aligned = np.where(leading_component(standardised)[:, None] < 0, turned, answers)
+            frame = frame.assign(**{node.name: pd.DataFrame(aligned).mean().to_numpy()})
+    return frame
+
+
+def _answers(node: MeasuredNode, frame: pd.DataFrame) -> Array:
+    """(items, rows), with NaN for an answer that was skipped."""
+    assert node.items is not None
+    answers = np.full((len(node.items), len(frame)), np.nan)
+    for row, item in zip(answers, node.items, strict=True):
+        given = frame[item].notna().to_numpy()
+        row[given] = _as_numbers(frame[item][given], node)
+        if not given.any() or np.ptp(row[given]) == 0:
+            fault = f"is {row[given][0]:g} in every row that answers it" if given.any() else "has no answers"
+            raise DataError(f"The item {item!r} of {node.name!r} {fault}, so it measures nothing. Leave it out.")
+    return answers
+
+
+def _as_numbers(column: pd.Series, node: MeasuredNode) -> Array:
+    column = as_codes(column, value_labels(column))
+    if not pd.api.types.is_numeric_dtype(column) and pd.to_numeric(column.astype(object), errors="coerce").isna().all():
+        if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+            return column.cat.codes.to_numpy() + 1.0
+        if len(column):
+            raise DataError(
+                f"The item {column.name!r} of {node.name!r} holds words, such as {column.iloc[0]!r}. Number its "
+                "answers from lowest to highest, or make it an ordered categorical column."
+            )
+    return numbers(column)
+
+
+def code_latent(node: MeasuredNode, frame: pd.DataFrame, weights: Array) -> tuple[Variable, Scale]:
+    """The node's variable, and the scale whose scores stand in its column."""
+    variable = Variable(node.name, None, None if isinstance(node, Confounder) else family_named("linear"))
+    if node.reliability is None:
+        return variable, _one_factor(node, _answers(node, frame), weights)
+    column = numbers(frame[node.name])
+    if len(pd.unique(column)) < 3:
+        raise DataError(
+            f"{node.name!r} has a `reliability`, which is for a measurement, but its column holds only "
+            f"{listing(pd.unique(column).tolist())}. For a misclassified category, see result.measurement_error."
+        )
+    return variable, KnownReliability(column, weights, node.reliability)
+
+
+def _one_factor(node: MeasuredNode, answers: Array, weights: Array) -> OneFactor:
+    factor, items = OneFactor(answers, weights), np.array(node.items)
+    if np.isnan(factor.estimate).any():
+        raise FitError(
+            f"No one factor could be fitted to the items of {node.name!r}, {listing(items.tolist())}. Look at their "
+            "correlations, and leave out any that does not go with the rest."
+        )
+    _, (loadings,), (errors,) = factor.items(factor.estimate)
+    unexplained = errors / (loadings**2 + errors)
+    if (unexplained < _NO_ERROR).any():
+        raise FitError(
+            f"Among the items of {node.name!r}, {listing(items[unexplained < _NO_ERROR].tolist())} would have an error "
+            "variance that is zero or negative, as when items repeat each other, hardly correlate, or have few rows. "
+            "Leave that item out, add others, or put the items' mean in one column and give its `reliability`."
+        )
+    weak = unexplained > 1 - _WEAK_LOADING**2
+    if weak[0]:
+        warn(
+            f"{node.name!r} is in the units of its first item, {node.items[0]!r}, which hardly measures it, so its "
+            f"scale is unsure. Put {str(items[unexplained.argmin()])!r} first."
+        )
+    elif weak.any():
+        note(f"{node.name} is hardly measured by {in_words(items[weak].tolist())}, which its score all but ignores.")
+    if (turned := (loadings < 0) & ~weak).any():
+        note(
+            f"By their loadings, {in_words(items[turned].tolist())} of {node.name} must be worded in reverse, which "
+            f"its score allows for. A high {node.name} means a high {items[0]}."
+        )
+    if skipped := int(np.isnan(answers).any(axis=0).sum()):
+        note(f"Items of {node.name} were skipped in {counted(skipped, 'row')}, each of which is scored from the rest.")
+    return factor
+
+
+def check_reliabilities(table: Table, scales: Mapping[str, Scale], names: list[str]) -> None:
+    """Refuse a reliability that leaves its column less true variance than the other nodes, `names`, explain."""
+    known = {name: scale for name, scale in scales.items() if isinstance(scale, KnownReliability)}
+    if not known:
+        return
+    columns = [table.columns[name] for name in scales]
+    for name in (name for name in names if name not in scales):
+        column, levels = table.columns[name], table.variables[name].levels
+        columns += [column] if levels is None else [column == code for code in range(1, len(levels))]
+    covariance = np.atleast_2d(np.cov([each for each in columns if np.ptp(each * 1.0)], aweights=table.weights, ddof=0))
+    sds = np.sqrt(np.diag(covariance))
+    correlation, errors = covariance / np.outer(sds, sds), np.zeros(len(sds))
+    errors[: len(scales)] = [np.average(scale.fitted.errors[0], weights=table.weights) for scale in scales.values()]
+    # Each node is judged beside the others' true values, and first beside their scores, which must also be possible.
+    for corrected in (correlation, correlation - np.diag(errors / sds**2)):
+        for name, scale in known.items():
+            own = np.arange(len(sds)) == list(scales).index(name)
+            others, between = corrected[~own][:, ~own], correlation[own][0, ~own]
+            least = float(between @ np.linalg.lstsq(others, between, rcond=1e-10)[0])
+            if scale.reliability <= least < 1:
+                raise DataError(
+                    f"{name!r} has reliability={scale.reliability:g}, but the other nodes explain {least:.1%} of its "
+                    f"variance, and cannot explain its error. The least that the data allow is "
+                    f"{np.floor(least * 100 + 1) / 100:g}. Check that figure, and any other node's reliability."
+                )
