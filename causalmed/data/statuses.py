@@ -1,6 +1,6 @@
 """Reads how each subject's follow-up ended, and refuses histories that cannot be."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -10,14 +10,17 @@ from causalmed.core.arrays import Array
 from causalmed.core.notices import note, warn
 from causalmed.data.coding import categories, indicator
 from causalmed.data.frames import in_rows
+from causalmed.display.words import counted
 from causalmed.models.variables import Variable
 from causalmed_graphs.errors import DataError, listing
 from causalmed_graphs.fields import Level
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.nodes import CompetingEvent
+from causalmed_graphs.nodes import CompetingEvent, Mediator
 
 # Words that leave no doubt that the event did not happen.
 _CENSORED = ("censored", "alive", "living", "survived", "no event", "event-free", "event free")
+# Words that mean censoring beside a competing event, though in a column of their own they could be the event.
+_LOST = ("lost", "lost to follow-up", "lost to follow up", "end of follow-up", "end of study", "withdrew", "withdrawn")
 
 
 def competing_column(node: CompetingEvent) -> str:
@@ -28,7 +31,7 @@ def competing_column(node: CompetingEvent) -> str:
 def statuses(frame: pd.DataFrame, graph: Graph) -> dict[str, Array]:
     """Each event column, and any `competing_column`, as 0 and 1."""
     labels, node, own = frame.attrs.get("value_labels", {}), graph.competing_event, graph.outcome.event
-    found = {} if node is None else _competing(node, frame[node.name], labels.get(node.name, {}), own)
+    found = {} if node is None else _competing(node, frame, own)
     for event in graph.events.values():
         if event not in found:
             found[event] = event_indicator(frame[event], labels.get(event, {}))
@@ -62,8 +65,9 @@ def event_indicator(column: pd.Series, labels: Mapping[Level, Level]) -> Array:
     competing = ""
     if len(levels) >= 3:
         competing = (
-            f" If a value marks a competing event, declare it, as in CompetingEvent({column.name!r}, "
-            f"level={levels[-1]!r}), and give a `horizon`."
+            " That takes the other values for censoring. If they rule out the outcome, keep the column as it is, "
+            f"declare them, as in {_declaration(str(column.name), _causes(levels, labels)[1:][-5:] or levels[-1:])}, "
+            "and give a `horizon`."
         )
     raise DataError(
         f"The event column {column.name!r} must be 1 for an event and 0 for censoring, but holds "
@@ -71,35 +75,92 @@ def event_indicator(column: pd.Series, labels: Mapping[Level, Level]) -> Array:
     )
 
 
-def _competing(
-    node: CompetingEvent, column: pd.Series, labels: Mapping[Level, Level], own: str | None
-) -> dict[str, Array]:
+def _competing(node: CompetingEvent, frame: pd.DataFrame, own: str | None) -> dict[str, Array]:
+    """The competing event's indicator, and the outcome's `own`."""
+    all_labels = frame.attrs.get("value_labels", {})
+    column, labels = frame[node.name], all_labels.get(node.name, {})
     levels, codes = categories(column)
     if node.level is None:
         if len(levels) > 2 or node.name == own:
             raise DataError(
                 f"{node.name!r} holds {listing(levels, most=6)}. Say which value marks the competing event, as in "
-                f"CompetingEvent({node.name!r}, level={levels[-1]!r})."
+                f"{_declaration(node.name, _causes(levels, labels)[1:] or levels[-1:])}."
             )
         return {competing_column(node): event_indicator(column, labels)}
-    marked = int(Variable(node.name, levels, None, labels).encode(node.level, "competing event's level"))
-    found = {competing_column(node): (codes == marked).astype(float)}
-    if node.name != own:
-        return found
-    censoring = [
-        k
-        for k, level in enumerate(levels)
-        if level == 0 or str(labels.get(level, level)).strip().casefold() in _CENSORED
+    variable, named = Variable(node.name, levels, None, labels), node.level
+    positions = [
+        int(variable.encode(level, "competing event's level"))
+        for level in (named if isinstance(named, tuple) else [named])
     ]
-    rest = [k for k in range(len(levels)) if k not in (marked, *censoring)]
-    if len(rest) != 1 or marked in censoring:
+    found, marked = {competing_column(node): np.isin(codes, positions).astype(float)}, [levels[k] for k in positions]
+    others = [level for level in _causes(levels, labels) if level not in marked]
+    if own == node.name:
+        found[own] = (codes == levels.index(_only_cause(own, levels, marked, others, labels))).astype(float)
+    elif own is not None:
+        found[own] = event_indicator(frame[own], all_labels.get(own, {}))
+        # A column with only one other value says no more than "not the competing event".
+        if len(levels) > len(set(marked)) + 1:
+            counts = np.bincount(codes[found[own] == 0], minlength=len(levels))
+            _warn_of_other_causes(node.name, marked, {level: counts[levels.index(level)] for level in others})
+    return found
+
+
+def _causes(levels: Sequence[Level], labels: Mapping[Level, Level]) -> list[Level]:
+    """The values of a status column that are not plainly censoring, by their code or their label."""
+    stored = {label: code for code, label in labels.items()}
+
+    def is_censoring(level: Level) -> bool:
+        spellings = {
+            str(each).strip().casefold() for each in (level, labels.get(level, level), stored.get(level, level))
+        }
+        return level == 0 or not spellings.isdisjoint(("0", *_CENSORED, *_LOST))
+
+    return [level for level in levels if not is_censoring(level)]
+
+
+def _declaration(name: str, causes: Sequence[Level]) -> str:
+    return f"CompetingEvent({name!r}, level={causes[0] if len(causes) == 1 else list(causes)!r})"
+
+
+def _only_cause(
+    name: str, levels: Sequence[Level], marked: Sequence[Level], others: Sequence[Level], labels: Mapping[Level, Level]
+) -> Level:
+    """The value that marks the outcome, in a column that also marks the competing event."""
+    if len(others) != 1 or _causes(marked, labels) != list(marked):
+        several = f" List every cause but the outcome's, as in {_declaration(name, [*marked, *others[:-1]])}."
         raise DataError(
-            f"{own!r} holds {listing(levels, most=6)}, so it is not clear which is the outcome's event. Code "
-            f"censoring as 0, or add a column such as data['event'] = data[{own!r}] == {levels[-1]!r} and give the "
-            "outcome event='event'."
+            f"{name!r} holds {listing(levels, most=6)}, so it is not clear which is the outcome's event."
+            f"{several if len(others) > 1 else ''} Code censoring as 0, and leave one other value for the outcome."
         )
-    note(f"The outcome's event was taken to be {own} = {levels[rest[0]]}, as {levels[marked]} is the competing event.")
-    return found | {own: (codes == rest[0]).astype(float)}
+    competing = " or ".join(map(str, marked))
+    note(f"The outcome's event was taken to be {name} = {others[0]}, as {competing} is the competing event.")
+    return others[0]
+
+
+def _warn_of_other_causes(name: str, marked: Sequence[Level], counts: Mapping[Level, int]) -> None:
+    """`counts` has, for each value that is not competing or plainly censoring, its rows without the outcome."""
+    if others := [level for level, count in counts.items() if count]:
+        warn(
+            f"{name!r} is {listing(others, 'or', most=6)} in {counted(sum(counts.values()), 'row')} with neither the "
+            "outcome's event nor the competing one, so they count as censored. If that rules out the outcome too, the "
+            f"risks are overstated: declare {_declaration(name, [*marked, *others])}. If it is censoring, code it as 0."
+        )
+
+
+def censored_at_outcome(frame: pd.DataFrame, node: Mediator, outcome: str) -> pd.DataFrame:
+    """The table, with the follow-up of a mediator that is an event ended at the outcome's, if its node says so."""
+    if not node.censor_at_outcome or node.event is None:
+        return frame
+    time, end = (pd.to_numeric(frame[name], errors="coerce").astype(float).to_numpy() for name in (node.name, outcome))
+    if not (late := time > end).any():
+        return frame
+    had, known = np.full(len(frame), np.nan), frame[node.event].notna().to_numpy()
+    had[known] = event_indicator(frame[node.event][known], frame.attrs.get("value_labels", {}).get(node.event, {}))
+    note(
+        f"{node.name} was followed beyond {outcome} in {counted(late.sum(), 'row')}, and is censored there. "
+        f"That leaves out {counted(np.sum(had[late] > 0), 'later event')}."
+    )
+    return frame.assign(**{node.name: np.where(late, end, frame[node.name]), node.event: np.where(late, 0, had)})
 
 
 def mediator_times(graph: Graph, columns: Mapping[str, Array], index: pd.Index) -> dict[str, Array]:
@@ -111,19 +172,21 @@ def mediator_times(graph: Graph, columns: Mapping[str, Array], index: pd.Index) 
         time, end, had = columns[name], columns[outcome], columns[event] > 0
         if (late := time > end).any():
             raise DataError(
-                f"{name!r} is later than {outcome!r} in {in_rows(index, late)}, but a mediator cannot happen, or "
-                "be watched for, after death or the end of follow-up. Correct the times, and check that both "
-                "count from the same start in the same units."
+                f"{name!r} is later than {outcome!r} in {in_rows(index, late)}, but only what comes before the "
+                "outcome can mediate it. If the mediator was followed for longer, as it can be when the outcome is "
+                f"not death, declare Mediator({name!r}, ..., censor_at_outcome=True). Otherwise correct the times, "
+                "and check that both count from the same start in the same units."
             )
         if (unwatched := ~had & (time < end)).any():
             warn(
-                f"{name} is censored before {outcome} in {in_rows(index, unwatched)}. They count as free of "
-                f"{event} until {outcome}. If they may have had it unseen, censor {outcome} at {name} instead."
+                f"{name} is censored before {outcome} in {counted(unwatched.sum(), 'row')}. They count as free of "
+                f"{event} until {outcome}. If they may have had it unseen, censor {outcome} at {name} instead.",
+                naming=index[unwatched],
             )
         if (same := had & (time == end)).any():
             lead = np.diff(np.unique(np.concatenate([[0], time, end]))).min() / 2
             note(
-                f"{name} equals {outcome} in {in_rows(index, same)} with {event}. The mediator was taken to come "
+                f"{name} equals {outcome} in {counted(same.sum(), 'row')} with {event}. The mediator was taken to come "
                 f"first, by {lead:.3g}: half the smallest gap between two times."
             )
             moved[name] = np.where(same, np.minimum(time - lead, np.nextafter(time, 0)), time)

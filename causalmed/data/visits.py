@@ -7,6 +7,7 @@ from causalmed.core.arrays import Array
 from causalmed.core.notices import note, warn
 from causalmed.data.coding import numbers
 from causalmed.data.frames import in_rows
+from causalmed.data.statuses import censored_at_outcome
 from causalmed_graphs.errors import DataError, listing
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Mediator
@@ -34,6 +35,7 @@ def one_row_each(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:
     for node in graph.mediators:
         if node.event is not None and graph.outcome.event is not None:
             frame = _with_censoring_times(frame, node.name, node.event, graph.outcome.name)
+            frame = censored_at_outcome(frame, node, graph.outcome.name)
     return frame
 
 

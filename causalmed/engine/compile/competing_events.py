@@ -41,7 +41,7 @@ def check_competing_event(graph: Graph, options: Options) -> None:
     node, outcome = graph.competing_event, graph.outcome
     if node is None and options.measure == "time_lost":
         raise refusal("measure='time_lost' is for a study with a CompetingEvent. Use measure='rmst'.", "measure")
-    if node is None or any(each.visits or each.event for each in graph.mediators):
+    if node is None or any(each.visits for each in graph.mediators):
         return
     if outcome.event is None or outcome.family not in (None, "coxph"):
         raise GraphError(
