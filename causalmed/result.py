@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias, cast
 
 import pandas as pd
@@ -11,19 +11,23 @@ import causalmed
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.ratio_inputs import with_ratio_inputs
 from causalmed.core.arguments import ArgumentError, guided
+from causalmed.core.notices import collecting
 from causalmed.display.blocks import Block
+from causalmed.display.conventions import StyleName, conventions_of
 from causalmed.display.diagram import Diagram
 from causalmed.display.displayed import Tabulated
 from causalmed.display.styling import ARGUMENTS, styled
 from causalmed.display.words import capital
 from causalmed.options.habits import OF_A_RESULT
+from causalmed.report import sensitivities
 from causalmed.report.figures.diagrams import result_diagram
 from causalmed.report.pages import comparison_page, result_page
 from causalmed.report.tables.grids import labelled_table
+from causalmed.report.tables.regressions import regressions
 from causalmed.report.tables.summary import Layout, Summary, summarise
 from causalmed.report.tables.table_one import description_of, with_description
+from causalmed.report.text.answers import QUESTION_KEYS, answers_of
 from causalmed.report.text.methods import Methods, methods_of
-from causalmed.report.text.questions import QUESTION_KEYS
 from causalmed.results import contrasts
 from causalmed.results.comparison import ComparedFindings
 from causalmed.results.description import Description
@@ -311,10 +315,11 @@ class Result(Tabulated):
         digits: int | None = None,
         *,
         averages: bool = False,
-        p_values: bool = False,
+        p_values: bool | None = None,
         labels: Mapping[str, str] | None = None,
         caption: str | None = None,
         across: str | None = None,
+        style: StyleName = None,
     ) -> Summary:
         """The table for a paper: each effect under its name in words, as "1.45 (1.21 to 1.74)".
 
@@ -324,10 +329,11 @@ class Result(Tabulated):
                 "average_indirect" are the means of the pure and the total natural effects.
             digits: The decimals of every number. By default they follow the size of the estimates.
             averages: Add the two average effects, which R's mediation package reports.
-            p_values: Add a column of p-values.
+            p_values: Add a column of p-values. By default only APA style has one.
             labels: Your own names for some rows, such as {"tnie": "Indirect effect"}.
             caption: Your own caption.
-            across: A level of the table's index, such as "subgroup" or "horizon", whose values become columns.
+            across: A level of the table's index, such as "subgroup" or "effect", whose values become columns.
+            style: "apa" for the conventions of psychology's journals.
 
         Returns:
             The table, which prints, and writes itself as text, HTML, Markdown, LaTeX, Excel and Word.
@@ -336,30 +342,57 @@ class Result(Tabulated):
             >>> result.summary(["te", "tnie"], digits=2).table["label"].tolist()
             ['Total effect', 'Total natural indirect effect']
         """
-        return summarise({"": self._analysis}, Layout(effects, digits, averages, p_values, labels, caption, across))
+        return summarise(
+            {"": self._analysis},
+            Layout(effects, digits, averages, p_values, labels, caption, across, conventions_of(style)),
+        )
 
-    def describe(self) -> Description:
+    def regressions(
+        self, digits: int | None = None, *, models: Names | None = None, style: StyleName = None
+    ) -> Summary:
+        """The fitted models side by side, with n, R² and F, or the counterparts that their families have.
+
+        Args:
+            digits: The decimals of every number.
+            models: The columns, by their names in `models`. By default, every model that has coefficients.
+            style: "apa" for the conventions of psychology's journals, with stars.
+
+        Returns:
+            The table, which prints, and writes itself as text, HTML, Markdown, LaTeX, CSV, Excel and Word.
+
+        Example:
+            >>> result.regressions().table.index.names
+            FrozenList(['model', 'term'])
+        """
+        return regressions(self._analysis, models, digits, conventions_of(style))
+
+    def describe(self, *, style: StyleName = None) -> Description:
         """Table 1 of the data that were analysed. A saved result keeps it.
+
+        Args:
+            style: "apa" for the table of psychology's journals: means, standard deviations and correlations.
 
         Returns:
             What `Study.describe` gives for the same data and subset.
         """
         if (description := description_of(self._analysis)) is None:
             raise DataError("This result was saved without its Table 1. Use result.study.describe(data).")
-        return description
+        if conventions_of(style).correlates and description.correlations is None:
+            raise DataError("This result was saved without correlations. Use result.study.describe(data, style='apa').")
+        return replace(description, style=style)
 
-    def methods(self, *, sensitivity: Sensitivity | Iterable[Sensitivity] | bool = True) -> Methods:
+    def methods(self, *, sensitivity: Sensitivity | Iterable[Sensitivity] | bool = False) -> Methods:
         """The statistical methods as a paragraph for a paper, with its references.
 
         Args:
-            sensitivity: The sensitivity analyses to mention, as for `report`.
+            sensitivity: The sensitivity analyses that you ran, to be mentioned. True stands for the E-values.
 
         Returns:
             The `paragraph` and its `references`, which print together.
         """
-        from causalmed.report.document import chosen_analyses
-
-        return methods_of(self._analysis, chosen_analyses(self._analysis, sensitivity, self.e_values)[0])
+        if sensitivity is True:
+            return methods_of(self._analysis, sensitivities.with_e_values(self._analysis, True, self.e_values)[0])
+        return methods_of(self._analysis, sensitivities.passed(self._analysis, sensitivity))
 
     def plot(
         self,
@@ -390,7 +423,8 @@ class Result(Tabulated):
         from causalmed.report.figures.plots import plot_result
 
         chosen, style = _question_and_style(question)
-        return styled(lambda: plot_result(self._analysis, kind, ax, effects, weights, chosen), ax, style)
+        answers = answers_of(self._analysis)
+        return styled(lambda: plot_result(self._analysis, answers, kind, ax, effects, weights, chosen), ax, style)
 
     def plot_checks(self, node: str | None = None, ax: "Axes | None" = None) -> "Figure":
         """Draw the data beside each working model, for the checks that found the most.
@@ -404,7 +438,8 @@ class Result(Tabulated):
         """
         from causalmed.report.figures.check_plots import plot_checks
 
-        return plot_checks(self._analysis, node, ax)
+        with collecting():  # Each panel may give the same warning.
+            return plot_checks(self._analysis, node, ax)
 
     def diagram(
         self,
@@ -436,20 +471,27 @@ class Result(Tabulated):
             '<svg'
         """
         style = {"font": font, "font_size": font_size, "colours": colours, "direction": direction, "size": size}
-        return result_diagram(self._analysis, show, **style, **question)
+        return result_diagram(self._analysis, answers_of(self._analysis), show, **style, **question)
 
     def report(
-        self, path: str | os.PathLike[str], *, sensitivity: Sensitivity | Iterable[Sensitivity] | bool = True
+        self,
+        path: str | os.PathLike[str],
+        *,
+        sensitivity: Sensitivity | Iterable[Sensitivity] | bool = True,
+        appendix: bool = False,
+        style: StyleName = None,
     ) -> None:
-        """Write the whole analysis as one file, from its finding and Table 1 to a methods paragraph.
+        """Write some four pages: the finding, the diagram, Table 1, the effects, what is in doubt, and the methods.
 
         Args:
             path: A name that ends with .html, for a page that needs no network, or with .docx, for Word.
             sensitivity: This result's own sensitivity analyses, to show beside the E-values. False leaves all out.
+            appendix: Add every estimate, model and check, the AGReMA checklist and the study file.
+            style: "apa" for the conventions of psychology's journals.
         """
         from causalmed.report.document import write_report
 
-        write_report(self._analysis, path, sensitivity, self.e_values, lambda: description_of(self._analysis))
+        write_report(self._analysis, path, sensitivity, self.e_values, conventions_of(style), with_appendix=appendix)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as versioned JSON, with all that its report needs. The rows of the data are not saved.
@@ -556,10 +598,11 @@ def summary(
     digits: int | None = None,
     *,
     averages: bool = False,
-    p_values: bool = False,
+    p_values: bool | None = None,
     labels: Mapping[str, str] | None = None,
     caption: str | None = None,
     across: str | None = None,
+    style: StyleName = None,
 ) -> Summary:
     """Several results side by side, in one table for a paper.
 
@@ -572,6 +615,7 @@ def summary(
         labels: Your own names for some rows.
         caption: Your own caption.
         across: A level of the tables' index whose values become columns.
+        style: "apa" for the conventions of psychology's journals.
 
     Returns:
         The table, as `Result.summary` gives it.
@@ -587,7 +631,7 @@ def summary(
     named = {str(name): each._analysis for name, each in results.items()}
     if len(named) < len(results) or (len(named) > 1 and not all(named)):
         raise OptionError("Each result needs a name of its own, for the header of its column.")
-    return summarise(named, Layout(effects, digits, averages, p_values, labels, caption, across))
+    return summarise(named, Layout(effects, digits, averages, p_values, labels, caption, across, conventions_of(style)))
 
 
 def _question_and_style(arguments: Mapping[str, object]) -> tuple[dict[str, object], dict[str, object]]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from causalmed.display.blocks import Grid
 
-_WHOLE_PART = re.compile(r"[<+-]?(?:\d[\d,]*|∞)")
+_WHOLE_PART = re.compile(r"(?:[<>] ?|[+-])?(?:\d[\d,]*|∞|(?=\.\d))")
 _LIMITS = re.compile(r"(\S+) to (\S+)")
 
 
@@ -16,6 +16,11 @@ class Piece(NamedTuple):
     before: str
     text: str
     after: str
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell opens with one."""
+    return _WHOLE_PART.match(cell) is not None
 
 
 def whole_part(cell: str) -> str:
@@ -29,7 +34,7 @@ def aligned(grid: Grid) -> list[list[list[Piece]]]:
     rows = [[[Piece("", cell, "")] for cell in row.cells] for row in grid.rows]
     body = [k for k, row in enumerate(grid.rows) if row.style != "heading"]
     for column in (k for k, numeric in enumerate(grid.numeric) if numeric):
-        cells = {k: grid.rows[k].cells[column] for k in body if whole_part(grid.rows[k].cells[column])}
+        cells = {k: grid.rows[k].cells[column] for k in body if is_number(grid.rows[k].cells[column])}
         limits = [found.groups() for cell in cells.values() if (found := _LIMITS.fullmatch(cell))]
         if limits and len(limits) == len(cells):
             lows, highs = map(_on_the_point, zip(*limits, strict=True))

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 NOT_IDENTIFIED = "NOT IDENTIFIED"
+#: Journals set these in italics, where one heads a column or a row.
+SYMBOLS = frozenset({"p", "n", "M", "SD", "SE", "F", "R²", "df"})
 
 
 @dataclass(frozen=True)
 class Text:
     words: str
-    style: Literal["title", "finding", "heading", "caption", "plain", "small", "alert", "code"] = "plain"
+    style: Literal["title", "finding", "heading", "caption", "subcaption", "plain", "small", "alert", "code"] = "plain"
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,10 @@ class Picture:
     svg: Callable[[], str]
     png: Callable[[], bytes]
     caption: str
+    #: Otherwise the caption is only for those who cannot see the drawing.
+    shows_caption: bool = True
+    #: Says why it cannot be drawn on this computer, if it cannot.
+    obstacle: Callable[[], str] = str
 
 
 @dataclass(frozen=True)

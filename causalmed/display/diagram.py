@@ -6,16 +6,19 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryFile
 
 from causalmed.core.arguments import Guided
+from causalmed.display.blocks import Picture
 from causalmed.files.atomic import write_atomically
 from causalmed_graphs.errors import FileError, OptionError, listing
 
 __all__ = ["Diagram"]
 
 _PNG_DOTS_PER_INCH = 200
+_HOW_TO_SEE = "show it in a notebook, or write it with .save('diagram.svg')"
 _GRAPHVIZ = threading.Lock()  # It keeps global state.
 
 
@@ -67,12 +70,14 @@ class Diagram(Guided):
         write_atomically(path, formats[suffix]() if suffix in formats else self.dot)
 
     def __repr__(self) -> str:
-        return "<Diagram: show it in a notebook, or write it with .save('diagram.svg')>"
+        return f"<Diagram: {obstacle() or _HOW_TO_SEE}>"
 
-    def _repr_svg_(self) -> str:
-        return self.svg()
+    def _repr_svg_(self) -> str | None:
+        return None if obstacle() else self.svg()
 
     def _drawn(self, kind: str, **settings: int) -> bytes:
+        if lacking := obstacle():
+            raise FileError(f"{lacking} Or save its source, with .save('diagram.dot'), for any Graphviz program.")
         import pygraphviz
 
         with _GRAPHVIZ, _without_font_chatter():
@@ -82,6 +87,20 @@ class Diagram(Guided):
                 return bytes(graph.draw(format=kind, prog="dot"))
             except ValueError as error:
                 raise OptionError(f"Graphviz cannot draw this diagram ({error}). Check its DOT text.") from error
+
+
+def obstacle() -> str:
+    """What keeps diagrams from being drawn on this computer, and its remedy. Empty if nothing does."""
+    try:
+        import_module("pygraphviz")
+    except (ImportError, OSError):
+        return "The diagram cannot be drawn, since pygraphviz cannot be loaded. Install it: pip install -U pygraphviz."
+    return ""
+
+
+def as_picture(diagram: Callable[[], Diagram], caption: str) -> Picture:
+    """A diagram for a page."""
+    return Picture(lambda: diagram().svg(), lambda: diagram().png(), caption, obstacle=obstacle)
 
 
 @contextmanager

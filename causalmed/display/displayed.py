@@ -10,7 +10,7 @@ import pandas as pd
 from causalmed.core.arguments import Guided
 from causalmed.display import exports, workbooks
 from causalmed.display.blocks import Block
-from causalmed.display.text import as_text
+from causalmed.display.text import as_text, for_console
 from causalmed.files.atomic import write_atomically
 from causalmed_graphs.errors import FileError, listing
 
@@ -23,7 +23,7 @@ class Displayed(Guided, ABC):
         """What it shows. With `whole`, a long table keeps every row."""
 
     def __str__(self) -> str:
-        return as_text(list(self._page()))
+        return for_console(self._page())
 
     def __repr__(self) -> str:
         return str(self)

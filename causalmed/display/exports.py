@@ -9,6 +9,7 @@ from typing import NamedTuple
 from causalmed.display.alignment import Piece, aligned
 from causalmed.display.blocks import Block, Facts, Grid, Remarks, Row, Text
 from causalmed.files.atomic import write_atomically
+from causalmed_graphs.writable import writable
 
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -22,11 +23,12 @@ _LATEX = {
     "|": r"\textbar{}",
     "'": r"\textquotesingle{}",
     "`": r"\textasciigrave{}",
+    "²": r"\textsuperscript{2}",
     '"': r"{\ttfamily\char34}",
     **{
         symbol: rf"\ensuremath{{\{name}}}"
         for symbol, name in zip(
-            "≤≥≠≈∞↔→×", ("le", "ge", "ne", "approx", "infty", "leftrightarrow", "to", "times"), strict=True
+            "≤≥≠≈∞↔→×†", ("le", "ge", "ne", "approx", "infty", "leftrightarrow", "to", "times", "dagger"), strict=True
         )
     },
     **{
@@ -48,6 +50,7 @@ class Captioned(NamedTuple):
 
 
 def deliver(text: str, path: str | os.PathLike[str] | None) -> str | None:
+    text = writable(text)
     if path is None:
         return text
     write_atomically(path, text)
@@ -81,7 +84,7 @@ def _ended(words: str) -> str:
 
 
 def _one_line(words: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", words)
+    return writable(words).replace("\n", " ")
 
 
 def markdown(content: Captioned) -> str:
@@ -89,7 +92,7 @@ def markdown(content: Captioned) -> str:
 
     def text(words: str) -> str:
         words = _one_line(words).replace("&", "&amp;").replace(">", "&gt;")
-        return re.sub(r"([\\`*_\[\]|#$~])", r"\\\1", re.sub(r"<(?![\d -])", "&lt;", words))
+        return re.sub(r"([\\`*_\[\]|#$~])", r"\\\1", re.sub(r"<(?![\d .-])", "&lt;", words))
 
     def line(row: Row) -> str:
         cells = [text(cell) for cell in row.cells]
@@ -111,7 +114,7 @@ def latex(content: Captioned) -> str:
         return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(character, character) for character in _one_line(words)))
 
     def figures(words: str) -> str:
-        return re.sub(r"(?<!\w)-(?=[\di\\])", "$-$", text(words))
+        return re.sub(r"(?<!\w)-(?=[\di\\.])", "$-$", text(words))
 
     def number(pieces: Sequence[Piece]) -> str:
         before, whole = pieces[0].before, "".join(piece.text for piece in pieces)

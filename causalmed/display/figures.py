@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from causalmed.display.blocks import Picture
+from causalmed.display.fonts import add_fallback_fonts, drawable
 from causalmed.display.text import wrapped
 from causalmed_graphs import styles
 from causalmed_graphs.errors import OptionError
+from causalmed_graphs.writable import writable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,6 +73,7 @@ def _image(draw: Callable[["Axes"], object], kind: str) -> bytes:
         figure, content = Figure(figsize=(_WIDTH, _HEIGHT), layout="constrained", label=_FOR_A_REPORT), BytesIO()
         draw(ax := figure.add_subplot())
         make_room(ax)
+        add_fallback_fonts(figure)
         unstamped = {"Date": None, "Creator": None} if kind == "svg" else None
         figure.savefig(content, format=kind, dpi=200, bbox_inches="tight", metadata=unstamped)
     return content.getvalue()
@@ -78,7 +81,7 @@ def _image(draw: Callable[["Axes"], object], kind: str) -> bytes:
 
 def literal(words: str, width: int = 200) -> str:
     """Wrapped, and with its dollar signs kept from being read as mathematics."""
-    lines = (line for part in words.split("\n") for line in wrapped(part, width=width) or [""])
+    lines = (line for part in drawable(writable(words)).split("\n") for line in wrapped(part, width=width) or [""])
     return "\n".join(lines).replace("$", r"\$")
 
 

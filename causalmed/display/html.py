@@ -7,18 +7,19 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from causalmed.display.alignment import aligned
-from causalmed.display.blocks import Block, Section
+from causalmed.display.blocks import SYMBOLS, Block, Section
+from causalmed_graphs.writable import writable
 
 
 def as_html(blocks: Sequence[Block]) -> str:
-    return _templates().get_template("view.html").render(blocks=blocks)
+    return writable(_templates().get_template("view.html").render(blocks=blocks))
 
 
 def as_document(title: str, blocks: Sequence[Block]) -> str:
     """A whole page. Any sections come last, after links to them."""
     opening = [block for block in blocks if not isinstance(block, Section)]
     sections = [block for block in blocks if isinstance(block, Section)]
-    return _templates().get_template("report.html").render(title=title, opening=opening, sections=sections)
+    return writable(_templates().get_template("report.html").render(title=title, opening=opening, sections=sections))
 
 
 @cache
@@ -30,6 +31,7 @@ def _templates() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    templates.globals["symbols"] = SYMBOLS
     templates.filters["kind"] = lambda block: type(block).__name__
     templates.filters["aligned"] = aligned
     # As an image, a drawing keeps its styles and ids to itself.

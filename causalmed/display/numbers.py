@@ -1,11 +1,15 @@
 """Numbers as people read them. Rounding never makes a small number look like zero."""
 
 from collections.abc import Iterable, Sequence
-from math import floor, isfinite, isnan, log10
+from math import ceil, floor, isfinite, isnan, log10
+from numbers import Integral
 from statistics import median_low
+
+from causalmed_graphs.errors import OptionError
 
 # Beyond these, a number is written with an exponent.
 _MOST_DECIMALS, _LARGEST = 8, 1e9
+_MOST_DIGITS = 12
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -59,15 +63,19 @@ def fixed(value: float, decimals: int, null: float = 0.0) -> str:
     return ratio(value) if null else number(value, 2 if decimals <= _MOST_DECIMALS else 3)
 
 
-def p_value(value: float) -> str:
+def p_value(value: float, *, is_bound: bool = False) -> str:
+    """It `is_bound` if it is the least that so many replicates can show."""
     if isnan(value) or value < 0.001:
         return "" if isnan(value) else "<0.001"
+    if is_bound:
+        return f"<{ceil(round(1000 * value, 9)) / 1000:.3f}"
     # Just under 0.05 must not read as 0.05 itself.
     return "<0.050" if 0.0495 <= value < 0.05 else f"{value:.3f}"
 
 
 def percent(share: float) -> str:
-    return "" if isnan(share) else f"{number(100 * share, 3 if abs(share) > 0.995 else 2)}%"
+    """With the digits that a table gives the share, at two decimals."""
+    return "" if isnan(share) else f"{fixed(100 * share, 0)}%"
 
 
 def stated_percent(share: float) -> str:
@@ -80,3 +88,10 @@ def level(value: object) -> str:
     if not isinstance(value, float):
         return str(value)
     return f"{value:.12g}" if float(f"{value:.9g}") == value else number(value, 4)
+
+
+def check_digits(digits: object) -> None:
+    if digits is not None and not (
+        isinstance(digits, Integral) and not isinstance(digits, bool) and 0 <= int(digits) <= _MOST_DIGITS
+    ):
+        raise OptionError(f"digits={digits!r} is not valid. Give the decimals, from 0 to {_MOST_DIGITS}.")

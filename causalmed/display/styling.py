@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
+from causalmed.core.notices import collecting
 from causalmed.display.figures import RULE
+from causalmed.display.fonts import add_fallback_fonts
 from causalmed_graphs.errors import OptionError, suggest
 
 if TYPE_CHECKING:
@@ -40,7 +42,8 @@ def styled(draw: Callable[[], "Axes"], ax: "Axes | None", arguments: Mapping[str
         raise OptionError(f"`{sizing[0]}` is for a new figure. Leave out `ax`, or set it on the figure of your axes.")
     # What the user drew earlier on their own axes keeps its looks.
     earlier = set(getattr(ax, "get_children", list)())
-    drawn = draw()
+    with collecting():  # Each label may give the same warning.
+        drawn = draw()
     for name in sorted(style, key=ARGUMENTS.index, reverse=True):
         try:
             _apply(drawn, earlier, name, style[name])
@@ -48,6 +51,7 @@ def styled(draw: Callable[[], "Axes"], ax: "Axes | None", arguments: Mapping[str
             if ax is None:
                 plt.close(drawn.figure.figure)
             raise OptionError(f"Matplotlib cannot use {name}={style[name]!r}: {error}") from None
+    add_fallback_fonts(drawn.figure.figure)
     return drawn
 
 

@@ -1,17 +1,50 @@
 """A page as plain text."""
 
-from collections.abc import Iterable, Iterator
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import zip_longest
 from textwrap import wrap
 
 from causalmed.display.alignment import Piece, aligned
 from causalmed.display.blocks import NOT_IDENTIFIED, Block, Facts, Grid, Remarks, Row, Text
+from causalmed_graphs.writable import writable
 
 WIDTH = 100
 _NARROWEST = 16
 _UNBROKEN = NOT_IDENTIFIED.replace(" ", "\N{NO-BREAK SPACE}")
 _GAP = "  "
+_IN_ASCII = {"≤": "<=", "≥": ">=", "≠": "!=", "→": "->", "←": "<-", "↔": "<->", "∞": "inf", "′": "'", "χ": "chi"}
+_IN_ASCII |= {"×": "x", "²": "2", "†": "+", "±": "+/-", "α": "alpha", "ω": "omega"}
+
+
+def for_console(blocks: Iterable[Block]) -> str:
+    """Text that can be printed. A redirected Windows console takes only the characters of its code page."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+
+    def spelt(character: str) -> str:
+        return character if character.encode(encoding, "ignore") else _IN_ASCII.get(character, "?")
+
+    def printable(words: str) -> str:
+        words = re.sub(r"\bρ\b", "rho", writable(words))  # As the argument is typed.
+        return words if words.isascii() else "".join(map(spelt, words))
+
+    return as_text(_respelt(block, printable) for block in blocks)
+
+
+def _respelt(block: Block, respell: Callable[[str], str]) -> Block:
+    match block:
+        case Text(words, style):
+            return Text(respell(words), style)
+        case Facts(items):
+            return Facts([(respell(name), respell(words)) for name, words in items])
+        case Remarks(kind, items):
+            return Remarks(kind, [respell(words) for words in items])
+        case Grid(header, rows, numeric):
+            rows = [replace(row, cells=[respell(cell) for cell in row.cells]) for row in rows]
+            return Grid([respell(name) for name in header], rows, numeric)
+    return block
 
 
 def as_text(blocks: Iterable[Block]) -> str:

@@ -1,6 +1,5 @@
 """A page as a Word document. It uses Word's own styles, so that a journal's template restyles it."""
 
-import re
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from io import BytesIO
@@ -13,13 +12,12 @@ from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Inches, Pt, RGBColor
 
-from causalmed.display.alignment import whole_part
-from causalmed.display.blocks import Block, Facts, Folded, Grid, Picture, Remarks, Row, Section, Text
+from causalmed.display.alignment import is_number, whole_part
+from causalmed.display.blocks import SYMBOLS, Block, Facts, Folded, Grid, Picture, Remarks, Row, Section, Text
+from causalmed_graphs.writable import writable
 
-# XML cannot hold these characters.
-_UNWRITABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 # In points. The text's width suits both A4 and US Letter.
-_TEXT_WIDTH, _TALLEST_PICTURE, _CELL_MARGINS, _TABLE_FONT = 460, 560, 11, 9
+_TEXT_WIDTH, _TALLEST_PICTURE, _CELL_MARGINS, _TABLE_FONT = 460, 400, 11, 9
 _CHARACTER = 0.56  # A digit's width, as a share of the font's size.
 _ROWS_KEPT_TOGETHER, _NARROWEST_WORDS = 30, 16
 
@@ -32,14 +30,10 @@ def as_word(title: str, blocks: Iterable[Block]) -> bytes:
     return content.getvalue()
 
 
-def _plain(words: str) -> str:
-    return _UNWRITABLE.sub(" ", words)
-
-
 def _new_document(title: str) -> Any:
     document = Document()
     properties = document.core_properties
-    properties.title, properties.author, properties.comments = _plain(title)[:255], "", ""
+    properties.title, properties.author, properties.comments = writable(title)[:255], "", ""
     properties.created = properties.modified = datetime.now(UTC)
     page = document.sections[0]
     page.left_margin = page.right_margin = (page.page_width - Pt(_TEXT_WIDTH)) // 2
@@ -48,6 +42,8 @@ def _new_document(title: str) -> Any:
         font.size, font.color.rgb = Pt(size), RGBColor(0, 0, 0)
     document.styles["Normal"].font.name = "Calibri"
     document.styles["Normal"].paragraph_format.space_after = Pt(6)
+    document.styles["Normal"].paragraph_format.line_spacing = 1.05
+    document.styles["Heading 1"].paragraph_format.space_before = Pt(14)
     for name, size, space in (("Table Text", _TABLE_FONT, 1.5), ("Note", 9, 3), ("Code", 8, 3)):
         style = document.styles.add_style(name, document.styles["Normal"].type)
         style.base_style, style.font.size = document.styles["Normal"], Pt(size)
@@ -68,43 +64,49 @@ def _write(document: Any, blocks: Iterable[Block]) -> None:
             case Remarks("Warning", items):
                 for words in items:
                     _write_led(document, "Warning: ", words)
-            case Remarks(kind, items):
+            case Remarks(_, items):
                 for words in items:
-                    document.add_paragraph(_plain(words), "Note" if kind == "Note" else "Normal")
+                    document.add_paragraph(writable(words), "Note")
             case Grid():
                 _write_grid(document, block)
             case Picture():
                 _write_picture(document, block)
             case Section(heading, inner) | Folded(heading, inner):
-                document.add_heading(_plain(heading), 1 if isinstance(block, Section) else 2)
+                document.add_heading(writable(heading), 1 if isinstance(block, Section) else 2)
                 _write(document, inner)
 
 
 def _write_text(document: Any, text: Text) -> None:
     styles = {"title": "Title", "heading": "Heading 2", "caption": "Caption", "small": "Note", "code": "Code"}
     paragraph = document.add_paragraph(style=styles.get(text.style, "Normal"))
-    run = paragraph.add_run(_plain(text.words))
+    run = paragraph.add_run(writable(text.words))
     if text.style == "alert":
         run.bold, run.font.color.rgb = True, RGBColor(0xB0, 0x40, 0)
+    if text.style == "subcaption":
+        run.italic = paragraph.paragraph_format.keep_with_next = True
     if text.style == "caption":
         paragraph.paragraph_format.keep_with_next, paragraph.paragraph_format.space_before = True, Pt(10)
 
 
 def _write_led(document: Any, lead: str, words: str) -> None:
     paragraph = document.add_paragraph()
-    paragraph.add_run(_plain(lead)).bold = True
-    paragraph.add_run(_plain(words))
+    paragraph.add_run(writable(lead)).bold = True
+    paragraph.add_run(writable(words))
 
 
 def _write_picture(document: Any, picture: Picture) -> None:
+    if obstacle := picture.obstacle():
+        document.add_paragraph(writable(f"{picture.caption} {obstacle}"), "Note")
+        return
     content = picture.png()
     image = Image.from_blob(content)
     shrink = min(1.0, Pt(_TEXT_WIDTH) / image.width, Pt(_TALLEST_PICTURE) / image.height)
     paragraph = document.add_paragraph()
-    paragraph.paragraph_format.keep_with_next = True
+    paragraph.paragraph_format.keep_with_next = picture.shows_caption
     shape = paragraph.add_run().add_picture(BytesIO(content), width=round(image.width * shrink))
-    shape._inline.docPr.set("descr", _plain(picture.caption))  # What a screen reader says.
-    document.add_paragraph(_plain(picture.caption), "Note")
+    shape._inline.docPr.set("descr", writable(picture.caption))  # What a screen reader says.
+    if picture.shows_caption:
+        document.add_paragraph(writable(picture.caption), "Note")
 
 
 def _write_grid(document: Any, grid: Grid) -> None:
@@ -129,13 +131,13 @@ def _write_grid(document: Any, grid: Grid) -> None:
         for k, (cell, words) in enumerate(zip(cells, row.cells, strict=True)):
             paragraph = cell.paragraphs[0]
             paragraph._p.style = style  # Setting it by name searches all the styles for each cell.
-            run, layout = paragraph.add_run(_plain(words)), paragraph.paragraph_format
+            run, layout = paragraph.add_run(writable(words)), paragraph.paragraph_format
             run.font.size = None if size == _TABLE_FONT else Pt(size)
             run.bold = is_header or (row.style == "strong" and not grid.numeric[k]) or None
-            run.italic = row.style == "heading" or None
+            run.italic = row.style == "heading" or (words in SYMBOLS and (is_header or k == 0)) or None
             layout.keep_with_next = not is_last and (len(rows) <= _ROWS_KEPT_TOGETHER or row.style == "heading")
             if grid.numeric[k] and row.style != "heading":
-                if is_header or not whole_part(words):
+                if is_header or not is_number(words):
                     paragraph.alignment = WD_ALIGN_PARAGRAPH.CENTER
                 elif " " not in words:
                     # A decimal tab stop would be simpler, but LibreOffice breaks a number at it in a narrow cell.

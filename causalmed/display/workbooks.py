@@ -1,6 +1,5 @@
 """Tables for spreadsheets, in which users' text is never run as a formula."""
 
-import re
 from collections.abc import Mapping, Sequence
 from io import BytesIO
 from math import isfinite
@@ -8,14 +7,17 @@ from math import isfinite
 import pandas as pd
 
 from causalmed.display.frames import flat
+from causalmed_graphs.writable import writable
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def csv(table: pd.DataFrame) -> str:
     def defused(value: object) -> object:
-        runs = isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS)
-        return f"'{value}" if runs else value
+        if not isinstance(value, str):
+            return value
+        words = writable(value)
+        return f"'{words}" if words.lstrip().startswith(_FORMULA_STARTS) else words
 
     frame = flat(table).astype(object).map(defused).rename(columns=defused)
     return str(frame.to_csv(index=False, lineterminator="\n"))
@@ -53,4 +55,4 @@ def workbook(sheets: Mapping[str, Sequence[Sequence[object]]]) -> bytes:
 def _storable(value: object) -> object:
     if isinstance(value, bool | int) or (isinstance(value, float) and isfinite(value)):
         return value
-    return None if pd.isna(value) is True else re.sub(r"[\x00-\x08\x0b-\x1f]", " ", str(value))
+    return None if pd.isna(value) is True else writable(str(value))

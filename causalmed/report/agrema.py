@@ -25,12 +25,12 @@ _FOR_THE_AUTHOR = {
 }
 _IN_THE_REPORT = {
     9: ("Effects of interest", "Methods"),
-    10: ("Assumed causal model", "Diagram"),
+    10: ("Assumed causal model", "Figure 1"),
     11: ("Causal assumptions", "Assumptions; Methods"),
     14: ("Statistical methods", "Methods"),
     15: ("Sensitivity analyses", "Methods"),
     17: ("Participants (results)", "The sample"),
-    18: ("Outcomes and estimates", "Estimates; Fitted models"),
+    18: ("Outcomes and estimates", "Effects; Fitted models"),
     19: ("Sensitivity parameters", "Sensitivity analysis"),
 }
 

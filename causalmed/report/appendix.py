@@ -1,27 +1,80 @@
-"""The parts of a report that say how far its numbers can be trusted, and how they were made."""
+"""The appendix of a report: every estimate, model and check, and how the numbers were made."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 
 from causalmed.display.blocks import Block, Facts, Grid, Remarks, Row, Text
 from causalmed.display.frames import frame_grid
 from causalmed.display.numbers import fixed, p_value
-from causalmed.display.words import capital, counted, joined
+from causalmed.display.words import capital, joined
+from causalmed.estimands.effects import ANALOGUE
 from causalmed.files.study_files import study_text
-from causalmed.report import pages
-from causalmed.report.text import names, words
+from causalmed.report import agrema, pages, sensitivities
+from causalmed.report.figures.pictures import forest_pictures, plot_picture
+from causalmed.report.tables.grids import effects_grid
+from causalmed.report.text import estimand, footnotes, sampling, variables
+from causalmed.report.text.answers import Answer, describe
 from causalmed.report.text.coefficients import term_label
+from causalmed.report.text.doubts import checks_summary, verdicts
+from causalmed.report.text.effect_sentences import readings
 from causalmed.results.findings import Findings
 from causalmed.results.models import model_page
+from causalmed.results.sensitivity import Sensitivity
+from causalmed.results.weights import weights_page
 from causalmed_graphs.errors import FileError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.paths import path_text
 from causalmed_graphs.verdict import Assumption, in_words, notes_of
 
 
-def assumptions(result: Findings) -> Iterator[Block]:
-    verdict, graph = words.verdict(result), result.study.graph
-    yield Facts(words.verdict_facts(verdict))
+def sections(
+    result: Findings, answers: Sequence[Answer], analyses: Sequence[Sensitivity], *, has_table_1: bool
+) -> dict[str, Iterable[Block]]:
+    return {
+        "Every estimate": _estimates(result, answers),
+        "What the estimates mean": _readings(result, answers),
+        "Assumptions": _assumptions(result),
+        "Checks of the models": _checks(result),
+        "Sensitivity analysis": sensitivities.the_rest(analyses),
+        "Variables and approach": _approach(result),
+        "Weights": _weights(result, answers),
+        "Fitted models": _models(result),
+        "AGReMA checklist": agrema.checklist(has_table_1=has_table_1, has_sensitivity=bool(analyses)),
+        "Study file": _study_file(result),
+    }
+
+
+def _estimates(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
+    yield from (Text("Flow of rows", "caption"), sampling.flow_grid(result))
+    yield from (Text("The estimates, with standard errors", "caption"), effects_grid(result, answers, Answer.shown))
+    yield from (*pages.table_foot(result, answers), *forest_pictures(result, answers))
+
+
+def _readings(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
+    yield Text(f"These readings rest on the assumptions below. The estimates are {estimand.population(result)}.")
+    for answer in [answers[0], *[answer for answer in answers if answer.between][:1]]:
+        if answer.labels:
+            yield Text(f"For {describe(result, answer)}", "heading")
+        kept = [(e, text) for e, text in readings(result, answer) if not answer.between or e in answer.leading()]
+        yield Facts([(e.label + ANALOGUE if e.effect.analogue else e.label, text) for e, text in kept])
+    if len(answers) > 1:
+        yield Text("The other rows of the table read in the same way.", "small")
+
+
+def _weights(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
+    for name, summary in result.weights.items():
+        heading, facts, *_ = weights_page(summary)
+        formula = [("Formula", result.plan.weights[name])] if name in result.plan.weights else []
+        yield from (heading, facts, Facts(formula))
+        yield plot_picture(result, answers, "weights", f"The spread of the {name}.", weights=name)
+        if len(summary.balance):
+            caption = "How far apart the groups are, before and after weighting."
+            yield plot_picture(result, answers, "balance", caption, weights=name)
+
+
+def _assumptions(result: Findings) -> Iterator[Block]:
+    verdict, graph = estimand.verdict(result), result.study.graph
+    yield Facts(estimand.verdict_facts(verdict))
     rows = []
     for each in verdict.assumptions:
         path = each.path and f"Open path: {path_text(graph.dag, each.path, lambda name: graph[name].title, '← → ↔')}"
@@ -29,6 +82,7 @@ def assumptions(result: Findings) -> Iterator[Block]:
         is_needed = each.holds or not result.details.unidentified
         cells = [each.name, joined(" ", _statement(graph, each), path or ""), status]
         rows.append(Row(cells, "plain" if is_needed else "doubtful"))
+    yield Text("What the effects assume", "caption")
     yield Grid(["", "Assumption", "Status"], rows, [False, False, False])
     others = (
         "Every estimate also needs consistency (the interventions are well defined), positivity (each compared value "
@@ -52,43 +106,40 @@ def _statement(graph: Graph, assumption: Assumption) -> str:
     return statements.get(assumption.name, assumption.statement)
 
 
-def checks(result: Findings) -> Iterator[Block]:
+def _checks(result: Findings) -> Iterator[Block]:
     table, graph = result.checks, result.study.graph
+    yield Text(checks_summary(result))
     if not len(table):
-        yield Text("The models were not checked.")
         return
-    done, flagged = int(table["p_value"].notna().sum()), table[table["flagged"]]
-    found = f"{len(flagged):,} {'was' if len(flagged) == 1 else 'were'}" if len(flagged) else "none was"
-    yield Text(
-        f"Of {counted(done, 'check')}, {found} flagged. A check is flagged when a test shows that a model misses "
-        "something, and mending that would move an estimate by enough to matter. The shift is the largest such move, "
-        "in standard errors. The checks cannot find unmeasured confounding."
-    )
-    rows = []
-    for row in table.itertuples():
-        status = "flagged" if row.flagged else "not flagged" if p_value(row.p_value) else "not done"
-        if status == "not flagged" and row.p_value < 0.05:
-            status += ": matters little"
-        cells = [names.title(graph, row.node), capital(row.check), p_value(row.p_value), fixed(row.shift, 1), status]
-        rows.append(Row(cells, "doubtful" if row.flagged else "plain"))
+    rows, advice = [], []
+    for row, verdict in zip(table.to_dict("records"), verdicts(table), strict=True):
+        numbers = [p_value(row["p_value"]), fixed(row["shift"], 1)]
+        cells = [variables.title(graph, row["node"]), capital(row["check"]), *numbers, verdict]
+        rows.append(Row(cells, "doubtful" if verdict == "flagged" else "plain"))
+        advice += [row["advice"]] if verdict in ("flagged", "not done", "unresolved") else []
+    yield Text("Checks of the models", "caption")
     yield Grid(["Model of", "Check", "p", "Shift", "Result"], rows, [False, False, True, True, False])
-    advised = table[table["flagged"] | table["p_value"].isna()]
-    yield Remarks("Note", [advice for advice in dict.fromkeys(advised["advice"]) if advice])
+    explanation = (
+        "A check is flagged when a test shows that a model misses something, and mending that would move an estimate "
+        "by enough to matter. The shift is the largest such move, in standard errors. The checks cannot find "
+        "unmeasured confounding."
+    )
+    yield Remarks("Note", [explanation, *filter(None, dict.fromkeys(advice))])
 
 
-def approach(result: Findings) -> Iterator[Block]:
-    yield Text(words.why(result))
-    yield pages.variables_grid(result.study, result.details.families)
-    yield Remarks("Note", list(words.method_notes(result)))
-    yield Text("Counterfactual means", "heading")
+def _approach(result: Findings) -> Iterator[Block]:
+    yield Text(footnotes.why(result))
+    yield from (Text("The variables", "caption"), pages.variables_grid(result.study, result.details.families))
+    yield Text("Counterfactual means", "caption")
     yield from pages.means_table(result, 32)
 
 
-def models(result: Findings) -> Iterator[Block]:
+def _models(result: Findings) -> Iterator[Block]:
     graph = result.study.graph
     for model in result.models.values():
-        title, own_name = names.title(graph, model.variable), model.name != model.variable
-        yield Text(f"Model of {title} ({model.name})" if own_name else f"Model of {title}", "heading")
+        title, own_name = variables.title(graph, model.variable), model.name != model.variable
+        heading = f"Model of {title} ({model.name})" if own_name else f"Model of {title}"
+        yield Text(heading, "caption" if len(model.coefficients) else "heading")
         yield from (
             each for each in model_page(model, result.details.level) if isinstance(each, Text) and each.style == "plain"
         )
@@ -97,7 +148,7 @@ def models(result: Findings) -> Iterator[Block]:
             yield frame_grid(summary.rename(index=lambda term: term_label(graph, term)), ratios=False)
 
 
-def study_file(result: Findings) -> Iterator[Block]:
+def _study_file(result: Findings) -> Iterator[Block]:
     # The study's own `data` may not be the table that was analysed, and is a path on the author's computer.
     content = {key: value for key, value in result.study.to_dict().items() if key != "data"}
     try:

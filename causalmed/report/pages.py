@@ -1,16 +1,18 @@
 """What each of the library's objects shows."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
-from causalmed.display.blocks import Block, Facts, Folded, Grid, Picture, Remarks, Row, Text
+from causalmed.display.blocks import Block, Facts, Folded, Grid, Remarks, Row, Text
+from causalmed.display.diagram import as_picture
 from causalmed.display.frames import frame_grid
 from causalmed.display.words import capital, counted, joined
 from causalmed.options.declaration import Declaration, options_for
 from causalmed.report.figures.diagrams import study_diagram
 from causalmed.report.tables.grids import comparison_grid, effects_grid
-from causalmed.report.text import names, sampling, words
-from causalmed.report.text.finding import finding
-from causalmed.report.text.questions import Answer, answers_of
+from causalmed.report.tables.summary import Layout, summarise, summary_blocks
+from causalmed.report.text import estimand, footnotes, sampling, variables
+from causalmed.report.text.answers import Answer, Estimate, answers_of, dose_or_visit
+from causalmed.report.text.headline import finding
 from causalmed.results.comparison import ComparedFindings
 from causalmed.results.findings import Findings
 from causalmed_graphs.checks import role_in_words
@@ -21,14 +23,14 @@ _MOST_QUESTIONS, _MOST_ROWS = 8, 60
 
 def study_page(study: Declaration) -> Iterator[Block]:
     graph = study.graph
-    exposure, outcome, mediators = graph.exposure.title, graph.outcome.title, names.mediators(graph)
+    exposure, outcome, mediators = graph.exposure.title, graph.outcome.title, variables.mediators(graph)
     if options_for(study, {}).estimand == "disparity":
         title = joined(", and its reduction through ", f"Study of the disparity in {outcome} by {exposure}", mediators)
     else:
         title = joined(" through ", f"Study of the effect of {exposure} on {outcome}", mediators)
     yield Text(title, "title")
-    yield Picture(lambda: study_diagram(study).svg(), lambda: study_diagram(study).png(), "The assumed causal graph.")
-    facts = words.verdict_facts(study.identify())
+    yield as_picture(lambda: study_diagram(study), "The assumed causal graph.")
+    facts = estimand.verdict_facts(study.identify())
     facts.append(("Design", f"{capital(sampling.design(study.design))}."))
     if study.data:
         facts.append(("Data", str(study.data)))
@@ -61,34 +63,43 @@ def _settings(given: Mapping[str, object]) -> str:
 
 def result_page(result: Findings, *, whole: bool = False) -> Iterator[Block]:
     answers = answers_of(result)
-    yield from result_opening(result, () if whole else answers)
-    yield from (Text(words.question(result), "title"), Facts(words.facts(result)))
-    shown, brief = (answers, False) if whole else (answers[:_MOST_QUESTIONS], len(answers) > 1)
-    grid = effects_grid(result, shown, brief=brief, named=not whole)
-    yield from (grid, *footnotes(result, answers[0]))
-    if left := len(result.table) - sum(row.style != "heading" for row in grid.rows):
-        questions = counted(len(answers) - len(shown), "more question") if len(shown) < len(answers) else ""
-        yield Text(f"result.table has {joined(', and ', counted(left, 'more row'), questions)}.", "small")
+    if not result.identified:
+        yield Text(footnotes.alert(result), "alert")
+    if not whole and (found := finding(result, answers)):
+        yield Text(found, "finding")
+    yield Remarks("Warning", footnotes.warnings(result))
+    yield from (Text(estimand.question(result), "title"), Facts(estimand.facts(result)))
     if whole:
+        yield from (effects_grid(result, answers, Answer.shown, named=False), *table_foot(result, answers))
         return
-    reason = [] if result.details.approach_reason == "It was asked for." else [words.why(result)]
-    yield Remarks("Note", [*reason, *words.method_notes(result)])
+    yield from (*_printed_table(result, answers), *table_foot(result, answers, footnotes.method_notes(result)))
+    yield Folded("Why this approach", [Text(footnotes.why(result))])
     yield Folded("Counterfactual means", means_table(result, _MOST_ROWS))
 
 
-def result_opening(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
-    """What was found for these answers, and then what puts it in doubt."""
-    if not result.identified:
-        yield Text(words.alert(result), "alert")
-    if answers and (found := finding(result, answers)):
-        yield Text(found, "finding")
-    yield Remarks("Warning", words.warnings(result))
+def _printed_table(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
+    if dose_or_visit(result, answers):
+        summary = summarise({"": result}, Layout())
+        grid, rows = next(each for each in summary_blocks(summary) if isinstance(each, Grid)), len(summary.table)
+        questions = ""
+    else:
+        shown = answers[:_MOST_QUESTIONS]
+        grid = effects_grid(result, shown, _contrasts if len(answers) > 1 else Answer.printed)
+        rows = sum(row.style != "heading" for row in grid.rows)
+        questions = counted(len(answers) - len(shown), "more question") if len(shown) < len(answers) else ""
+    yield grid
+    if left := len(result.table) - rows:
+        yield Text(f"result.table has {joined(', and ', counted(left, 'more row'), questions)}.", "small")
 
 
-def footnotes(result: Findings, answer: Answer) -> Iterator[Block]:
-    if any(e.effect.analogue for e in answer.estimates.values()):
-        yield Text(f"* {words.analogue_note(result.details)}", "small")
-    yield Remarks("Note", list(words.table_notes(result)))
+def _contrasts(answer: Answer) -> list[Estimate]:
+    return [e for e in answer.shown() if e.effect.kind == "contrast" or e.effect.main]
+
+
+def table_foot(result: Findings, answers: Sequence[Answer], others: Iterable[str] = ()) -> Iterator[Block]:
+    if any(e.effect.analogue for e in answers[0].shown()):
+        yield Text(f"* {footnotes.analogue_note(result.details)}", "small")
+    yield Remarks("Note", [*footnotes.table_notes(result, answers), *others])
 
 
 def means_table(result: Findings, most: int | None = None) -> list[Block]:
@@ -107,22 +118,22 @@ def means_table(result: Findings, most: int | None = None) -> list[Block]:
 def comparison_page(comparison: ComparedFindings[Findings], *, whole: bool = False) -> Iterator[Block]:
     results = comparison.results
     first = next(iter(results.values()))
-    for alert in dict.fromkeys(filter(None, map(words.alert, results.values()))):
+    for alert in dict.fromkeys(filter(None, map(footnotes.alert, results.values()))):
         yield Text(alert, "alert")
-    yield Text(words.question(first), "title")
+    yield Text(estimand.question(first), "title")
     yield Facts(
         [
-            ("Measure" if words.is_disparity(first) else "Effects", _by_approach(results, words.kind)),
-            ("Scale", capital(_by_approach(results, lambda r: f"{words.scale(r)}, {words.population(r)}"))),
+            ("Measure" if estimand.is_disparity(first) else "Effects", _by_approach(results, estimand.kind)),
+            ("Scale", capital(_by_approach(results, lambda r: f"{estimand.scale(r)}, {estimand.population(r)}"))),
             *sampling.sample_facts(first),
             ("Method", capital(_by_approach(results, lambda r: sampling.inference(r.details)))),
         ]
     )
     yield comparison_grid(results, brief=not whole)
-    said = {name: words.warnings(result) for name, result in results.items()}
+    said = {name: footnotes.warnings(result) for name, result in results.items()}
     yield Remarks("Warning", list(_shared(said)))
-    held = [words.control_note(r) for r in results.values() if r.details.control][:1]
-    absent = _shared({name: list(words.absent(result)) for name, result in results.items()})
+    held = [footnotes.control_note(r) for r in results.values() if r.details.control][:1]
+    absent = _shared({name: list(footnotes.absent(result)) for name, result in results.items()})
     yield Remarks("Note", [*comparison.notes, *held, *absent])
     if comparison.excluded:
         yield Text("Left out", "heading")

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from math import floor, isfinite, log10
+from math import floor, isfinite, log10, nan
 
 import pandas as pd
 
 from causalmed.display.blocks import Block, Grid, Row, Text
+from causalmed.display.conventions import Conventions, StyleName, conventions_of
 from causalmed.display.displayed import PaperTable
 from causalmed.display.numbers import rounded
 from causalmed.display.words import joined
@@ -33,12 +34,52 @@ class Description(PaperTable):
     """What the numbers are, and how the design was allowed for."""
     digits: int | None = None
     """The decimals of means and medians. By default they follow each variable's spread."""
+    group_notes: tuple[str, ...] = ()
+    """How the groups were formed and compared."""
+    correlations: pd.DataFrame | None = None
+    """A numbered row for each variable, with its `label`, `mean` and `sd`, and a column of Pearson's correlations
+    with each of up to twelve earlier ones. Each uses the rows that have both values."""
+    style: StyleName = None
+    """With "apa" it shows the means, standard deviations and correlations of all the rows."""
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
-        return description_page(self)
+        return description_page(self, conventions_of(self.style))
 
 
-def description_page(description: Description) -> Iterator[Block]:
+def description_page(description: Description, conventions: Conventions) -> Iterator[Block]:
+    if conventions.correlates and description.correlations is not None:
+        return _with_correlations(description, description.correlations, conventions)
+    return _by_group(description, conventions)
+
+
+def _with_correlations(
+    description: Description, correlations: pd.DataFrame, conventions: Conventions
+) -> Iterator[Block]:
+    overall, decimals = description.table.iloc[:: len(description.groups)], description.digits
+    sizes = " ".join(
+        f"{each.label}: {each.count:,.0f}." for each in overall[overall["statistic"] == "count"].itertuples()
+    )
+    rows, decimals = [], 2 if decimals is None else decimals
+    for number, line in zip(correlations.index, correlations.itertuples(index=False), strict=True):
+        label, mean, sd, *values = line
+        below = [
+            value if int(name) < number else nan for name, value in zip(correlations.columns[3:], values, strict=True)
+        ]
+        cells = [
+            rounded(mean, decimals),
+            rounded(sd, decimals),
+            *(conventions.bounded(rounded(r, decimals)) for r in below),
+        ]
+        rows.append(Row([f"{number}. {label}", *cells]))
+    header = ["Variable", "M", "SD", *correlations.columns[3:]]
+    yield Text("Means, standard deviations and correlations", "caption")
+    yield Grid(header, rows, [k > 0 for k in range(len(header))])
+    yield from conventions.notes(
+        [sizes, "A line for one level of a variable is 1 at that level, and 0 at others.", *description.notes]
+    )
+
+
+def _by_group(description: Description, conventions: Conventions) -> Iterator[Block]:
     table, width = description.table, len(description.groups)
     has_missing = bool(table["missing"].any())
     header = ["Variable", *description.groups, *(["Missing"] if has_missing else []), "Std. diff."]
@@ -58,9 +99,8 @@ def description_page(description: Description) -> Iterator[Block]:
         variable = name
     yield Text(description.caption, "caption")
     yield Grid(header, rows, [k > 0 for k in range(len(header))])
-    yield from (Text(note, "small") for note in description.notes)
-    if (table["statistic"] == "median").any():
-        yield Text("IQR: the lower and upper quartiles.", "small")
+    quartiles = ["IQR: the lower and upper quartiles."] if (table["statistic"] == "median").any() else []
+    yield from conventions.notes([*description.group_notes, *description.notes, *quartiles])
 
 
 def _decimals(overall: pd.Series, digits: int | None) -> int:

@@ -1,6 +1,7 @@
 """Which effects a result's table holds, and which of its rows compare one question with another."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,3 +32,38 @@ def compares_questions(result: Findings) -> NDArray[np.bool_]:
         if name in result.means.index.names and len(result.means):
             between |= ~result.table.index.get_level_values(name).isin(result.means.index.get_level_values(name))
     return between
+
+
+def repeated_effects(result: Findings) -> frozenset[str]:
+    """The rows that say nothing new where the pure and total natural effects are equal, as without a product term."""
+    effects, names = shown_effects(result), result.table.index.get_level_values("effect")
+    main, numbers = main_effects(effects), result.table[["estimate", "std_error"]].to_numpy()
+    twins = [effect for effect in effects if effect.natural and not effect.main]
+    if not twins or not {"direct", "indirect"} <= main.keys():
+        return frozenset()
+    size = np.nan_to_num(np.abs(numbers[names.isin([effect.name for effect in twins])])).max()
+
+    def repeats(effect: Effect) -> bool:
+        own, other = (numbers[names == each.name] for each in (effect, main[str(effect.route)]))
+        return own.shape == other.shape and np.allclose(own, other, rtol=1e-6, atol=1e-7 * size, equal_nan=True)
+
+    if not all(map(repeats, twins)):
+        return frozenset()
+    controlled = [e for e in effects if e.controlled and e.kind == "contrast" and e.route == "direct" and repeats(e)]
+    four_way = [effect for effect in effects if effect.shares or (effect.part and effect.component)]
+    return frozenset(effect.name for effect in (*twins, *controlled, *four_way))
+
+
+def plain_labels(result: Findings) -> dict[str, str]:
+    """The names that stand in for the natural effects' own, where each route has just one."""
+    if not repeated_effects(result):
+        return {}
+    main = main_effects(shown_effects(result))
+    return {main[route].name: f"{route.capitalize()} effect" for route in ("direct", "indirect")}
+
+
+def shown_labels(result: Findings) -> dict[str, str]:
+    """`details.labels`, with those plain names."""
+    effects = result.details.effects
+    plain = {name: replace(effects[name], label=label).full_label for name, label in plain_labels(result).items()}
+    return {**result.details.labels, **plain}

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from causalmed.display.blocks import NOT_IDENTIFIED, Block, Remarks, Text
+from causalmed.display.blocks import NOT_IDENTIFIED, Block, Grid, Remarks, Text
 from causalmed.display.displayed import Tabulated
 from causalmed.display.figures import axes, make_room
 from causalmed.display.frames import frame_grid
 from causalmed.display.styling import styled
 from causalmed.results.findings import Findings
+from causalmed.results.rows import plain_labels, repeated_effects, shown_labels
 from causalmed_graphs.helpful import with_fields_in_help
 
 if TYPE_CHECKING:
@@ -40,6 +41,8 @@ class Sensitivity(Tabulated):
     _draw: Callable[["Axes"], None]
     _source: str | None = None
     _labels: Mapping[str, str] = field(default_factory=dict)
+    #: The effects of its table that only repeat others there.
+    _repeated: frozenset[str] = frozenset()
 
     def plot(self, ax: "Axes | None" = None, **style: object) -> "Axes":
         """Draw the analysis.
@@ -70,7 +73,9 @@ class Sensitivity(Tabulated):
 
 def made_from(found: Sensitivity, result: Findings) -> Sensitivity:
     """The analysis, marked as one of this result."""
-    return replace(found, _source=_fingerprint(result), _labels=result.details.labels)
+    held = set(found.table.index.unique("effect")) if "effect" in found.table.index.names else set()
+    repeated = repeated_effects(result) if plain_labels(result).keys() <= held else frozenset()
+    return replace(found, _source=_fingerprint(result), _labels=shown_labels(result), _repeated=repeated)
 
 
 def is_from(found: Sensitivity, result: Findings) -> bool:
@@ -89,8 +94,13 @@ def sensitivity_page(found: "Sensitivity", *, whole: bool = False) -> Iterator[B
     yield Text(found.title, "alert" if found.title.startswith(NOT_IDENTIFIED) else "title")
     yield Text(found.interpretation)
     if len(found.table):
-        table = found.table
-        if "effect" in table.index.names:
-            table = table.rename(index=dict(found._labels), level="effect")
-        yield frame_grid(table, None if whole else _MOST_ROWS)
+        yield sensitivity_grid(found, None if whole else _MOST_ROWS)
     yield Remarks("Note", found.notes)
+
+
+def sensitivity_grid(found: Sensitivity, most: int | None = None) -> Grid:
+    table = found.table
+    if "effect" in table.index.names:
+        table = table[~table.index.get_level_values("effect").isin(found._repeated)]
+        table = table.rename(index=dict(found._labels), level="effect")
+    return frame_grid(table, most)

@@ -7,6 +7,8 @@ from html import escape
 from textwrap import wrap
 from typing import NamedTuple
 
+from causalmed_graphs.writable import writable
+
 INK, MUTED, FAINT = "#1a1a1a", "#555555", "#8c8c8c"
 # The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
 ORANGE, SKY, GREEN = "#e69f00", "#56b4e9", "#009e73"
@@ -95,9 +97,8 @@ class Style:
 
     def text(self, words: str, *, size: int = 12, colour: str = INK, bold: bool = False, width: int = 24) -> list[str]:
         """`words` as lines of markup, wrapped at `width` characters. `size` is for the usual font size."""
-        # XML has no control characters, and Graphviz would read \N or \G as a name of its own.
-        words = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", words)
-        parts = (line for part in words.split("\n") for line in wrap(part, width, break_on_hyphens=False))
+        parts = (line for part in writable(words).split("\n") for line in wrap(part, width, break_on_hyphens=False))
+        # Graphviz would read \N or \G as a name of its own.
         lines = (escape(line).replace("\\", "\\\\") for line in parts)
         form, points = "<b>{}</b>" if bold else "{}", size * self.font_size / _USUAL_SIZE
         return [f'<font point-size="{points:.3g}" color="{colour}">{form.format(line)}</font>' for line in lines]

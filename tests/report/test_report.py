@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import causalmed as cm
-from causalmed.report.text.questions import answers_of
-from causalmed.report.text.readings import readings
+from causalmed.report.text.answers import answers_of
+from causalmed.report.text.effect_sentences import readings
 from tests.report.conftest import AWKWARD, study
 from tests.report.reading import Page
 

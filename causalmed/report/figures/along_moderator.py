@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from causalmed.display.figures import COLOURS, DASHES, MARKERS, RULE, axes, label_ratios, literal
 from causalmed.display.numbers import level
 from causalmed.report.tables.grids import marked
-from causalmed.report.text.questions import Answer, matching
+from causalmed.report.text.answers import Answer, matching
 from causalmed.results.findings import Findings
 from causalmed.results.moderation import Curve, smoothed, where_in_words
 from causalmed_graphs import styles

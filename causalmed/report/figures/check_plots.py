@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from causalmed.display.figures import GREY, axes, literal
-from causalmed.report.text.names import title
+from causalmed.display.fonts import add_fallback_fonts
+from causalmed.report.text.variables import title
 from causalmed.results.findings import Findings
 from causalmed_graphs import styles
 from causalmed_graphs.errors import OptionError, suggest
@@ -34,6 +35,7 @@ def plot_checks(result: Findings, node: str | None, ax: "Axes | None") -> "Figur
     for place, panel in enumerate(panels, start=1):
         _draw(axes(figure.add_subplot(rows, columns, place)), result, panel)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    add_fallback_fonts(figure)
     return figure
 
 

@@ -1,6 +1,6 @@
 """The diagram of a study, and that of a result, which has the effects in a key below it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from causalmed.display.blocks import NOT_IDENTIFIED
 from causalmed.display.diagram import Diagram
@@ -8,9 +8,9 @@ from causalmed.display.words import capital, joined
 from causalmed.options.declaration import Declaration
 from causalmed.report.figures.diagram_style import style_from
 from causalmed.report.tables.grids import marked
-from causalmed.report.text import names, words
+from causalmed.report.text import estimand, footnotes, variables
+from causalmed.report.text.answers import QUESTION_KEYS, Answer, Estimate, describe, matching
 from causalmed.report.text.coefficients import coefficient_labels
-from causalmed.report.text.questions import QUESTION_KEYS, Answer, Estimate, answers_of, describe, matching
 from causalmed.results.findings import Findings
 from causalmed_graphs.dot import to_dot
 from causalmed_graphs.errors import OptionError, suggest
@@ -23,28 +23,29 @@ from causalmed_graphs.verdict import in_words
 _SHOWN = ("effects", "coefficients")
 
 
-def result_diagram(result: Findings, show: str = "effects", **arguments: object) -> Diagram:
+def result_diagram(result: Findings, answers: Sequence[Answer], show: str = "effects", **arguments: object) -> Diagram:
     """`arguments` choose a question, or set the style."""
     if show not in _SHOWN:
         raise OptionError(f"A diagram cannot show {show!r}. {suggest(show, _SHOWN)}")
     question = {key: arguments.pop(key) for key in QUESTION_KEYS if key in arguments}
     style, graph = style_from(arguments), result.study.graph
-    answer = matching(answers_of(result), question)[0]
+    answer = matching(answers, question)[0]
     shown = answer.leading()
     key = [
         KeyLine(marked(e), str(e), e.effect.route, _paths_of(result, e), indented=bool(e.effect.part_of)) for e in shown
     ]
+    scale = estimand.scale(result, timed="horizon" not in answer.labels)
     lines = [
         "" if result.identified else f"{NOT_IDENTIFIED}: the marked numbers are not causal effects.",
-        f"{capital(words.scale(result, timed='horizon' not in answer.labels))}{words.with_intervals(result.details)}.",
-        words.control_note(result) if any(e.effect.controlled for e in shown) else "",
+        f"{capital(scale)}{estimand.with_intervals(result.details)}.",
+        footnotes.control_note(result) if any(e.effect.controlled for e in shown) else "",
         f"For {describe(result, answer)}." if answer.labels else "",
-        f"{words.analogue_mark(result.details)}." if any(e.effect.analogue for e in shown) else "",
+        f"{footnotes.analogue_mark(result.details)}." if any(e.effect.analogue for e in shown) else "",
     ]
     if show == "coefficients":
         return _with_coefficients(result, answer, key, joined(" ", *lines), arguments)
     # A path that rules out natural effects is no fault in a result that does not claim them.
-    highlight = _open_paths(graph, words.verdict(result)) if result.details.unidentified else []
+    highlight = _open_paths(graph, estimand.verdict(result)) if result.details.unidentified else []
     caption = joined("\n", *lines)
     return Diagram(
         to_dot(graph, families=result.details.families, key=key, highlight=highlight, caption=caption, style=style)
@@ -61,9 +62,9 @@ def _with_coefficients(
 
 def _paths_of(result: Findings, e: Estimate) -> str:
     graph, effect = result.study.graph, e.effect
-    if effect.kind != "contrast" or effect.part_of or words.is_disparity(result):
+    if effect.kind != "contrast" or effect.part_of or estimand.is_disparity(result):
         return ""
-    terms = names.variable_terms(graph, effect)
+    terms = variables.variable_terms(graph, effect)
     is_one_path = len(graph.mediators) == 1 and not graph.post_confounders and not graph.competing_event
     mediators = in_words((node.title for node in graph.mediators), 4).replace(" and ", " or ")
     paths = {

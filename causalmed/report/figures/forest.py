@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from causalmed.display.figures import COLOURS, RULE, axes, label_ratios, literal
-from causalmed.report.text.questions import Estimate
+from causalmed.report.text.answers import Estimate
 from causalmed_graphs.errors import OptionError
 
 MOST_LINES = 120

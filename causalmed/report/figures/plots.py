@@ -18,30 +18,29 @@ from causalmed.estimands.effects import is_additive
 from causalmed.report.figures.along_moderator import along_moderator, draw_along_moderator
 from causalmed.report.figures.forest import Line, draw_forest
 from causalmed.report.tables.grids import approach_label, marked, side_by_side
-from causalmed.report.text import names, words
-from causalmed.report.text.questions import Answer, Estimate, answers_of, describe, matching, varying
+from causalmed.report.text import estimand, footnotes, variables
+from causalmed.report.text.answers import Answer, Estimate, answers_of, describe, matching, varying
 from causalmed.results.comparison import ComparedFindings
 from causalmed.results.findings import Findings
 from causalmed_graphs.errors import OptionError, listing, suggest
 
 KINDS = ("forest", "decomposition", "time", "exposure", "moderator", "weights", "balance")
-#: The part of the table's index that each curve runs along.
-CURVES = {"time": "horizon", "exposure": "active", "moderator": "moderator"}
 _POINTS = {
-    "time": "a list as `horizon`",
+    "time": "a list as `horizon`, or an outcome with `visits`",
     "exposure": "a continuous exposure a list of `active` values",
 }
 
 
 def plot_result(
     result: Findings,
+    answers: Sequence[Answer],
     kind: str | None,
     ax: Axes | None,
     effects: str | Sequence[str] | None,
     weights: str | None,
     question: Mapping[str, object],
 ) -> Axes:
-    answers = matching(answers_of(result), question)
+    answers = matching(answers, question)
     if isinstance(kind, Axes):
         raise OptionError("The first argument is the kind of plot. Give the axes as ax=...")
     if kind is None:
@@ -73,20 +72,20 @@ def _default_kind(result: Findings, answers: Sequence[Answer]) -> str:
     differing = varying(answers)
     if differing == ["moderator"]:
         return "moderator"
-    return next((kind for kind in curves_of(result, answers) if differing == [CURVES[kind]]), "forest")
+    return next((kind for kind, key in curves_of(result, answers).items() if differing == [key]), "forest")
 
 
-def curves_of(result: Findings, answers: Sequence[Answer]) -> list[str]:
-    """The kinds of curve that these answers can make."""
-    own, details = [answer for answer in answers if not answer.between] or answers, result.details
-    is_number = {
-        "time": True,
-        "exposure": details.families.get(result.study.graph.exposure.name) not in ("multinomial", "ordinal"),
-        # Only a moderator that is a number has a row for each unit of it.
-        "moderator": "moderator" in own[0].labels and PER_UNIT in result.table.index.unique("moderator"),
-    }
+def curves_of(result: Findings, answers: Sequence[Answer]) -> dict[str, str]:
+    """The kinds of curve that these answers can make, each with the part of the table's index that it runs along."""
+    own = [answer for answer in answers if not answer.between] or answers
+    kinds = {"horizon": "time", "visit": "time"}
+    if variables.is_numeric_exposure(result):
+        kinds["active"] = "exposure"
+    # Only a moderator that is a number has a row for each unit of it.
+    if "moderator" in own[0].labels and PER_UNIT in result.table.index.unique("moderator"):
+        kinds["moderator"] = "moderator"
     differing = [key for key in varying(own) if all(isinstance(answer.labels[key], Real) for answer in own)]
-    return [kind for kind, key in CURVES.items() if key in differing and is_number[kind]]
+    return {kind: key for key, kind in kinds.items() if key in differing}
 
 
 def _chosen(known: Mapping[str, Estimate], effects: str | Sequence[str]) -> list[str]:
@@ -102,22 +101,28 @@ def _chosen(known: Mapping[str, Estimate], effects: str | Sequence[str]) -> list
 
 
 def _axis_label(result: Findings, estimate: Estimate, *, timed: bool = True) -> str:
-    what = words.scale(result, timed=timed)
+    what = estimand.scale(result, timed=timed)
     if estimate.effect.kind == "proportion":
         what = "proportion"
     elif estimate.effect.part and not is_additive(result.scale):
         what = f"excess {result.details.contrast} (the ratio less 1)"
-    return joined(" ", capital(what) + words.with_intervals(result.details), "(log scale)" if estimate.is_ratio else "")
+    return joined(
+        " ", capital(what) + estimand.with_intervals(result.details), "(log scale)" if estimate.is_ratio else ""
+    )
 
 
 def _entitle(ax: Axes, result: Findings, answer: Answer, differing: Sequence[str]) -> Axes:
     drawn = [*(tick.get_text() for tick in ax.get_yticklabels()), *ax.get_legend_handles_labels()[1]]
     is_starred = any(e.effect.analogue for e in answer.estimates.values()) and any("*" in label for label in drawn)
     remarks = joined(
-        "; ", describe(result, answer, differing), words.analogue_mark(result.details) if is_starred else ""
+        "; ", describe(result, answer, differing), footnotes.analogue_mark(result.details) if is_starred else ""
     )
     entitle(
-        ax, "" if result.identified else NOT_IDENTIFIED, words.question(result), remarks, doubtful=not result.identified
+        ax,
+        "" if result.identified else NOT_IDENTIFIED,
+        estimand.question(result),
+        remarks,
+        doubtful=not result.identified,
     )
     return ax
 
@@ -133,7 +138,9 @@ def _forest(result: Findings, answers: Sequence[Answer], ax: Axes | None, effect
     if effects is not None:
         chosen = _chosen(first.estimates, effects)
     elif differing:
-        controlled = [e for e in first.estimates.values() if "control" in differing and e.effect.controlled]
+        controlled = [
+            e for e in first.estimates.values() if "control" in differing and e.effect.controlled and not e.omitted
+        ]
         chosen = list(dict.fromkeys(_on_one_axis([*controlled, *first.leading()])))
     else:
         # The parts of the indirect effect follow it.
@@ -142,7 +149,7 @@ def _forest(result: Findings, answers: Sequence[Answer], ax: Axes | None, effect
             name: order.index(e.effect.part_of if e.effect.part_of in order else name)
             for name, e in first.estimates.items()
         }
-        chosen = sorted(_on_one_axis(list(first.estimates.values())), key=places.__getitem__)
+        chosen = sorted(_on_one_axis(first.shown()), key=places.__getitem__)
     lines, same = [], first.labels.keys() - set(differing)
     for name in chosen:
         e = first.estimates[name]
@@ -165,10 +172,14 @@ def _decomposition(result: Findings, answers: Sequence[Answer], ax: Axes | None)
     for answer in answers:
         if differing:
             lines.append(Line(describe(result, answer, answer.labels.keys() - set(differing))))
-        for part, share in answer.components():
-            of_total = f"; {percent(share.value)} of total" if isfinite(share.value) and not share.unbounded else ""
-            lines.append(Line(marked(part, capital(part.effect.component)), part, of_total))
         total = answer.on_routes()["total"]
+        for part, share in answer.components():
+            of_total = (
+                f"; {percent(share.value)} of total"
+                if isfinite(share.value) and not (share.unbounded or total.may_be_null)
+                else ""
+            )
+            lines.append(Line(marked(part, capital(part.effect.component)), part, of_total))
         value, low, high = (each - total.effect.null for each in (total.value, total.low, total.high))
         excess = replace(total, effect=replace(total.effect, form="difference"), value=value, low=low, high=high)
         lines.append(Line(marked(total, "Total"), replace(excess, decimals=part.decimals)))
@@ -179,8 +190,7 @@ def _decomposition(result: Findings, answers: Sequence[Answer], ax: Axes | None)
 def _curve(
     result: Findings, answers: Sequence[Answer], kind: str, ax: Axes | None, effects: str | Sequence[str] | None
 ) -> Axes:
-    key = CURVES[kind]
-    if kind not in curves_of(result, answers):
+    if (key := curves_of(result, answers).get(kind)) is None:
         raise OptionError(f"A curve over {kind} needs several points. Give {_POINTS[kind]}, or use kind='forest'.")
     others = {name: value for name, value in answers[0].labels.items() if name != key}
     along = [answer for answer in matching(answers, others) if not isinstance(answer.labels[key], str)]
@@ -223,12 +233,11 @@ def _moderator(
 
 
 def _curve_label(result: Findings, kind: str) -> str:
-    graph = result.study.graph
     if kind == "time":
-        return f"Time ({names.time_unit(result) or graph.outcome.title})"
-    exposure = graph.exposure
+        return f"Time ({variables.time_unit(result) or variables.outcome_of(result).title})"
+    exposure = variables.exposure_of(result)
     label = f"{exposure.title} ({exposure.unit})" if exposure.unit else exposure.title
-    return f"{label}, compared with {names.values(result.details.reference)}"
+    return f"{label}, compared with {variables.values(result.details.reference)}"
 
 
 def _weights(result: Findings, kind: str, ax: Axes | None, name: str | None) -> Axes:
@@ -263,5 +272,5 @@ def plot_comparison(
     shown = next(line.estimate for line in lines if line.estimate)
     ax = draw_forest(ax, lines, _axis_label(first, shown, timed="horizon" not in answer.labels))
     doubtful = not all(result.identified for result in results.values())
-    entitle(ax, NOT_IDENTIFIED if doubtful else "", words.question(first), doubtful=doubtful)
+    entitle(ax, NOT_IDENTIFIED if doubtful else "", estimand.question(first), doubtful=doubtful)
     return ax

@@ -3,7 +3,7 @@
 from math import nan, sqrt
 
 from causalmed.estimands.effects import Effect
-from causalmed.report.text.questions import Answer, Estimate
+from causalmed.report.text.answers import Answer, Estimate
 from causalmed.results.contrasts import combination
 from causalmed.results.findings import Findings
 from causalmed_graphs.errors import OptionError
@@ -34,4 +34,6 @@ def average(result: Findings, answer: Answer, name: str) -> Estimate:
     label = f"Average natural {route} effect"
     effect = Effect(name, label, form=first.effect.form, route=first.effect.route, analogue=first.effect.analogue)
     value, error, low, high, p_value = numbers
-    return Estimate(effect, label, first.identified, value, error, low, high, p_value, first.decimals)
+    return Estimate(
+        effect, label, first.identified, value, error, low, high, p_value, first.decimals, first.conventions
+    )

@@ -18,13 +18,10 @@ from causalmed.display.words import capital
 from causalmed.models.families.catalogue import family_of
 from causalmed.models.table import Table
 from causalmed.models.variables import Variable
-from causalmed.report.text.names import event, with_unit
+from causalmed.report.text.variables import event, with_unit
 from causalmed_graphs.errors import DataError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import CompetingEvent, Confounder, Mediator, Node, Outcome
-
-# A variable of one of these families is skewed, so is shown by its median.
-_SKEWED = ("gamma", "lognormal", "poisson", "quasipoisson", "negbin", "zip", "zinb")
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +61,7 @@ def has_outcome(graph: Graph, frame: pd.DataFrame) -> Array:
 
 
 def characteristics(graph: Graph, frame: pd.DataFrame) -> Iterator[Characteristic]:
-    """In causal order. The exposure has a line only if it is a number, since its groups are the columns."""
+    """In causal order."""
     happened = _statuses(graph, frame)
     for node in map(graph.__getitem__, graph.order):
         label = f"{node.title} ({node.unit})" if node.unit else node.title
@@ -82,8 +79,7 @@ def characteristics(graph: Graph, frame: pd.DataFrame) -> Iterator[Characteristi
                 when = with_unit(level(visit), graph.outcome.unit)
                 yield from _lines(node, frame, column, f"{label} at {when}")
         else:
-            lines = list(_lines(node, frame, node.name, label))
-            yield from (line for line in lines if node is not graph.exposure or line.statistic != "share")
+            yield from _lines(node, frame, node.name, label)
 
 
 def _statuses(graph: Graph, frame: pd.DataFrame) -> dict[str, Array]:
@@ -102,7 +98,7 @@ def _lines(node: Node, frame: pd.DataFrame, column: str, label: str) -> Iterator
     known = ~np.isnan(values)
     distinct = pd.unique(values[known])
     if variable.levels is None and len(distinct) > 2:
-        is_skewed = variable.family is not None and variable.family.name in _SKEWED
+        is_skewed = variable.family is not None and variable.family.skewed
         yield Characteristic(column, "", label, "median" if is_skewed else "mean", values)
         return
     codes = sorted(distinct.tolist())
@@ -111,9 +107,8 @@ def _lines(node: Node, frame: pd.DataFrame, column: str, label: str) -> Iterator
     if not codes:
         yield Characteristic(column, "", label, "mean", values)
     elif pair := no_and_yes(levels):
-        # A column's name, such as sex, need not say what its 1 stands for.
-        counted = label if node.label or isinstance(levels[pair[1]], bool) else f"{label} = {level(levels[pair[1]])}"
-        yield Characteristic(column, "", counted, "share", shares[pair[1]])
+        # A name or a label, such as Sex, need not say what its 1 stands for.
+        yield Characteristic(column, "", f"{label} = {level(levels[pair[1]])}", "share", shares[pair[1]])
     else:
         for value, share in zip(levels, shares, strict=True):
             yield Characteristic(column, level(value), label, "share", share)

@@ -1,6 +1,6 @@
 """Tables of rounded numbers."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import Literal
@@ -8,11 +8,11 @@ from typing import Literal
 import pandas as pd
 
 from causalmed.display.blocks import NOT_IDENTIFIED, Grid, Row
-from causalmed.display.numbers import fixed, p_value
+from causalmed.display.numbers import fixed
 from causalmed.display.words import joined
 from causalmed.estimands.effects import ANALOGUE, is_additive
-from causalmed.report.text import words
-from causalmed.report.text.questions import Answer, Estimate, answers_of, describe
+from causalmed.report.text import estimand, variables
+from causalmed.report.text.answers import Answer, Estimate, answers_of, describe
 from causalmed.results.details import Details
 from causalmed.results.findings import Findings
 
@@ -40,36 +40,36 @@ def marked_in_full(estimate: Estimate, answer: Answer) -> str:
     return joined(" ", label, _unidentified_mark(estimate))
 
 
-def effects_grid(result: Findings, answers: Sequence[Answer], *, brief: bool = False, named: bool = True) -> Grid:
-    """With `brief`, only the contrasts and the proportion mediated. `named` adds their names in the table."""
+def effects_grid(
+    result: Findings, answers: Sequence[Answer], choose: Callable[[Answer], list[Estimate]], *, named: bool = True
+) -> Grid:
+    """The rows that `choose` takes of each answer. `named` adds their names in the table."""
     rows: list[Row] = []
-    most = _most_decimals([e for answer in answers for e in answer.estimates.values()])
     for answer in answers:
         if answer.labels:
             rows.append(Row([f"For {describe(result, answer)}"], "heading"))
-        estimates = [e for e in answer.estimates.values() if not brief or e.effect.kind == "contrast" or e.effect.main]
-        strong = list(answer.on_routes().values())
+        estimates, strong = choose(answer), list(answer.on_routes().values())
         # A heading takes the words that labels share, unless headings already tell the questions apart.
-        groups = [("", iter(estimates))] if answer.labels else groupby(estimates, lambda each: each.effect.heading)
-        for heading, group in groups:
-            if heading:
+        for heading, group in (
+            [("", iter(estimates))] if answer.labels else groupby(estimates, lambda e: e.effect.heading)
+        ):
+            own = list(group)
+            is_headed = bool(heading) and len(own) > 1
+            if is_headed:
                 rows.append(Row([heading], "heading"))
-            for e in group:
-                label = marked(e, e.label.removeprefix(f"{heading} "))
+            for e in own:
+                label = marked(e, e.label.removeprefix(f"{heading} ") if is_headed else e.label)
                 if answer.between and not e.is_ratio and not is_additive(result.scale):
                     label += " (difference)"
-                # One number of decimals is easiest to read, unless the forms' sizes are far apart.
-                even = replace(e, decimals=most) if most - e.decimals <= 2 else e
-                rows.append(_row([e.name, label] if named else [label], even, result.details, strong=e in strong))
-    heading = words.noun(result).capitalize()
+                rows.append(_row([e.name, label] if named else [label], e, result.details, strong=e in strong))
+    heading = estimand.noun(result).capitalize()
     return _grid(["Name", heading] if named else [heading], rows, result.details)
 
 
-def _most_decimals(estimates: Sequence[Estimate]) -> int:
-    """Those of any row, or one more if the smallest standard error of a contrast would have a single digit."""
-    most = max(e.decimals for e in estimates)
-    is_coarse = any(0 < e.std_error < 10 ** (1 - most) for e in estimates if e.effect.kind == "contrast")
-    return most + 1 if is_coarse and most < 3 else most
+def standard_error(e: Estimate) -> str:
+    """With one decimal more than the estimate, if it would otherwise have a single digit."""
+    is_coarse = 0 < e.std_error < 10 ** (1 - e.decimals) and e.decimals < 3
+    return fixed(e.std_error, e.conventions.decimals(e.decimals + 1) if is_coarse else e.decimals)
 
 
 def side_by_side(
@@ -83,8 +83,11 @@ def side_by_side(
                 continue
             leading = [e for e in answer.leading() if e.effect.kind == "contrast" and not e.effect.part_of]
             for e in answer.estimates.values():
-                if not brief or e in leading or e.effect.requires == "controlled":
-                    heading = joined(": ", f"{e.label} ({e.name})", question_of(result, answer, e))
+                is_left_out = e.omitted and (brief or e.omitted != "repeated")
+                if not is_left_out and (not brief or e in leading or e.effect.requires == "controlled"):
+                    # Approaches share a heading, though some may have one effect for each route and others two.
+                    label = variables.effect_label(result.study.graph, e.effect)
+                    heading = joined(": ", f"{label} ({e.name})", question_of(result, answer, e))
                     found.setdefault(heading, {})[approach] = e
     return found
 
@@ -97,7 +100,7 @@ def question_of(result: Findings, answer: Answer, estimate: Estimate, without: I
 def comparison_grid(results: Mapping[str, Findings], *, brief: bool) -> Grid:
     details, rows = next(iter(results.values())).details, []
     found = side_by_side(results, brief=brief)
-    most = _most_decimals([e for estimates in found.values() for e in estimates.values()])
+    most = max(e.decimals for estimates in found.values() for e in estimates.values())
     for heading, estimates in found.items():
         rows.append(Row([heading], "heading"))
         for approach, e in estimates.items():
@@ -113,13 +116,13 @@ def approach_label(result: Findings, estimate: Estimate) -> str:
 
 
 def _row(names: list[str], e: Estimate, details: Details, *, strong: bool = False) -> Row:
-    numbers = [e.shown(e.value) or "undefined", fixed(e.std_error, e.decimals), e.interval, p_value(e.p_value)]
+    numbers = [e.shown(e.value) or "undefined", standard_error(e), e.interval, e.shown_p_value]
     style: Literal["plain", "strong", "doubtful"] = "strong" if strong else "plain"
     return Row(names + numbers[: 1 if details.inference == "none" else None], style if e.identified else "doubtful")
 
 
 def _grid(names: list[str], rows: Sequence[Row], details: Details) -> Grid:
-    numbers = ["Estimate", "SE", f"{words.coverage(details)} CI", "p"][: 1 if details.inference == "none" else None]
+    numbers = ["Estimate", "SE", f"{estimand.coverage(details)} CI", "p"][: 1 if details.inference == "none" else None]
     return Grid(names + numbers, rows, [name in numbers for name in names + numbers])
 
 
@@ -132,8 +135,11 @@ def labelled_table(table: pd.DataFrame, results: Sequence[Findings]) -> pd.DataF
 
 
 def _labels(result: Findings) -> list[str]:
+    graph = result.study.graph
     found = {
-        (*answer.labels.values(), name): marked_in_full(e, answer)
+        (*answer.labels.values(), name): marked_in_full(
+            replace(e, label=variables.effect_label(graph, e.effect)), answer
+        )
         for answer in answers_of(result)
         for name, e in answer.estimates.items()
     }

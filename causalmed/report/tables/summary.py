@@ -1,37 +1,35 @@
 """The table of effects that goes into a paper, for one result or for several side by side."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from math import isnan
-from numbers import Integral
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import pandas as pd
 
 from causalmed.display.blocks import Block, Grid, Remarks, Row, Text
+from causalmed.display.conventions import MEDICAL, Conventions
 from causalmed.display.displayed import PaperTable
-from causalmed.display.numbers import fixed, p_value, rounded
+from causalmed.display.numbers import check_digits, rounded
 from causalmed.display.words import capital, joined
 from causalmed.estimands.effects import is_additive
 from causalmed.report.tables.averages import AVERAGES, AVERAGES_NOTE, average
-from causalmed.report.tables.grids import marked_in_full, marks
-from causalmed.report.text import sampling, words
-from causalmed.report.text.questions import Answer, Estimate, answers_of, decimals_by_size, describe
+from causalmed.report.tables.grids import marked, marked_in_full, marks, standard_error
+from causalmed.report.text import estimand, footnotes, sampling, variables
+from causalmed.report.text.answers import Answer, Estimate, answers_of, describe, dose_or_visit
+from causalmed.report.text.coefficients import adjusted_for
 from causalmed.results.findings import Findings
 from causalmed.results.indexes import index_of
 from causalmed_graphs.errors import OptionError, listing, suggest
 from causalmed_graphs.fields import is_list
 from causalmed_graphs.verdict import in_words
 
-_MOST_DIGITS = 12
-
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Summary(PaperTable):
-    """Effects with their intervals, as a paper gives them. Print it, or write it with `save` or a `to_` method."""
+    """Effects or regressions, as a paper gives them. Print it, or write it with `save` or a `to_` method."""
 
     table: pd.DataFrame
-    """The unrounded numbers behind the cells: a row for each, with its `label`."""
+    """The unrounded numbers behind the cells: a row for each effect, with its `label`, or for each term of each model."""
     _blocks: Sequence[Block] = field(default=())
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
@@ -45,15 +43,16 @@ class Layout:
     effects: str | Sequence[str] | None = None
     digits: int | None = None
     averages: bool = False
-    p_values: bool = False
+    p_values: bool | None = None
     labels: Mapping[str, str] | None = None
     caption: str | None = None
     across: str | None = None
+    conventions: Conventions = MEDICAL
+    #: Without `effects`, take all the rows of a printed result, and not just the leading ones.
+    as_printed: bool = False
 
     def __post_init__(self) -> None:
-        is_whole = isinstance(self.digits, Integral) and not isinstance(self.digits, bool)
-        if self.digits is not None and not (is_whole and 0 <= self.digits <= _MOST_DIGITS):
-            raise OptionError(f"digits={self.digits!r} is not valid. Give the decimals, from 0 to {_MOST_DIGITS}.")
+        check_digits(self.digits)
         if self.effects is not None and not isinstance(self.effects, str):
             names = list(self.effects) if is_list(self.effects) else []
             if not names or not all(isinstance(name, str) for name in names):
@@ -65,10 +64,14 @@ class Layout:
         ):
             raise OptionError("`labels` maps effects to text, as in labels={'tnie': 'Indirect effect'}.")
         for name in ("averages", "p_values"):
-            if not isinstance(getattr(self, name), bool):
+            if not isinstance(getattr(self, name), bool | None):
                 raise OptionError(f"`{name}` is True or False, not {getattr(self, name)!r}.")
         if not isinstance(self.caption, str | None):
             raise OptionError(f"`caption` is text, not {self.caption!r}.")
+
+    @property
+    def has_p_values(self) -> bool:
+        return self.conventions.shows_tests if self.p_values is None else self.p_values
 
     @property
     def named(self) -> list[str]:
@@ -83,9 +86,10 @@ class _Cell(NamedTuple):
     result: Findings
     answer: Answer
     estimate: Estimate
-    #: The header of its column, and the heading of its rows.
+    #: The header of its column, the heading of its rows, and the words that open its own row.
     column: str
     heading: str
+    stub: str
 
 
 def summarise(results: Mapping[str, Findings], layout: Layout) -> Summary:
@@ -95,13 +99,13 @@ def summarise(results: Mapping[str, Findings], layout: Layout) -> Summary:
     for name in (layout.labels or {}).keys() - {cell.estimate.name for cell in cells}:
         shown = dict.fromkeys(cell.estimate.name for cell in cells)
         raise OptionError(f"`labels` names {name!r}, which is not in this table. {suggest(name, shown)}")
-    alerts = [Text(alert, "alert") for alert in dict.fromkeys(map(words.alert, results.values())) if alert]
+    alerts = [Text(alert, "alert") for alert in dict.fromkeys(map(footnotes.alert, results.values())) if alert]
     blocks: list[Block] = [
         *alerts,
         Text(layout.caption or _caption(results), "caption"),
         _grid(cells, layout),
-        *(Text(note, "small") for note in _notes(results, cells)),
-        Remarks("Warning", list(_of_each({name: words.warnings(each) for name, each in results.items()}))),
+        *layout.conventions.notes(list(_notes(results, cells))),
+        Remarks("Warning", list(_of_each({name: footnotes.warnings(each) for name, each in results.items()}))),
     ]
     return Summary(_numbers(cells), blocks)
 
@@ -125,133 +129,156 @@ def _check_names(results: Mapping[str, Findings], layout: Layout) -> None:
             meant = _OTHER_NAMES.get(str(name).casefold(), name)
             raise OptionError(f"There is no effect {name!r} to summarise. {suggest(meant, known)}")
     for result in results.values() if layout.across is not None else ():
-        if layout.across not in (keys := result.table.index.names[:-1]):
-            remedy = f"Use {listing(keys, 'or')}." if keys else "It answers only one question: leave `across` out."
+        if layout.across not in (keys := result.table.index.names) or len(keys) == 1:
+            remedy = f"Use {listing(keys, 'or')}." if keys[1:] else "It answers only one question: leave `across` out."
             raise OptionError(f"The result's questions do not differ by {layout.across!r}. {remedy}")
 
 
 def _cells(name: str, result: Findings, layout: Layout) -> Iterator[_Cell]:
-    seen = set()
-    for answer in answers_of(result):
+    answers, seen = answers_of(result, layout.conventions), set()
+    # A curve is read down the page, with a column for each effect.
+    is_curve = not name and layout.across is None and layout.effects is None and dose_or_visit(result, answers)
+    for answer in answers:
         column = joined(": ", name, describe(result, answer, answer.labels.keys() - {layout.across}))
         for e in _chosen(result, answer, layout):
-            # An effect that does not depend on the control value is given once.
-            without = [layout.across or "", *([] if e.effect.controlled else ["control"])]
-            cell = _Cell(name, result, answer, e, column, describe(result, answer, without))
-            if (place := (column, cell.heading, e.name)) not in seen:
+            label = (layout.labels or {}).get(e.name, e.label)
+            if is_curve and (e.effect.kind == "proportion" or e.effect.part_of):
+                continue
+            if is_curve or layout.across == "effect":
+                cell = _Cell(
+                    name, result, answer, e, joined(": ", name, marked(e, label)), "", describe(result, answer)
+                )
+            else:
+                # An effect that does not depend on the control value is given once.
+                without = [layout.across or "", *([] if e.effect.controlled else ["control"])]
+                cell = _Cell(name, result, answer, e, column, describe(result, answer, without), "")
+            if (place := (cell.column, cell.heading, cell.stub, e.name)) not in seen:
                 seen.add(place)
                 yield cell
 
 
 def _chosen(result: Findings, answer: Answer, layout: Layout) -> list[Estimate]:
-    names = layout.named or [e.name for e in (answer.estimates.values() if layout.effects else answer.leading())]
+    usual = answer.leading()
+    if layout.as_printed:
+        usual += [e for e in answer.printed() if e not in usual and e.std_error != 0]
+    names = layout.named or [e.name for e in (answer.estimates.values() if layout.effects else usual)]
     if layout.averages:
         names = list(dict.fromkeys([*names, *AVERAGES]))
     found = [answer.estimates.get(name) or (name in AVERAGES and average(result, answer, name)) for name in names]
-    return [e for e in found if e]
+    chosen = [e for e in found if e]
+    if any(e.omitted == "repeated" for e in chosen):  # Then "Direct effect" would not say which.
+        return [replace(e, label=variables.effect_label(result.study.graph, e.effect)) for e in chosen]
+    return chosen
 
 
 def _grid(cells: Sequence[_Cell], layout: Layout) -> Grid:
-    columns: dict[str, list[_Cell]] = {}
-    lines: dict[str, dict[tuple[str, str], dict[str, _Cell]]] = {}
+    columns: dict[str, _Cell] = {}
+    lines: dict[str, dict[str, dict[str, _Cell]]] = {}
     for cell in cells:
-        columns.setdefault(cell.column, []).append(cell)
-        lines.setdefault(cell.heading, {}).setdefault((cell.estimate.name, cell.estimate.label), {})[cell.column] = cell
-    decimals = {name: decimals_by_size((cell.answer, cell.estimate) for cell in own) for name, own in columns.items()}
+        columns.setdefault(cell.column, cell)
+        key = cell.stub or variables.effect_label(cell.result.study.graph, cell.estimate.effect)
+        lines.setdefault(cell.heading, {}).setdefault(key, {})[cell.column] = cell
     rows = []
-    for heading, effects in lines.items():
+    for heading, own in lines.items():
         if heading:
             rows.append(Row([f"For {heading}"], "heading"))
-        order = layout.named or [name for name, _ in effects]
-        for key in sorted(effects, key=lambda key: order.index(key[0]) if key[0] in order else len(order)):
-            rows.append(_row(effects[key], decimals, layout, shown=[name for name, _ in effects]))
-    header = [capital(words.noun(cells[0].result))]
-    for column, own in columns.items():
-        header += [_header(column, own[0].result, cells), *(["p"] if layout.p_values else [])]
+        shown = [next(iter(line.values())).estimate.name for line in own.values()]
+        places = [layout.named.index(name) if name in layout.named else len(layout.named) for name in shown]
+        for _, line in sorted(zip(places, own.values(), strict=True), key=lambda pair: pair[0]):
+            rows.append(_row(line, list(columns), layout, shown))
+    header = ["" if cells[0].stub else capital(estimand.noun(cells[0].result))]
+    for column, first in columns.items():
+        header += [*_headers(column, first.result, cells, layout), *(["p"] if layout.has_p_values else [])]
     return Grid(header, rows, [k > 0 for k in range(len(header))])
 
 
-def _row(
-    cells: Mapping[str, _Cell],
-    decimals: Mapping[str, Mapping[Hashable, int]],
-    layout: Layout,
-    shown: Sequence[str],
-) -> Row:
+def _row(cells: Mapping[str, _Cell], columns: Sequence[str], layout: Layout, shown: Sequence[str]) -> Row:
     first = next(iter(cells.values()))
-    e, shared = first.estimate, len({marks(cell.estimate) for cell in cells.values()}) == 1
-    texts = [joined(" ", (layout.labels or {}).get(e.name, e.label), marks(e) if shared else "")]
-    for column, own in decimals.items():
+    e, is_shared = first.estimate, bool(first.stub) or len({marks(cell.estimate) for cell in cells.values()}) == 1
+    # The plain name of a route will do only if every result has just one effect on it.
+    label = max((cell.estimate.label for cell in cells.values()), key=len)
+    texts = [first.stub or joined(" ", (layout.labels or {}).get(e.name, label), marks(e) if is_shared else "")]
+    for column in columns:
         numbers = ["", ""]
         if cell := cells.get(column):
-            estimate = _with_interval(cell.estimate, own[cell.answer.size_of(cell.estimate)], layout.digits)
-            is_difference = cell.answer.between and not cell.estimate.is_ratio and not is_additive(cell.result.scale)
-            remarks = ["" if shared else marks(cell.estimate), "†" if is_difference else ""]
-            numbers = [joined(" ", estimate, *remarks), p_value(cell.estimate.p_value)]
-        texts += numbers if layout.p_values else numbers[:1]
+            own = cell.estimate
+            is_difference = cell.answer.between and not own.is_ratio and not is_additive(cell.result.scale)
+            value, *others = _numbers_shown(cell, layout)
+            remarks = ["" if is_shared else marks(own), "†" if is_difference else ""]
+            numbers = [joined(" ", value, *remarks), *others, own.shown_p_value]
+        texts += numbers if layout.has_p_values else numbers[:-1]
     identified = all(cell.estimate.identified for cell in cells.values())
-    return Row(texts, "plain" if identified else "doubtful", indented=e.effect.part_of in shown)
+    return Row(texts, "plain" if identified else "doubtful", indented=not first.stub and e.effect.part_of in shown)
 
 
-def _with_interval(e: Estimate, decimals: int, digits: int | None) -> str:
-    value, low, high = (
-        fixed(each, decimals, e.effect.null) if digits is None else rounded(each, digits)
-        for each in (e.value, e.low, e.high)
-    )
-    if isnan(e.value) or isnan(e.low):
-        return value or "undefined"
-    return f"{value} (unbounded)" if e.unbounded else f"{value} ({low} to {high})"
+def _is_spread(column: str, result: Findings, layout: Layout) -> bool:
+    """Whether the estimate, its error and its interval each have a column. There is room only for a lone result's."""
+    return layout.conventions.shows_tests and not column and result.details.inference != "none"
 
 
-def _header(column: str, result: Findings, cells: Sequence[_Cell]) -> str:
-    details = result.details
+def _numbers_shown(cell: _Cell, layout: Layout) -> list[str]:
+    e, digits = cell.estimate, layout.digits
+    if not _is_spread(cell.column, cell.result, layout):
+        return [e.with_limits(digits)]
+    value, _, interval = e.with_limits(digits).partition(" ")
+    return [value, standard_error(e) if digits is None else rounded(e.std_error, digits), interval]
+
+
+def _headers(column: str, result: Findings, cells: Sequence[_Cell], layout: Layout) -> list[str]:
+    details, interval = result.details, f"{estimand.coverage(result.details)} CI"
     if column:
         scales_differ = len({cell.result.details.contrast for cell in cells}) > 1
-        return joined(", ", column, details.contrast if scales_differ else "")
-    return "Estimate" if details.inference == "none" else f"Estimate ({words.coverage(details)} CI)"
+        return [joined(", ", column, details.contrast if scales_differ else "")]
+    if _is_spread(column, result, layout):
+        return ["Estimate", "SE", interval]
+    return ["Estimate" if details.inference == "none" else f"Estimate ({interval})"]
 
 
 def _caption(results: Mapping[str, Findings]) -> str:
-    questions = list(dict.fromkeys(map(words.question, results.values())))
+    questions = list(dict.fromkeys(map(estimand.question, results.values())))
     return questions[0] if len(questions) == 1 else f"Mediation analyses: {in_words(results, 20)}"
 
 
 def _notes(results: Mapping[str, Findings], cells: Sequence[_Cell]) -> Iterator[str]:
-    questions_differ = len(set(map(words.question, results.values()))) > 1
+    questions_differ = len(set(map(estimand.question, results.values()))) > 1
     said = {}
     for name, result in results.items():
         shown = [cell for cell in cells if cell.result_name == name]
-        said[name] = [f"{words.question(result)}."] if questions_differ else []
+        said[name] = [f"{estimand.question(result)}."] if questions_differ else []
         said[name] += _notes_of(result, shown)
     yield from _of_each(said)
 
 
 def _notes_of(result: Findings, cells: Sequence[_Cell]) -> Iterator[str]:
     details, effects = result.details, [cell.estimate.effect for cell in cells]
-    interval = "" if details.inference == "none" else f", with its {words.coverage(details)} confidence interval"
+    interval = "" if details.inference == "none" else f", with its {estimand.coverage(details)} confidence interval"
     exceptions = joined(
         " and ",
         "proportions" if any(effect.kind == "proportion" for effect in effects) else "",
         "excess ratios" if any(effect.part for effect in effects) and not is_additive(details.scale) else "",
     )
     apart = f" (other than {exceptions})" if exceptions else ""
-    yield f"Each estimate{apart} is the {words.scale(result)}{interval}."
-    yield f"Estimates are {words.population(result, 'observation')}."
-    if confounders := in_words((node.title for node in result.study.graph.confounders), 12):
+    yield f"Each estimate{apart} is the {estimand.scale(result)}{interval}."
+    yield f"Estimates are {estimand.population(result, 'observation')}."
+    if confounders := in_words(adjusted_for(result), 12):
         yield f"Adjusted for {confounders}."
     yield from _design_notes(result)
     yield f"Estimated by {details.approach_title}, with {sampling.inference(details)}."
     if details.control and any(effect.controlled for effect in effects):
-        yield words.control_note(result)
+        yield footnotes.control_note(result)
     if not is_additive(details.scale) and any(effect.kind == "proportion" for effect in effects):
         yield f"A proportion is a share of the total excess {details.contrast} (the ratio less 1)."
+    answers = list({id(cell.answer): cell.answer for cell in cells}.values())
+    is_shown = any(cell.estimate.omitted in ("null total", "opposed") for cell in cells)
+    yield from footnotes.proportion_notes(result, answers, shown=is_shown)
     if any(effect.name in AVERAGES for effect in effects):
         yield AVERAGES_NOTE
     if any(effect.analogue for effect in effects):
-        yield f"* {words.analogue_note(details)}"
+        yield f"* {footnotes.analogue_note(details)}"
     if not is_additive(details.scale) and any(cell.answer.between and not cell.estimate.is_ratio for cell in cells):
         yield "† A difference, not a ratio."
     if result.identified and details.unidentified:
-        yield f"The assumed graph does not identify the {words.absent_in_words(result)}."
+        yield f"The assumed graph does not identify the {footnotes.absent_in_words(result)}."
 
 
 def _design_notes(result: Findings) -> Iterator[str]:

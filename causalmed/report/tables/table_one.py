@@ -1,8 +1,7 @@
 """Table 1, from the rows that an analysis would count."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
@@ -12,23 +11,25 @@ from causalmed.core.arrays import Array
 from causalmed.core.notices import collecting
 from causalmed.data.coding import numbers
 from causalmed.data.labels import with_variable_labels
+from causalmed.data.reading import read_data
 from causalmed.data.strata import nested_units
-from causalmed.display.numbers import level, number
+from causalmed.display.conventions import StyleName, conventions_of
+from causalmed.display.numbers import check_digits, level, number
+from causalmed.display.words import joined
 from causalmed.engine.compile.moderation import quantiles
-from causalmed.missing.tables import observed_tables
 from causalmed.models.table import Table
 from causalmed.models.variables import find_level
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.options.sampling import Design
 from causalmed.report.tables.characteristics import Characteristic, characteristics, coded, has_outcome
-from causalmed.report.text.names import with_unit
+from causalmed.report.text.variables import with_unit
 from causalmed.results.description import Description
 from causalmed.results.indexes import index_of
-from causalmed_graphs.errors import DataError, OptionError
+from causalmed_graphs.errors import DataError
 from causalmed_graphs.graph import Graph
 
-_MOST_GROUPS = 6
+_MOST_GROUPS, _MOST_CORRELATED = 6, 12
 _NUMBERS = ("mean", "sd", "median", "q1", "q3", "count", "share")
 
 
@@ -45,10 +46,12 @@ def with_description(result: Analysis) -> Analysis:
     return replace(result, _description=description_of(result))
 
 
-def describe(study: Declaration, data: object, options: Options, digits: int | None = None) -> Description:
-    if digits is not None and (not isinstance(digits, Integral) or isinstance(digits, bool) or not 0 <= digits <= 12):
-        raise OptionError(f"digits={digits!r} is not valid. Give the decimals, from 0 to 12.")
-    tables = observed_tables(data, study.graph, study.design, options)
+def describe(
+    study: Declaration, data: object, options: Options, digits: int | None = None, style: StyleName = None
+) -> Description:
+    check_digits(digits)
+    conventions_of(style)
+    tables = read_data(data, study.graph, study.design, options).frames
     graph, design = with_variable_labels(study, tables[0]).graph, study.design
     frame = pd.concat(tables) if len(tables) > 1 else tables[0]
     frame.attrs = tables[0].attrs
@@ -69,7 +72,8 @@ def describe(study: Declaration, data: object, options: Options, digits: int | N
 
     names, keys, rows = ["All", *groups], [], []
     shown = [each for each in characteristics(graph, frame) if described is everyone or each.name != graph.outcome.name]
-    for each in [*sizes, *shown]:
+    # The exposure's levels are the columns, so they need no lines.
+    for each in [*sizes, *(each for each in shown if each.name != graph.exposure.name or each.statistic != "share")]:
         masks = members if each.statistic == "count" else [mask & described for mask in members]
         found = [_statistics(each, mask, weights, len(tables)) for mask in masks]
         for k, (group, statistics) in enumerate(zip(names, found, strict=True)):
@@ -77,13 +81,16 @@ def describe(study: Declaration, data: object, options: Options, digits: int | N
             difference = _standardised_difference(each, statistics, found[1]) if k > 1 else np.nan
             shown_as = {"label": each.label, "statistic": each.statistic}
             rows.append({**statistics, "standardised_difference": difference, **shown_as})
-    notes = [*_notes(design, frame, options, len(tables), len(groups)), *group_notes]
+    compared = "the second group less the first" if len(groups) == 2 else "the largest of any group from the first"
     who = "controls" if described is not everyone else "sample"
     return Description(
         table=pd.DataFrame(rows, index_of(keys)),
         groups=tuple(names),
         caption=f"Characteristics of the {who}, by {graph.exposure.title}",
-        notes=tuple(notes),
+        notes=tuple(_notes(design, frame, options, len(tables))),
+        group_notes=(f"Std. diff. is the standardised difference in means or proportions: {compared}.", *group_notes),
+        correlations=_correlations(shown, weights * described, len(tables)),
+        style=style and "apa",
         digits=None if digits is None else int(digits),
     )
 
@@ -144,9 +151,28 @@ def _standardised_difference(each: Characteristic, group: Mapping[str, float], r
     return float((means[0] - means[1]) / np.sqrt(variance)) if variance > 0 else np.nan
 
 
-def _notes(design: Design, frame: pd.DataFrame, options: Options, tables: int, groups: int) -> Iterator[str]:
-    compared = "the second group less the first" if groups == 2 else "the largest of any group from the first"
-    yield f"Std. diff. is the standardised difference in means or proportions: {compared}."
+def _correlations(lines: Sequence[Characteristic], weights: Array, tables: int) -> pd.DataFrame:
+    """A variable's first level is the reference of its others, and has no row."""
+    named = [(each.name, each.level) for each in lines]
+    kept = [each for k, each in enumerate(lines) if not each.level or (k > 0 and named[k - 1][0] == each.name)]
+    columns = dict(list(enumerate(kept[:-1], 1))[-_MOST_CORRELATED:])
+    rows = []
+    for each in kept:
+        found = _statistics(replace(each, statistic="mean"), weights > 0, weights, tables)
+        row = {"label": joined(" = ", each.label, each.level), "mean": found["mean"], "sd": found["sd"]}
+        rows.append(row | {str(k): _correlation(each.values, other.values, weights) for k, other in columns.items()})
+    return pd.DataFrame(rows, list(range(1, len(rows) + 1)))
+
+
+def _correlation(first: Array, second: Array, weights: Array) -> float:
+    both = (weights > 0) & ~np.isnan(first + second)
+    if not both.any() or not np.ptp(first[both]) or not np.ptp(second[both]):
+        return np.nan
+    (first_variance, covariance), (_, second_variance) = np.cov(first[both], second[both], aweights=weights[both])
+    return float(covariance / np.sqrt(first_variance * second_variance))
+
+
+def _notes(design: Design, frame: pd.DataFrame, options: Options, tables: int) -> Iterator[str]:
     if options.subset is not None:
         yield f"Only the rows with {options.subset} are described."
     if design.weighted:

@@ -7,9 +7,9 @@ import pandas as pd
 
 from causalmed.display.numbers import decimals_for, fixed
 from causalmed.display.words import joined
-from causalmed.report.text import words
+from causalmed.report.text import estimand, variables
+from causalmed.report.text.answers import Answer
 from causalmed.report.text.families import coefficient_scale
-from causalmed.report.text.questions import Answer
 from causalmed.results.findings import Findings
 from causalmed.results.models import FittedModel
 from causalmed_graphs.dagitty import Pair
@@ -37,6 +37,17 @@ def term_label(graph: Graph, term: str) -> str:
     if (parts := factors(graph, term)) is None:
         return term
     return " × ".join(joined(" = ", graph[name].title, level) for name, level in parts)
+
+
+def mentions(formula: str, name: str) -> bool:
+    return re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", formula) is not None
+
+
+def adjusted_for(result: Findings) -> list[str]:
+    """The titles of the baseline confounders that some model held, or that the rows were split by."""
+    strata = variables.outcome_of(result).strata or ()
+    used = " ".join([*(model.formula for model in result.models.values()), *strata, result.options.get("by") or ""])
+    return [node.title for node in result.study.graph.confounders if mentions(used, node.name)]
 
 
 def coefficient_labels(result: Findings, answer: Answer) -> tuple[dict[Pair, str], str]:
@@ -84,10 +95,10 @@ def _symbol(graph: Graph, cause: str, effect: str) -> str:
 
 def _lines(graph: Graph, summary: pd.DataFrame, cause: str, causes: list[str], symbol: str) -> Iterator[str]:
     """A product stands on the arrow of the last of its factors."""
-    is_curved, mentions = False, re.compile(rf"(?<![\w.]){re.escape(cause)}(?![\w.])")
+    is_curved = False
     for term, row in summary.iterrows():
         if (parts := factors(graph, term)) is None:
-            is_curved = is_curved or bool(mentions.search(term))
+            is_curved = is_curved or mentions(term, cause)
             continue
         own = [(name, level) for name, level in parts if name in causes]
         if not own or max(own, key=lambda part: causes.index(part[0]))[0] != cause:
@@ -107,8 +118,8 @@ def _lines(graph: Graph, summary: pd.DataFrame, cause: str, causes: list[str], s
 
 def _notes(result: Findings, models: Mapping[str, FittedModel], *, products: bool) -> Iterator[str]:
     graph = result.study.graph
-    adjusted = in_words(node.title for node in graph.confounders)
-    arrows = f"On the arrows: regression coefficients, with {words.coverage(result.details)} CI"
+    adjusted = in_words(adjusted_for(result))
+    arrows = f"On the arrows: regression coefficients, with {estimand.coverage(result.details)} CI"
     yield joined(", adjusted for ", arrows, adjusted) + "."
     scales = {name: scale for name, model in models.items() if (scale := coefficient_scale(model.family))}
     for name, scale in scales.items():
@@ -116,4 +127,4 @@ def _notes(result: Findings, models: Mapping[str, FittedModel], *, products: boo
     if products:
         yield "× marks a product term; the coefficient above it applies where the other variable is 0."
     if scales or products:
-        yield f"The {words.nouns(result)} are therefore not simply products of the coefficients."
+        yield f"The {estimand.nouns(result)} are therefore not simply products of the coefficients."

@@ -7,7 +7,7 @@ from causalmed.display import references
 from causalmed.display.blocks import NOT_IDENTIFIED, Block, Remarks, Text
 from causalmed.display.displayed import Displayed
 from causalmed.display.words import capital, joined, small
-from causalmed.report.text import names, words
+from causalmed.report.text import estimand, footnotes, variables
 from causalmed.report.text.citations import Citations
 from causalmed.report.text.coefficients import factors
 from causalmed.report.text.families import model_name
@@ -40,7 +40,7 @@ def methods_page(methods: Methods) -> list[Block]:
 def methods_of(result: Findings, analyses: Sequence[Sensitivity]) -> Methods:
     cite = Citations()
     sentences = [
-        *(_disparities if words.is_disparity(result) else _effects)(result, cite),
+        *(_disparities if estimand.is_disparity(result) else _effects)(result, cite),
         *_questions(result, cite),
         *_assumptions(result),
         *sample_sentences(result, cite),
@@ -52,26 +52,26 @@ def methods_of(result: Findings, analyses: Sequence[Sensitivity]) -> Methods:
 
 
 def _outcome(result: Findings) -> str:
-    node = result.study.graph.outcome
-    return f"the time to {names.event(node)}" if node.event else names.outcome(result)
+    node = variables.outcome_of(result)
+    return f"the time to {variables.event(node)}" if node.event else variables.outcome(result)
 
 
 def _effects(result: Findings, cite: Citations) -> Iterator[str]:
     details, graph, effects = result.details, result.study.graph, shown_effects(result)
     mediators = in_words((node.title for node in graph.mediators), ALL)
     yield (
-        f"We used causal mediation analysis to estimate how much of the effect of {words.compared(result)} on "
+        f"We used causal mediation analysis to estimate how much of the effect of {estimand.compared(result)} on "
         f"{_outcome(result)} operated through {mediators}."
     )
     if not any(effect.natural for effect in effects):
-        labels = (small(names.effect_label(graph, effect)) for effect in effects if effect.kind == "contrast")
+        labels = (small(variables.effect_label(graph, effect)) for effect in effects if effect.kind == "contrast")
         yield f"We estimated the {in_words(labels, ALL)}."
     elif details.kind == "natural":
         yield f"We split the total effect into natural direct and indirect effects{cite(references.NATURAL_EFFECTS)}."
     else:
         yield (
             "We estimated randomised (interventional) analogues of the natural direct and indirect effects, in which "
-            f"mediator values were drawn at random from their distribution among {words.drawn_among(details)}"
+            f"mediator values were drawn at random from their distribution among {estimand.drawn_among(details)}"
             f"{cite(references.RANDOMISED_ANALOGUES)}."
         )
     needs = {effect.requires for effect in effects if effect.part_of}
@@ -83,7 +83,7 @@ def _effects(result: Findings, cite: Citations) -> Iterator[str]:
     if "paths" in needs:
         yield "We split the indirect effect into the products of the coefficients along each path."
     if details.control and any(effect.controlled for effect in effects):
-        yield f"For the controlled direct effect, we fixed {words.held(result)}."
+        yield f"For the controlled direct effect, we fixed {estimand.held(result)}."
     if any(effect.shares for effect in effects):
         yield (
             "We also decomposed the total effect into parts due to mediation only, interaction only, both, and "
@@ -94,24 +94,24 @@ def _effects(result: Findings, cite: Citations) -> Iterator[str]:
 def _disparities(result: Findings, cite: Citations) -> Iterator[str]:
     mediators = in_words((node.title for node in result.study.graph.mediators), ALL)
     yield (
-        f"We estimated the disparity in {_outcome(result)} between the groups of {words.compared(result)}, and "
+        f"We estimated the disparity in {_outcome(result)} between the groups of {estimand.compared(result)}, and "
         f"decomposed it into the reduction and the residual disparity that would result if the distribution of "
         f"{mediators} were made equal to that in the reference group{cite(references.DISPARITIES)}."
     )
-    yield f"We did not consider an intervention on {result.study.graph.exposure.title} itself."
+    yield f"We did not consider an intervention on {variables.exposure_of(result).title} itself."
 
 
 def _questions(result: Findings, cite: Citations) -> Iterator[str]:
-    details, graph, nouns = result.details, result.study.graph, words.nouns(result)
-    scale = words.scale(result).replace(" (as a proportion)", "")
-    yield f"{capital(nouns)} were expressed as the {scale}, {words.population(result, 'observation')}."
+    details, graph, nouns = result.details, result.study.graph, estimand.nouns(result)
+    scale = estimand.scale(result).replace(" (as a proportion)", "")
+    yield f"{capital(nouns)} were expressed as the {scale}, {estimand.population(result, 'observation')}."
     if details.scale == "standardised":
         yield "Standard errors allowed for the estimation of the outcome's standard deviation."
     if by := result.options.get("by"):
         yield f"We fitted the models in each subgroup of {graph[by].title}, and compared each with the first."
     if details.moderator is not None:
         node = graph[details.moderator]
-        values = names.value_of(node, list(result.means.index.unique("moderator")))
+        values = variables.value_of(node, list(result.means.index.unique("moderator")))
         yield (
             f"To assess moderation by {node.title}, we compared the {nouns} at the values {values}"
             f"{cite(references.MODERATED_MEDIATION)}."
@@ -124,7 +124,9 @@ def _assumptions(result: Findings) -> Iterator[str]:
     adjusted = f"adjusted for {confounders}" if confounders else "adjusted for no baseline confounders"
     yield f"We set out our assumptions in a directed acyclic graph, and {adjusted}."
     if post := in_words((node.title for node in graph.post_confounders), ALL):
-        arising = "that could differ between the groups" if words.is_disparity(result) else "affected by the exposure"
+        arising = (
+            "that could differ between the groups" if estimand.is_disparity(result) else "affected by the exposure"
+        )
         kind = "confounders" if len(graph.post_confounders) > 1 else "a confounder"
         yield f"We treated {post} as {kind} of the mediator-outcome relation {arising}."
     if len(graph.groups) > 1:
@@ -133,9 +135,9 @@ def _assumptions(result: Findings) -> Iterator[str]:
     for members in (members for members in graph.groups.values() if len(members) > 1):
         yield f"We assumed no causal order among {in_words((graph[name].title for name in members), ALL)}."
     beyond_total = [effect for effect in effects if effect.route != "total"]
-    is_mediated = not words.is_disparity(result) and any(effect.requires != "controlled" for effect in beyond_total)
+    is_mediated = not estimand.is_disparity(result) and any(effect.requires != "controlled" for effect in beyond_total)
     relations = {
-        "exposure-outcome": not words.is_disparity(result),
+        "exposure-outcome": not estimand.is_disparity(result),
         "mediator-outcome": bool(beyond_total),
         "exposure-mediator": is_mediated,
     }
@@ -154,12 +156,12 @@ def _assumptions(result: Findings) -> Iterator[str]:
     if details.unidentified:
         fate = "so we did not report them" if result.identified else f"so their estimates are marked {NOT_IDENTIFIED}"
         fate += "" if result.identified else " and have no causal interpretation"
-        yield f"The graph did not identify the {words.absent_in_words(result)}, {fate}."
+        yield f"The graph did not identify the {footnotes.absent_in_words(result)}, {fate}."
 
 
 def _models(result: Findings, cite: Citations) -> Iterator[str]:
     details, graph = result.details, result.study.graph
-    yield f"We estimated the {words.nouns(result)} with {details.approach_title}{cite(*details.citations)}."
+    yield f"We estimated the {estimand.nouns(result)} with {details.approach_title}{cite(*details.citations)}."
     modelled: dict[str, dict[str, None]] = {}
     for model in result.models.values():
         if model.variable in graph:
@@ -172,7 +174,7 @@ def _models(result: Findings, cite: Citations) -> Iterator[str]:
     if result.weights and (share := result.options.get("truncate")):
         yield f"Estimated weights were truncated at the {share:g} and {1 - share:g} quantiles."
     if len(done := result.checks.dropna(subset="p_value")):
-        flagged = [names.title(graph, name) for name in done["node"][done["flagged"]].unique()]
+        flagged = [variables.title(graph, name) for name in done["node"][done["flagged"]].unique()]
         found = f"we found such misfit in the modelling of {in_words(flagged, ALL)}" if flagged else "we found none"
         yield f"We tested the models for misfit that was large enough to change the estimates, and {found}."
 

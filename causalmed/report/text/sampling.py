@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from causalmed.display.blocks import Grid, Row
 from causalmed.display.words import capital, counted, joined
 from causalmed.options.sampling import Design
-from causalmed.report.text import names
+from causalmed.report.text import variables
 from causalmed.results.details import Details
 from causalmed.results.findings import Findings
 from causalmed_graphs.verdict import in_words
@@ -15,7 +15,9 @@ _ERRORS = {"sandwich": "sandwich errors", "delta": "delta-method errors", "none"
 
 def lacking(result: Findings) -> list[str]:
     """Each incomplete column, with its count of missing values."""
-    return [f"{names.title(result.study.graph, name)} ({count:,})" for name, count in result.details.missing.items()]
+    return [
+        f"{variables.title(result.study.graph, name)} ({count:,})" for name, count in result.details.missing.items()
+    ]
 
 
 def rows(result: Findings) -> str:
@@ -60,7 +62,7 @@ def _flow(result: Findings) -> Iterator[tuple[str, int, bool]]:
     if details.events is not None:
         yield "With the event", details.events, True
     for name, count in details.missing.items() if details.imputations else ():
-        yield f"With {names.title(graph, name)} imputed", count, True
+        yield f"With {variables.title(graph, name)} imputed", count, True
 
 
 def design(sampling: Design, details: Details | None = None) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from causalmed.display import references
 from causalmed.display.words import counted, joined
 from causalmed.estimands.effects import is_additive
-from causalmed.report.text import names, sampling, words
+from causalmed.report.text import estimand, sampling, variables
 from causalmed.report.text.citations import Citations
 from causalmed.results.findings import Findings
 from causalmed_graphs.verdict import in_words
@@ -51,7 +51,9 @@ def _condition(result: Findings, subset: str) -> str:
         token = found.group()
         if token[0] in "'\"":
             return token[1:-1]
-        return f" {_OPERATORS[token]} " if token in _OPERATORS else names.title(result.study.graph, token.strip("`"))
+        return (
+            f" {_OPERATORS[token]} " if token in _OPERATORS else variables.title(result.study.graph, token.strip("`"))
+        )
 
     return " ".join(re.sub(r"'[^']*'|\"[^\"]*\"|`[^`]*`|[^\W\d][\w.]*|[<>=!]=|[&|]", plain, subset).split())
 
@@ -74,7 +76,7 @@ def uncertainty_sentences(result: Findings, cite: Citations) -> Iterator[str]:
         if is_additive(details.scale) or details.interval in ("percentile", "bca")
         else ", on the log scale for ratios"
     )
-    yield f"We obtained {words.coverage(details)} confidence intervals from {_source(result, cite)}{logs}."
+    yield f"We obtained {estimand.coverage(details)} confidence intervals from {_source(result, cite)}{logs}."
     if details.failed_replicates:
         yield f"The models could not be fitted in {counted(details.failed_replicates, 'replicate')}."
     if details.degrees_of_freedom is not None and not details.imputations:

@@ -7,14 +7,14 @@ from causalmed.display.blocks import NOT_IDENTIFIED
 from causalmed.display.numbers import fixed, level, percent
 from causalmed.display.words import joined, small
 from causalmed.estimands.effects import is_additive
-from causalmed.report.text import names, words
-from causalmed.report.text.questions import Answer, Estimate, describe
+from causalmed.report.text import estimand, variables
+from causalmed.report.text.answers import Answer, Estimate, describe, in_points
 from causalmed.results.findings import Findings
 
 
 def readings(result: Findings, answer: Answer) -> Iterator[tuple[Estimate, str]]:
     reader = Reader(result, answer)
-    for estimate in answer.estimates.values():
+    for estimate in answer.shown():
         yield estimate, reader.read(estimate)
 
 
@@ -23,6 +23,7 @@ class Reader:
 
     def __init__(self, result: Findings, answer: Answer) -> None:
         self.result, self.details, self.answer, self.graph = result, result.details, answer, result.study.graph
+        self.exposure, self.outcome = variables.exposure_of(result), variables.outcome_of(result)
         self.active = answer.labels.get("active", self.details.active[0])
 
     def read(self, e: Estimate) -> str:
@@ -51,16 +52,16 @@ class Reader:
         return f"For {which}, the {'ratio' if e.is_ratio else 'difference'} in the {small(e.label)} is {amount}{doubt}."
 
     def terms(self, e: Estimate) -> dict[str, str]:
-        graph, mediators = self.graph, names.mediators(self.graph)
+        graph, mediators = self.graph, variables.mediators(self.graph)
         natural = "the values they would take under" if len(graph.mediators) > 1 else "the value it would take under"
-        held = words.held(self.result)
+        held = estimand.held(self.result)
         if (control := self.answer.labels.get("control")) is not None:
-            held = f"{mediators} at {names.value_of(graph.mediators[0], control)}"
+            held = f"{mediators} at {variables.value_of(graph.mediators[0], control)}"
             held = held if len(graph.mediators) == 1 else str(control)
         drawn = f", with {mediators} drawn at random from the distribution under each,"
-        return names.variable_terms(graph, e.effect) | {
-            "active": names.value_of(graph.exposure, self.active),
-            "reference": names.value_of(graph.exposure, self.details.reference),
+        return variables.variable_terms(graph, e.effect) | {
+            "active": variables.value_of(self.exposure, self.active),
+            "reference": variables.value_of(self.exposure, self.details.reference),
             "held": held,
             "as_under": natural if self.details.kind == "natural" else "a random draw from the distribution under",
             "with_draws": drawn if e.effect.analogue else "",
@@ -72,9 +73,9 @@ class Reader:
 
     def quantity(self) -> str:
         """What is measured, such as "the 2-year risk of relapse"."""
-        measured, labels, outcome = self.details.measured, self.answer.labels, self.graph.outcome
+        measured, labels, outcome = self.details.measured, self.answer.labels, self.outcome
         levels = [labels["level"]] if "level" in labels else None
-        subject = names.event(outcome) if outcome.event else names.outcome(self.result, levels)
+        subject = variables.event(outcome) if outcome.event else variables.outcome(self.result, levels)
         if self.details.scale == "odds":
             quantity = f"the odds of {subject}"
         else:
@@ -82,15 +83,15 @@ class Reader:
         horizon = labels.get("horizon", self.result.options.get("horizon"))
         if horizon is None:
             return quantity
-        unit = names.time_unit(self.result)
+        unit = variables.time_unit(self.result)
         if measured.probability and unit and quantity.startswith("the "):
-            return f"the {names.values(horizon)}-{unit.removesuffix('s')} {quantity.removeprefix('the ')}"
+            return f"the {variables.values(horizon)}-{unit.removesuffix('s')} {quantity.removeprefix('the ')}"
         # "By time 24 by 3 points" would be hard to read.
-        return f"{quantity} {measured.preposition.replace('by', 'up to')} {names.time(self.result, horizon)}"
+        return f"{quantity} {measured.preposition.replace('by', 'up to')} {variables.time(self.result, horizon)}"
 
     def whole(self) -> str:
         """What a part or a proportion is of."""
-        total = f"total {words.noun(self.result)}"
+        total = f"total {estimand.noun(self.result)}"
         whole = total if is_additive(self.details.scale) else f"total excess {self.details.contrast} (the ratio less 1)"
         is_analogue = any(e.effect.analogue for e in self.answer.estimates.values())
         return f"randomised analogue of the {whole}" if is_analogue else whole
@@ -114,41 +115,40 @@ class Reader:
             again: An earlier sentence has said what the interval and the points are.
         """
         is_plain = e.effect.form == "difference" and is_additive(self.details.scale)
-        in_points = is_plain and self.details.scale == "additive" and self.details.measured.probability
-        factor = (100 if in_points else 1) * (-1 if reverse else 1)
+        as_points = in_points(self.result, e)
+        factor = (100 if as_points else 1) * (-1 if reverse else 1)
 
         def shown(value: float) -> str:
             if e.effect.kind == "proportion":
                 return percent(value)
-            return fixed(factor * value, max(e.decimals - 2, 1) if in_points else e.decimals, e.effect.null)
+            return fixed(factor * value, e.decimals - 2 if as_points else e.decimals, e.effect.null)
 
         value = f"+{shown(e.value)}" if signed and not e.is_ratio and e.value > 0 else shown(e.value)
-        if in_points:
+        if as_points:
             value += " points" if again else " percentage points"
         elif is_plain:
-            unit = words.difference_unit(self.result)
+            unit = estimand.difference_unit(self.result)
             value = joined(" ", value, "SD" if again and self.details.scale == "standardised" else unit)
         elif e.is_ratio:
             value = f"a factor of {value}"
         if not e.interval:
             return value
         low, high = (e.high, e.low) if reverse else (e.low, e.high)
-        limits = "unbounded" if e.unbounded else f"{shown(low)} to {shown(high)}"
-        return f"{value} ({limits})" if again else f"{value} ({words.coverage(self.details)} CI {limits})"
+        called = "" if again else f"{estimand.coverage(self.details)} CI"
+        return e.conventions.with_limits(value, shown(low), shown(high), called)
 
     def doubt(self, e: Estimate) -> str:
         if e.effect.kind == "contrast" and e.may_be_null:
-            return f"The data are compatible with {'no disparity' if words.is_disparity(self.result) else 'no effect'}."
-        total = self.answer.on_routes().get("total")
-        if e.effect.kind == "proportion" and total and total.may_be_null:
-            return f"The total {words.noun(self.result)} may be nil, so this share means little."
+            return (
+                f"The data are compatible with {'no disparity' if estimand.is_disparity(self.result) else 'no effect'}."
+            )
         return ""
 
-    def exposure(self) -> str:
+    def subject(self) -> str:
         """The exposure as the subject of a sentence. Its values go unsaid if it is labelled, and is yes or no."""
-        node = self.graph.exposure
+        node = self.exposure
         is_no = str(self.details.reference).casefold() in ("0", "false", "no")
         is_binary = self.details.families.get(node.name) in ("logistic", "probit", "loglinear")
-        if node.label and is_binary and is_no and names.is_yes([self.active]):
+        if node.label and is_binary and is_no and variables.is_yes([self.active]):
             return node.label
-        return f"{node.title} ({level(self.active)} vs {names.value_of(node, self.details.reference)})"
+        return f"{node.title} ({level(self.active)} vs {variables.value_of(node, self.details.reference)})"

@@ -5,9 +5,9 @@ from math import isfinite
 
 from causalmed.display.numbers import percent
 from causalmed.display.words import capital, counted, joined, small
-from causalmed.report.text import names, words
-from causalmed.report.text.questions import Answer, Estimate, describe
-from causalmed.report.text.readings import Reader
+from causalmed.report.text import estimand, variables
+from causalmed.report.text.answers import Answer, Estimate, describe
+from causalmed.report.text.effect_sentences import Reader
 from causalmed.results.findings import Findings
 from causalmed_graphs.verdict import in_words
 
@@ -19,23 +19,23 @@ def finding(result: Findings, answers: Sequence[Answer]) -> str:
     first = answers[0]
     sound = {name: e for name, e in first.estimates.items() if e.identified and isfinite(e.value)}
     reader = Reader(result, Answer(first.labels, sound, first.between))
-    sentences = list(_of_disparity(reader) if words.is_disparity(result) else _of_effects(reader))
+    sentences = list(_of_disparity(reader) if estimand.is_disparity(result) else _of_effects(reader))
     if not sentences:
         return ""
     # The sentence itself names the exposure's value, the outcome's level and the horizon.
     if which := describe(result, first, without=("active", "level", "horizon", "control")):
         sentences[0] = f"For {which}: {sentences[0]}"
-    elif (label := result.study.graph.exposure.label) and label.partition(" ")[0].islower():
+    elif (label := variables.exposure_of(result).label) and label.partition(" ")[0].islower():
         sentences[0] = capital(sentences[0])  # A column's name, or a word such as mRNA, keeps its case.
     return joined(" ", *sentences, _of_other_questions(result, answers) or _of_parts(reader))
 
 
 def _of_effects(reader: Reader) -> Iterator[str]:
     main, graph = reader.answer.on_routes(), reader.graph
-    total, mediators = main.get("total"), names.mediators(graph)
+    total, mediators = main.get("total"), variables.mediators(graph)
     if total is not None:
         doubt = ", which is compatible with no effect" if total.may_be_null else ""
-        yield f"{reader.exposure()} {reader.changes(total)}{doubt}."
+        yield f"{reader.subject()} {reader.changes(total)}{doubt}."
     if total is not None and "indirect" in main and "direct" in main:
         analogues = "; these are randomised analogues of natural effects" if main["indirect"].effect.analogue else ""
         yield f"{_of_routes(reader, total)}{analogues}."
@@ -48,7 +48,10 @@ def _of_effects(reader: Reader) -> Iterator[str]:
 
 def _of_routes(reader: Reader, total: Estimate) -> str:
     main, graph = reader.answer.on_routes(), reader.graph
-    through = {"indirect": names.mediators(graph), "competing": graph.competing_event and graph.competing_event.title}
+    through = {
+        "indirect": variables.mediators(graph),
+        "competing": graph.competing_event and graph.competing_event.title,
+    }
     routes = [(main[route], name) for route, name in through.items() if route in main]
     parts, null = [main["direct"], *(e for e, _ in routes)], total.effect.null
     if total.may_be_null or any((e.value - null) * (total.value - null) < 0 for e in parts):
@@ -61,20 +64,20 @@ def _of_routes(reader: Reader, total: Estimate) -> str:
         return reader.amount(e, reverse=not e.is_ratio and total.value < 0, again=True)
 
     share = reader.answer.mediated_share()
-    as_share = f", or {percent(share.value)}," if share and not share.unbounded and not total.is_ratio else ""
+    as_share = f", or {percent(share.value)}," if share and not total.is_ratio else ""
     each = [f"{amount(e)}{as_share if e is main['indirect'] else ''} runs through {name}" for e, name in routes]
     return f"Of this, {', '.join(each)}, and {amount(main['direct'])} is direct"
 
 
 def _of_disparity(reader: Reader) -> Iterator[str]:
-    main, exposure = reader.answer.on_routes(), reader.graph.exposure
+    main, exposure = reader.answer.on_routes(), reader.exposure
     if (total := main.get("total")) is None:
         return
-    active, reference = (names.value_of(exposure, value) for value in (reader.active, reader.details.reference))
+    active, reference = (variables.value_of(exposure, value) for value in (reader.active, reader.details.reference))
     groups = f"{exposure.title} = {active} and {exposure.title} = {reference}"
     doubt = ", which is compatible with no disparity" if total.may_be_null else ""
     yield f"The disparity in {reader.quantity()} between {groups} is {reader.amount(total, signed=True)}{doubt}."
-    mediators = names.mediators(reader.graph)
+    mediators = variables.mediators(reader.graph)
     if "indirect" not in main or "direct" not in main:
         yield f"The graph does not identify how much of it a change in {mediators} would remove."
         return
@@ -110,7 +113,7 @@ def _of_parts(reader: Reader) -> str:
         return ""
 
     def route(e: Estimate) -> str:
-        steps = [names.title(reader.graph, name) for name in e.effect.through]
+        steps = [variables.title(reader.graph, name) for name in e.effect.through]
         if e.effect.requires == "paths":
             return f"through {' then '.join(steps)}{' alone' if len(steps) == 1 else ''}"
         return small(e.label).removeprefix("indirect effect ")

@@ -9,7 +9,7 @@ from causalmed.display.words import joined
 from causalmed.estimands.effects import Effect
 from causalmed.results.findings import Findings
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.nodes import Mediator, Node, Outcome
+from causalmed_graphs.nodes import Exposure, Mediator, Node, Outcome
 from causalmed_graphs.verdict import in_words
 
 _UNITS_OF_TIME = ("seconds", "minutes", "hours", "days", "weeks", "months", "years")
@@ -18,6 +18,21 @@ _TIME_TO = re.compile(
 )
 # A label with one of these words names the time, or its absence, and not the event.
 _OF_TIME = re.compile(rf"\b(time|survival|follow-?up|duration|free|age|{'|'.join(_UNITS_OF_TIME)})\b", re.IGNORECASE)
+
+
+def exposure_of(result: Findings) -> Exposure:
+    """That of the question at hand. A study of several is shown pair by pair, so each view meets only one."""
+    return result.study.graph.exposure
+
+
+def outcome_of(result: Findings) -> Outcome:
+    return result.study.graph.outcome
+
+
+def is_numeric_exposure(result: Findings) -> bool:
+    """Whether the values that were compared are doses, and not categories or rules."""
+    family = result.details.families.get(exposure_of(result).name)
+    return family not in ("multinomial", "ordinal") and all(isinstance(each, Real) for each in result.details.active)
 
 
 def title(graph: Graph, name: str) -> str:
@@ -46,7 +61,7 @@ def value_of(node: Node, items: object) -> str:
 
 def time_unit(result: Findings) -> str | None:
     """As it was declared, or as the outcome's name or label gives it away, as "Days to relapse" does."""
-    outcome = result.study.graph.outcome
+    outcome = outcome_of(result)
     if declared := outcome.unit or result.options.get("time_unit"):
         return str(declared)
     words = re.findall("[a-z]+", f"{outcome.name} {outcome.label or ''}".casefold())
@@ -69,7 +84,7 @@ def event(node: Mediator | Outcome) -> str:
 
 def outcome(result: Findings, levels: Sequence[object] | None = None) -> str:
     """The outcome, with the levels of it that count."""
-    node = result.study.graph.outcome
+    node = outcome_of(result)
     counted = list(result.details.outcome_levels if levels is None else levels)
     if node.at_least is not None:
         return f"{node.title} ≥ {values(counted)}"

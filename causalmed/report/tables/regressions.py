@@ -1,0 +1,153 @@
+"""The fitted models side by side: a column for each, with its coefficients, its rows and its fit."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from causalmed.display.blocks import Grid, Row, Text
+from causalmed.display.conventions import Conventions
+from causalmed.display.numbers import check_digits, fixed, rounded
+from causalmed.display.words import capital, joined
+from causalmed.report.tables.summary import Summary
+from causalmed.report.text import variables
+from causalmed.report.text.coefficients import term_label
+from causalmed.report.text.families import coefficient_scale, model_name
+from causalmed.results.findings import Findings
+from causalmed.results.indexes import index_of
+from causalmed.results.models import FittedModel
+from causalmed_graphs.errors import OptionError, suggest
+from causalmed_graphs.graph import Graph
+from causalmed_graphs.verdict import in_words
+
+_MOST_ABREAST = 4
+_STARS = {0.001: "***", 0.01: "**", 0.05: "*"}
+
+
+class _Test(NamedTuple):
+    """Wald's test that all of a model's slopes are 0. With model-based errors, a linear model's is the usual F."""
+
+    name: str
+    value: float
+    freedom: tuple[float, ...]
+    p_value: float
+
+
+def regressions(
+    result: Findings, chosen: str | Sequence[str] | None, digits: int | None, conventions: Conventions
+) -> Summary:
+    check_digits(digits)
+    models, graph = _chosen(result, chosen), result.study.graph
+    rows: list[Row] = []
+    width = min(len(models), _MOST_ABREAST)
+    for start in range(0, len(models), width):
+        abreast = models[start : start + width]
+        lines = [Row(["Term", *(_title(graph, model) for model in abreast)], "strong")]
+        lines += _rows(graph, abreast, digits, conventions)
+        rows += [Row([*line.cells, *[""] * (width - len(abreast))], line.style) for line in lines]
+    grid = Grid(rows[0].cells, rows[1:], [False, *[True] * width])
+    notes = conventions.notes(list(_notes(graph, models, conventions)))
+    return Summary(_numbers(models, result.details.level), [Text("Regression models", "caption"), grid, *notes])
+
+
+def _chosen(result: Findings, chosen: str | Sequence[str] | None) -> list[FittedModel]:
+    known = {name: model for name, model in result.models.items() if len(model.coefficients)}
+    if not known:
+        raise OptionError("None of this result's models has coefficients. For such a table, give the nodes families.")
+    names = list(known) if chosen is None else [chosen] if isinstance(chosen, str) else list(chosen)
+    for name in names:
+        if name not in known:
+            raise OptionError(f"This result has no regression {name!r}. {suggest(name, known)}")
+    if not names:
+        raise OptionError("`models` is empty. Name some of result.models, or leave it out.")
+    return [known[name] for name in dict.fromkeys(names)]
+
+
+def _title(graph: Graph, model: FittedModel) -> str:
+    title = variables.title(graph, model.variable)
+    if model.name.startswith(model.variable):
+        return title + model.name.removeprefix(model.variable)
+    return f"{title} ({model.name})"
+
+
+def _rows(graph: Graph, models: Sequence[FittedModel], digits: int | None, conventions: Conventions) -> Iterator[Row]:
+    def shown(value: float) -> str:
+        return fixed(value, conventions.decimals(3)) if digits is None else rounded(value, digits)
+
+    def coefficient(row: pd.Series) -> str:
+        stars = next((mark for least, mark in _STARS.items() if row["p_value"] < least), "")
+        return f"{shown(row['estimate'])}{stars if conventions.shows_tests else ''} ({shown(row['std_error'])})"
+
+    def fit(model: FittedModel) -> dict[str, str]:
+        cells = {"n": f"{model.rows:,}"}
+        for name, value in model.statistics.items():
+            cells[name] = conventions.bounded(shown(value)) if "R²" in name else rounded(value, 0)
+        if test := _test_of_slopes(model):
+            freedom = ", ".join(f"{round(each, 1):g}" for each in test.freedom)
+            cells |= {test.name: shown(test.value), "df": f"({freedom})", "p": conventions.p_value(test.p_value)}
+        return cells
+
+    def lines(columns: Sequence[Mapping[str, str]], names: Sequence[str]) -> Iterator[Row]:
+        return (Row([term_label(graph, name), *(column.get(name, "") for column in columns)]) for name in names)
+
+    terms = [{str(term): coefficient(row) for term, row in model.summary().iterrows()} for model in models]
+    yield from lines(terms, sorted(dict.fromkeys(name for own in terms for name in own), key=_is_extra))
+    fits, last = [fit(model) for model in models], ["F", "Wald χ²", "df", "p"]
+    names = dict.fromkeys(name for own in fits for name in own)
+    yield from lines(fits, [*(name for name in names if name not in last), *(name for name in last if name in names)])
+
+
+def _is_extra(term: str) -> bool:
+    """Whether it is a parameter such as a scale, and not a coefficient."""
+    return term.startswith("(") and term.endswith(")")
+
+
+def _test_of_slopes(model: FittedModel) -> _Test | None:
+    slopes = [term for term in model.coefficients.index if not _is_extra(term) and not term.endswith("Intercept")]
+    covariance = model.covariance.loc[slopes, slopes].to_numpy()
+    errors, count = np.sqrt(np.diag(covariance)), len(slopes)
+    if not slopes or not (errors > 0).all():
+        return None
+    correlation, scores = covariance / np.outer(errors, errors), model.coefficients[slopes].to_numpy() / errors
+    if np.linalg.matrix_rank(correlation, tol=1e-10) < count:  # As with fewer clusters than slopes.
+        return None
+    wald = float(scores @ np.linalg.solve(correlation, scores))
+    if model.degrees_of_freedom is not None:
+        freedom = float(model.degrees_of_freedom[slopes].min())
+    else:
+        freedom = model.rows - len(model.coefficients) if "R²" in model.statistics and model.dispersion else np.inf
+    if np.isinf(freedom):
+        return _Test("Wald χ²", wald, (count,), float(special.chdtrc(count, wald)))
+    return _Test("F", wald / count, (count, freedom), float(special.fdtrc(count, freedom, wald / count)))
+
+
+def _notes(graph: Graph, models: Sequence[FittedModel], conventions: Conventions) -> Iterator[str]:
+    errors = in_words(dict.fromkeys(model.errors.replace("model", "model-based") for model in models))
+    yield f"Unstandardised coefficients, with {errors} standard errors in parentheses."
+    kinds: dict[str, list[str]] = {}
+    for model in models:
+        name = model_name(model.family, graph[model.variable]) if model.variable in graph else model.family
+        scale = coefficient_scale(model.family)
+        kinds.setdefault(joined(", ", name, scale and f"on the {scale} scale"), []).append(_title(graph, model))
+    yield from (f"{capital(kind)}: {in_words(titles)}." for kind, titles in kinds.items())
+    if tests := dict.fromkeys(test.name for model in models if (test := _test_of_slopes(model))):
+        yield f"{' or '.join(tests)} tests that all of a model's slopes are 0."
+    if any(model.statistics and "(variance of" in "".join(model.coefficients.index) for model in models):
+        yield "The R² of a mixed model is that of its fixed part."
+    if conventions.shows_tests:
+        yield "* p < .05. ** p < .01. *** p < .001."
+
+
+def _numbers(models: Sequence[FittedModel], level: float) -> pd.DataFrame:
+    """A row for each coefficient, and then for each statistic, whose name is in brackets."""
+    keys, rows = [], []
+    for model in models:
+        own = {str(term): row.to_dict() for term, row in model.summary(level).iterrows()}
+        own |= {f"({name})": {"estimate": value} for name, value in {"n": model.rows, **model.statistics}.items()}
+        if test := _test_of_slopes(model):
+            own[f"({test.name})"] = {"estimate": test.value, "p_value": test.p_value}
+        keys += [{"model": model.name, "term": term} for term in own]
+        rows += own.values()
+    return pd.DataFrame(rows, index_of(keys))

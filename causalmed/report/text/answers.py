@@ -1,0 +1,270 @@
+"""A result's table, taken apart into the questions that it answers."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import isfinite, isinf, isnan
+from typing import Literal
+
+import numpy as np
+
+from causalmed.core.arrays import Array
+from causalmed.display.conventions import MEDICAL, Conventions
+from causalmed.display.numbers import decimals_for, fixed, level, rounded
+from causalmed.estimands.comparisons import PER_UNIT
+from causalmed.estimands.effects import Effect, is_additive
+from causalmed.report.text import variables
+from causalmed.results.findings import Findings
+from causalmed.results.rows import compares_questions, main_effects, plain_labels, repeated_effects
+from causalmed_graphs.errors import OptionError, listing, suggest
+from causalmed_graphs.fields import Level
+
+#: The levels that a table's index can have before the effect's name.
+QUESTION_KEYS = ("subgroup", "moderator", "active", "control", "level", "horizon")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    effect: Effect
+    #: With the variables' labels, and without the words that mark a randomised analogue.
+    label: str
+    identified: bool
+    value: float
+    std_error: float
+    low: float
+    high: float
+    p_value: float
+    #: Those that the result's rows of this form share.
+    decimals: int = 2
+    conventions: Conventions = MEDICAL
+    #: Its p-value is the least that its replicates can show.
+    p_is_bound: bool = False
+    #: Why it is shown only on request: it equals another row, or it is a proportion that means nothing.
+    omitted: Literal["", "repeated", "null total", "opposed"] = ""
+
+    @property
+    def name(self) -> str:
+        return self.effect.name
+
+    @property
+    def is_ratio(self) -> bool:
+        return self.effect.form == "ratio"
+
+    @property
+    def may_be_null(self) -> bool:
+        return self.low <= self.effect.null <= self.high
+
+    @property
+    def unbounded(self) -> bool:
+        return isinf(self.low) and isinf(self.high)
+
+    def shown(self, value: float) -> str:
+        return fixed(value, self.decimals, self.effect.null)
+
+    @property
+    def interval(self) -> str:
+        if self.unbounded or isnan(self.low):
+            return "unbounded" if self.unbounded else ""
+        return self.conventions.limits(self.shown(self.low), self.shown(self.high))
+
+    @property
+    def shown_p_value(self) -> str:
+        return self.conventions.p_value(self.p_value, is_bound=self.p_is_bound)
+
+    def with_limits(self, digits: int | None = None) -> str:
+        """Such as "1.45 (1.21 to 1.74)". `digits` are the user's own choice of decimals."""
+        numbers = (self.value, self.low, self.high)
+        value, low, high = (self.shown(each) if digits is None else rounded(each, digits) for each in numbers)
+        if not value or not low:
+            return value or "undefined"
+        return f"{value} (unbounded)" if self.unbounded else self.conventions.with_limits(value, low, high)
+
+    def __str__(self) -> str:
+        return self.with_limits()
+
+
+@dataclass(frozen=True)
+class Answer:
+    #: What sets this question apart from the result's others, by the names in the table's index.
+    labels: Mapping[str, Level]
+    estimates: Mapping[str, Estimate]
+    #: It compares two subgroups, or two values of a moderator.
+    between: bool
+
+    def on_routes(self) -> dict[str, Estimate]:
+        """The direct, indirect, competing and total effects, where it has them."""
+        main = main_effects(estimate.effect for estimate in self.estimates.values())
+        return {route: self.estimates[effect.name] for route, effect in main.items()}
+
+    def shown(self) -> list[Estimate]:
+        """Each effect once, and no proportion that means nothing."""
+        return [e for e in self.estimates.values() if not e.omitted]
+
+    def printed(self) -> list[Estimate]:
+        """Those but for the shares of the four-way decomposition, which follow from its parts."""
+        return [e for e in self.shown() if not e.effect.shares]
+
+    def leading(self) -> list[Estimate]:
+        """What a paper reports: the total first, then each route with its parts, then any others."""
+        main = self.on_routes()
+        kept = [e for e in self.shown() if e.effect.main or not _is_secondary(e.effect)]
+        # A remainder that the models fix at nothing is no finding.
+        kept = [e for e in kept if not (e.effect.part_of and not e.effect.through and e.std_error == 0)]
+        kept += [e for e in main.values() if e not in kept]
+        routes = ("total", "direct", "indirect", "competing", None)
+        return sorted(kept, key=lambda e: (e.effect.kind == "proportion", routes.index(e.effect.route)))
+
+    def size_of(self, estimate: Estimate) -> Hashable:
+        """Equal for rows of about one size. Comparisons of questions can be far smaller, and more so for each unit."""
+        return estimate.effect.form, self.between, self.between and self.labels.get("moderator") == PER_UNIT
+
+    def mediated_share(self) -> Estimate | None:
+        return next((e for e in self.shown() if e.effect.kind == "proportion" and e.effect.main), None)
+
+    def components(self) -> list[tuple[Estimate, Estimate]]:
+        """The parts that add up to the total effect, each with its share of it. Empty without such a split."""
+        shares = {e.effect.shares: e for e in self.estimates.values()}
+        parts = {e.name: e for e in self.estimates.values() if e.effect.component}
+        found = [(parts[key[0]], share) for key, share in shares.items() if len(key) == 1 and key[0] in parts]
+        return found if len(found) > 1 and "total" in self.on_routes() else []
+
+
+def _is_secondary(effect: Effect) -> bool:
+    return bool(effect.natural or effect.controlled or effect.heading)
+
+
+def answers_of(result: Findings, conventions: Conventions = MEDICAL) -> list[Answer]:
+    """Every view takes its names, its rounding and what it leaves out from these, so that all agree."""
+    table, graph = result.table, result.study.graph
+    keys, effects, repeated = list(table.index.names[:-1]), result.details.effects, repeated_effects(result)
+    labels = {name: variables.effect_label(graph, effect) for name, effect in effects.items()} | plain_labels(result)
+    groups: dict[tuple[tuple[Level, ...], bool], dict[str, Estimate]] = {}
+    for row, between, is_bound in zip(table.itertuples(), compares_questions(result), _at_floor(result), strict=True):
+        *values, name = row.Index if keys else [row.Index]
+        numbers = (row.estimate, row.std_error, row.conf_low, row.conf_high, row.p_value)
+        groups.setdefault((tuple(values), bool(between)), {})[name] = Estimate(
+            *(effects[name], labels[name], bool(getattr(row, "identified", True)), *numbers),
+            conventions=conventions,
+            p_is_bound=bool(is_bound),
+            omitted="repeated" if name in repeated else "",
+        )
+    answers = [Answer(dict(zip(keys, values, strict=True)), own, between) for (values, between), own in groups.items()]
+    return _rounded(result, _without_empty_proportions(answers))
+
+
+def _at_floor(result: Findings) -> Array:
+    """Which p-values were read from replicates that all lie on one side of the null."""
+    details, p_values = result.details, result.table["p_value"].to_numpy()
+    if result.replicates is None or details.imputations or details.interval not in ("percentile", "basic", "bca"):
+        return np.zeros(len(p_values), dtype=bool)
+    floor = 2 / (len(result.replicates) + 1)
+    nulls = [details.effects[name].null for name in result.table.index.get_level_values("effect")]
+    sides = result.replicates.to_numpy() - nulls
+    is_one_sided = ((sides > 0).all(axis=0) | (sides < 0).all(axis=0)) & (details.interval != "basic")
+    return np.isclose(p_values, floor) | (is_one_sided & (p_values > floor))
+
+
+def _without_empty_proportions(answers: Sequence[Answer]) -> list[Answer]:
+    """A share means nothing if its whole may be nil, or if the parts of that whole pull against each other."""
+
+    def fault(answer: Answer, e: Estimate) -> Literal["", "null total", "opposed"]:
+        main = answer.on_routes()
+        if e.unbounded or not isfinite(e.value) or ("total" in main and main["total"].may_be_null):
+            return "null total"
+        return "opposed" if not e.effect.shares and not -1e-9 <= e.value <= 1 + 1e-9 else ""
+
+    def marked(answer: Answer, e: Estimate) -> Estimate:
+        if e.omitted or e.effect.kind != "proportion":
+            return e
+        # A difference between two shares means no more than they do.
+        own = [each for each in answers if not each.between] if answer.between else [answer]
+        faults = (fault(each, each.estimates[e.name]) for each in own if e.name in each.estimates)
+        return replace(e, omitted=next(filter(None, faults), ""))
+
+    return [replace(each, estimates={name: marked(each, e) for name, e in each.estimates.items()}) for each in answers]
+
+
+def _rounded(result: Findings, answers: Sequence[Answer]) -> list[Answer]:
+    """Rows of one size share their decimals."""
+    by_size: dict[Hashable, list[Estimate]] = {}
+    for answer in answers:
+        for e in answer.estimates.values():
+            by_size.setdefault(answer.size_of(e), []).append(e)
+    decimals = {size: _shared_decimals(result, estimates) for size, estimates in by_size.items()}
+    return [
+        replace(
+            each, estimates={name: replace(e, decimals=decimals[each.size_of(e)]) for name, e in each.estimates.items()}
+        )
+        for each in answers
+    ]
+
+
+def _shared_decimals(result: Findings, estimates: Sequence[Estimate]) -> int:
+    first = estimates[0]
+    if first.effect.kind == "proportion":
+        return 2
+    contrasts = [e for e in estimates if e.effect.kind == "contrast"] or estimates
+    decimals = first.conventions.decimals(decimals_for(((e.value, e.low, e.high) for e in contrasts), digits=2))
+    return max(decimals, 3) if in_points(result, first) else decimals
+
+
+def in_points(result: Findings, e: Estimate) -> bool:
+    """Whether a sentence gives it in percentage points."""
+    return e.effect.form == "difference" and result.scale == "additive" and result.details.measured.probability
+
+
+def matching(answers: Sequence[Answer], choice: Mapping[str, object]) -> list[Answer]:
+    """The answers that have these labels, such as horizon=24."""
+    for key, value in choice.items():
+        if key not in answers[0].labels:
+            hint = suggest(key, answers[0].labels) or "It answers only one question."
+            raise OptionError(f"This result's questions do not differ by {key!r}. {hint}")
+        if value not in (values := list(dict.fromkeys(answer.labels[key] for answer in answers))):
+            raise OptionError(f"This result has no {key} {value!r}. Choose from {listing(values, 'or')}.")
+        answers = [answer for answer in answers if answer.labels[key] == value]
+    return list(answers)
+
+
+def varying(answers: Sequence[Answer]) -> list[str]:
+    """The labels by which these answers differ."""
+    return [key for key in answers[0].labels if len({answer.labels[key] for answer in answers}) > 1]
+
+
+def describe(result: Findings, answer: Answer, without: Collection[str] = (), estimate: Estimate | None = None) -> str:
+    """What sets a question apart, such as "Sex = female; horizon 24 months". Empty if there is only one."""
+    shown = {key: value for key, value in answer.labels.items() if key not in without}
+    words = "; ".join(_label_in_words(result, key, value) for key, value in shown.items())
+    if not answer.between or not any(_is_comparison(result, key, value) for key, value in shown.items()):
+        return words
+    ratios = estimate.is_ratio if estimate else not is_additive(result.scale)
+    return f"{words} ({'ratio of ratios' if ratios else 'difference'})"
+
+
+def _is_comparison(result: Findings, key: str, value: Level) -> bool:
+    return key in result.means.index.names and value not in result.means.index.get_level_values(key)
+
+
+def _label_in_words(result: Findings, key: str, value: Level) -> str:
+    graph, details = result.study.graph, result.details
+    exposure, outcome = variables.exposure_of(result), variables.outcome_of(result)
+    if key in ("subgroup", "moderator"):
+        node = graph[result.options["by"] if key == "subgroup" else str(details.moderator)]
+        if key == "moderator" and value == PER_UNIT and _is_comparison(result, key, value):
+            return f"an increase of {variables.with_unit('1', node.unit)} in {node.title}"
+        return f"{node.title} = {variables.value_of(node, value)}"
+    if key == "active":
+        return f"{exposure.title} {level(value)} vs {variables.value_of(exposure, details.reference)}"
+    if key == "control" and len(graph.mediators) == 1:
+        return f"{graph.mediators[0].title} held at {variables.value_of(graph.mediators[0], value)}"
+    if key == "control":
+        return f"the mediators held at {value}"
+    if key == "level":
+        return f"{outcome.title} {'=' if outcome.at_least is None else '≥'} {level(value)}"
+    return f"{key} {variables.with_unit(level(value), variables.time_unit(result) if key == 'horizon' else None)}"
+
+
+def dose_or_visit(result: Findings, answers: Sequence[Answer]) -> str | None:
+    """The key of the index, if all that differs between the questions is the dose or the visit."""
+    differing = varying(answers)
+    if differing == ["visit"] or (differing == ["active"] and variables.is_numeric_exposure(result)):
+        return differing[0]
+    return None

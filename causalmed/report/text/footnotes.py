@@ -1,0 +1,116 @@
+"""What stands beside the numbers of a result: its alert, its warnings and the notes on its table."""
+
+from collections.abc import Iterator, Sequence
+
+from causalmed.display.blocks import NOT_IDENTIFIED
+from causalmed.display.words import counted, small
+from causalmed.estimands.effects import is_additive
+from causalmed.report.text import estimand, variables
+from causalmed.report.text.answers import Answer
+from causalmed.results.details import Details
+from causalmed.results.findings import Findings
+from causalmed_graphs.verdict import in_words
+
+
+def alert(result: Findings) -> str:
+    """Empty for a result that the graph identifies."""
+    if result.identified:
+        return ""
+    reasons = " ".join(dict.fromkeys(result.details.unidentified.values()))
+    return f"{NOT_IDENTIFIED}: the graph does not identify the marked rows, so they are not causal effects. {reasons}"
+
+
+def warnings(result: Findings) -> list[str]:
+    """All but the one that `alert` gives."""
+    return [words for words in result.warnings if result.identified or not words.startswith(NOT_IDENTIFIED)]
+
+
+def analogue_mark(details: Details) -> str:
+    """What a star means in a figure."""
+    return f"* Randomised analogue ({details.draw} draw)"
+
+
+def analogue_note(details: Details) -> str:
+    among = estimand.drawn_among(details)
+    return f"Randomised analogue: mediators are drawn at random from their distribution among {among}."
+
+
+def control_note(result: Findings) -> str:
+    return f"The controlled effect holds {estimand.held(result)}."
+
+
+def absent(result: Findings) -> Iterator[str]:
+    unidentified = result.details.unidentified
+    for reason in dict.fromkeys(unidentified.values()) if result.identified else ():
+        rows = [name for name, why in unidentified.items() if why == reason]
+        yield f"Not identified, so not shown: {in_words(rows, 20)}. {reason}"
+
+
+def absent_in_words(result: Findings) -> str:
+    """The contrasts that the graph does not identify, by their labels."""
+    effects = [result.details.effects[name] for name in result.details.unidentified]
+    shown = [effect for effect in effects if effect.kind == "contrast"] or effects
+    return in_words((small(variables.effect_label(result.study.graph, effect)) for effect in shown), 20)
+
+
+def comparison_note(result: Findings) -> str:
+    """Empty unless some rows compare subgroups, or the values of a moderator."""
+    what = {"subgroup": "one subgroup", "moderator": "one value of the moderator"}
+    if not (keys := [words for key, words in what.items() if key in result.table.index.names]):
+        return ""
+    ratios = "" if is_additive(result.scale) else ", or for a ratio, the ratio of their ratios"
+    return f"A row for {' or '.join(keys)} vs another is the difference between their estimates{ratios}."
+
+
+def proportion_notes(result: Findings, answers: Sequence[Answer], *, shown: bool = False) -> Iterator[str]:
+    """Why a proportion is left out; or, where the user asked for it, why it is not to be trusted."""
+    reasons = {
+        "null total": f"the total {estimand.noun(result)} may be nil",
+        "opposed": "the direct and indirect effects differ in sign",
+    }
+    faults = {e.omitted for answer in answers for e in answer.estimates.values() if not e.effect.shares}
+    if why := " or ".join(words for fault, words in reasons.items() if fault in faults):
+        since = "where" if len(answers) > 1 else "since"
+        yield f"The proportion mediated {'means little' if shown else 'is not shown'} {since} {why}."
+
+
+def table_notes(result: Findings, answers: Sequence[Answer]) -> Iterator[str]:
+    """What a reader needs to understand the table, and why rows are absent from it."""
+    details, graph = result.details, result.study.graph
+    estimates = [e for answer in answers for e in answer.shown()]
+    shown = [e.effect for e in estimates]
+    aimed_at = details.effects.values()
+    if details.control and any(effect.controlled for effect in shown):
+        yield control_note(result)
+    if note := comparison_note(result):
+        yield note
+    yield from absent(result)
+    yield from proportion_notes(result, answers)
+    if any(effect.natural for effect in aimed_at) and not any(effect.controlled for effect in aimed_at):
+        yield f"The {details.approach} approach gives no controlled effect or four-way decomposition here."
+    is_joint = len(graph.mediators) > 1 and any(effect.natural for effect in shown)
+    if is_joint and not any(effect.part_of for effect in aimed_at):
+        why = estimand.verdict(result).reason("via") or f"The {details.approach} approach does not split it here."
+        yield f"The indirect effect is through all the mediators jointly. {why}"
+    if any(e.std_error == 0 for e in estimates):
+        yield "A row with a standard error of 0 is ruled out by the models, not estimated from the data."
+
+
+def method_notes(result: Findings) -> Iterator[str]:
+    """What was chosen for the user, and how the computation went."""
+    for summary in result.weights.values():
+        yield (
+            f"The {summary.name} leave an effective sample size of {summary.effective_size:,.0f} from "
+            f"{counted(summary.rows, 'row')}{f'; {summary.truncated:,} were truncated' if summary.truncated else ''}."
+        )
+    if (error := result.details.integration_error) is not None:
+        yield f"Sobol points left an integration error of {error:.1g} in the means."
+    yield from result.notes
+    if result.options.get("horizon") is not None and variables.time_unit(result) is None:
+        outcome = variables.outcome_of(result).name
+        yield f"The time has no unit here. Give it one, as in Outcome({outcome!r}, ..., unit='years')."
+
+
+def why(result: Findings) -> str:
+    details = result.details
+    return f"The analysis uses {details.approach_title}. {details.approach_reason}"
