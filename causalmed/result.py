@@ -53,6 +53,9 @@ Matrix: TypeAlias = Mapping[Any, Mapping[Any, float]] | pd.DataFrame
 class Result(Tabulated):
     """What `Study.estimate` returns: the effects, the models behind them, and all that puts them in doubt.
 
+    Args:
+        analysis: What was found. `Study.estimate` and `Result.load` make a result; there is no need to call this.
+
     Example:
         >>> result.table.columns.tolist()
         ['estimate', 'std_error', 'conf_low', 'conf_high', 'p_value']
@@ -209,6 +212,41 @@ class Result(Tabulated):
         from causalmed.sensitivity.e_values import e_values
 
         return analysed(e_values, self._analysis, effects, rare, data)
+
+    def omitted_confounder(
+        self,
+        *,
+        exposure: Numbers | None = None,
+        mediator: Numbers | Mapping[str, Numbers] | None = None,
+        outcome: Numbers | None = None,
+        benchmark: Names | None = None,
+        times: Numbers | None = None,
+        effects: Names | None = None,
+        data: object = None,
+    ) -> Sensitivity:
+        """The effects if a confounder of stated strength had been measured too, and the strength that removes them.
+
+        Args:
+            exposure: Its partial correlation with the exposure, given the measured confounders. By default 0; or 0.3
+                in a study with no mediator. Each of the three may be a list, and every combination is tried.
+            mediator: The same with each mediator, given the exposure too; 0.3 by default. A mapping gives each its own.
+            outcome: The same with the outcome, given the mediators too; 0.3 by default.
+            benchmark: In place of these, a measured confounder to take them from; or several to try.
+            times: How many times as much of each node it explains as the benchmark does. By default 1, 2 and 3.
+            effects: The rows to analyse, such as ["pnde", "tnie"]. By default, all but the proportions and parts.
+            data: The table that was analysed. Only a loaded result can need it.
+
+        Returns:
+            A table with a reading in words, the `robustness` values, and a contour plot.
+
+        Example:
+            >>> len(result.omitted_confounder(benchmark="age", times=[1, 2]).table.loc["tnie"])
+            2
+        """
+        from causalmed.sensitivity.omitted_confounder import Asked, omitted_confounder
+
+        asked = Asked(exposure, mediator, outcome, benchmark, times)
+        return analysed(omitted_confounder, self._analysis, asked, effects, data)
 
     def bounding_factors(
         self,

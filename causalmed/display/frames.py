@@ -18,6 +18,7 @@ _HEADERS = {
     "error_sd": "Error SD",
     "rr_outcome": "RR with outcome",
     "rr_exposure": "RR with exposure",
+    "robustness_value_interval": "Robustness value for the CI",
     "p_adjusted": "Adjusted p",
     "df": "df",
     "statistic": "F",
@@ -37,7 +38,7 @@ def frame_grid(frame: pd.DataFrame, most: int | None = None, *, ratios: bool = T
     header, columns, numeric = [], [], []
     shared = decimals_for(frame.iloc[:most].filter(["estimate", "conf_low", "conf_high"]).to_numpy(float).tolist())
     for k, (name, column) in enumerate(table.items()):
-        header.append(_HEADERS.get(str(name)) or capital(str(name).replace("_", " ")))
+        header.append(_header(str(name)))
         numeric.append(k >= keys and column.dtype.kind in "fiu")
         decimals = shared
         if column.dtype.kind == "f" and name not in ("estimate", "std_error", "conf_low", "conf_high"):
@@ -48,6 +49,12 @@ def frame_grid(frame: pd.DataFrame, most: int | None = None, *, ratios: bool = T
     if len(frame) > len(table):
         rows.append(Row([f"and {counted(len(frame) - len(table), 'more row')}, in .table"], "heading"))
     return Grid(header, rows, numeric)
+
+
+def _header(column: str) -> str:
+    if column.startswith("r_"):
+        return f"r with {column.removeprefix('r_')}"
+    return _HEADERS.get(column) or capital(column.replace("_", " "))
 
 
 def _cell(value: object, column: str, decimals: int, null: float) -> str:

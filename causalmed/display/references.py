@@ -71,3 +71,11 @@ FIELLER = (
     "16(2), 175-185."
 )
 CHAINED_EQUATIONS = "van Buuren S (2018). Flexible Imputation of Missing Data, 2nd edition. Chapman and Hall/CRC."
+OMITTED_VARIABLES = (
+    "Cinelli C, Hazlett C (2020). Making sense of sensitivity: extending omitted variable bias. Journal of the Royal "
+    "Statistical Society, Series B 82(1), 39-67."
+)
+OMITTED_IN_MEDIATION = (
+    "Zhang M, Ding P (2022). Interpretable sensitivity analysis for the Baron-Kenny approach to mediation with "
+    "unmeasured confounding. arXiv:2205.08030."
+)

@@ -8,12 +8,19 @@ from causalmed.recommend.situation import Situation, sample_of
 
 #: An outcome that more than this share of the rows have is not rare.
 COMMON = 0.1
-_FEWEST_EVENTS_PER_TERM, _FEWEST_ROWS_PER_TERM = 10, 5
+# Intervals seldom fail with five to nine events a variable (Vittinghoff and McCulloch 2007).
+_FEWEST_EVENTS_PER_TERM, _FEWEST_ROWS_PER_TERM = 5, 5
 POOR_OVERLAP, _UNEVEN_WEIGHTS = 0.5, 0.1
 
 
 def concerns(situation: Situation) -> list[str]:
-    checks = (_common_outcome, _few_events, _few_rows, _poor_overlap, _uneven_weights, _unlogged_offset)
+    common = _common_outcome(situation)
+    return [*([common] if common else []), *sample_concerns(situation)]
+
+
+def sample_concerns(situation: Situation) -> list[str]:
+    """Those that do not depend on how the effects are measured."""
+    checks = (_few_events, _few_rows, _poor_overlap, _uneven_weights, _unlogged_offset)
     found = [check(situation) for check in checks]
     return [text for text in found if text]
 
@@ -24,7 +31,7 @@ def _common_outcome(situation: Situation) -> str | None:
     family = situation.family(outcome.name)
     if share is None or share <= COMMON or family is None or situation.options.horizon is not None:
         return None
-    if family.name == "coxph":
+    if family.hazard_ratios:
         return (
             f"Hazard ratios decompose only for a rare event, but {share:.0%} of the rows have {outcome.event}. "
             "For a common event give a `horizon`, with measure='risk' or 'rmst', which is exact."

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from causalmed.display import references
 from causalmed.display.blocks import Block, Grid, Row, Text
 
 _FOR_THE_AUTHOR = {
@@ -45,6 +46,7 @@ def checklist(*, has_table_1: bool, has_sensitivity: bool) -> Iterator[Block]:
     wanted = _FOR_THE_AUTHOR | {item: (_IN_THE_REPORT[item][0], words) for item, words in lacking.items()}
     given = {item: entry for item, entry in _IN_THE_REPORT.items() if item not in lacking}
     yield Text("AGReMA is the guideline for reporting mediation analyses. Its items are put here in our own words.")
+    yield Text(references.AGREMA, "small")
     for caption, header, items in (
         ("What only the author can supply", "What to add", wanted),
         ("What this report supplies", "Section", given),

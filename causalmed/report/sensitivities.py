@@ -54,6 +54,8 @@ def in_brief(analyses: Sequence[Sensitivity], lacking: str, conventions: Convent
             yield Text(found.title, "heading")
         yield Text(found.interpretation)
         yield from (_table if _is_short(found) else _plot)(found)
+        if found.robustness is not None:
+            yield from (Text("Robustness values", "caption"), sensitivity_grid(found, found.robustness))
         yield from conventions.notes(found.notes)
 
 
@@ -67,11 +69,11 @@ def _is_e_values(found: Sensitivity) -> bool:
 
 
 def _is_short(found: Sensitivity) -> bool:
-    return len(sensitivity_grid(found).rows) <= _MOST_ROWS
+    return len(sensitivity_grid(found, found.table).rows) <= _MOST_ROWS
 
 
 def _table(found: Sensitivity) -> list[Block]:
-    return [Text(found.title, "caption"), sensitivity_grid(found)] if len(found.table) else []
+    return [Text(found.title, "caption"), sensitivity_grid(found, found.table)] if len(found.table) else []
 
 
 def _plot(found: Sensitivity) -> list[Block]:

@@ -33,11 +33,13 @@ class Sensitivity(Tabulated):
     table: pd.DataFrame
     """Its numbers. The index says which effect and which scenario a row is for. It can be empty."""
     interpretation: str
-    """What it found, in a sentence."""
+    """What it found, in words that a paper can quote."""
     notes: tuple[str, ...] = ()
     """What it assumed, converted or left out."""
     citations: tuple[str, ...] = ()
     """The works to cite for it."""
+    robustness: pd.DataFrame | None = None
+    """For an omitted confounder: the least equal strength that takes each effect, or its interval, to the null."""
     _draw: Callable[["Axes"], None]
     _source: str | None = None
     _labels: Mapping[str, str] = field(default_factory=dict)
@@ -93,13 +95,14 @@ def _fingerprint(result: Findings) -> str:
 def sensitivity_page(found: "Sensitivity", *, whole: bool = False) -> Iterator[Block]:
     yield Text(found.title, "alert" if found.title.startswith(NOT_IDENTIFIED) else "title")
     yield Text(found.interpretation)
-    if len(found.table):
-        yield sensitivity_grid(found, None if whole else _MOST_ROWS)
+    for table in (found.table, found.robustness):
+        if table is not None and len(table):
+            yield sensitivity_grid(found, table, None if whole else _MOST_ROWS)
     yield Remarks("Note", found.notes)
 
 
-def sensitivity_grid(found: Sensitivity, most: int | None = None) -> Grid:
-    table = found.table
+def sensitivity_grid(found: Sensitivity, table: pd.DataFrame, most: int | None = None) -> Grid:
+    """One of its tables, with the names and the rows that the result's own views have."""
     if "effect" in table.index.names:
         table = table[~table.index.get_level_values("effect").isin(found._repeated)]
         table = table.rename(index=dict(found._labels), level="effect")

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
 
 import causalmed as cm
+from causalmed.result import analysis_of
 from tests.conftest import DATA
 
 matplotlib.use("Agg")
@@ -14,6 +17,10 @@ AWKWARD = '=1+$x$ <b>"a|b"\\N & c_d*e*'
 
 def study(*nodes):
     return cm.Study(*BASELINE, *nodes)
+
+
+def altered(result, **fields):
+    return cm.Result(replace(analysis_of(result), **fields))
 
 
 @pytest.fixture(autouse=True)

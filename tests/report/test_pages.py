@@ -2,14 +2,13 @@ import math
 import re
 import subprocess
 import sys
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import causalmed as cm
 from causalmed.display.numbers import decimals_for, level, number, p_value, percent, ratio
-from tests.report.conftest import AWKWARD
+from tests.report.conftest import AWKWARD, altered
 from tests.report.reading import Page
 
 RESULTS = ["linear", "subgroups", "weighted", "analogues", "survival", "unidentified", "awkward"]
@@ -34,7 +33,7 @@ def test_limits_are_told_apart_from_a_precise_estimate(linear):
     assert decimals_for([(1.0, 1.0, math.nan)]) == 2
     table = linear.table.copy()
     table.loc["te"] = [1003.21, 0.05, 1003.11, 1003.31, 1e-30]
-    assert "1,003.2 (95% CI 1,003.1 to 1,003.3)" in words(replace(linear, table=table))
+    assert "1,003.2 (95% CI 1,003.1 to 1,003.3)" in words(altered(linear, table=table))
 
 
 @pytest.mark.parametrize("name", [*RESULTS, "comparison"])

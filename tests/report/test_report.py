@@ -2,7 +2,6 @@ import json
 import re
 import shutil
 import subprocess
-from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,7 +11,7 @@ import pytest
 import causalmed as cm
 from causalmed.report.text.answers import answers_of
 from causalmed.report.text.effect_sentences import readings
-from tests.report.conftest import AWKWARD, study
+from tests.report.conftest import AWKWARD, altered, study
 from tests.report.reading import Page
 
 MEASURE = """<script>addEventListener("load", () => {
@@ -35,7 +34,7 @@ def read(result, question=0):
 
 
 def test_a_report_is_whole_and_self_contained(weighted, tmp_path):
-    page = report(replace(weighted, warnings=("First doubt.", "Second doubt.")), tmp_path)
+    page = report(altered(weighted, warnings=("First doubt.", "Second doubt.")), tmp_path)
     assert page.within("h2") == [
         *("The sample", "Estimates", "Diagram", "What the estimates mean", "Assumptions", "Checks of the models"),
         *("Sensitivity analysis", "Methods", "AGReMA checklist", "Variables and approach", "Weights"),

@@ -66,12 +66,6 @@ def effects_grid(
     return _grid(["Name", heading] if named else [heading], rows, result.details)
 
 
-def standard_error(e: Estimate) -> str:
-    """With one decimal more than the estimate, if it would otherwise have a single digit."""
-    is_coarse = 0 < e.std_error < 10 ** (1 - e.decimals) and e.decimals < 3
-    return fixed(e.std_error, e.conventions.decimals(e.decimals + 1) if is_coarse else e.decimals)
-
-
 def side_by_side(
     results: Mapping[str, Findings], *, brief: bool, question: Mapping[str, object] | None = None
 ) -> dict[str, dict[str, Estimate]]:
@@ -116,7 +110,7 @@ def approach_label(result: Findings, estimate: Estimate) -> str:
 
 
 def _row(names: list[str], e: Estimate, details: Details, *, strong: bool = False) -> Row:
-    numbers = [e.shown(e.value) or "undefined", standard_error(e), e.interval, e.shown_p_value]
+    numbers = [e.shown(e.value) or "undefined", fixed(e.std_error, e.decimals), e.interval, e.shown_p_value]
     style: Literal["plain", "strong", "doubtful"] = "strong" if strong else "plain"
     return Row(names + numbers[: 1 if details.inference == "none" else None], style if e.identified else "doubtful")
 

@@ -9,11 +9,11 @@ import pandas as pd
 from causalmed.display.blocks import Block, Grid, Remarks, Row, Text
 from causalmed.display.conventions import MEDICAL, Conventions
 from causalmed.display.displayed import PaperTable
-from causalmed.display.numbers import check_digits, rounded
+from causalmed.display.numbers import check_digits, fixed, rounded
 from causalmed.display.words import capital, joined
 from causalmed.estimands.effects import is_additive
 from causalmed.report.tables.averages import AVERAGES, AVERAGES_NOTE, average
-from causalmed.report.tables.grids import marked, marked_in_full, marks, standard_error
+from causalmed.report.tables.grids import marked, marked_in_full, marks
 from causalmed.report.text import estimand, footnotes, sampling, variables
 from causalmed.report.text.answers import Answer, Estimate, answers_of, describe, dose_or_visit
 from causalmed.report.text.coefficients import adjusted_for
@@ -29,7 +29,7 @@ class Summary(PaperTable):
     """Effects or regressions, as a paper gives them. Print it, or write it with `save` or a `to_` method."""
 
     table: pd.DataFrame
-    """The unrounded numbers behind the cells: a row for each effect, with its `label`, or for each term of each model."""
+    """The unrounded numbers behind the cells: a row for each effect, with its `label`, or for each term."""
     _blocks: Sequence[Block] = field(default=())
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
@@ -221,7 +221,7 @@ def _numbers_shown(cell: _Cell, layout: Layout) -> list[str]:
     if not _is_spread(cell.column, cell.result, layout):
         return [e.with_limits(digits)]
     value, _, interval = e.with_limits(digits).partition(" ")
-    return [value, standard_error(e) if digits is None else rounded(e.std_error, digits), interval]
+    return [value, fixed(e.std_error, e.decimals) if digits is None else rounded(e.std_error, digits), interval]
 
 
 def _headers(column: str, result: Findings, cells: Sequence[_Cell], layout: Layout) -> list[str]:

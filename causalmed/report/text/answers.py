@@ -170,7 +170,7 @@ def _without_empty_proportions(answers: Sequence[Answer]) -> list[Answer]:
         main = answer.on_routes()
         if e.unbounded or not isfinite(e.value) or ("total" in main and main["total"].may_be_null):
             return "null total"
-        return "opposed" if not e.effect.shares and not -1e-9 <= e.value <= 1 + 1e-9 else ""
+        return "opposed" if e.effect.main and not -1e-9 <= e.value <= 1 + 1e-9 else ""
 
     def marked(answer: Answer, e: Estimate) -> Estimate:
         if e.omitted or e.effect.kind != "proportion":

@@ -1,6 +1,7 @@
 """What a result found, in the two or three sentences that open every display of it."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from math import isfinite
 
 from causalmed.display.numbers import percent
@@ -8,6 +9,7 @@ from causalmed.display.words import capital, counted, joined, small
 from causalmed.report.text import estimand, variables
 from causalmed.report.text.answers import Answer, Estimate, describe
 from causalmed.report.text.effect_sentences import Reader
+from causalmed.report.text.trends import of_a_trend
 from causalmed.results.findings import Findings
 from causalmed_graphs.verdict import in_words
 
@@ -16,9 +18,10 @@ _MOST_PARTS = 4
 
 def finding(result: Findings, answers: Sequence[Answer]) -> str:
     """Of the first question. It makes no claim that the graph does not support."""
-    first = answers[0]
-    sound = {name: e for name, e in first.estimates.items() if e.identified and isfinite(e.value)}
-    reader = Reader(result, Answer(first.labels, sound, first.between))
+    answers = [_sound(answer) for answer in answers]
+    if not estimand.is_disparity(result) and (trend := of_a_trend(result, answers)):
+        return trend
+    first, reader = answers[0], Reader(result, answers[0])
     sentences = list(_of_disparity(reader) if estimand.is_disparity(result) else _of_effects(reader))
     if not sentences:
         return ""
@@ -28,6 +31,12 @@ def finding(result: Findings, answers: Sequence[Answer]) -> str:
     elif (label := variables.exposure_of(result).label) and label.partition(" ")[0].islower():
         sentences[0] = capital(sentences[0])  # A column's name, or a word such as mRNA, keeps its case.
     return joined(" ", *sentences, _of_other_questions(result, answers) or _of_parts(reader))
+
+
+def _sound(answer: Answer) -> Answer:
+    return replace(
+        answer, estimates={name: e for name, e in answer.estimates.items() if e.identified and isfinite(e.value)}
+    )
 
 
 def _of_effects(reader: Reader) -> Iterator[str]:
@@ -98,7 +107,7 @@ def _of_other_questions(result: Findings, answers: Sequence[Answer]) -> str:
         # A moderator's last comparison is the one for each unit of it.
         for answer in between[-1:] if key == "moderator" else between[:1]:
             main = answer.on_routes()
-            if (e := main.get("indirect") or main.get("total")) and e.identified and isfinite(e.value):
+            if e := main.get("indirect") or main.get("total"):
                 return Reader(result, Answer({key: answer.labels[key]}, answer.estimates, True)).comparison(e)
     if others := sum(not answer.between for answer in answers[1:]):
         what = {"horizon": "horizon", "active": "contrast", "level": "level", "control": "control value"}

@@ -1,5 +1,6 @@
 """The methods of an analysis, written for a paper: in the past tense, with no names from the code."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -8,15 +9,20 @@ from causalmed.display.blocks import NOT_IDENTIFIED, Block, Remarks, Text
 from causalmed.display.displayed import Displayed
 from causalmed.display.words import capital, joined, small
 from causalmed.report.text import estimand, footnotes, variables
+from causalmed.report.text.answers import answers_of
 from causalmed.report.text.citations import Citations
-from causalmed.report.text.coefficients import factors
+from causalmed.report.text.coefficients import adjusted_for, factors, mentions
+from causalmed.report.text.doubts import models_with, verdicts
 from causalmed.report.text.families import model_name
-from causalmed.report.text.sampling_methods import ALL, sample_sentences, uncertainty_sentences
+from causalmed.report.text.sampling import ALL
+from causalmed.report.text.sampling_methods import sample_sentences, uncertainty_sentences
 from causalmed.results.findings import Findings
 from causalmed.results.rows import shown_effects
 from causalmed.results.sensitivity import Sensitivity
 from causalmed_graphs.helpful import with_fields_in_help
 from causalmed_graphs.verdict import in_words
+
+_CURVE = re.compile(r"\b(ns|bs|cr|poly|log\w*|sqrt|exp)\(|\*\*")
 
 
 @with_fields_in_help
@@ -57,7 +63,8 @@ def _outcome(result: Findings) -> str:
 
 
 def _effects(result: Findings, cite: Citations) -> Iterator[str]:
-    details, graph, effects = result.details, result.study.graph, shown_effects(result)
+    details, graph = result.details, result.study.graph
+    effects = [e.effect for e in answers_of(result)[0].printed()]
     mediators = in_words((node.title for node in graph.mediators), ALL)
     yield (
         f"We used causal mediation analysis to estimate how much of the effect of {estimand.compared(result)} on "
@@ -84,7 +91,7 @@ def _effects(result: Findings, cite: Citations) -> Iterator[str]:
         yield "We split the indirect effect into the products of the coefficients along each path."
     if details.control and any(effect.controlled for effect in effects):
         yield f"For the controlled direct effect, we fixed {estimand.held(result)}."
-    if any(effect.shares for effect in effects):
+    if any(effect.part and effect.component for effect in effects):
         yield (
             "We also decomposed the total effect into parts due to mediation only, interaction only, both, and "
             f"neither{cite(references.FOUR_WAY)}."
@@ -105,7 +112,7 @@ def _questions(result: Findings, cite: Citations) -> Iterator[str]:
     details, graph, nouns = result.details, result.study.graph, estimand.nouns(result)
     scale = estimand.scale(result).replace(" (as a proportion)", "")
     yield f"{capital(nouns)} were expressed as the {scale}, {estimand.population(result, 'observation')}."
-    if details.scale == "standardised":
+    if details.scale == "standardised" and details.inference != "none":
         yield "Standard errors allowed for the estimation of the outcome's standard deviation."
     if by := result.options.get("by"):
         yield f"We fitted the models in each subgroup of {graph[by].title}, and compared each with the first."
@@ -120,7 +127,7 @@ def _questions(result: Findings, cite: Citations) -> Iterator[str]:
 
 def _assumptions(result: Findings) -> Iterator[str]:
     graph, details, effects = result.study.graph, result.details, shown_effects(result)
-    confounders = in_words((node.title for node in graph.confounders), ALL)
+    confounders = in_words(adjusted_for(result), ALL)
     adjusted = f"adjusted for {confounders}" if confounders else "adjusted for no baseline confounders"
     yield f"We set out our assumptions in a directed acyclic graph, and {adjusted}."
     if post := in_words((node.title for node in graph.post_confounders), ALL):
@@ -147,7 +154,7 @@ def _assumptions(result: Findings) -> Iterator[str]:
         assumed.append("no mediator-outcome confounder affected by the exposure")
     assumed += ["consistency", "positivity", "no interference", "no measurement error", "correctly specified models"]
     yield f"We assumed {in_words(assumed, ALL)}."
-    if graph.outcome.event:
+    if variables.outcome_of(result).event:
         yield "Censoring was assumed to be independent of the event, given the variables in its model."
     if graph.competing_event:
         yield f"We treated {graph.competing_event.label or 'the other kind of event'} as a competing event."
@@ -166,17 +173,25 @@ def _models(result: Findings, cite: Citations) -> Iterator[str]:
     for model in result.models.values():
         if model.variable in graph:
             node = graph[model.variable]
-            title = _outcome(result) if node is graph.outcome and graph.outcome.event else node.title
+            title = (
+                _outcome(result)
+                if node is variables.outcome_of(result) and variables.outcome_of(result).event
+                else node.title
+            )
             modelled.setdefault(model_name(model.family, node), {})[title] = None
     if modelled:
         yield f"We used {in_words((f'{kind} for {in_words(each, ALL)}' for kind, each in modelled.items()), ALL)}."
     yield from _terms(result)
     if result.weights and (share := result.options.get("truncate")):
         yield f"Estimated weights were truncated at the {share:g} and {1 - share:g} quantiles."
-    if len(done := result.checks.dropna(subset="p_value")):
-        flagged = [variables.title(graph, name) for name in done["node"][done["flagged"]].unique()]
-        found = f"we found such misfit in the modelling of {in_words(flagged, ALL)}" if flagged else "we found none"
-        yield f"We tested the models for misfit that was large enough to change the estimates, and {found}."
+    if set(verdicts(result.checks)) - {"not done"}:
+        flagged, unresolved = models_with(result, "flagged"), models_with(result, "unresolved")
+        found = joined(
+            ", and ",
+            flagged and f"such misfit in the modelling of {flagged}",
+            unresolved and f"signs of misfit, whose consequence was uncertain, in the modelling of {unresolved}",
+        )
+        yield f"We tested the models for misfit large enough to change the estimates, and found {found or 'none'}."
 
 
 def _terms(result: Findings) -> Iterator[str]:
@@ -190,28 +205,29 @@ def _terms(result: Findings) -> Iterator[str]:
         curved: dict[str, None] = {}
         for term in model.formula.split(" + "):
             if (parts := factors(graph, term)) is None:
-                inside = term.replace("(", " ").replace(")", " ").replace(",", " ").replace("*", " ").split()
-                curved |= {graph[name].title: None for name in graph.order if name in inside}
+                inside = [graph[name].title for name in graph.order if mentions(term, name)]
+                if len(inside) > 1:
+                    products[" by ".join(inside)] = None
+                elif _CURVE.search(term):
+                    curved |= dict.fromkeys(inside)
             elif len(parts) > 1:
                 products[" by ".join(graph[name].title for name, _ in parts)] = None
         interactions = f"{'product terms' if len(products) > 1 else 'a product term'} for {in_words(products, ALL)}"
         curves = f"non-linear terms in {in_words(curved, ALL)}"
         held = joined(", and ", interactions if products else "", curves if curved else "")
-        is_outcome = model.variable == graph.outcome.name
+        is_outcome = model.variable == variables.outcome_of(result).name
         subject = "The outcome model" if is_outcome else f"The model of {graph[model.variable].title}"
         if held:
             yield f"{subject} included {held}."
-        if is_outcome and not graph.outcome.interaction and not products:
+        if is_outcome and not variables.outcome_of(result).interaction and not products:
             yield "The outcome model had no exposure-mediator interaction."
 
 
 def _closing(result: Findings, analyses: Sequence[Sensitivity], cite: Citations) -> Iterator[str]:
-    done = [_in_a_sentence(each.title) + cite(*each.citations) for each in analyses]
-    if done:
-        yield f"To assess sensitivity to the assumptions, we computed {in_words(done, ALL)}."
     versions = result.versions
-    software = f"causalmed version {versions.get('causalmed', '')} in Python {versions.get('python', '')}"
-    yield f"We used {software}, and were guided in reporting by the AGReMA statement{cite(references.AGREMA)}."
+    yield f"We used causalmed version {versions.get('causalmed', '')} in Python {versions.get('python', '')}."
+    if done := [_in_a_sentence(each.title) + cite(*each.citations) for each in analyses]:
+        yield f"To assess sensitivity to the assumptions, we computed {in_words(done, ALL)}."
 
 
 def _in_a_sentence(title: str) -> str:

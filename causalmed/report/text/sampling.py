@@ -10,7 +10,13 @@ from causalmed.results.details import Details
 from causalmed.results.findings import Findings
 from causalmed_graphs.verdict import in_words
 
-_ERRORS = {"sandwich": "sandwich errors", "delta": "delta-method errors", "none": "no standard errors or intervals"}
+ALL = 10_000  # A paper names every variable.
+_ERRORS = {
+    "sandwich": "sandwich errors",
+    "small_sample": "sandwich errors with a small-sample correction",
+    "delta": "delta-method errors",
+    "none": "no standard errors or intervals",
+}
 
 
 def lacking(result: Findings) -> list[str]:
@@ -18,6 +24,23 @@ def lacking(result: Findings) -> list[str]:
     return [
         f"{variables.title(result.study.graph, name)} ({count:,})" for name, count in result.details.missing.items()
     ]
+
+
+def left_out(result: Findings) -> dict[str, int]:
+    """Why rows of the user's table were not analysed, in words that follow their number, in the order applied."""
+    details = result.details
+    read = details.rows_read or details.rows_given
+    eligible = read if details.rows_in_subset is None else details.rows_in_subset
+    weighted, visited = result.study.design.weights, any(node.visits for node in result.study.graph.mediators)
+    unusable = joined(
+        " or ", "with a sampling weight of 0" if weighted else "", "not followed to the first visit" if visited else ""
+    )
+    counts = {
+        "outside the subset": read - eligible,
+        unusable: eligible - details.rows_given,
+        joined(" in ", "with missing values", in_words(lacking(result), ALL)): details.rows_given - details.rows,
+    }
+    return {why: count for why, count in counts.items() if count}
 
 
 def rows(result: Findings) -> str:
@@ -39,6 +62,26 @@ def rows(result: Findings) -> str:
     return "; ".join(parts)
 
 
+def flow_in_words(result: Findings) -> str:
+    details, excluded = result.details, left_out(result)
+    analysed = joined(" in ", counted(details.rows, "observation"), _units(result))
+    events = "" if details.events is None else f", with {counted(details.events, 'event')}"
+    if not excluded:
+        return f"The analysis included {analysed}{events}."
+    each = in_words((f"{count:,} {why}" for why, count in excluded.items()), ALL)
+    return (
+        f"Of {details.rows + sum(excluded.values()):,} observations, we excluded {each}. That left {analysed}{events}."
+    )
+
+
+def _units(result: Findings) -> str:
+    details, design = result.details, result.study.design
+    kind = "matched set" if design.matched else "primary sampling unit" if design.strata else "cluster"
+    units = counted(details.clusters, kind) if details.clusters and (design.cluster or design.matched) else ""
+    strata = counted(details.strata, "stratum", "strata") if details.strata and design.strata else ""
+    return joined(" within ", units, strata)
+
+
 def flow_grid(result: Findings) -> Grid:
     """How the rows of the user's table narrowed to those that were analysed."""
     lines = [Row([words, f"{count:,}"], indented=indented) for words, count, indented in _flow(result)]
@@ -46,18 +89,10 @@ def flow_grid(result: Findings) -> Grid:
 
 
 def _flow(result: Findings) -> Iterator[tuple[str, int, bool]]:
-    details, graph = result.details, result.study.graph
-    read = details.rows_read or details.rows_given
-    eligible = read if details.rows_in_subset is None else details.rows_in_subset
-    yield "Subjects in the table" if any(node.subject for node in graph.mediators) else "In the table", read, False
-    if details.rows_in_subset is not None:
-        yield f"Left out: not in the subset {details.subset}", read - eligible, True
-    if eligible > details.rows_given:
-        weighted, visited = result.study.design.weights, any(node.visits for node in graph.mediators)
-        why = joined(", or ", "a weight of 0" if weighted else "", "not followed to the first visit" if visited else "")
-        yield f"Left out: {why}", eligible - details.rows_given, True
-    if not details.imputations:
-        yield "Left out: one or more missing values", details.rows_given - details.rows, True
+    details, graph, excluded = result.details, result.study.graph, left_out(result)
+    is_long = any(getattr(node, "subject", None) for node in graph.nodes)
+    yield "Subjects in the table" if is_long else "In the table", details.rows + sum(excluded.values()), False
+    yield from ((f"Left out: {why}", count, True) for why, count in excluded.items())
     yield "Analysed", details.rows, False
     if details.events is not None:
         yield "With the event", details.events, True
@@ -102,9 +137,10 @@ def inference(details: Details) -> str:
         return "errors from the replicate weights"
     if details.replicates is None:
         errors = _ERRORS.get(details.inference, f"{details.inference} errors")
-        if details.inference == "sandwich" and details.strata is not None:
+        is_robust = details.inference in ("sandwich", "small_sample")
+        if is_robust and details.strata is not None:
             return f"design-based {errors}"
-        return f"cluster-robust {errors}" if details.inference == "sandwich" and details.clusters else errors
+        return f"cluster-robust {errors}" if is_robust and details.clusters else errors
     runs = joined(
         ", ",
         counted(details.replicates, "replicate"),

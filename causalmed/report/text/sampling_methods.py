@@ -4,14 +4,14 @@ import re
 from collections.abc import Iterator
 
 from causalmed.display import references
-from causalmed.display.words import counted, joined
+from causalmed.display.words import counted
 from causalmed.estimands.effects import is_additive
 from causalmed.report.text import estimand, sampling, variables
 from causalmed.report.text.citations import Citations
+from causalmed.report.text.sampling import ALL
 from causalmed.results.findings import Findings
 from causalmed_graphs.verdict import in_words
 
-ALL = 10_000  # A paper names every variable.
 _OPERATORS = {">=": "≥", "<=": "≤", "==": "=", "!=": "≠", "&": "and", "|": "or"}
 
 
@@ -20,8 +20,7 @@ def sample_sentences(result: Findings, cite: Citations) -> Iterator[str]:
     if details.subset is not None:
         kept = ", keeping the whole design for the variance" if design.stratified or design.replicates else ""
         yield f"We restricted the analysis to those with {_condition(result, details.subset)}{kept}."
-    events = "" if details.events is None else f", with {counted(details.events, 'event')}"
-    yield f"The analysis included {joined(' in ', counted(details.rows, 'observation'), _units(result))}{events}."
+    yield sampling.flow_in_words(result)
     if design.prevalence is not None:
         yield f"Cases and controls were weighted to an outcome prevalence of {100 * design.prevalence:g}%."
     elif design.matched is not None:
@@ -29,18 +28,16 @@ def sample_sentences(result: Findings, cite: Citations) -> Iterator[str]:
     elif design.case_control is not None:
         yield "Because of the case-control sampling, the models other than the outcome's were fitted to the controls."
     if design.weights is not None:
-        yield "All models and averages used the sampling weights."
+        yield "The models and averages of the analysis used the sampling weights."
     lacking = in_words(sampling.lacking(result), ALL)
-    if dropped := details.rows_given - details.rows:
-        why = f" because of missing values in {lacking}" if lacking else ""
-        yield f"We excluded {dropped:,} of {details.rows_given:,} observations{why}."
     if details.imputations:
         if lacking:
             source = cite(references.CHAINED_EQUATIONS)
             yield f"We imputed {lacking} by chained equations{source}, assuming values to be missing at random."
         source = cite(references.RUBINS_RULES)
         yield f"Estimates from {details.imputations:,} imputed data sets were pooled by Rubin's rules{source}."
-    elif not dropped:
+    # Rows that were left out may have had gaps, and a repeated node may have missed visits.
+    elif not sampling.left_out(result) and not any(getattr(node, "visits", None) for node in result.study.nodes):
         yield "No values were missing."
 
 
@@ -58,14 +55,6 @@ def _condition(result: Findings, subset: str) -> str:
     return " ".join(re.sub(r"'[^']*'|\"[^\"]*\"|`[^`]*`|[^\W\d][\w.]*|[<>=!]=|[&|]", plain, subset).split())
 
 
-def _units(result: Findings) -> str:
-    details, design = result.details, result.study.design
-    kind = "matched set" if design.matched else "primary sampling unit" if design.strata else "cluster"
-    units = counted(details.clusters, kind) if details.clusters and (design.cluster or design.matched) else ""
-    strata = counted(details.strata, "stratum", "strata") if details.strata and design.strata else ""
-    return joined(" within ", units, strata)
-
-
 def uncertainty_sentences(result: Findings, cite: Citations) -> Iterator[str]:
     details = result.details
     if details.inference == "none":
@@ -81,8 +70,6 @@ def uncertainty_sentences(result: Findings, cite: Citations) -> Iterator[str]:
         yield f"The models could not be fitted in {counted(details.failed_replicates, 'replicate')}."
     if details.degrees_of_freedom is not None and not details.imputations:
         yield f"The intervals allowed for {details.degrees_of_freedom:g} degrees of freedom, by Student's t."
-    if any("Fieller" in note for note in result.notes):
-        yield f"As the total was imprecise, intervals for proportions used Fieller's method{cite(references.FIELLER)}."
 
 
 def _source(result: Findings, cite: Citations) -> str:
