@@ -12,6 +12,7 @@ APPROACHES = (
     *("regression", "weighting", "iorw", "natural_effect", "msm", "gformula"),
     *("multiply_robust", "multistate", "longitudinal"),
 )
+EVENT_HISTORIES = {"multistate", "longitudinal"}
 
 
 @cache
@@ -73,7 +74,7 @@ def base_case(approach):
         _table(),
         options={"approach": approach},
     )
-    if approach not in ("multistate", "longitudinal"):
+    if approach not in EVENT_HISTORIES:
         return case
     mediator = cm.Mediator("relapse", family="coxph", event="relapsed")
     if approach == "longitudinal":

@@ -1,5 +1,6 @@
+import gc
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -16,14 +17,47 @@ QUICK += ("files/", "analysis/test_study", "inference/test_contrasts", "screenin
 EVERY = 4
 
 
-def pytest_configure():
+def pytest_addoption(parser):
+    parser.addoption("--every-combination", action="store_true", help="run whole products of cases, not covering sets")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "covering: one in three of its cases runs, unless --every-combination is given")
     # The workers already fill the cores.
     if "PYTEST_XDIST_WORKER" in os.environ:
         os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
         threadpool_limits(1)
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("every_combination"):
+        keep_covering_sets(config, items)
+    mark_quick_tests(items)
+
+
+def pytest_collection_finish():
+    # The libraries and the tests last for the whole run, so no collection of garbage need look through them.
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+def keep_covering_sets(config, items):
+    """Of a product of cases, every third diagonal is kept, so that each value meets a third of the others."""
+    values, left_out = defaultdict(list), []
+    for item in (item for item in items if item.get_closest_marker("covering")):
+        diagonal = 0
+        for name, value in item.callspec.params.items():
+            seen = values[item.path, item.originalname, name]
+            if value not in seen:
+                seen.append(value)
+            diagonal += seen.index(value)
+        if diagonal % 3:
+            left_out.append(item)
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
+
+
+def mark_quick_tests(items):
     """The quick tests are those in QUICK, with one in four of each test's cases."""
     counts = Counter()
     for item in items:

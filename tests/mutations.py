@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 
 #: By the tests that should fail: a file in causalmed/, what it has, and what to put there.
 BREAKS = {
-    "imputation/test_pooling.py": [
+    "missing/test_pooling.py": [
         ("inference/rubin.py", "(1 + 1 / count) * shifts", "shifts"),
         ("inference/rubin.py", "share, count - 1, complete", "share, count, complete"),
     ],
@@ -36,18 +36,29 @@ BREAKS = {
         ("inference/fieller.py", "reach]) - middle)", "reach]) + middle)"),
         ("results/contrasts.py", "count * (imputations - 1)", "count * imputations"),
     ],
-    "mediators/test_scales_and_disparities.py": [("engine/compile/standardising.py", "rows / (rows - 1) * ", "")],
-    "mediators/test_moderators.py": [("engine/compile/moderation.py", "(0.16, 0.5, 0.84)", "(0.25, 0.5, 0.75)")],
+    "engine/mediators/test_scales_and_disparities.py": [
+        ("engine/compile/standardising.py", "rows / (rows - 1) * ", "")
+    ],
+    "engine/mediators/test_moderators.py": [("engine/compile/moderation.py", "(0.16, 0.5, 0.84)", "(0.25, 0.5, 0.75)")],
     "screening": [("screening/discoveries.py", "/ (1 - _CUT) ** 2", "/ (1 - _CUT)")],
     "sensitivity/test_e_values.py": [("sensitivity/e_values.py", "away * (away - 1)", "away * (away + 1)")],
-    "views/test_papers.py": [("report/tables/table_one.py", "(means[0] - means[1])", "(means[1] - means[0])")],
+    "report/test_papers.py": [("report/tables/table_one.py", "(means[0] - means[1])", "(means[1] - means[0])")],
 }
+
+
+def stale():
+    """The breaks whose tests or whose text are no longer there, which `--check` lists without running anything."""
+    for tests, breaks in BREAKS.items():
+        for file, old, _ in breaks:
+            path = ROOT / "causalmed" / file
+            found = path.exists() and path.read_text(encoding="utf-8").count(old) == 1
+            if not found or not (ROOT / "tests" / tests).exists():
+                yield f"{tests}: {file} no longer has {old!r} just once, or the tests have moved"
 
 
 def is_caught(copy, tests, file, old, new):
     path = copy / "causalmed" / file
     source = path.read_text(encoding="utf-8")
-    assert source.count(old) == 1, f"{file} no longer has {old!r} just once"
     path.write_text(source.replace(old, new), encoding="utf-8")
     environment = os.environ | {"PYTHONPATH": str(copy), "PYTHONDONTWRITEBYTECODE": "1"}
     command = [sys.executable, "-m", "pytest", "-xq", f"tests/{tests}"]
@@ -57,6 +68,8 @@ def is_caught(copy, tests, file, old, new):
 
 
 if __name__ == "__main__":
+    if (faults := "\n".join(stale())) or sys.argv[1:] == ["--check"]:
+        sys.exit(faults or 0)
     missed = 0
     with tempfile.TemporaryDirectory() as folder:
         copy = shutil.copytree(ROOT, Path(folder) / "copy", ignore=shutil.ignore_patterns(".*", "__pycache__", "site"))

@@ -18,7 +18,11 @@ def random_analysis(seed):
     mediators = tuple(map(str, rng.choice(kinds, rng.integers(1, 3))))
     world = World(outcome, mediators, ("logistic",) * (approach in ("msm", "gformula")))
     scales = ["additive", "ratio", *["odds"] * (outcome in ("logistic", "ordinal"))]
-    return world.study(), world.data(600, seed), {"approach": approach, "scale": str(rng.choice(scales))}
+    return (
+        world.study(),
+        world.data(600, seed),
+        {"approach": approach, "scale": str(rng.choice(scales)), "checks": False},
+    )
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -123,7 +127,7 @@ def test_whatever_is_identified_is_estimated_at_its_true_value():
         truth |= {"te": total, "ate": total}
         truth |= {f"via[{name}]": arrows["a", name] * path_sum(order, arrows, name) for name in mediators}
         data = data_with_exact_covariance(order, arrows, rng)
-        table = study.estimate(data, inference="none", allow_unidentified=True).table
+        table = study.estimate(data, inference="none", allow_unidentified=True, checks=False).table
         for name in table.index.intersection(list(truth)):
             right = table.loc[name, "estimate"] == pytest.approx(truth[name], abs=1e-7)
             if "identified" not in table or table.loc[name, "identified"]:

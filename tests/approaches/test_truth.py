@@ -16,12 +16,14 @@ def check(world, approach, scale="additive", measure=None, rows=ROWS, **options)
     return result
 
 
+@pytest.mark.covering
 @pytest.mark.parametrize("approach", APPROACHES)
 @pytest.mark.parametrize("family", NODE_FAMILIES)
 def test_every_outcome_family(family, approach):
     check(World(family), approach, "odds" if family == "logistic" else "additive" if family == "linear" else "ratio")
 
 
+@pytest.mark.covering
 @pytest.mark.parametrize("approach", APPROACHES)
 @pytest.mark.parametrize(("measure", "scale"), [("risk", "ratio"), ("rmst", "additive")])
 @pytest.mark.parametrize("family", SURVIVAL)
@@ -48,6 +50,7 @@ def test_hazard_ratios_of_a_rare_event_are_its_risk_ratios(approach):
         assert rare[effect] == pytest.approx(exact[effect], rel=0.03)
 
 
+@pytest.mark.covering
 @pytest.mark.parametrize("approach", APPROACHES)
 @pytest.mark.parametrize("family", NODE_FAMILIES)
 def test_every_mediator_family(family, approach):

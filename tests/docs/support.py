@@ -5,7 +5,7 @@ from functools import cache
 from sklearn.linear_model import LogisticRegression
 
 import causalmed as cm
-from tests.cases import APPROACHES, base_case, survival
+from tests.cases import APPROACHES, EVENT_HISTORIES, base_case, survival
 
 COLUMNS = {
     **dict.fromkeys(["linear", "lognormal", "gamma"], "score"),
@@ -75,17 +75,24 @@ ROWS = {
 }
 
 
+def objection(row, approach):
+    """Why the approach cannot take the row; None if it can."""
+    # The approaches that share a base case share its recommendation.
+    return _objections(row, approach if approach in EVENT_HISTORIES else APPROACHES[0]).get(approach)
+
+
 @cache
-def is_supported(row, approach):
-    case = ROWS[row](base_case(approach))
+def _objections(row, base):
+    case = ROWS[row](base_case(base))
     options = {key: value for key, value in case.options.items() if key != "approach"}
     try:
-        return approach in case.study.recommend(case.data, **options).eligible
-    except (cm.GraphError, cm.OptionError, cm.DataError):
-        return False
+        found = case.study.recommend(case.data, **options)
+    except (cm.GraphError, cm.OptionError, cm.DataError) as refusal:
+        return dict.fromkeys(APPROACHES, str(refusal))
+    return {name: found.reasons[name] for name in found.excluded}
 
 
 def table():
     lines = [["", *(name.replace("_", " ") for name in APPROACHES)], ["---", *[":-:"] * len(APPROACHES)]]
-    lines += [[row, *("✓" if is_supported(row, name) else "" for name in APPROACHES)] for row in ROWS]
+    lines += [[row, *("" if objection(row, name) else "✓" for name in APPROACHES)] for row in ROWS]
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)

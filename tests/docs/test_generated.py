@@ -23,7 +23,7 @@ def test_the_readmes_diagram_is_the_quick_starts():
 @pytest.mark.parametrize("row", support.ROWS)
 def test_each_cell_runs_if_it_is_marked_and_is_refused_if_not(row, approach):
     case = support.ROWS[row](base_case(approach))
-    if support.is_supported(row, approach):
+    if (objection := support.objection(row, approach)) is None:
         result = case.estimate(checks=False)
         columns = ["estimate"] if result.details.inference == "none" else ["estimate", "std_error", "conf_low"]
         # A proportion of a total effect that may be null has an unbounded interval.
@@ -31,5 +31,5 @@ def test_each_cell_runs_if_it_is_marked_and_is_refused_if_not(row, approach):
         assert np.isfinite(result.table.loc[effects, columns]).all(axis=None)
         assert np.isfinite(result.table["estimate"]).all()
     else:
-        with pytest.raises(cm.CausalMedError):
+        with pytest.raises(cm.CausalMedError, match=re.escape(objection)):
             case.estimate()

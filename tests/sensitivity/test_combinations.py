@@ -62,7 +62,7 @@ def data(cohort):
 @pytest.mark.parametrize("name", CASES)
 def test_with_no_violation_each_method_gives_the_result_back(data, name):
     study, options, refused = CASES[name]
-    result = study.estimate(data, **options)
+    result = study.estimate(data, checks=False, **options)
 
     def agrees(table, level, value):
         found = table.xs(value, level=level)
