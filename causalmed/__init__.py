@@ -48,6 +48,7 @@ if TYPE_CHECKING:
         Unmeasured,
         confounders,
     )
+    from causalmed_graphs.rules import Rule
 
 # Each name is imported on first use, which keeps `import causalmed` quick.
 _HOMES = {
@@ -74,6 +75,7 @@ _HOMES = {
     "causalmed_graphs.errors": "CausalMedError CausalMedWarning DataError FileError FitError GraphError "
     "ModelWarning NotIdentifiedError OptionError",
     "causalmed_graphs.groups": "parallel",
+    "causalmed_graphs.rules": "Rule",
     "causalmed_graphs.identification": "Identification",
     "causalmed_graphs.nodes": "CompetingEvent Confounder Exposure Mediator Outcome PostConfounder Unmeasured "
     "confounders",
@@ -108,6 +110,7 @@ __all__ = [
     "Power",
     "Recommendation",
     "Result",
+    "Rule",
     "Scenario",
     "Screen",
     "Sensitivity",

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 from causalmed.estimands.effects import Effect
 from causalmed.estimands.measures import Measure
@@ -84,7 +85,7 @@ class Details:
     """How many of `rows_read` the subset kept; None without a subset."""
 
     inference: str
-    """The method that was used: "sandwich", "delta", "bootstrap", "simulation" or "none"."""
+    """The method that was used, such as "small_sample" or "bootstrap"."""
     level: float
     """The coverage of the intervals."""
     interval: str | None = None
@@ -96,16 +97,46 @@ class Details:
     seed: int | None = None
     """The seed of the replicates."""
     degrees_of_freedom: float | None = None
-    """The degrees of freedom of Student's limits, where they are not normal ones."""
+    """The degrees of freedom of Student's limits. Under "small_sample", the least that any effect has."""
     imputations: int | None = None
     """How many completed tables were pooled."""
     integration_error: float | None = None
     """The largest standard error that Sobol points left in a mean; None when every integral was a sum or a grid."""
     landmark: float | None = None
     """The time from which risks run, among those still free of the event then."""
-    rows_before_landmark: int | None = None
-    """The rows that counted before those whose follow-up had ended by the landmark were left out."""
+    left_out: Mapping[str, int] = field(default_factory=dict)
+    """How many rows were left out for each reason, in the order in which the reasons were applied."""
+    missing_method: Literal["drop", "impute", "given", "dropout"] | None = None
+    """What was done about gaps; "given" is for tables imputed elsewhere. None if there were none."""
     landmark_survival: Mapping[str, float] = field(default_factory=dict)
     """The share of each exposure group that was free of the event at the landmark."""
     below_limit: Mapping[str, int] = field(default_factory=dict)
     """How many values of each node were at or under its detection limit."""
+    from_moments: bool = False
+    """Whether the data were a covariance matrix, and not rows."""
+    variation: str | None = None
+    """Whether the effects come from differences "within" clusters or "between" them. None if those are blended."""
+    rules: Sequence[str] = ()
+    """Those of the active, reference and control values that are the text of a rule."""
+    per: float | None = None
+    """How much more of the exposure the effects are for, where that was asked for with `per`."""
+    moderators: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """Each moderator that has an index level, with the arrows that the models let it change."""
+    population: str | None = None
+    """Whom the effects are averaged over, if not the whole sample: the user's condition, or "table"."""
+    population_rows: int | None = None
+    """How many rows that population has."""
+    visits: Sequence[float] = ()
+    """The times of the visits, where each measurement had a model of its own."""
+    lags: int | None = None
+    """How many earlier visits of each repeated node the models saw; None for the whole history."""
+    seen: Mapping[str, int] = field(default_factory=dict)
+    """With visits or dropout, how many rows had each measurement, in time order."""
+    selection_weights: Sequence[str] = ()
+    """What the rows were weighted for: "dropout", "delayed entry", or both."""
+    cluster_counts: Mapping[str, int] = field(default_factory=dict)
+    """How many clusters each of the design's two cluster columns has; empty unless there are two."""
+    outer_cluster: str | None = None
+    """Of two cluster columns, the one in which the other is nested; None if they are crossed."""
+    fieller: bool = False
+    """Whether some proportion has Fieller's limits, and a p-value that tests its numerator."""

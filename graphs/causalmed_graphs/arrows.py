@@ -52,7 +52,7 @@ def declared_arrows(nodes: Mapping[str, Node], edges: str | list[list[str]] | No
         default = [
             (cause, effect)
             for cause, effect in combinations(by_role(nodes.values()), 2)
-            if nodes[effect].parents is None and not in_one_group(nodes[cause], nodes[effect])
+            if nodes[effect].parents is None and not side_by_side(nodes[cause], nodes[effect])
         ]
         return default + own, []
     sketch = _sketch(edges, nodes)
@@ -63,6 +63,21 @@ def declared_arrows(nodes: Mapping[str, Node], edges: str | list[list[str]] | No
         if one == other:
             raise refusal(f"{one} <-> {other} joins {one!r} to itself. Remove that edge.", "edges")
     return sketch.arrows + own, list(dict.fromkeys(shared))
+
+
+def side_by_side(one: Node, other: Node) -> bool:
+    """Whether two nodes have no order unless an arrow says so: exposures, outcomes, or parallel mediators."""
+    return in_one_group(one, other) or (one.role == other.role and one.role in ("exposure", "outcome"))
+
+
+def feedback_among(arrows: Iterable[Pair], nodes: Mapping[str, Node]) -> frozenset[Pair]:
+    """The arrows that run against the order of a visit. They reach a repeated node at its later visits."""
+    rank = {name: index for index, name in enumerate(by_role(nodes.values()))}
+    return frozenset(
+        (cause, effect)
+        for cause, effect in arrows
+        if getattr(nodes[effect], "visits", None) and rank.get(cause, -1) >= rank[effect]
+    )
 
 
 def _arrows_on_nodes(nodes: Mapping[str, Node]) -> list[Pair]:

@@ -1,13 +1,13 @@
 """The rules that the nodes and arrows of a mediation study must keep."""
 
-from collections.abc import Iterable, Mapping
-from itertools import pairwise
+from collections.abc import Collection, Iterable, Mapping
+from itertools import pairwise, permutations
 
 import networkx as nx
 
-from causalmed_graphs.dagitty import MAX_NODES
-from causalmed_graphs.errors import GraphError, listing
-from causalmed_graphs.fields import is_list, refusal
+from causalmed_graphs.dagitty import MAX_NODES, Pair
+from causalmed_graphs.errors import GraphError, listing, suggest
+from causalmed_graphs.fields import arrow_ends, is_list, refusal
 from causalmed_graphs.groups import check_groups
 from causalmed_graphs.nodes import ROLES, Node
 
@@ -47,13 +47,12 @@ def checked_nodes(nodes: Iterable[Node]) -> dict[str, Node]:
     for role in ("exposure", "outcome"):
         if not _having(role, named):
             raise refusal(f"The study has no {role}. Declare one with {ROLES[role].__name__}(name).", "nodes")
-    for role in ("exposure", "competing_event", "outcome"):
-        if len(names := _having(role, named)) > 1:
-            raise refusal(
-                f"The study has {len(names)} {role_in_words(role)}s, {listing(names)}, "
-                "and may have only one. Declare a study for each.",
-                *("nodes", list(named).index(names[1]), "role"),
-            )
+    if len(names := _having("competing_event", named)) > 1:
+        raise refusal(
+            f"The study has {len(names)} competing events, {listing(names)}, and may have only one. Put them in one "
+            "status column, and give its values as a list, as in CompetingEvent('status', level=[1, 2]).",
+            *("nodes", list(named).index(names[1]), "role"),
+        )
     return named
 
 
@@ -67,6 +66,7 @@ def check_arrows(dag: nx.DiGraph, nodes: Mapping[str, Node], *, drawn: bool) -> 
     for role in ("post_confounder", "mediator"):
         _check_listed_in_time_order(dag, nodes, role)
     _check_mediators_mediate(dag, nodes)
+    _check_outcomes_apart(dag, nodes)
     for name in _having("unmeasured", nodes):
         if not dag.degree(name):
             raise _at(name, nodes, f"Unmeasured {name!r} has no arrows. Say which nodes it 'affects'.")
@@ -144,14 +144,46 @@ def _check_listed_in_time_order(dag: nx.DiGraph, nodes: Mapping[str, Node], role
 
 
 def _check_mediators_mediate(dag: nx.DiGraph, nodes: Mapping[str, Node]) -> None:
-    (exposure,), (outcome,) = _having("exposure", nodes), _having("outcome", nodes)
+    exposures, outcomes = _having("exposure", nodes), _having("outcome", nodes)
     for mediator in _having("mediator", nodes):
-        for cause, effect in pairwise([exposure, mediator, outcome]):
-            if not nx.has_path(dag, cause, effect):
+        for causes, effects in pairwise([exposures, [mediator], outcomes]):
+            if not any(nx.has_path(dag, cause, effect) for cause in causes for effect in effects):
                 raise _at(
                     mediator,
                     nodes,
-                    f"The mediator {mediator!r} is on no path from {exposure!r} to {outcome!r}: "
-                    f"{cause!r} does not affect {effect!r}. "
-                    f"Add the arrow {cause} -> {effect}, or give {mediator!r} another role.",
+                    f"The mediator {mediator!r} is on no path from {listing(exposures, 'or')} to "
+                    f"{listing(outcomes, 'or')}: {causes[0]!r} does not affect {effects[0]!r}. "
+                    f"Add the arrow {causes[0]} -> {effects[0]}, or give {mediator!r} another role.",
+                )
+
+
+def _check_outcomes_apart(dag: nx.DiGraph, nodes: Mapping[str, Node]) -> None:
+    for cause, effect in permutations(_having("outcome", nodes), 2):
+        if nx.has_path(dag, cause, effect):
+            raise _at(
+                effect,
+                nodes,
+                f"The outcome {cause!r} affects the outcome {effect!r} ({_route(dag, cause, effect)}), but outcomes do "
+                f"not enter each other's models. Remove that arrow, or declare Mediator({cause!r}) in a study of its "
+                f"own.",
+            )
+
+
+def check_moderated_arrows(dag: nx.DiGraph, nodes: Mapping[str, Node], feedback: Collection[Pair]) -> None:
+    """A confounder can change only an arrow of the graph, into a node of which it is itself a parent."""
+    for name, node in nodes.items():
+        for arrow in getattr(node, "moderates", None) or ():
+            cause, effect = ends = arrow_ends(arrow)
+            moderates = f"{name!r} moderates {arrow!r}"
+            if unknown := [end for end in ends if end not in nodes]:
+                raise _at(
+                    name, nodes, f"{moderates}, but there is no node {unknown[0]!r}. {suggest(unknown[0], nodes)}"
+                )
+            if not dag.has_edge(cause, effect) and ends not in feedback:
+                raise _at(name, nodes, f"{moderates}, which is not an arrow of the graph. Add it, or name another.")
+            if {nodes[cause].role, nodes[effect].role} & {"confounder", "unmeasured"}:
+                raise _at(name, nodes, f"{moderates}, which is not on a path from the exposure. Use a `formula`.")
+            if not dag.has_edge(name, effect):
+                raise _at(
+                    name, nodes, f"{moderates}, so it is a cause of {effect!r}. Add the arrow {name} -> {effect}."
                 )

@@ -2,13 +2,14 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from itertools import pairwise
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 from pydantic import PlainValidator
 
 from causalmed_graphs.errors import GraphError, listing
+from causalmed_graphs.rules import Rule
 
 Level: TypeAlias = bool | int | float | str
 """One value of a variable, as it appears in the data."""
@@ -35,9 +36,11 @@ def is_list(value: object) -> bool:
 
 def plain(value: object) -> object:
     """A field's value as a study file holds it."""
+    if isinstance(value, Rule):
+        return {"rule": value.text}
     if isinstance(value, Mapping):
         return {key: plain(each) for key, each in value.items()}
-    return list(value) if isinstance(value, tuple) else value
+    return [plain(each) for each in value] if isinstance(value, tuple) else value
 
 
 def _unwrapped(value: Any) -> Any:
@@ -81,16 +84,16 @@ def _terms(value: Any) -> tuple[str, ...]:
     return _names(["1" if type(term) is int and term == 1 else term for term in terms])
 
 
-class TermsByCluster(dict[str, tuple[str, ...]]):
-    """The random terms of each cluster column. It has a hash, as every field of a node must."""
+class ByName(dict[str, tuple[Any, ...]]):
+    """A mapping with a hash, which every field of a node must have."""
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
 
 
-def _random_terms(value: object) -> tuple[str, ...] | TermsByCluster:
+def _random_terms(value: object) -> tuple[str, ...] | ByName:
     if isinstance(value, Mapping):
-        return TermsByCluster({_text(column): _terms(terms) for column, terms in value.items()})
+        return ByName({_text(column): _terms(terms) for column, terms in value.items()})
     return _terms(value)
 
 
@@ -110,12 +113,42 @@ def _codes(value: Any) -> tuple[Level, ...]:
     return _distinct(map(_level, value if is_list(value) else [value]))
 
 
-def _level_or_several(value: Any) -> Level | tuple[Level, ...]:
-    if not is_list(value):
-        return _level(value)
-    if not (levels := _distinct(map(_level, value))):
-        raise ValueError("is an empty list; give a value, or leave the key out")
-    return levels
+def _level_or_rule(value: object) -> Level | Rule:
+    if isinstance(value, Mapping) and value.keys() == {"rule"} and isinstance(value["rule"], str):
+        return Rule(value["rule"])
+    return value if isinstance(value, Rule) else _level(value)
+
+
+def _or_several(one: Callable[[object], object]) -> Callable[[Any], object]:
+    def validate(value: Any) -> object:
+        if not is_list(value):
+            return one(value)
+        if not (values := _distinct(map(one, value))):
+            raise ValueError("is an empty list; give a value, or leave the key out")
+        return values
+
+    return validate
+
+
+def _per(value: object) -> float | str:
+    if isinstance(value, str) and value.strip().casefold() == "sd":
+        return "sd"
+    if isinstance(amount := _level(value), bool | str) or amount <= 0:
+        raise ValueError(f"must be a positive number, or 'sd' for a standard deviation, not {value!r}")
+    return amount
+
+
+def arrow_ends(arrow: str) -> tuple[str, str]:
+    """The cause and the effect of an arrow such as "a -> m"."""
+    cause, _, effect = arrow.partition("->")
+    return cause.strip(), effect.strip()
+
+
+def _arrows(value: object) -> tuple[str, ...]:
+    arrows = _names(value)
+    if not arrows or not all(arrow.count("->") == 1 and all(arrow_ends(arrow)) for arrow in arrows):
+        raise ValueError(f"must list arrows, each from one node to another, as in ['a -> m'], not {value!r}")
+    return _distinct(" -> ".join(arrow_ends(arrow)) for arrow in arrows)
 
 
 def _times(value: Any) -> tuple[float, ...]:
@@ -124,6 +157,15 @@ def _times(value: Any) -> tuple[float, ...]:
         raise ValueError(f"must be a list of times, as numbers, not {value!r}")
     if any(later <= earlier for earlier, later in pairwise(times)):
         raise ValueError(f"must be times that increase, not {list(times)}")
+    return times
+
+
+def _times_by_variable(value: object) -> ByName:
+    if not isinstance(value, Mapping) or not value:
+        raise ValueError(f"must give the times for each variable, as in {{'marker': [2]}}, not {value!r}")
+    times = ByName({_text(name): _times(each if is_list(each) else [each]) for name, each in value.items()})
+    if any(each[0] <= 0 for each in times.values()):
+        raise ValueError(f"must give times after 0, not {value!r}")
     return times
 
 
@@ -163,7 +205,12 @@ Times = Annotated[Sequence[float], PlainValidator(_times)]
 OneLevel = Annotated[Level, PlainValidator(_level)]
 Levels = Annotated[Sequence[Level], PlainValidator(_levels)]
 Codes = Annotated[Sequence[Level], PlainValidator(_codes)]
-LevelOrSeveral = Annotated[Level | tuple[Level, ...], PlainValidator(_level_or_several)]
+LevelOrSeveral = Annotated[Level | tuple[Level, ...], PlainValidator(_or_several(_level))]
+Setting = Annotated[Level | Rule, PlainValidator(_level_or_rule)]
+SettingOrSeveral = Annotated[Level | Rule | tuple[Level | Rule, ...], PlainValidator(_or_several(_level_or_rule))]
+Per = Annotated[float | Literal["sd"], PlainValidator(_per)]
+Arrows = Annotated[Sequence[str], PlainValidator(_arrows)]
+TimesByVariable = Annotated[Mapping[str, Sequence[float]], PlainValidator(_times_by_variable)]
 Family = Annotated[Any, PlainValidator(_family)]
 RightHandSide = Annotated[str, PlainValidator(_right_hand_side)]
 Residuals = Annotated[str, PlainValidator(_residuals)]

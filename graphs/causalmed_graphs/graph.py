@@ -8,8 +8,9 @@ from typing import Any, Self, TypeVar
 import networkx as nx
 
 from causalmed_graphs import exchange
-from causalmed_graphs.arrows import Edges, by_role, declared_arrows, plain_edges
-from causalmed_graphs.checks import check_arrows, checked_nodes
+from causalmed_graphs.arrows import Edges, by_role, declared_arrows, feedback_among, plain_edges
+from causalmed_graphs.checks import check_arrows, check_moderated_arrows, checked_nodes
+from causalmed_graphs.dagitty import Pair
 from causalmed_graphs.errors import GraphError, suggest
 from causalmed_graphs.fields import refusal
 from causalmed_graphs.groups import mediator_groups
@@ -17,6 +18,7 @@ from causalmed_graphs.nodes import (
     CompetingEvent,
     Confounder,
     Exposure,
+    MeasuredNode,
     Mediator,
     Node,
     Outcome,
@@ -40,33 +42,76 @@ class Graph:
     """
 
     def __init__(self, nodes: Iterable[Node | Mapping[str, Any]], edges: Edges | None = None) -> None:
-        self._named = checked_nodes(_as_nodes(nodes))
-        self.nodes = tuple(self._named.values())
+        named = checked_nodes(_as_nodes(nodes))
         self.edges = plain_edges(edges)
+        arrows, shared = declared_arrows(named, self.edges)
+        self.feedback = feedback_among(arrows, named)
+        """The declared arrows that reach a repeated node only at its later visits. They are not in `dag`."""
+        self.dag = _dag(named, [arrow for arrow in arrows if arrow not in self.feedback], shared)
+        check_arrows(self.dag, named, drawn=edges is not None)
+        check_moderated_arrows(self.dag, named, self.feedback)
 
-        self.confounders = self._having(Confounder)
-        (self.exposure,) = self._having(Exposure)
-        self.post_confounders = self._having(PostConfounder)
-        self.groups = mediator_groups(self.nodes)
-        """The mediators of each group, with the groups in time order. A lone mediator is under its own name."""
-        mediators = {node.name: node for node in self._having(Mediator)}
-        self.mediators = tuple(mediators[name] for members in self.groups.values() for name in members)
-        self.competing_event = next(iter(self._having(CompetingEvent)), None)
-        (self.outcome,) = self._having(Outcome)
-        self.unmeasured = self._having(Unmeasured)
-        timed: list[Mediator | Outcome] = [*self.mediators, self.outcome]
-        self.events = {node.name: node.event for node in timed if node.event is not None}
-        """The status column of each node that is a time to an event."""
-
-        self.dag = _dag(self._named, self.edges)
-        check_arrows(self.dag, self._named, drawn=edges is not None)
-        rank = {name: index for index, name in enumerate(by_role(self.nodes))}
+        rank = {name: index for index, name in enumerate(by_role(named.values()))}
         ordered = list(nx.lexicographical_topological_sort(self.dag, key=lambda name: rank.get(name, -1)))
         self.order: tuple[str, ...] = tuple(name for name in ordered if name in rank)
         self.hidden: tuple[str, ...] = tuple(name for name in ordered if name not in rank)
         self.notes: tuple[str, ...] = ()
         """What was set aside, if the graph was read from dagitty or networkx."""
         self._regressors: dict[str, tuple[str, ...]] = {}
+        self._sort_by_role(named)
+
+    def _sort_by_role(self, named: Mapping[str, Node]) -> None:
+        self._named, self.nodes = named, tuple(named.values())
+        self.confounders = self._having(Confounder)
+        self.exposures = self._having(Exposure)
+        self.post_confounders = self._having(PostConfounder)
+        self.groups = mediator_groups(self.nodes)
+        """The mediators of each group, with the groups in time order. A lone mediator is under its own name."""
+        mediators = {node.name: node for node in self._having(Mediator)}
+        self.mediators = tuple(mediators[name] for members in self.groups.values() for name in members)
+        self.competing_event = next(iter(self._having(CompetingEvent)), None)
+        self.outcomes = self._having(Outcome)
+        self.unmeasured = self._having(Unmeasured)
+        self.measured = self._having(MeasuredNode)
+        self.repeated = tuple(node for node in self.measured if node.visits)
+        timed: list[Mediator | Outcome] = [*self.mediators, *self.outcomes]
+        self.events = {node.name: node.event for node in timed if node.event is not None}
+        """The status column of each node that is a time to an event."""
+
+    @property
+    def exposure(self) -> Exposure:
+        """The exposure of a graph that asks one question, as those of `causalmed_graphs.pairs` do."""
+        return self.exposures[0]
+
+    @property
+    def outcome(self) -> Outcome:
+        """The outcome of a graph that asks one question."""
+        return self.outcomes[0]
+
+    @property
+    def declared(self) -> "Graph":
+        """The graph as the user gave it, in which a repeated node is one node."""
+        return self
+
+    def declared_name(self, name: str) -> str:
+        """The name of the declared node of which this is a measurement."""
+        return name
+
+    def measurements(self, declared: str) -> tuple[str, ...]:
+        """The nodes that stand for a declared one, earliest first."""
+        return (declared,)
+
+    def before(self, name: str) -> tuple[str, ...]:
+        """The measured nodes that come before this one. A competing event ends follow-up, so it is never among them."""
+        earlier = self.order[: self.order.index(name)]
+        return tuple(each for each in earlier if self._named[each] is not self.competing_event)
+
+    def with_nodes(self, *changed: Node) -> Self:
+        """The same arrows, with these nodes in place of those that have their names."""
+        graph = object.__new__(type(self))
+        vars(graph).update(vars(self))
+        graph._sort_by_role({**self._named, **{node.name: node for node in changed}})
+        return graph
 
     def __getitem__(self, name: str) -> Node:
         if name not in self._named:
@@ -80,7 +125,11 @@ class Graph:
         return iter(self._named)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Graph) and self.nodes == other.nodes and self.dag.edges == other.dag.edges
+        return (
+            isinstance(other, Graph)
+            and self.nodes == other.nodes
+            and (self.dag.edges, self.feedback) == (other.dag.edges, other.feedback)
+        )
 
     def __hash__(self) -> int:
         return hash(tuple(self._named))
@@ -185,7 +234,7 @@ class Graph:
 
 
 def check_has_mediator(graph: Graph) -> None:
-    """Refuse a graph that is fit only for screening candidates."""
+    """Refuse a graph that has only a total effect, where its parts are asked for."""
     if not graph.mediators:
         raise refusal(
             "The study has no mediator, so there is no effect to decompose. Declare one with Mediator(name), or "
@@ -204,8 +253,7 @@ def _as_nodes(entries: Iterable[Node | Mapping[str, Any]]) -> Iterator[Node]:
             raise refusal(str(error), "nodes", index, *getattr(error, "location", ())) from None
 
 
-def _dag(nodes: Mapping[str, Node], edges: str | list[list[str]] | None) -> nx.DiGraph:
-    arrows, shared = declared_arrows(nodes, edges)
+def _dag(nodes: Iterable[str], arrows: Iterable[Pair], shared: Iterable[Pair]) -> nx.DiGraph:
     dag = nx.DiGraph()
     dag.add_nodes_from(nodes)
     dag.add_edges_from(arrows)

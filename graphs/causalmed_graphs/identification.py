@@ -11,10 +11,13 @@ Each is read by d-separation once the arrows out of A and M are cut. A4 belongs 
 node's two copies there share their noise and no copy is conditioned on, so merging them opens and closes no
 path: the cut graph gives the same answer.
 
+With visits each holds in sequence (Robins 1986): every exposure and mediator is independent of what follows it, given
+the history before it.
+
 A disparity sets only the mediators, and so needs only A2.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
 from typing import TypeAlias
 
@@ -22,8 +25,18 @@ import networkx as nx
 
 from causalmed_graphs.errors import OptionError, suggest
 from causalmed_graphs.graph import Graph, check_has_mediator
+from causalmed_graphs.pairs import has_several, single_graphs
 from causalmed_graphs.paths import CutGraph, path_text
-from causalmed_graphs.verdict import DISPARITY_KINDS, KINDS, SPLITS, Assumption, Identification, in_words
+from causalmed_graphs.timeline import Timeline, follows_one_mediator
+from causalmed_graphs.verdict import (
+    DISPARITY_KINDS,
+    KINDS,
+    SPLITS,
+    Assumption,
+    Identification,
+    for_every_pair,
+    in_words,
+)
 
 __all__ = ["Assumption", "Identification", "identify"]
 
@@ -53,14 +66,18 @@ def identify(graph: Graph, estimand: str = "effect") -> Identification:
     """
     if estimand not in ESTIMANDS:
         raise OptionError(f"There is no estimand {estimand!r}. {suggest(estimand, ESTIMANDS)}")
-    roles = _Roles(graph)
+    if has_several(graph):
+        return for_every_pair({pair: identify(each, estimand) for pair, each in single_graphs(graph).items()})
+    if graph.repeated and not follows_one_mediator(graph):
+        graph = Timeline(graph)
+    roles = _Sequence(graph) if isinstance(graph, Timeline) else _Roles(graph)
     if estimand == "disparity":
         check_has_mediator(graph)
     paths = roles.open_paths(roles.baseline)
     texts = {name: path_text(graph.dag, path) for name, path in paths.items() if path}
     assumptions = {
         name: Assumption(name, statement, paths[name] is None, paths[name], texts.get(name))
-        for name, statement in _statements(roles).items()
+        for name, statement in roles.statements().items()
     }
     if estimand == "disparity":
         return _of_disparity(roles, assumptions["A2"])
@@ -70,18 +87,18 @@ def identify(graph: Graph, estimand: str = "effect") -> Identification:
 
     reasons = {kind: _reason(kind, roles, texts, post_exposure) for kind in KINDS if kind not in identified}
     reasons |= _against_splits(roles, reasons)
-    through = f" through {in_words(roles.mediators)}" if graph.mediators else ""
+    through = f" through {roles.in_words(roles.mediators)}" if graph.mediators else ""
     return Identification(
         identified,
         tuple(assumptions.values()) if graph.mediators else (assumptions["A1"],),
         post_exposure,
         "via" not in reasons,
         better,
-        f"Effect of {roles.exposure} on {roles.outcome}{through}",
+        f"Effect of {roles.in_words([roles.exposure])} on {roles.in_words([roles.outcome])}{through}",
         reasons,
         (*_notes(roles, paths, reasons, post_exposure, better), *graph.notes, _AS_DECLARED),
         splits=tuple(split for split in SPLITS if split not in reasons),
-        _kinds=KINDS | SPLITS if len(graph.mediators) > 1 else KINDS,
+        _kinds=KINDS | SPLITS if len(graph.declared.mediators) > 1 else KINDS,
     )
 
 
@@ -122,8 +139,13 @@ class _Roles:
         self.groups = [list(members) for members in graph.groups.values()]
         self.groups += [[name] for name in competing_paths]
         self.affected: set[str] = nx.descendants(graph.dag, self.exposure)
-        self.exposure_cut = CutGraph(graph.dag, {self.exposure})
-        self.cut = CutGraph(graph.dag, {self.exposure, *self.mediators})
+        self.exposures = named("exposure")
+        self.exposure_cut = CutGraph(graph.dag, self.exposures)
+        self.cut = CutGraph(graph.dag, {*self.exposures, *self.mediators})
+
+    def in_words(self, names: Iterable[str]) -> str:
+        """Nodes by their declared names."""
+        return in_words(dict.fromkeys(map(self.graph.declared_name, names)))
 
     def open_paths(self, baseline: Sequence[str], post: Sequence[str] | None = None) -> OpenPaths:
         """The path that breaks each assumption when these confounders are adjusted for, or None."""
@@ -174,6 +196,23 @@ class _Roles:
                 best, most = baseline, found
         return best
 
+    def statements(self) -> dict[str, str]:
+        """Each assumption in words."""
+
+        def unconfounded(cause: str, effect: str, given: Sequence[str]) -> str:
+            adjusted = f" after adjusting for {in_words(given)}" if given else ""
+            return f"Nothing confounds the effect of {cause} on {effect}{adjusted}."
+
+        exposure, mediators, outcome = self.exposure, in_words(self.mediators), self.outcome
+        held = f", with {mediators} held fixed," if mediators else ""
+        return {
+            "A1": unconfounded(exposure, outcome + held, self.baseline).replace(",.", "."),
+            "A2": unconfounded(mediators, outcome, [exposure, *self.post, *self.baseline]),
+            "A3": unconfounded(exposure, mediators, self.baseline),
+            "A4": f"Whatever confounds the effect of {mediators} on {outcome} is adjusted for at baseline, "
+            f"and is not affected by {exposure}.",
+        }
+
     def _candidate_sets(self) -> Iterator[tuple[str, ...]]:
         # If any set separates two nodes, their ancestors do (Tian, Paz and Pearl 1998). So the ancestors of
         # the exposure and the outcome never harm, and what is an ancestor of no later node never helps.
@@ -189,20 +228,49 @@ class _Roles:
         yield from dict.fromkeys(tuple(name for name in eligible if name in chosen) for chosen in sets)
 
 
-def _statements(roles: _Roles) -> dict[str, str]:
-    def unconfounded(cause: str, effect: str, given: Sequence[str]) -> str:
-        adjusted = f" after adjusting for {in_words(given)}" if given else ""
-        return f"Nothing confounds the effect of {cause} on {effect}{adjusted}."
+class _Sequence(_Roles):
+    """The same questions of a timeline, in which each exposure and each mediator has its own history."""
 
-    exposure, mediators, outcome = roles.exposure, in_words(roles.mediators), roles.outcome
-    held = f", with {mediators} held fixed," if mediators else ""
-    return {
-        "A1": unconfounded(exposure, outcome + held, roles.baseline).replace(",.", "."),
-        "A2": unconfounded(mediators, outcome, [exposure, *roles.post, *roles.baseline]),
-        "A3": unconfounded(exposure, mediators, roles.baseline),
-        "A4": f"Whatever confounds the effect of {mediators} on {outcome} is adjusted for at baseline, "
-        f"and is not affected by {exposure}.",
-    }
+    def __init__(self, graph: Timeline) -> None:
+        super().__init__(graph)
+        self.outcomes = [name for name in graph.order if graph[name].role in ("outcome", "competing_event")]
+
+    def open_paths(self, baseline: Sequence[str], post: Sequence[str] | None = None) -> OpenPaths:
+        exposures = [[name] for name in self.exposures]
+        return {
+            "back door": self._first_open(self.exposure_cut, exposures, self.outcomes),
+            "A1": self._first_open(self.cut, exposures, self.outcomes),
+            "A2": self._first_open(self.cut, self.groups, self.outcomes),
+            "A3": self._first_open(self.cut, exposures, self.mediators),
+            "A4": self.cut.open_path(self.mediators, self.outcomes, baseline),
+        }
+
+    def _first_open(
+        self, cut: CutGraph, steps: Sequence[Sequence[str]], effects: Sequence[str]
+    ) -> tuple[str, ...] | None:
+        """A path from one of these sets of nodes to a later effect, which the history before it leaves open."""
+        # Without a hidden node the history holds all of a node's causes.
+        for step in steps if self.graph.hidden else ():
+            history = self.graph.before(step[0])
+            if path := cut.open_path(step, set(effects).difference(history), history):
+                return path
+        return None
+
+    def better_adjustment(self, identified: tuple[str, ...]) -> None:
+        return None
+
+    def statements(self) -> dict[str, str]:
+        exposure, mediators, outcome = (
+            self.in_words(names) for names in (self.exposures, self.mediators, [self.outcome])
+        )
+        given, held = "given all that was measured before it.", f", with {mediators} held fixed," if mediators else ","
+        return {
+            "A1": f"At no visit is the effect of {exposure} on {outcome} confounded{held} {given}",
+            "A2": f"At no visit is the effect of {mediators} on {outcome} confounded, {given}",
+            "A3": f"At no visit is the effect of {exposure} on {mediators} confounded, {given}",
+            "A4": f"Whatever confounds the effect of {mediators} on {outcome} is adjusted for at baseline, "
+            f"and is not affected by {exposure}.",
+        }
 
 
 def _reason(kind: str, roles: _Roles, texts: dict[str, str], post_exposure: tuple[str, ...]) -> str:
@@ -226,6 +294,8 @@ def _against_splits(roles: _Roles, reasons: dict[str, str]) -> dict[str, str]:
     """Why each split of the indirect effect is not identified, for those that are not."""
     if not roles.graph.mediators:
         return dict.fromkeys(SPLITS, _NO_MEDIATOR)
+    if isinstance(roles.graph, Timeline):
+        return dict.fromkeys(SPLITS, "With visits, the mediators have one joint effect.")
     through = paths = ""
     if "interventional" in reasons:
         through = f"The effect through each mediator needs interventional effects. {reasons['interventional']}"
@@ -255,13 +325,15 @@ def _notes(
 ) -> Iterator[str]:
     identified = roles.identified(paths)
     if not roles.graph.mediators:
-        yield f"{_NO_MEDIATOR} Declare one, or search among candidates with study.screen()."
+        yield f"{_NO_MEDIATOR} For more than the total effect, declare one, or search for some with study.screen()."
     if post_exposure:
         names = (f"{name} (unmeasured)" if name in roles.graph.hidden else name for name in post_exposure)
         note = f"Post-exposure confounding by {in_words(names)} rules out natural effects."
         if "interventional" in identified:
             note += " Their interventional analogues, which draw the mediator at random, take their place."
         yield note
+    if isinstance(roles.graph, Timeline):
+        return
     if "via" in reasons and len(roles.mediators) > 1 and "interventional" in identified:
         yield f"{reasons['via']} For an interventional effect through each mediator, give split='through'."
     if roles.graph.mediators and "interventional" not in identified and not paths["A2"]:

@@ -1,12 +1,13 @@
 """The variables of a study, one class for each role."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 from pydantic import ConfigDict, Field, ValidationError
 
 from causalmed_graphs.errors import GraphError, listing, suggest
 from causalmed_graphs.fields import (
+    Arrows,
     Codes,
     Family,
     Flag,
@@ -15,18 +16,22 @@ from causalmed_graphs.fields import (
     Levels,
     Names,
     Number,
-    OneLevel,
+    Per,
     RandomTerms,
     Residuals,
     RightHandSide,
+    Setting,
+    SettingOrSeveral,
     Text,
     Times,
+    TimesByVariable,
     Trials,
     is_list,
     plain,
     refusal,
 )
 from causalmed_graphs.helpful import Validated, with_fields_in_help
+from causalmed_graphs.rules import Rule
 
 __all__ = [
     "CompetingEvent",
@@ -43,6 +48,8 @@ __all__ = [
     "confounders",
     "node_from_dict",
 ]
+
+T = TypeVar("T")
 
 #: What R's packages call a field.
 _OTHER_NAMES = {"a": "active", "a1": "active", "astar": "reference", "a0": "reference", "mval": "control"}
@@ -161,6 +168,8 @@ class MeasuredNode(Node):
         if self.visits is None:
             if layout:
                 raise self._refusal(layout[0], "is for a repeated node. Give the times of its 'visits'")
+        elif getattr(self, "event", None) is not None:
+            raise self._refusal("event", "cannot go with 'visits'. A node is a time to an event or repeated")
         elif layout not in (["columns"], ["time", "subject"]):
             raise self._refusal(
                 "visits", "needs either 'columns' (a wide table), or 'time' and 'subject' (a long table)"
@@ -169,6 +178,8 @@ class MeasuredNode(Node):
             raise self._refusal(
                 "columns", f"has {len(self.columns)} names for {len(self.visits)} visits. Give one for each"
             )
+        if self.visits is not None and (self.items is not None or self.reliability is not None):
+            raise self._refusal("visits", "cannot go with 'items' or 'reliability'. Give each visit's score instead")
         if self.items is not None and self.reliability is not None:
             raise self._refusal("reliability", "cannot go with 'items', from which it is estimated. Give one of them")
         if self.reliability is not None and not 0 < self.reliability <= 1:
@@ -186,12 +197,16 @@ class Confounder(MeasuredNode):
 
     role = "confounder"
     family: Text | None = None
-    """"multinomial" or "ordinal" makes it enter the models as categories. It gets no model of its own."""
+    """"multinomial" or "ordinal" makes it enter the models as categories. It is modelled only at visits after the
+    first exposure.
+    """
     levels: Levels | None = None
     """Its categories, in order. The first is the reference."""
 
     categorical: Flag = False
     """Whether its numbers are codes, such as those of sites, so that each value has its own coefficient."""
+    moderates: Arrows | None = None
+    """The arrows whose strength it changes, such as ["a -> m"]. Their models get its products."""
 
 
 class ModelledNode(MeasuredNode):
@@ -222,8 +237,8 @@ class ModelledNode(MeasuredNode):
 
     def _check_levels(self, *keys: str) -> None:
         for key in keys:
-            for value in _each(getattr(self, key)):
-                if self.levels is not None and value not in self.levels:
+            for value in each_of(getattr(self, key)):
+                if self.levels is not None and not isinstance(value, Rule) and value not in self.levels:
                     raise self._refusal(key, f"is {value!r}, but its levels are {listing(self.levels)}")
 
 
@@ -237,15 +252,19 @@ class Exposure(ModelledNode):
     """
 
     role = "exposure"
-    active: LevelOrSeveral | None = None
-    """The value whose effect is wanted. A list asks about each. With two values, the second by default."""
-    reference: OneLevel | None = None
-    """The value that it is compared with. With two values, the first by default."""
+    active: SettingOrSeveral | None = None
+    """The value, or `Rule`, whose effect is wanted. A list asks about each. With two values, the second by default."""
+    reference: Setting | None = None
+    """The value, or `Rule`, that it is compared with. With two values, the first by default."""
+    per: Per | None = None
+    """For a number: give the effects of this much more of it, around its mean. "sd" is one standard deviation."""
 
     def _check(self) -> None:
         super()._check()
         self._check_levels("active", "reference")
-        if self.reference in _each(self.active):
+        if self.per is not None and (self.active is not None or self.reference is not None):
+            raise self._refusal("per", "cannot go with 'active' or 'reference', which it sets. Give one or the other")
+        if self.reference in each_of(self.active):
             raise self._refusal("active", f"and 'reference' are both {self.reference!r}. Give two values")
 
 
@@ -273,8 +292,8 @@ class Mediator(ModelledNode):
     """
 
     role = "mediator"
-    control: LevelOrSeveral | None = None
-    """The value at which the controlled direct effect holds it. A list asks about each."""
+    control: SettingOrSeveral | None = None
+    """The value, or `Rule`, at which the controlled direct effect holds it. A list asks about each."""
     event: Text | None = None
     """For a mediator that is a time to an event: the column that says whether the event happened."""
     group: Text | None = None
@@ -287,8 +306,6 @@ class Mediator(ModelledNode):
         if self.censor_at_outcome and self.event is None:
             raise self._refusal("censor_at_outcome", "is for a mediator that is a time to an event. Give its 'event'")
         self._check_levels("control")
-        if self.visits is not None and self.event is not None:
-            raise self._refusal("event", "cannot go with 'visits'. A mediator is an event time or repeated")
 
 
 @with_fields_in_help
@@ -303,6 +320,13 @@ class CompetingEvent(ModelledNode):
     role = "competing_event"
     level: LevelOrSeveral | None = None
     """The value of its column that marks it, if the column also marks other things. A list pools several causes."""
+    changes_at: TimesByVariable | None = None
+    """For "coxph" and "aalen": the times at which a variable's coefficients change, as in {"marker": [2]}."""
+
+    def _check(self) -> None:
+        super()._check()
+        if self.visits is not None:
+            raise self._refusal("visits", "is for a measurement, and an event happens once. Remove it")
 
 
 @with_fields_in_help
@@ -328,10 +352,14 @@ class Outcome(ModelledNode):
     """For a time to an event: the confounders whose groups each have a baseline hazard of their own."""
     at_least: LevelOrSeveral | None = None
     """For ordered categories: the effects are on the chance of this level or a higher one. A list gives each."""
+    changes_at: TimesByVariable | None = None
+    """For "coxph" and "aalen": the times at which a variable's coefficients change, as in {"marker": [2]}."""
 
     def _check(self) -> None:
         super()._check()
         self._check_levels("level", "at_least")
+        if self.changes_at is not None and self.event is None:
+            raise self._refusal("changes_at", "is for a time to an event. Give its 'event'")
         if self.level is not None and self.at_least is not None:
             raise self._refusal("at_least", "cannot go with 'level'. Give one of them")
 
@@ -379,6 +407,18 @@ def confounders(*names: str, **fields: Any) -> tuple[Confounder, ...]:
     return tuple(Confounder(name, **fields) for name in names)
 
 
+def in_role(node: Node, kind: type[Node], **changes: object) -> Node:
+    """The same variable in another role, with those of its fields that the role has."""
+    fields = {key: value for key, value in node.to_dict().items() if key in kind.model_fields}
+    # A confounder's family only says how to read its column, which some families cannot do without their own fields.
+    needs_more = getattr(node, "zero", None) or getattr(node, "trials", None)
+    if kind is Confounder and (needs_more or not isinstance(fields.get("family"), str)):
+        fields.pop("family", None)
+    if kind is not Confounder and getattr(node, "categorical", False):
+        fields.setdefault("family", "multinomial")
+    return kind(**(fields | changes))
+
+
 def node_from_dict(entry: Mapping[str, Any]) -> Node:
     """The node that `to_dict` describes."""
     if not isinstance(entry, Mapping):
@@ -392,7 +432,8 @@ def node_from_dict(entry: Mapping[str, Any]) -> Node:
     return ROLES[role](**fields)
 
 
-def _each(value: Level | tuple[Level, ...] | None) -> tuple[Level, ...]:
+def each_of(value: T | tuple[T, ...] | None) -> tuple[T, ...]:
+    """The values of a field that takes one or several."""
     if value is None:
         return ()
     return value if isinstance(value, tuple) else (value,)

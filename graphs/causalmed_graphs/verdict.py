@@ -1,6 +1,6 @@
 """What a graph identifies and why, as an object, as text and as HTML."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from html import escape
 from textwrap import fill
@@ -123,6 +123,28 @@ class Identification:
         lacking = [words for kind, words in self._kinds.items() if kind in self._reasons]
         summary = [("Identified", "; ".join(found) or "nothing"), ("Not identified", "; ".join(lacking))]
         return [(head, kinds) for head, kinds in summary if kinds]
+
+
+def for_every_pair(verdicts: Mapping[tuple[str, str], Identification]) -> Identification:
+    """One verdict on several exposures and outcomes. It identifies what each of their single studies does."""
+    each, kinds, reasons = list(verdicts.values()), dict[str, str](), dict[str, str]()
+    for (exposure, outcome), verdict in verdicts.items():
+        kinds |= verdict._kinds
+        for kind, reason in verdict._reasons.items():
+            reasons[kind] = f"{reasons.get(kind, '')} Of {exposure} on {outcome}: {reason}".lstrip()
+    exposures, outcomes = (in_words(dict.fromkeys(names)) for names in zip(*verdicts, strict=True))
+    return Identification(
+        tuple(kind for kind in each[0].identified if kind not in reasons),
+        tuple(dict.fromkeys(assumption for verdict in each for assumption in verdict.assumptions)),
+        tuple(dict.fromkeys(name for verdict in each for name in verdict.post_exposure_confounders)),
+        all(verdict.via for verdict in each),
+        None,
+        f"Effects of {exposures} on {outcomes}",
+        reasons,
+        tuple(dict.fromkeys(note for verdict in each for note in verdict._notes)),
+        splits=tuple(split for split in each[0].splits if split not in reasons),
+        _kinds=kinds,
+    )
 
 
 def in_words(names: Iterable[str], most: int = 8) -> str:

@@ -29,8 +29,6 @@ BAD_GRAPHS = {
     "repeated name": ([Confounder("M"), A, M, Y], None, "'M' is declared twice"),
     "no exposure": ([M, Y], None, "no exposure"),
     "no outcome": ([A, M], None, "no outcome"),
-    "two exposures": ([A, Exposure("B"), M, Y], None, "2 exposures, 'A' and 'B'"),
-    "two outcomes": ([A, M, Y, Outcome("Z")], None, "2 outcomes, 'Y' and 'Z'"),
     "two competing": ([A, M, Y, CompetingEvent("D"), CompetingEvent("E")], None, "2 competing events"),
     "affected confounder": (
         [C, A, M, Y],

@@ -38,6 +38,8 @@ class Specification:
     random: Formula | None = None
     #: The formula of each of the family's submodels. If there are none, each has `formula`.
     submodels: tuple[Formula, ...] = ()
+    #: The times at which each variable's coefficients change.
+    changes: tuple[tuple[str, tuple[float, ...]], ...] = ()
 
     @property
     def inputs(self) -> frozenset[str]:
@@ -72,6 +74,9 @@ class Specification:
             "with the event": self.event,
             "entering at": self.entry,
             "stratified by": ", ".join(self.strata),
+            "with the coefficients of": " and of ".join(
+                f"{name} changing at {', '.join(f'{time:g}' for time in times)}" for name, times in self.changes
+            ),
             "with the offset": self.offset,
             "with random effects for": self.random
             and (" + ".join(":".join(map(str, t)) or "1" for t in self.random.terms)),
