@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from causalmed import datasets
+    from causalmed.data.moments import Moments
     from causalmed.display.diagram import Diagram
     from causalmed.files.tables import read_table
     from causalmed.models.families.catalogue import register_family
@@ -57,6 +58,7 @@ _HOMES = {
     "causalmed.report.text.methods": "Methods",
     "causalmed.report.tables.summary": "Summary",
     "causalmed.results.plan": "CompiledPlan",
+    "causalmed.data.moments": "Moments",
     "causalmed.options.analysis": "Impute",
     "causalmed.recommend.approach": "register_approach",
     "causalmed.recommend.recommendation": "Recommendation",
@@ -103,6 +105,7 @@ __all__ = [
     "Mediator",
     "Methods",
     "ModelWarning",
+    "Moments",
     "NotIdentifiedError",
     "OptionError",
     "Outcome",

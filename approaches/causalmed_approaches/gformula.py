@@ -22,7 +22,7 @@ class GFormula(Approach):
         *("post_confounders", "continuous_exposure", "continuous_mediators", "several_mediators", "survival"),
         *("horizon", "random", "at", "rare", "rare_case_control", "conditional_draw", "marginal_draw", "learners"),
         "matched",
-        *("split", "moderator", "disparity"),
+        *("split", "moderator", "disparity", "latent"),
     )
     because = {"regressor_mediators": "it draws from their distribution, and a regressor gives only a mean"}
 

@@ -22,7 +22,7 @@ class Regression(Approach):
         "competing_event",
         *("continuous_exposure", "continuous_mediators", "several_mediators", "survival", "horizon"),
         *("random", "at", "rare", "rare_case_control", "matched", "learners"),
-        *("split", "moderator", "disparity"),
+        *("split", "moderator", "disparity", "latent"),
     )
     because = {
         "post_confounders": "adjusting for them blocks part of the effect, and leaving them out confounds it",

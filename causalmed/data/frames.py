@@ -1,12 +1,14 @@
 """From the user's table to a private copy of the columns that a study uses."""
 
 from collections import Counter
-from collections.abc import Container
+from collections.abc import Collection, Container
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from causalmed.core.arrays import Array
+from causalmed.data.moments import Moments, refuse_matrix
 from causalmed.display.words import counted
 from causalmed.files.precision import as_typed
 from causalmed.models.formulas.terms import Factor, offset_factor
@@ -15,15 +17,46 @@ from causalmed_graphs.errors import DataError, listing, suggest
 from causalmed_graphs.graph import Graph
 
 
-def as_frame(data: object) -> pd.DataFrame:
+def column_names(data: object) -> list[str]:
+    """A table's columns. A Polars or Arrow table is neither converted nor collected for them."""
+    if hasattr(type(data), "collect_schema"):
+        return list(data.collect_schema().names())  # type: ignore[attr-defined]
+    if hasattr(type(data), "column_names"):
+        return list(data.column_names)  # type: ignore[attr-defined]
+    return [str(name) for name in as_frame(data).columns]
+
+
+def as_frame(data: object, wanted: Collection[str] | None = None) -> pd.DataFrame:
+    """The data as a pandas table. Of a Polars or Arrow table only the `wanted` columns are converted."""
     if isinstance(data, pd.DataFrame):
         return data
+    if isinstance(data, Moments):
+        raise DataError("This needs rows, and Moments has only means and covariances. Give it to `estimate`.")
+    if hasattr(data, "select") and (hasattr(data, "collect_schema") or hasattr(data, "column_names")):
+        names = column_names(data)
+        if not set(wanted or ()) <= set(names):
+            # An empty table of the same columns is enough to say which is lacking, and which was meant.
+            return pd.DataFrame(columns=names)
+        return _converted(data, names if wanted is None else [name for name in names if name in wanted])
     if hasattr(data, "to_pandas"):
-        return data.to_pandas()
+        return pd.DataFrame(data.to_pandas())
     raise DataError(
         f"The data must be a pandas, Polars or Arrow table, or a file's path, not {type(data).__name__}. "
         "Make one with pandas.DataFrame(...)."
     )
+
+
+def _converted(table: Any, names: list[str]) -> pd.DataFrame:
+    """Some columns of a Polars table, which may be lazy, or of an Arrow table."""
+    if hasattr(table, "collect_schema"):
+        schema = table.collect_schema()
+        # By dropping the rest, as `select` reads some names as patterns. Arrow has no integers of 128 bits.
+        table = table.lazy().drop([name for name in schema if name not in names])
+        table = table.cast({name: float for name in names if str(schema[name]) in ("Int128", "UInt128")}).collect()
+    else:
+        table = table.select([k for k, name in enumerate(table.column_names) if name in names])
+    frame: pd.DataFrame = table.to_pandas()
+    return frame
 
 
 def offsets(graph: Graph, columns: Container[str]) -> dict[str, Factor]:
@@ -35,7 +68,12 @@ def offsets(graph: Graph, columns: Container[str]) -> dict[str, Factor]:
 def used_columns(graph: Graph, design: Design, available: Container[str] = ()) -> dict[str, str]:
     """Each column that a study reads, and what it is to the study."""
     wide = {node.name for node in graph.mediators if node.columns}
-    used = {name: f"the {graph[name].role.replace('_', ' ')}" for name in graph.order if name not in wide}
+    used = {}
+    for name in graph.order:
+        if items := getattr(graph[name], "items", None):
+            used |= dict.fromkeys(items, f"an item of {name!r}")
+        elif name not in wide:
+            used[name] = f"the {graph[name].role.replace('_', ' ')}"
     others = [(design.weights, "the sampling weights"), (design.cluster, "the clusters")]
     others += [(name, "a stratum") for name in graph.outcome.strata or ()]
     for node in (*graph.mediators, graph.outcome):
@@ -65,6 +103,7 @@ def select(frame: pd.DataFrame, wanted: dict[str, str]) -> pd.DataFrame:
             raise DataError(f"The data have {uses[name]} columns called {name!r}. Rename all but one.")
     if not len(frame):
         raise DataError("The data have no rows.")
+    refuse_matrix(frame, wanted)
     chosen = pd.DataFrame({name: frame.iloc[:, positions[name]].array for name in wanted}, frame.index, copy=True)
     # pandas copies a table's attributes at every step, so the labels of other columns are left behind.
     for key in frame.attrs.keys() & {"value_labels", "variable_labels"}:

@@ -1,6 +1,6 @@
 """The columns that measure a latent node: checked, and turned into its scale."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,8 @@ from causalmed.data.coding import numbers
 from causalmed.data.labels import as_codes, value_labels
 from causalmed.display.words import counted
 from causalmed.models.factors import KnownReliability, OneFactor, Scale, leading_component
-from causalmed.models.families.catalogue import family_named, family_of
+from causalmed.models.families.catalogue import family_of
 from causalmed.models.table import Table
-from causalmed.models.variables import Variable
 from causalmed.options.analysis import Impute, Options
 from causalmed.options.sampling import Design
 from causalmed_graphs.errors import DataError, FitError, GraphError, listing
@@ -136,18 +135,16 @@ def _as_numbers(column: pd.Series, node: MeasuredNode) -> Array:
     return numbers(column)
 
 
-def code_latent(node: MeasuredNode, frame: pd.DataFrame, weights: Array) -> tuple[Variable, Scale]:
-    """The node's variable, and the scale whose scores stand in its column."""
-    variable = Variable(node.name, None, None if isinstance(node, Confounder) else family_named("linear"))
+def scale_of(node: MeasuredNode, frame: pd.DataFrame, weights: Array) -> Scale:
     if node.reliability is None:
-        return variable, _one_factor(node, _answers(node, frame), weights)
+        return _one_factor(node, _answers(node, frame), weights)
     column = numbers(frame[node.name])
     if len(pd.unique(column)) < 3:
         raise DataError(
             f"{node.name!r} has a `reliability`, which is for a measurement, but its column holds only "
             f"{listing(pd.unique(column).tolist())}. For a misclassified category, see result.measurement_error."
         )
-    return variable, KnownReliability(column, weights, node.reliability)
+    return KnownReliability(column, weights, node.reliability)
 
 
 def _one_factor(node: MeasuredNode, answers: Array, weights: Array) -> OneFactor:
@@ -183,7 +180,7 @@ def _one_factor(node: MeasuredNode, answers: Array, weights: Array) -> OneFactor
     return factor
 
 
-def check_reliabilities(table: Table, scales: Mapping[str, Scale], names: list[str]) -> None:
+def check_reliabilities(table: Table, scales: Mapping[str, Scale], names: Sequence[str]) -> None:
     """Refuse a reliability that leaves its column less true variance than the other nodes, `names`, explain."""
     known = {name: scale for name, scale in scales.items() if isinstance(scale, KnownReliability)}
     if not known:

@@ -68,7 +68,7 @@ def missing_code_advice(node: Node, column: pd.Series, labels: Mapping[Level, Le
 
 def _columns(graph: Graph) -> Iterator[tuple[str, Node]]:
     for node in (graph[name] for name in graph.order):
-        for name in getattr(node, "columns", None) or [node.name]:
+        for name in getattr(node, "columns", None) or getattr(node, "items", None) or [node.name]:
             yield name, node
 
 

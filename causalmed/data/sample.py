@@ -1,7 +1,7 @@
 """A complete table, checked against a study and coded."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,12 @@ from causalmed.core.settings import refusal
 from causalmed.data.coding import categories, code_node, no_and_yes, numbers
 from causalmed.data.families import family_columns, threshold_codes
 from causalmed.data.frames import in_rows, offsets
+from causalmed.data.items import check_reliabilities, latent_nodes, scale_of
 from causalmed.data.replicate_weights import ReplicateWeights, replicate_weights_of
 from causalmed.data.statuses import mediator_times, statuses
 from causalmed.data.strata import Strata, nested_units, strata_of
 from causalmed.data.visits import visit_names
+from causalmed.models.factors import Scale
 from causalmed.models.families.catalogue import family_named, family_of
 from causalmed.models.formulas.terms import Factor
 from causalmed.models.table import Table
@@ -45,6 +47,8 @@ class Sample:
     """A stratified design's strata and units, with the units that hold none of these rows."""
     replicates: ReplicateWeights | None = None
     """The design's replicate weights."""
+    latent: Mapping[str, Scale] = field(default_factory=dict)
+    """How each latent node is measured, in causal order. Its column in the table is its score, which has error."""
 
 
 def prepare(frame: pd.DataFrame, graph: Graph, design: Design, *, subset: bool = False) -> Sample:
@@ -62,10 +66,13 @@ def prepare(frame: pd.DataFrame, graph: Graph, design: Design, *, subset: bool =
     labels = frame.attrs.get("value_labels", {})
     variables: dict[str, Variable] = {}
     columns: dict[str, Array] = {}
+    latent = latent_nodes(graph)
     for name in graph.order:
         node = graph[name]
         if isinstance(node, CompetingEvent):
             variables[name] = Variable(name, (0, 1), family_of(node) or family_named("logistic"))
+        elif node in latent:
+            variables[name] = Variable(name, None, None if isinstance(node, Confounder) else family_named("linear"))
         elif isinstance(node, Mediator) and node.visits:
             variables[name], by_visit = _code_visits(node, frame, labels.get(name, {}))
             columns |= {name: by_visit[0], **dict(zip(visit_names(node), by_visit, strict=True))}
@@ -92,9 +99,12 @@ def prepare(frame: pd.DataFrame, graph: Graph, design: Design, *, subset: bool =
         share = np.average(cases, weights=table.weights)
         factor = np.where(cases, prevalence / share, (1 - prevalence) / (1 - share))
         table = replace(table, weights=table.weights * factor)
+    scales = {node.name: scale_of(node, frame, table.weights) for node in latent}
+    table = table.with_columns({name: scale.fitted.values[0] for name, scale in scales.items()})
+    check_reliabilities(table, scales, graph.order)
     strata = strata_of(frame, design) if design.stratified else None
     replicates = None if design.replicates is None else replicate_weights_of(frame, design)
-    return Sample(frame, table, node_offsets, _clusters(frame, design), cases, strata, replicates)
+    return Sample(frame, table, node_offsets, _clusters(frame, design), cases, strata, replicates, scales)
 
 
 def _code_visits(node: Mediator, frame: pd.DataFrame, labels: Mapping[Level, Level]) -> tuple[Variable, Array]:

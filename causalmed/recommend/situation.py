@@ -8,6 +8,7 @@ import numpy as np
 
 from causalmed.core.caching import cached_property
 from causalmed.core.notices import collecting
+from causalmed.data.items import latent_nodes
 from causalmed.data.sample import Sample, events
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
@@ -36,6 +37,7 @@ FEATURES: Mapping[str, str] = {
     "repeated_mediator": "a mediator measured at several visits",
     "competing_event": "a competing event",
     "random": "random effects",
+    "latent": "latent nodes",
     "at": "effects at given confounder values",
     "moderator": "a moderator",
     "split": "a `split` of the indirect effect",
@@ -166,6 +168,7 @@ class Situation:
             "repeated_mediator": [n for n in graph.mediators if n.visits],
             "competing_event": [n for n in [graph.competing_event] if n],
             "random": [n for n in modelled if getattr(n, "random", ())],
+            "latent": latent_nodes(graph),
             "learners": [n for n in modelled if isinstance(self.family(n.name), Learner)],
             "regressor_mediators": [
                 n for n in (*graph.post_confounders, *graph.mediators) if isinstance(self.family(n.name), Regressor)

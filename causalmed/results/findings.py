@@ -9,6 +9,7 @@ import pandas as pd
 from causalmed.options.declaration import Declaration
 from causalmed.results.checks import checks_table
 from causalmed.results.details import Details
+from causalmed.results.measurement import Measurement
 from causalmed.results.models import FittedModel
 from causalmed.results.plan import CompiledPlan
 from causalmed.results.uncertainty import Uncertainty
@@ -49,6 +50,8 @@ class Findings:
     """A row for each check of each model: `node`, `check`, `p_value`, `shift`, `flagged` and `advice`."""
     check_points: pd.DataFrame | None = None
     """What `plot_checks` draws: the data beside the fit, in groups of rows, for the checks that found the most."""
+    measurement: Measurement | None = None
+    """The loadings, reliability and fit of each latent node, as a table for a paper; None if there is no such node."""
     _uncertainty: Uncertainty | None = field(default=None, metadata={"saved": True})
 
     @property

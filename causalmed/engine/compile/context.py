@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from causalmed.core.caching import cached_property
 from causalmed.core.notices import warn
 from causalmed.core.settings import located_under, refusal
 from causalmed.data.sample import Sample
@@ -19,6 +20,7 @@ from causalmed.engine.fits.regression import Fit, Regression
 from causalmed.engine.fits.residuals import ObservedResidualsFit
 from causalmed.engine.fits.specification import Specification, with_submodels
 from causalmed.engine.integration.integral import Expectation
+from causalmed.engine.latent.fits import LatentFits
 from causalmed.estimands.questions import Question, code_in_range
 from causalmed.models.families.learners import Learner
 from causalmed.models.families.survival import Semiparametric
@@ -64,6 +66,10 @@ class Context:
             self._made[key] = make()
         return self._made[key]
 
+    @cached_property
+    def latent(self) -> LatentFits:
+        return LatentFits(self.sample)
+
     def fit(self, spec: Specification, labels: Mapping[str, object]) -> Fit:
         spec = with_submodels(spec, self.graph, self.options.formulas)
         self.formula_names |= dict.fromkeys(spec.submodel_names)
@@ -84,7 +90,10 @@ class Context:
 
     def _new_fit(self, spec: Specification) -> Fit:
         fit: Fit
-        if isinstance(spec.family, Learner) and self.folds is not None:
+        if self.latent.held_by(spec):
+            fit = self.latent.fit(spec)
+            fit.unseen = self._latent_confounders(spec.table)
+        elif isinstance(spec.family, Learner) and self.folds is not None:
             fit = CrossFit(spec, self.folds)
         elif isinstance(spec.family, Learner):
             fit = LearnerFit(spec)
@@ -105,6 +114,12 @@ class Context:
             fit = HazardFit(spec) if isinstance(spec.family, Semiparametric) else Regression(spec)
         self.fits[spec.name] = fit
         return fit
+
+    def _latent_confounders(self, table: Table) -> Mapping[str, Quantity]:
+        """What the effects are averaged over in place of their scores, unless `at` or a moderator sets them."""
+        held = {*self.options.fixed, self.options.moderator_name}
+        free = [name for name in self._confounders if name not in held and np.ptp(table.columns[name])]
+        return self.latent.confounders(table, free, at_means=self.options.at == "mean")
 
     def rows(self, subgroup: float | None, *, with_cases: bool) -> Table:
         """A subgroup's rows. When the prevalence is unknown, only the controls stand for the population."""

@@ -20,9 +20,13 @@ def outcome_sd(context: Context) -> Quantity:
 
     def make() -> Quantity:
         table, outcome = context.sample.table, Column(context.graph.outcome.name)
-        deviation = outcome - Average(outcome, table, None, model_based=True)
-        variance = _Variance(deviation * deviation, table, None, model_based=True)
-        context.covarying[variance] = context.graph.order
+        variance: Quantity
+        if outcome.name in context.latent.measuring:
+            variance = context.latent.measuring[outcome.name]
+        else:
+            deviation = outcome - Average(outcome, table, None, model_based=True)
+            variance = _Variance(deviation * deviation, table, None, model_based=True)
+            context.covarying[variance] = context.graph.order
         rows = np.count_nonzero(table.weights)
         return named(f"SD[{outcome}]", apply(np.sqrt, rows / (rows - 1) * variance))
 

@@ -35,7 +35,8 @@ class FromModel(Quantity):
                 "only a mean. Give it a family such as 'linear', or use another approach."
             )
         self.fit = fit
-        self.given = {name: as_quantity(value) for name, value in (given or {}).items() if name in fit.inputs}
+        given = {**fit.unseen, **(given or {})}
+        self.given = {name: as_quantity(value) for name, value in given.items() if name in fit.inputs}
         self.parts = tuple(self.given.values())
 
     @cached_property

@@ -10,7 +10,7 @@ from causalmed.core.arrays import Array, weighted_mean
 from causalmed.core.caching import cached_property
 from causalmed.core.derivatives import elementwise
 from causalmed.core.notices import warn
-from causalmed.engine.expressions.quantities import Column, Scope
+from causalmed.engine.expressions.quantities import Column, Quantity, Scope
 from causalmed.engine.expressions.steps import State, Step
 from causalmed.engine.fits.specification import Specification
 from causalmed.models.families.base import Family, FollowUp, predictor_prefixes
@@ -27,6 +27,9 @@ Values = Mapping[str, Array]
 
 class Fit(Step):
     """A model of one variable given others, whatever its kind."""
+
+    #: What its predictions take in place of a column that has error, unless they are given that variable.
+    unseen: Mapping[str, Quantity] = {}
 
     def __init__(self, spec: Specification) -> None:
         self.spec, self.family, self.table = spec, spec.family, spec.table

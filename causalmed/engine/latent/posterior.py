@@ -85,6 +85,7 @@ class Posterior(Step, Quantity):
     ) -> None:
         self._spec, self._latent, self._own_models, self.steps = spec, latent, own_models, (self,)
         self.needs = (*latent.values(), *(step for fit in own_models for step in fit.distribution_steps))
+        self.people = spec.table.size
         size = len(_rule(len(latent))[0]) * spec.table.size
         what = f"The model {spec.name!r}, at each value of {listing(latent)},"
         check_memory(size * (20 + 4 * len(spec.table.columns)), what, "Use fewer latent nodes or rows.")
