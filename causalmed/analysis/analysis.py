@@ -27,3 +27,8 @@ class Analysis(Findings):
 def kept_data(analysis: Analysis) -> pd.DataFrame | list[pd.DataFrame] | None:
     """The columns that were analysed, as they were given; None for a result that was loaded from a file."""
     return analysis._data
+
+
+def kept_description(analysis: Analysis) -> Description | None:
+    """The Table 1 that a result was saved with."""
+    return analysis._description

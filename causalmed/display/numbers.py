@@ -75,7 +75,7 @@ def p_value(value: float, *, is_bound: bool = False) -> str:
 
 def percent(share: float) -> str:
     """With the digits that a table gives the share, at two decimals."""
-    return "" if isnan(share) else f"{fixed(100 * share, 0)}%"
+    return "" if isnan(share) else f"{fixed(100 * share, 0, 100)}%"
 
 
 def stated_percent(share: float) -> str:

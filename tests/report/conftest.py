@@ -12,6 +12,7 @@ from tests.conftest import DATA
 matplotlib.use("Agg")
 
 BASELINE = cm.confounders("age", "female", "site")
+PRINTED = ["cde", "pnde", "tnde", "pnie", "tnie", "te", "int_ref", "int_med", "pm"]
 AWKWARD = '=1+$x$ <b>"a|b"\\N & c_d*e*'
 
 

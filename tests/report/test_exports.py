@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import causalmed as cm
+from causalmed.report.text.answers import answers_of
 from tests.report.conftest import AWKWARD
 from tests.report.reading import Page
 
@@ -40,7 +41,9 @@ def test_labels_stay_text_in_markdown(awkward):
     caption, *headings = page.within("strong")
     assert caption == f"Effect of treated (1 vs 0) on </p>$y$ through {AWKWARD}."
     assert f"For site = {AWKWARD}" in headings
-    assert sum(tag == "tr" for tag, _ in page.tags) == 1 + len(headings) + len(awkward.table)
+    assert sum(tag == "tr" for tag, _ in page.tags) == 1 + len(headings) + sum(
+        len(each.shown()) for each in answers_of(awkward)
+    )
 
 
 def test_labels_stay_text_in_latex(awkward, linear):

@@ -8,7 +8,7 @@ import pytest
 
 import causalmed as cm
 from causalmed.display.numbers import decimals_for, level, number, p_value, percent, ratio
-from tests.report.conftest import AWKWARD, altered
+from tests.report.conftest import AWKWARD, PRINTED, altered
 from tests.report.reading import Page
 
 RESULTS = ["linear", "subgroups", "weighted", "analogues", "survival", "unidentified", "awkward"]
@@ -25,7 +25,7 @@ def test_rounding_keeps_three_digits_and_the_side_of_the_null():
         assert float(ratio(1 - 10.0**-power)) < 1 < float(ratio(1 + 10.0**-power))
     assert [number(x) for x in (0, -0.0, math.nan, 99.96, 1234.5)] == ["0", "0", "", "100", "1,234"]
     assert [p_value(p) for p in (0, 0.0004, 0.0499, 0.0501, math.nan)] == ["<0.001", "<0.001", "<0.050", "0.050", ""]
-    assert [percent(share) for share in (0.00004, 0.996)] == ["0.0040%", "99.6%"]
+    assert [percent(share) for share in (0.00004, 0.996)] == ["0.004%", "99.6%"]
     assert [level(value) for value in (12345.0, 0.25, 1 / 3, "low")] == ["12345", "0.25", "0.3333", "low"]
 
 
@@ -46,7 +46,7 @@ def test_text_fits_100_columns_and_describes_before_it_counts(name, request):
 
 def test_every_row_shows_its_own_numbers(linear):
     lines = {line.split()[0]: line.split() for line in str(linear).splitlines() if line}
-    for name, row in linear.table.iterrows():
+    for name, row in linear.table.loc[PRINTED].iterrows():
         estimate, error, low, _, high, _ = lines[name][-6:]
         assert list(map(float, [estimate, error, low, high])) == pytest.approx(list(row[:4]), abs=0.005)
 
@@ -91,7 +91,7 @@ def test_what_is_not_identified_is_marked_wherever_it_is_shown(unidentified, lin
     assert all("NOT IDENTIFIED" in each for each in outputs(unidentified) + more(unidentified) + outputs(compared))
     assert not any("NOT IDENTIFIED" in each for each in outputs(linear) + more(linear))
     marked = [cell for cell in Page(unidentified._repr_html_()).within("td") if "NOT IDENTIFIED" in cell]
-    assert len(marked) == (~unidentified.table["identified"]).sum() + (~unidentified.means["identified"]).sum()
+    assert len(marked) == (~unidentified.table["identified"][PRINTED]).sum() + (~unidentified.means["identified"]).sum()
 
 
 def test_everything_has_a_notebook_view(linear, weighted, comparison, data):

@@ -10,7 +10,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import causalmed as cm
-from tests.report.conftest import AWKWARD, study
+from tests.report.conftest import AWKWARD, PRINTED, study
 from tests.report.reading import Page
 
 
@@ -42,7 +42,7 @@ def test_a_result_opens_with_its_finding_in_labels_and_units(data):
 
 def test_decimals_line_up(linear):
     rows = [line for line in str(linear).splitlines() if line.split(" ")[0] in linear.table.index]
-    assert len(rows) == len(linear.table)
+    assert len(rows) == len(PRINTED)
     assert len({re.search(r"\d\.", line).start() for line in rows}) == 1
 
 
@@ -92,7 +92,7 @@ def test_table_1_has_means_missing_counts_and_standardised_differences(linear, d
 
 
 def test_the_word_report_is_whole_and_users_text_stays_text(awkward, tmp_path):
-    awkward.report(tmp_path / "report.docx")
+    awkward.report(tmp_path / "report.docx", appendix=True)
     text = word_text(tmp_path / "report.docx")
     parts = [AWKWARD, "</p>$y$", "Flow of rows", "Table 1", "Checks of the models", "E-values", "only the author"]
     assert [part for part in parts if part not in text] == []

@@ -34,13 +34,17 @@ def read(result, question=0):
 
 
 def test_a_report_is_whole_and_self_contained(weighted, tmp_path):
-    page = report(altered(weighted, warnings=("First doubt.", "Second doubt.")), tmp_path)
-    assert page.within("h2") == [
-        *("The sample", "Estimates", "Diagram", "What the estimates mean", "Assumptions", "Checks of the models"),
-        *("Sensitivity analysis", "Methods", "AGReMA checklist", "Variables and approach", "Weights"),
-        *("Fitted models", "Study file"),
+    page = report(altered(weighted, warnings=("First doubt.", "Second doubt.")), tmp_path, appendix=True)
+    paper, appendix = page.within("h2")[:5], page.within("h2")[5:]
+    assert paper == ["The sample", "Effects", "What is in doubt", "Sensitivity analysis", "Methods"]
+    assert [heading.removeprefix("Appendix: ") for heading in appendix] == [
+        *("Every estimate", "What the estimates mean", "Assumptions", "Checks of the models", "Sensitivity analysis"),
+        *("Variables and approach", "Weights", "Fitted models", "AGReMA checklist", "Study file"),
     ]
-    assert {"Model of treated", "Model of improved", "E-values"} <= set(page.within("h3"))
+    assert all(f". {title}" in page.text for title in ("Model of treated", "Model of improved", "E-values"))
+    for kind, in_paper in (("Table", ["1", "2", "3"]), ("Figure", ["1"])):
+        numbers = re.findall(rf"{kind} (A?\d+)\. ", page.text)
+        assert numbers == [*in_paper, *(f"A{k + 1}" for k in range(len(numbers) - len(in_paper)))]
     assert "First doubt." in page.text and "Second doubt." in page.text
     assert len(page.attributes("src")) == 6
     assert all(link.startswith(("data:", "#")) for link in page.attributes("src") + page.attributes("href"))
@@ -50,7 +54,7 @@ def test_a_report_is_whole_and_self_contained(weighted, tmp_path):
 def test_the_study_file_reproduces_a_loaded_result(linear, data, tmp_path):
     result = linear.study.estimate(data, at={"age": 50}, inference=cm.Bootstrap(replicates=20))
     result.save(tmp_path / "result.json")
-    page = report(cm.Result.load(tmp_path / "result.json"), tmp_path)
+    page = report(cm.Result.load(tmp_path / "result.json"), tmp_path, appendix=True)
     (tmp_path / "study.yaml").write_text(page.within("pre")[0], encoding="utf-8")
     pd.testing.assert_frame_equal(cm.Study.load(tmp_path / "study.yaml").estimate(data).table, result.table)
 
@@ -77,7 +81,7 @@ def test_further_analyses_join_the_e_values(linear, tmp_path):
 def test_a_study_with_a_learner_is_reported_as_python(linear, data, tmp_path):
     learner = pytest.importorskip("sklearn.linear_model").LinearRegression()
     linear.study.replace(cm.Outcome("score", family=learner)).estimate(data).save(tmp_path / "result.json")
-    page = report(cm.Result.load(tmp_path / "result.json"), tmp_path)
+    page = report(cm.Result.load(tmp_path / "result.json"), tmp_path, appendix=True)
     assert "It has no coefficients" in page.text and "LinearRegression()" in page.within("pre")[0]
 
 
@@ -129,7 +133,7 @@ def test_the_page_in_a_browser(awkward, tmp_path):
     browser = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
     if browser is None:
         pytest.skip("Chromium is not installed")
-    awkward.report(path := tmp_path / "report.html", sensitivity=False)
+    awkward.report(path := tmp_path / "report.html", sensitivity=False, appendix=True)
     path.write_text(path.read_text(encoding="utf-8").replace("</body>", f"{MEASURE}</body>"), encoding="utf-8")
     for scheme, dark in [(0, True), (1, False)]:
         flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking", "--dump-dom"]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from causalmed.analysis.analysis import Analysis
+from causalmed.analysis.analysis import Analysis, kept_data, kept_description
 from causalmed.core.arrays import Array
 from causalmed.core.notices import collecting
 from causalmed.data.coding import numbers
@@ -35,10 +35,10 @@ _NUMBERS = ("mean", "sd", "median", "q1", "q3", "count", "share")
 
 def description_of(result: Analysis) -> Description | None:
     """Of the data that were analysed. None for a result that was saved before results kept it."""
-    if result._description is not None or result._data is None:
-        return result._description
+    if (data := kept_data(result)) is None:
+        return kept_description(result)
     with collecting(repeat=False):  # The result has said all that there is to say of these data.
-        return describe(result.study, result._data, Options.of(result.options))
+        return describe(result.study, data, Options.of(result.options))
 
 
 def with_description(result: Analysis) -> Analysis:

@@ -58,7 +58,8 @@ class Estimate:
         return isinf(self.low) and isinf(self.high)
 
     def shown(self, value: float) -> str:
-        return fixed(value, self.decimals, self.effect.null)
+        # A share just short of the whole must not read as the whole.
+        return fixed(value, self.decimals, 1.0 if self.effect.kind == "proportion" else self.effect.null)
 
     @property
     def interval(self) -> str:
