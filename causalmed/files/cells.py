@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,8 @@ def decimal_shown(cells: Iterable[str], otherwise: str | None) -> str | None:
 
 def read_column(cells: object, name: str, lines: Array, reading: Reading, *, is_text: bool = False) -> Any:
     """The values of a column of Arrow strings. With `is_text`, its format has declared it to be text."""
+    if name in reading.unchecked or (reading.optional and name not in (reading.columns or ())):
+        reading = replace(reading, columns=None, warnings=[])
     column = _Column(cells, name, lines, reading, is_text=is_text)
     numbers = column.numbers()
     if numbers is not None and not is_text:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from causalmed.core.arrays import Array
 from causalmed.files.bulk import plain_columns
 from causalmed.files.cells import Mask, read_column
-from causalmed.files.headers import PADDING, find_header, folded, is_number, match_columns, tidy
+from causalmed.files.headers import PADDING, find_header, folded, is_number, tidy
 from causalmed.files.reading import Reading
 from causalmed_graphs.errors import FileError
 
@@ -68,7 +68,7 @@ def read_grid(grid: Grid, reading: Reading) -> pd.DataFrame:
     if not kept.size:
         raise FileError(f"{reading.source} has no rows below its header. Save or export the table again.")
     lines = grid.lines[kept]
-    positions = match_columns(column_names(grid.header), reading.columns, reading.source)
+    positions = reading.positions(column_names(grid.header))
     _refuse_summary(grid, kept[-1], reading)
     cells = {
         name: grid.columns[i] if len(kept) == len(grid.lines) else grid.columns[i].take(kept)

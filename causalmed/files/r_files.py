@@ -1,12 +1,13 @@
 """R's .rds and .RData files.
 
 rdata parses them, and executes nothing. Its converter drops a column's labels and stops at objects that are not
-data, such as a fitted model in a saved context, so the tables are taken from the parsed tree here.
+data, such as a fitted model in a saved workspace, so the tables are taken from the parsed tree here.
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObjectType, parse_data
 
 from causalmed.core.notices import note
 from causalmed.files.archives import chosen_table, decompressed
-from causalmed.files.headers import count_named, match_columns
+from causalmed.files.headers import count_named
 from causalmed.files.reading import Reading
 from causalmed.files.typed_columns import TypedColumn, typed_table
 from causalmed_graphs.errors import FileError, OptionError, listing
@@ -38,12 +39,12 @@ def read_r(path: Path, reading: Reading) -> pd.DataFrame:
         raise FileError(f"{reading.source} holds no data frame{held}. Save one with saveRDS(as.data.frame(x), file).")
     stored = list(_columns(tables[_choice(tables, reading)]))
     columns = {}
-    for name, position in match_columns([name for name, _ in stored], reading.columns, reading.source).items():
-        if (column := stored[position][1]) is None:
+    for name, position in reading.positions([name for name, _ in stored]).items():
+        if (read := stored[position][1]) is None:
             fault = f"Column {name!r} of {reading.source} is a list or the like. Give it one plain value a row."
             reading.fault(fault, "It was left out.")
         else:
-            columns[name] = column
+            columns[name] = read()
     return typed_table(columns, reading)
 
 
@@ -59,7 +60,7 @@ class _Value:
         return _Value(parsed, self.reading, self.encoding)
 
     def pairs(self) -> dict[str, "_Value"]:
-        """The members of a pair list, as R stores attributes and the objects of a context."""
+        """The members of a pair list, as R stores attributes and the objects of a workspace."""
         found, link = {}, self.parsed
         while link.info.type is RObjectType.LIST:
             first, rest = link.value
@@ -143,13 +144,13 @@ def _column_names(table: _Value) -> list[str]:
     return table.attribute("names") if table.kind is RObjectType.VEC else _matrix_names(table)
 
 
-def _columns(table: _Value) -> Iterator[tuple[str, TypedColumn | None]]:
-    """Each column, or None for one that is no vector. A matrix, as scale() and Surv() make, gives several."""
+def _columns(table: _Value) -> Iterator[tuple[str, Callable[[], TypedColumn] | None]]:
+    """What reads each column, or None if it is no vector. A matrix, as scale() and Surv() make, gives several."""
     if table.kind in _VECTORS:
         width = table.attribute("dim")[1]
         names = _matrix_names(table) or [str(number + 1) for number in range(width)]
         values = table.vector().to_numpy().reshape(width, -1)
-        yield from ((name, TypedColumn(pd.Series(each))) for name, each in zip(names, values, strict=True))
+        yield from ((name, partial(TypedColumn, pd.Series(each))) for name, each in zip(names, values, strict=True))
         return
     members = table.members()
     labels = table.attribute("variable.labels") or table.attribute("var.labels")  # As the package foreign keeps them.
@@ -160,23 +161,20 @@ def _columns(table: _Value) -> Iterator[tuple[str, TypedColumn | None]]:
         elif shape[1:] > [1]:
             yield from ((f"{name}.{part}", column) for part, column in _columns(member))
         else:
-            column = _column(member)
-            yield name, replace(column, label=column.label or label)
+            yield name, partial(_column, member, name, label)
 
 
-def _column(value: _Value) -> TypedColumn:
+def _column(value: _Value, name: str, label: str | None) -> TypedColumn:
     values, classes = value.vector(), value.attribute("class")
-    label = next((text for text in value.attribute("label") if isinstance(text, str)), None)
+    label = next((text for text in value.attribute("label") if isinstance(text, str) and text), label)
     if "factor" in classes:
         levels = pd.Series(value.attribute("levels"), dtype=object)
         named = levels.reindex(values.to_numpy() - 1).to_numpy()
         factor = pd.Categorical(named, levels.dropna().unique().tolist(), ordered="ordered" in classes)
         return TypedColumn(pd.Series(factor), label)
     if "Date" in classes or "POSIXct" in classes:
-        moments = pd.to_datetime(values.where(np.isfinite(values)), unit="D" if "Date" in classes else "s")
-        if "POSIXct" in classes:
-            moments = moments.dt.tz_localize("UTC").dt.tz_convert(next(iter(value.attribute("tzone")), "") or "UTC")
-        return TypedColumn(moments, label)
+        zone = None if "Date" in classes else next(iter(value.attribute("tzone")), "") or "UTC"
+        return TypedColumn(_moments(values.where(np.isfinite(values)), zone, name, value.reading), label)
     if "integer64" in classes:  # The bits of a whole number, kept in a double.
         whole = pd.Series(values.to_numpy().view(np.int64))
         return TypedColumn(whole.astype("Int64").mask(whole == np.iinfo(np.int64).min), label)
@@ -187,6 +185,23 @@ def _column(value: _Value) -> TypedColumn:
     stored = value.attributes.get("labels") or value.attributes.get("value.labels")
     pairs = zip(stored.vector(), stored.attribute("names"), strict=False) if stored and stored.kind in _VECTORS else ()
     return TypedColumn(values, label, {code: text or "" for code, text in pairs})
+
+
+def _moments(values: pd.Series, zone: str | None, name: str, reading: Reading) -> pd.Series:
+    """Dates from days since 1970; or, with a time zone, datetimes from seconds."""
+    try:
+        moments = pd.to_datetime(values, unit="D" if zone is None else "s", utc=zone is not None)
+    except (ValueError, ArithmeticError):
+        reading.date_fault(name)
+        return values
+    try:
+        return moments if zone is None else moments.dt.tz_convert(zone)
+    except (KeyError, ValueError, OSError):
+        reading.warnings.append(
+            f"Column {name!r} of {reading.source} has the time zone {zone!r}, which Python does not know, so its "
+            "times are given in UTC. For local times, save it with a zone such as 'Europe/Paris'."
+        )
+        return moments
 
 
 def _sequence(state: Any) -> tuple[Any, Any]:

@@ -1,8 +1,9 @@
 """One call of `read_table`: what was asked for, and what has been found out so far."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from causalmed.files.headers import folded, match_columns
 from causalmed_graphs.errors import DataError
 from causalmed_graphs.fields import Level
 
@@ -20,11 +21,23 @@ class Reading:
     delimiter: str | None = None
     decimal: str | None = None
     missing_codes: Mapping[str, Sequence[Level]] | Sequence[Level] | None = None
+    optional: Collection[str] = ()
+    """Columns that are read besides `columns`, if the file has them."""
+    unchecked: Collection[str] = ()
+    """Columns that stay text, with no word, if they have a fault."""
     likely_decimal: str | None = "."
     """The decimal mark that the first rows suggest."""
     unit: str = "row"
     """What messages call a row."""
     warnings: list[str] = field(default_factory=list)
+
+    def positions(self, headers: Sequence[str]) -> dict[str, int]:
+        """Where each wanted column is among the file's, under the name that it will have."""
+        if self.columns is None:
+            return match_columns(headers, None, self.source)
+        spare = set(map(folded, self.optional)) - set(map(folded, self.columns))
+        present = [name for name in headers if folded(name) in spare] if spare else []
+        return match_columns(headers, [*self.columns, *present], self.source)
 
     def codes_of(self, column: str) -> Sequence[Level] | None:
         """The values that the user has declared to be missing in this column."""
@@ -35,3 +48,10 @@ class Reading:
         if self.columns is not None:
             raise DataError(message)
         self.warnings.append(f"{message} {outcome}")
+
+    def date_fault(self, column: str, outcome: str = "It was left as the numbers that the file stores.") -> None:
+        self.fault(
+            f"Column {column!r} of {self.source} holds a date or time that Python cannot represent, such as one far "
+            "out of range. Correct it, or make it missing.",
+            outcome,
+        )

@@ -1,10 +1,10 @@
-"""The cells of an .xlsx sheet that calamine cannot tell from empty cells or plain numbers."""
+"""What openpyxl can read of an .xlsx file and calamine cannot, such as errors that look like empty cells."""
 
 import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from io import BytesIO
 from typing import Any
@@ -54,13 +54,26 @@ def special_cells(content: bytes, sheet: str) -> SpecialCells:
     return found
 
 
+def saved_again(content: bytes) -> bytes:
+    """The workbook's values in the usual form, for one that calamine cannot open, as with unusual XML prefixes."""
+    with _opened(content, data_only=True) as book:
+        book.save(copy := BytesIO())
+    return copy.getvalue()
+
+
 def _cells(content: bytes, sheet: str, *, computed: bool) -> Iterator[tuple[Place, Any]]:
+    with _opened(content, read_only=True, data_only=computed) as book:
+        book[sheet].reset_dimensions()  # Some programs record a wrong size, which would cut the table short.
+        for row, cells in enumerate(book[sheet].iter_rows()):
+            yield from (((row, column), cell) for column, cell in enumerate(cells))
+
+
+@contextmanager
+def _opened(content: bytes, **options: bool) -> Iterator[Any]:
     import openpyxl
 
     with warnings.catch_warnings():
         # These are about styles and extensions that it does not load, none of which holds data.
         warnings.filterwarnings("ignore", module="openpyxl")
-        with closing(openpyxl.load_workbook(BytesIO(content), read_only=True, data_only=computed)) as book:
-            book[sheet].reset_dimensions()  # Some programs record a wrong size, which would cut the table short.
-            for row, cells in enumerate(book[sheet].iter_rows()):
-                yield from (((row, column), cell) for column, cell in enumerate(cells))
+        with closing(openpyxl.load_workbook(BytesIO(content), **options)) as book:
+            yield book

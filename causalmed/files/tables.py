@@ -1,7 +1,7 @@
 """The one reader for every format of table."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from pkgutil import resolve_name
@@ -89,7 +89,6 @@ def read_table(
         1   NaN   1.5
     """
     path = Path(path).expanduser()
-    read_bytes(path, 0)
     if decimal not in (None, ".", ","):
         raise OptionError(f"{decimal!r} is not a decimal mark. Use decimal='.' or decimal=','.")
     if delimiter is not None and (len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0'):
@@ -103,7 +102,25 @@ def read_table(
         reading.missing_codes = {str(name): _codes(codes) for name, codes in missing_codes.items()}
     elif missing_codes is not None:
         reading.missing_codes = _codes(missing_codes)
+    return _unpack_and_read(path, reading)
 
+
+def read_columns(
+    path: str | os.PathLike[str],
+    columns: Sequence[str],
+    missing_codes: Mapping[str, Sequence[Level]],
+    *,
+    optional: Collection[str] = (),
+    unchecked: Collection[str] = (),
+) -> "pd.DataFrame":
+    """A study's columns, and any `optional` ones under the file's own names. The `unchecked` may stay text."""
+    path = Path(path).expanduser()
+    reading = Reading(path.name, columns, missing_codes=missing_codes, optional=optional, unchecked=unchecked)
+    return _unpack_and_read(path, reading)
+
+
+def _unpack_and_read(path: Path, reading: Reading) -> "pd.DataFrame":
+    read_bytes(path, 0)
     if path.suffix.lower() in PACKED:
         with _refusing_damage(reading, "a packed file"), unpacked(path, reading, _BY_SUFFIX) as inner:
             frame = _read(inner, reading)

@@ -1,7 +1,9 @@
 """Parquet, Feather, Stata, SPSS and SAS files, whose columns come with types and perhaps with labels."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +14,13 @@ import pyarrow.feather
 import pyarrow.parquet
 import pyreadstat
 
-from causalmed.files.headers import match_columns
 from causalmed.files.precision import as_typed
 from causalmed.files.reading import Reading
 from causalmed.files.typed_columns import TypedColumn, typed_table
 from causalmed_graphs.errors import FileError
 from causalmed_graphs.fields import Level
 
+_DAY = 24 * 3600
 _READERS = {
     ".dta": pyreadstat.read_dta,
     ".sav": pyreadstat.read_sav,
@@ -41,10 +43,17 @@ def read_feather(path: Path, reading: Reading) -> pd.DataFrame:
 
 
 def read_labelled(path: Path, reading: Reading) -> pd.DataFrame:
-    read = _READERS[path.suffix.lower()]
     options = {} if reading.encoding is None else {"encoding": reading.encoding}
-    names = _wanted(read(str(path), metadataonly=True, **options)[1].column_names, reading)
-    table, about = read(str(path), usecols=None if reading.columns is None else list(names.values()), **options)
+    read = partial(_READERS[path.suffix.lower()], str(path), **options)
+    about = read(metadataonly=True)[1]
+    names = _wanted(about.column_names, reading)
+    table = _with_dates(read, list(names.values()), reading)
+    # pyreadstat takes a duration for a time of day, and drops its whole days.
+    if times := [name for name, values in table.items() if pd.api.types.infer_dtype(values) == "time"]:
+        for name, stored in read(usecols=times, disable_datetime_conversion=True)[0].items():
+            seconds = stored / 1000 if path.suffix.lower() == ".dta" else stored
+            if about.original_variable_types[name].startswith("DTIME") or ((seconds < 0) | (seconds >= _DAY)).any():
+                table[name] = pd.Series([timedelta(seconds=each) if pd.notna(each) else pd.NaT for each in seconds])
     is_sas = path.suffix.lower() in (".sas7bdat", ".xpt")
     labels = _catalogue_labels(path, about, reading) if is_sas else about.variable_value_labels
     columns = {
@@ -59,10 +68,21 @@ def read_labelled(path: Path, reading: Reading) -> pd.DataFrame:
     return typed_table(columns, reading)
 
 
+def _with_dates(read: Callable[..., Any], names: Sequence[str], reading: Reading) -> dict[str, pd.Series]:
+    """One date that is out of range stops pyreadstat, so its column is found by halving."""
+    try:
+        return dict(read(usecols=list(names))[0].items())
+    except OverflowError:
+        if half := len(names) // 2:
+            return _with_dates(read, names[:half], reading) | _with_dates(read, names[half:], reading)
+    reading.date_fault(names[0])
+    return dict(read(usecols=list(names), disable_datetime_conversion=True)[0].items())
+
+
 def _wanted(stored: Sequence[str], reading: Reading) -> dict[str, str]:
     """The file's name for each column that is wanted."""
     stored = [name for name in stored if not name.startswith("__index_level_")]
-    return {name: stored[i] for name, i in match_columns(stored, reading.columns, reading.source).items()}
+    return {name: stored[i] for name, i in reading.positions(stored).items()}
 
 
 def _from_arrow(table: Any, names: dict[str, str], reading: Reading) -> pd.DataFrame:
@@ -71,7 +91,12 @@ def _from_arrow(table: Any, names: dict[str, str], reading: Reading) -> pd.DataF
         cells = table[stored]
         if pa.types.is_decimal(cells.type):
             cells = cells.cast(pa.string()).cast(pa.float64())  # The direct cast can miss the nearest double.
-        columns[name] = TypedColumn(cells.to_pandas())
+        try:
+            columns[name] = TypedColumn(cells.to_pandas())
+        except (ValueError, KeyError, OverflowError):
+            if not pa.types.is_temporal(cells.type):
+                raise
+            reading.date_fault(name, "It was left out.")
     return typed_table(columns, reading)
 
 

@@ -8,26 +8,25 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from causalmed.files.cells import decimal_shown
 from causalmed.files.grids import Grid, Row, column_names, header_position, is_blank, read_grid
-from causalmed.files.headers import ROWS_SEARCHED, count_named, folded, match_columns
+from causalmed.files.headers import ROWS_SEARCHED, count_named, folded
 from causalmed.files.reading import Reading
-from causalmed.files.special_cells import Place, special_cells
+from causalmed.files.special_cells import Place, saved_again, special_cells
 from causalmed.files.text import read_bytes
 from causalmed_graphs.errors import FileError, listing, suggest
 
 
 def read_workbook(path: Path, reading: Reading) -> pd.DataFrame:
     content = read_bytes(path)
-    with CalamineWorkbook.from_filelike(BytesIO(content)) as book:
-        sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-        name = _likeliest(book, sheets, reading) if reading.sheet is None else _named(sheets, reading)
-        sheet = book.get_sheet_by_name(name)
-        values, merged = sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges or []
-    if len(sheets) > 1:
-        reading.source += f" (sheet {name!r})"
+    try:
+        name, values, merged = _sheet(content, reading)
+    except (CalamineError, OverflowError):
+        if not content.startswith(b"PK"):
+            raise
+        name, values, merged = _sheet(saved_again(content), reading)
     special = special_cells(content, name)
     for (row, column), text in (special.shown | special.uncomputed).items():
         values += [[] for _ in range(row + 1 - len(values))]
@@ -40,7 +39,7 @@ def read_workbook(path: Path, reading: Reading) -> pd.DataFrame:
     (line, header), below = rows[position], rows[position + 1 :]
     reading.likely_decimal = decimal_shown((cell for _, cells in below[:ROWS_SEARCHED] for cell in cells), ".")
     grid = Grid.from_rows(header, below, max(len(cells) for _, cells in rows[position:]))
-    wanted = {i: name for name, i in match_columns(column_names(grid.header), reading.columns, reading.source).items()}
+    wanted = {i: name for name, i in reading.positions(column_names(grid.header)).items()}
     for (row, column), formula in special.uncomputed.items():
         if row >= line - 1 and column in wanted:
             raise FileError(
@@ -55,6 +54,18 @@ def read_workbook(path: Path, reading: Reading) -> pd.DataFrame:
             )
             break
     return read_grid(grid, reading)
+
+
+def _sheet(content: bytes, reading: Reading) -> tuple[str, list[list[Any]], list[tuple[Place, Place]]]:
+    """The name of the sheet with the table, its cells, and the corners of those that are merged."""
+    with CalamineWorkbook.from_filelike(BytesIO(content)) as book:
+        sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+        name = _likeliest(book, sheets, reading) if reading.sheet is None else _named(sheets, reading)
+        sheet = book.get_sheet_by_name(name)
+        values = sheet.to_python(skip_empty_area=False)
+    if len(sheets) > 1:
+        reading.source += f" (sheet {name!r})"
+    return name, values, sheet.merged_cell_ranges or []
 
 
 def _named(sheets: Sequence[Any], reading: Reading) -> str:

@@ -117,7 +117,7 @@ def test_only_a_long_run_leaves_its_thread(monkeypatch):
 
 def test_a_run_inside_a_parallel_run_starts_no_more_threads(monkeypatch):
     monkeypatch.setattr(parallel, "_LONG_RUN", 0)
-    inner = joblib.delayed(run_blocks)(thread_id, blocks(4), cm.Bootstrap())
+    inner = joblib.delayed(run_blocks)(thread_id, blocks(4))
     assert [len(set(ids)) for ids in joblib.Parallel(2, "threading")([inner, inner])] == [1, 1]
 
 
