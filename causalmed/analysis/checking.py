@@ -9,7 +9,11 @@ import pandas as pd
 from causalmed.analysis.analysis import Analysis
 from causalmed.core.arrays import Array
 from causalmed.core.notices import collecting, note, warn
+from causalmed.core.progress import doing
+from causalmed.diagnostics import outliers, wording
 from causalmed.diagnostics.diagnosis import Diagnosis, Verdict
+from causalmed.diagnostics.evidence import Evidence
+from causalmed.diagnostics.outliers import Outliers
 from causalmed.diagnostics.refit import CANNOT_FIT, Refit, effect_key
 from causalmed.engine.integration.tuning import coarse_integrals
 from causalmed.options.analysis import Options
@@ -20,50 +24,79 @@ _MOST_ROWS, _MANY_CLUSTERS, _MOST_PANELS = 250_000, 1000, 6
 
 
 def with_checks(result: Analysis, tables: Sequence[pd.DataFrame], observed: Array | None = None) -> Analysis:
-    """The result with its checks. `tables` are the complete ones that it was estimated from."""
+    """The result with its checks.
+
+    Args:
+        result: The analysis.
+        tables: The complete tables that it was estimated from.
+        observed: Which of their rows have no imputed value; None if all are so.
+
+    Returns:
+        The same, with its table of checks and their points.
+    """
     try:
         # A shift is wanted to a tenth of a standard error, and not to seven digits.
-        with collecting(repeat=False), coarse_integrals():
-            diagnosis = _typical(result, tables)
+        with doing("Checking the models"), collecting(repeat=False), coarse_integrals():
+            diagnosis, outlying = _diagnose(result, tables, observed)
             verdicts = list(diagnosis.verdicts.values())
             points = _points(verdicts)
     except CANNOT_FIT as error:
-        reason = str(error)
-        note(f"The working models could not be checked. {reason}")
-        row = (result.study.graph.outcome.name, "all", np.nan, np.nan, False, f"Not done: {reason}")
+        rows = "" if observed is None else f" on the {np.count_nonzero(observed):,} rows that have no gaps"
+        note(f"The working models could not be checked{rows}. {error}")
+        row = (result.study.graph.outcome.name, "all", np.nan, np.nan, False, f"Not done{rows}: {error}")
         return replace(result, checks=checks_table([row]))
+    if outlying is not None:
+        verdicts.insert(0, _flag_outliers(outlying))
     for text in diagnosis.warnings:
         warn(text, ModelWarning)
-    for text in diagnosis.concerns:
+    for text in diagnosis.notes:
         note(text)
-    if (copies := diagnosis.start.copies) is not None:
+    _note_rows(diagnosis.start, len(tables[0]), observed)
+    found = [(v.evidence.node, v.evidence.check, v.p_value, v.shift, v.flagged, v.advice) for v in verdicts]
+    return replace(result, checks=checks_table(found), check_points=points)
+
+
+def _diagnose(
+    result: Analysis, tables: Sequence[pd.DataFrame], observed: Array | None
+) -> tuple[Diagnosis, Outliers | None]:
+    study, options, whole = result.study, Options.of(result.options), tables[0]
+    units = study.design.first_cluster or study.design.matched
+    frame = _bounded(whole if observed is None else whole[observed], units)
+    is_the_results_own = frame is whole and result._compilation is not None
+    if is_the_results_own and result._compilation is not None:
+        start = Refit(study, options, result._compilation)
+    else:
+        start = Refit.of(study, options, frame)
+    share = len(frame) / len(whole)
+    errors = _errors(result, start, share)
+    completed = None if observed is None else lambda: Refit.of(study, options, _bounded(whole, units))
+    # A wild value would pass for a curve or a skew, so the models are judged without it.
+    outlying = outliers.in_columns(start, errors)
+    diagnosis = Diagnosis(start if outlying is None else outlying.without, errors, share, completed).run()
+    has_influence = is_the_results_own and result.details.inference in ("sandwich", "small_sample")
+    if outlying is None and has_influence and not diagnosis.warnings:
+        outlying = outliers.by_influence(start, errors)
+    return diagnosis, outlying
+
+
+def _flag_outliers(found: Outliers) -> Verdict:
+    text = wording.outliers(found)
+    warn(text, ModelWarning, naming=found.within.sample.frame.index[found.rows])
+    node = found.columns[0] if found.columns else found.within.graph.outcome.name
+    return Verdict(Evidence(node, outliers.CHECK, found.p_value), found.p_value, found.move.shift, True, text)
+
+
+def _note_rows(checked: Refit, rows: int, observed: Array | None) -> None:
+    if observed is not None:
+        rows = np.count_nonzero(observed)
+        note(f"The working models were checked on the {rows:,} rows in which no value was imputed.")
+    if rows > _MOST_ROWS:
+        note(f"The working models were checked on a random {checked.sample.table.size:,} of the rows.")
+    if (copies := checked.copies) is not None:
         note(
             f"Most rows are exact copies of others: {copies.max() + 1:,} of {len(copies):,} are distinct. The checks "
             "count each once, but the standard errors count them all. If they are not separate subjects, remove them."
         )
-    if diagnosis.share < 1:
-        note(f"The working models were checked on a random {diagnosis.start.sample.table.size:,} of the rows.")
-    rows = [(v.evidence.node, v.evidence.check, v.p_value, v.shift, v.flagged, v.advice) for v in verdicts]
-    return replace(result, checks=checks_table(rows), check_points=points)
-
-
-def _typical(result: Analysis, tables: Sequence[pd.DataFrame]) -> Diagnosis:
-    """The diagnosis of the one table; or, of the first three imputed ones, one that the majority agree with."""
-    first, *others = (_diagnose(result, table) for table in tables[:2])
-    if others and bool(first.warnings) != bool(others[0].warnings) and len(tables) > 2:
-        return _diagnose(result, tables[2])
-    return first
-
-
-def _diagnose(result: Analysis, frame: pd.DataFrame) -> Diagnosis:
-    study, options = result.study, Options.of(result.options)
-    some = _bounded(frame, study.design.cluster or study.design.matched)
-    if some is frame and result._compilation is not None:
-        start = Refit(study, options, result._compilation)
-    else:
-        start = Refit.of(study, options, some)
-    share = len(some) / len(frame)
-    return Diagnosis(start, _errors(result, start, share), share).run()
 
 
 def _bounded(frame: pd.DataFrame, cluster: str | None) -> pd.DataFrame:

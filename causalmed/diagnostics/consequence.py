@@ -22,6 +22,8 @@ _REJECTED = 2.5
 # A shift is wanted to this many standard errors, or to this share of itself.
 _PRECISION, _RELATIVE_PRECISION = 0.15, 0.1
 _FEWEST_ROWS = 200
+# A 95% interval covers 87% if its standard error should be this many times as large.
+_WIDER = 1.3
 _MAIN_EFFECTS = ("pnde", "tnie", "te")
 _MOST_PRUNED = 6
 
@@ -34,6 +36,12 @@ class Move(NamedTuple):
     position: int
     #: How much it grows.
     change: float
+
+
+class Widening(NamedTuple):
+    position: int
+    #: The new standard error over the old.
+    ratio: float
 
 
 class _Chosen(NamedTuple):
@@ -84,6 +92,13 @@ class Consequences:
                 self.errors = {**self.errors, **dict(zip(keys, np.fmin(self._errors(keys), new.errors), strict=True))}
         return self._largest(keys, changes, matters) if matters.any() else None
 
+    def understated(self, remedies: Sequence[Remedy]) -> Widening | None:
+        """The effect whose standard error they raise most, if its interval is far too narrow without them."""
+        keys, _, new = self._both([], remedies)
+        ratios = np.nan_to_num(new.errors * np.sqrt(self.share) / self._errors(keys))
+        most = int(np.argmax(ratios))
+        return Widening(self.start.positions[keys[most]], float(ratios[most])) if ratios[most] >= _WIDER else None
+
     def settled(self, refits: Sequence[Refit], keys: Sequence[Hashable]) -> tuple[_Chosen, _Chosen]:
         """These effects of two refits, on rows enough for their differences."""
         rows, errors = _FEWEST_ROWS, self._errors(keys)
@@ -118,7 +133,7 @@ class Consequences:
 
     def _both(self, before: Sequence[Remedy], after: Sequence[Remedy]) -> tuple[list[Hashable], _Chosen, _Chosen]:
         refits = [self.start.with_only(remedies) for remedies in (before, after)]
-        keys = self._compared(refits)
+        keys = main_effects(refits, self.errors)
         return keys, *self.settled(refits, keys)
 
     def _errors(self, keys: Sequence[Hashable]) -> Array:
@@ -129,13 +144,14 @@ class Consequences:
         most = int(np.argmax(shifts * among))
         return Move(float(shifts[most]), self.start.positions[keys[most]], float(changes[most]))
 
-    def _compared(self, refits: Sequence[Refit]) -> list[Hashable]:
-        """The main effects that all the refits have; or all that they have, if no indirect effect is among those."""
-        shared = [key for key, error in self.errors.items() if error > 0 and all(key in r.positions for r in refits)]
-        if not shared:
-            raise FitError("it shares no effect that has a standard error")
-        names = {key: self.start.program.rows[self.start.positions[key]].name for key in shared}
-        return [key for key in shared if names[key] in _MAIN_EFFECTS] if "tnie" in names.values() else shared
+
+def main_effects(refits: Sequence[Refit], errors: Mapping[Hashable, float]) -> list[Hashable]:
+    """The main effects that all the refits have; or all that they have, if no indirect effect is among those."""
+    shared = [key for key, error in errors.items() if error > 0 and all(key in refit.positions for refit in refits)]
+    if not shared:
+        raise FitError("it shares no effect that has a standard error")
+    names = {key: refits[0].program.rows[refits[0].positions[key]].name for key in shared}
+    return [key for key in shared if names[key] in _MAIN_EFFECTS] if "tnie" in names.values() else shared
 
 
 def _chance(old: _Chosen, new: _Chosen) -> Array:

@@ -1,22 +1,26 @@
 """All the checks of one complete table, from the evidence to the verdicts."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from causalmed.diagnostics import wording
+from causalmed.core.caching import cached_property
+from causalmed.core.progress import counted
+from causalmed.diagnostics import piles, wording
 from causalmed.diagnostics.balance import balance, other_approaches
-from causalmed.diagnostics.consequence import MATTERS, Consequences, Move
+from causalmed.diagnostics.consequence import MATTERS, Consequences, Move, main_effects
 from causalmed.diagnostics.direct import CHECK, Disagreement, direct_estimate
-from causalmed.diagnostics.evidence import Evidence
+from causalmed.diagnostics.evidence import LEVEL, Evidence, not_done
 from causalmed.diagnostics.refit import CANNOT_FIT, Refit
 from causalmed.diagnostics.remedies import Remedy
 from causalmed.diagnostics.search import Path, Search, Step, examine, guarded
 
-#: The chance that right models give evidence in any check at all.
-LEVEL = 0.05
+# A pile is flagged if it holds this share of the rows, however small the effects are.
+_LARGE_PILE = 0.1
+# The completed table dilutes a real fault, so it need only hint at one.
+_CONFIRMS = 0.01
 
 
 @dataclass
@@ -37,17 +41,22 @@ class Diagnosis:
     errors: Mapping[Hashable, float]
     #: The share of the rows that `start` has.
     share: float = 1.0
+    #: If `start` has only the rows without gaps: makes the analysis of a completed table, which can overrule them.
+    completed: Callable[[], Refit] | None = None
     verdicts: dict[tuple[str, str], Verdict] = field(default_factory=dict)
     #: A message for each node that is flagged.
     warnings: list[str] = field(default_factory=list)
-    #: Faults whose consequence is unknown.
-    concerns: list[str] = field(default_factory=list)
+    #: What is worth knowing, such as a fault whose consequence is unknown.
+    notes: list[str] = field(default_factory=list)
     _count: int = 1
+    _flagged_piles: list[str] = field(default_factory=list)
     _disagreements: dict[Refit, Disagreement] = field(default_factory=dict)
 
     def run(self) -> "Diagnosis":
         start = self.start
-        found = [evidence for model in start.models.values() for evidence in examine(model)]
+        self._judge_piles()
+        models = counted(start.models.values(), "Models", even_pace=False)
+        found = [evidence for model in models for evidence in examine(model)]
         balances = guarded(lambda: balance(start), start.graph.exposure.name, "balance")
         found += [*balances, *self._direct(start)]
         self._count = max(len({(each.node, each.check) for each in found if each.p_value >= 0}), 1)
@@ -60,17 +69,65 @@ class Diagnosis:
         return self
 
     def _speaks(self, evidence: Evidence) -> bool:
-        return evidence.p_value * self._count < LEVEL
+        return evidence.p_value * self._count < LEVEL and not self._excuse(evidence)
+
+    def _excuse(self, evidence: Evidence) -> str:
+        """Why strong evidence may be no fault of the model."""
+        if not evidence.p_value * self._count < LEVEL:
+            return ""
+        for name in self._flagged_piles:
+            if name in (evidence.node, *evidence.variables) or evidence.check == CHECK:
+                return wording.BEHIND_PILE.format(name)
+        is_confirmed = self.completed is None or (evidence.node, evidence.check) in self._confirmed
+        return "" if is_confirmed else wording.UNCONFIRMED
+
+    @cached_property
+    def _confirmed(self) -> set[tuple[str, str]]:
+        assert self.completed is not None
+        whole = self.completed()
+        found = [evidence for model in whole.models.values() for evidence in examine(model)]
+        found += [*guarded(lambda: balance(whole), whole.graph.exposure.name, "balance"), *self._direct(whole)]
+        return {(each.node, each.check) for each in found if each.p_value < _CONFIRMS}
+
+    def _judge_piles(self) -> None:
+        """Values under a limit shrink the slopes by about their share, which says whether a small pile matters."""
+        start = self.start
+        for pile in self._piles:
+            as_true = piles.as_true_values(pile, start)
+            keys = main_effects([start], self.errors)
+            shift = pile.share * max(abs(start.over().estimates[start.positions[k]]) / self.errors[k] for k in keys)
+            # Zeros that the user has no way to declare true are likelier to be so than to be a limit.
+            flagged = (pile.share >= _LARGE_PILE or shift >= MATTERS) and (as_true is not None or pile.value != 0)
+            move = None
+            with suppress(*CANNOT_FIT):
+                if flagged and as_true is not None:
+                    move = Consequences(start, self.errors, self.share).move([], [as_true])
+            text = wording.pile(pile, start, as_true, move)
+            evidence = Evidence(pile.node, piles.CHECK, pile.p_value)
+            shift = move.shift if move is not None and move.shift >= MATTERS else np.nan
+            self.verdicts[pile.node, piles.CHECK] = Verdict(evidence, pile.p_value, shift, flagged, text)
+            (self.warnings if flagged else self.notes).append(text)
+            self._flagged_piles += [pile.node] * flagged
+
+    @cached_property
+    def _piles(self) -> list[piles.Pile]:
+        return list(piles.piles(self.start))
 
     def _record(self, evidence: Evidence) -> Verdict:
         """The row for this evidence. What a mended model shows replaces only a check that had found nothing."""
         key, p_value = (evidence.node, evidence.check), float(np.minimum(evidence.p_value * self._count, 1))
         known = self.verdicts.get(key)
-        if known is None or (p_value < known.p_value and not self._speaks(known.evidence)):
+        if excuse := self._excuse(evidence):
+            if known is None or not self._speaks(known.evidence):
+                self.verdicts[key] = Verdict(skipped := not_done(*key, excuse), np.nan, advice=skipped.remark)
+            return self.verdicts[key]
+        if known is None or (not self._speaks(known.evidence) and (p_value < known.p_value or self._speaks(evidence))):
             verdict = Verdict(evidence, p_value, advice=evidence.remark)
             if evidence.harmless:
                 verdict.shift = 0.0
-            if self._speaks(evidence):
+            if self._speaks(evidence) and evidence.harmless and evidence.remark:
+                self.notes.append(evidence.remark)
+            elif self._speaks(evidence):
                 verdict.advice = wording.HARMLESS.format(evidence.node) if evidence.harmless else wording.EXPLAINED
             self.verdicts[key] = verdict
         return self.verdicts[key]
@@ -78,7 +135,7 @@ class Diagnosis:
     def _weigh_remedies(self, *, balanced: bool) -> Refit:
         """Find the remedies and their consequence. Returns the analysis with those that are advised."""
         consequences = Consequences(self.start, self.errors, self.share)
-        search = Search(LEVEL / self._count)
+        search = Search(self._speaks)
         with suppress(*CANNOT_FIT):
             wide = search.all_at_once(self.start) if balanced else None
             if wide is not None and consequences.move([], wide.refit.remedies).shift < MATTERS:
@@ -91,7 +148,7 @@ class Diagnosis:
                 if not any("family" in step.remedy.fields for step in path.steps):
                     raise
                 # A family with a long tail can make a mean infinite, where other remedies would not.
-                path = Search(LEVEL / self._count, families=False).run(self.start)
+                path = Search(self._speaks, families=False).run(self.start)
                 return self._judge(path, consequences)
         except CANNOT_FIT as error:
             for step in path.steps:
@@ -121,31 +178,40 @@ class Diagnosis:
             why = wording.left_alone(left, after_others=bool(kept))
             verdict.shift, verdict.advice = left.shift, f"{wording.fault([step], self.start)} {why}"
         if move is not None:
-            self._flag([step for step in path.steps if step.remedy in kept], consequences, move)
+            self._flag_move([step for step in path.steps if step.remedy in kept], consequences, move)
+        # A slope that varies may leave the estimates as they are, and yet make a model's own errors too small.
+        slopes = [step for step in path.steps if "random" in step.remedy.fields]
+        if move is None and slopes and (widening := consequences.understated([step.remedy for step in slopes])):
+            self._flag(slopes, left.shift, lambda _: wording.widening(widening, self.start))
         return self.start.with_only(kept)
 
-    def _flag(self, steps: Sequence[Step], consequences: Consequences, of_all: Move) -> None:
-        remedies = [step.remedy for step in steps]
-        move, changes = consequences.move([], remedies), self.start.changes(remedies)
+    def _flag_move(self, steps: Sequence[Step], consequences: Consequences, of_all: Move) -> None:
+        move = consequences.move([], [step.remedy for step in steps])
         # The advised remedies may give only most of the move that made the faults matter.
         largest = move if move.shift >= MATTERS else of_all
-        nodes = list(dict.fromkeys(remedy.node for remedy in remedies))
+        self._flag(steps, largest.shift, lambda others: wording.consequence(move, self.start, others, largest))
+
+    def _flag(self, steps: Sequence[Step], shift: float, consequence: Callable[[list[str]], str]) -> None:
+        """A warning for each node. `consequence` says what the remedies do, given the other nodes that have one."""
+        changes = self.start.changes([step.remedy for step in steps])
+        nodes = list(dict.fromkeys(step.remedy.node for step in steps))
         for node in nodes:
             own = [step for step in steps if step.remedy.node == node]
             remedy = wording.remedy(node, [step.remedy for step in own], changes, self.start)
             others = [other for other in nodes if other != node]
-            consequence = wording.consequence(move, self.start, others, largest)
-            self.warnings.append(f"{wording.fault(own, self.start)} {consequence} {remedy}")
+            curved = {name for step in own for name in step.evidence.variables}
+            limits = [wording.pile(pile, self.start) for pile in self._piles if pile.node in curved]
+            self.warnings.append(" ".join([wording.fault(own, self.start), consequence(others), remedy, *limits]))
             for step in own:
                 verdict = self._record(step.evidence)
                 same = [each for each in own if each.evidence.check == step.evidence.check]
-                verdict.evidence, verdict.shift, verdict.flagged = same[0].evidence, largest.shift, True
+                verdict.evidence, verdict.shift, verdict.flagged = same[0].evidence, shift, True
                 verdict.advice = f"{wording.fault(same, self.start)} {remedy}"
 
     def _concern(self, step: Step, advice: str) -> None:
         text = f"{wording.fault([step], self.start)} How far that moves the effects is not known. {advice}"
         self._record(step.evidence).advice = text
-        self.concerns.append(text)
+        self.notes.append(text)
 
     def _direct(self, refit: Refit) -> list[Evidence]:
         def check() -> list[Evidence]:
@@ -162,6 +228,8 @@ class Diagnosis:
         if (found := self._disagreements.get(start)) is None:
             return
         verdict = self.verdicts[start.graph.outcome.name, CHECK]
+        if np.isnan(verdict.p_value):
+            return
         verdict.shift = found.shift
         if not (self._speaks(verdict.evidence) and found.shift >= MATTERS):
             verdict.advice = ""

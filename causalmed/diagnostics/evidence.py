@@ -9,6 +9,8 @@ import numpy as np
 from causalmed.core.arrays import Array
 from causalmed.diagnostics.remedies import Remedy
 
+#: The chance that right models give evidence in any check at all.
+LEVEL = 0.05
 _GROUPS = 10
 
 
@@ -38,9 +40,11 @@ class Evidence:
     #: The gain in fit less a penalty for its parameters, as in Schwarz's criterion. The strongest is mended first.
     strength: float = 0.0
     remark: str = ""
-    #: The effects are known not to depend on it.
+    #: The effects are known not to depend on it, or not to be wrong for it, as `remark` then explains.
     harmless: bool = False
     points: Callable[[], Points] | None = None
+    #: The variables whose terms the model misses.
+    variables: tuple[str, ...] = ()
 
 
 def not_done(node: str, check: str, reason: str) -> Evidence:

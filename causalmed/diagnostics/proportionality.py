@@ -1,12 +1,12 @@
 """Whether a coefficient is the same early and late in follow-up, or at each cut of an ordinal scale."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from causalmed.core.arrays import Array
-from causalmed.diagnostics.evidence import Evidence, Points, not_done
+from causalmed.diagnostics.evidence import LEVEL, Evidence, Points, not_done
 from causalmed.diagnostics.refit import WorkingModel
 from causalmed.diagnostics.remedies import Remedy
 from causalmed.diagnostics.residuals import at_fit, by_row, martingale, opposed, stacked, weights_of
@@ -17,6 +17,8 @@ from causalmed.engine.fits.regression import LinearFit
 from causalmed.models.formulas.terms import Factor
 
 _FEWEST_ON_A_SIDE, _MOST_STRATA = 10, 30
+# A time of change is sought among this many, and then twice more among those near the best.
+_TIMES_AT_ONCE, _ZOOMS = 7, 3
 
 #: Each row's scores and information.
 Part = tuple[Array, Array]
@@ -47,16 +49,16 @@ def constant_hazard_effects(model: WorkingModel) -> list[Evidence]:
     fits = model.linear_fits
     if fits[0].family.kind != "survival" or not fits[0].spec.formula.variables:
         return []
-    is_additive = fits[0].family.link == "identity"
+    is_additive = fits[0].family.hazard_differences
     check = "constant hazard differences" if is_additive else "proportional hazards"
-    horizon = min(model.refit.options.horizon or [np.inf])
+    horizon = min(model.refit.horizons or [np.inf])
     sets = [(fit, stacked(fit, pair, own_intercepts=True)) for fit in fits for pair in _early_and_late(fit, horizon)]
     if not sets:
         return [not_done(model.node, check, "there are too few events.")]
     name, test = _least_constant(sets, model)[0]
     assumed = "differ by a constant" if is_additive else "be proportional"
     fault = f"takes the hazards to {assumed}, but the effect of {name!r} changes with time"
-    remedies = list(_hazard_remedies(model, fits[0], name))
+    remedies = list(_hazard_remedies(model, fits[0], name)) if test.p_value < LEVEL else []
     points = partial(_by_time_points, fits[0], name)
     return [Evidence(model.node, check, test.p_value, fault, remedies, test.strength, points=points)]
 
@@ -122,31 +124,62 @@ def _event_times(fit: LinearFit, parts: int) -> Array:
 
 
 def _early_and_late(fit: LinearFit, horizon: float) -> Iterator[tuple[Part, Part]]:
-    """Follow-up parted at the median event, and at the horizon."""
+    """Follow-up parted at the median event, or at the quartiles if it already has periods; and at the horizon."""
     times, whole = fit.follow_up.time[fit.follow_up.event > 0], martingale(fit, np.inf)
-    for cut in (_event_times(fit, 2)[0], horizon):
+    for cut in (*_event_times(fit, 4 if fit.spec.changes else 2), horizon):
         if _FEWEST_ON_A_SIDE <= np.count_nonzero(times <= cut) <= len(times) - _FEWEST_ON_A_SIDE:
             early = martingale(fit, cut)
             yield early, (whole[0] - early[0], np.maximum(whole[1] - early[1], 0))
 
 
 def _hazard_remedies(model: WorkingModel, fit: LinearFit, name: str) -> Iterator[Remedy]:
-    refit = model.refit
-    if model.node != refit.graph.outcome.name:
+    refit, graph = model.refit, model.refit.graph
+    if graph[model.node].role not in ("outcome", "competing_event"):
         return
-    horizons, values = refit.options.horizon, Columns(fit.table).values(name)
-    is_baseline = any(node.name == name for node in refit.graph.confounders)
-    if is_baseline and len(values) <= _MOST_STRATA and (horizons or isinstance(fit, HazardFit)):
-        family = {} if isinstance(fit, HazardFit) else {"family": "coxph"}
+    horizons, is_outcome = refit.horizons, model.node == graph.outcome.name
+    if not (horizons or fit.family.free_baseline):
+        return
+    family = {} if fit.family.free_baseline else {"family": "coxph"}
+    is_baseline = any(node.name == name for node in graph.confounders)
+    if is_outcome and is_baseline and len(Columns(fit.table).values(name)) <= _MOST_STRATA:
         yield Remedy(model.node, {**family, "strata": [*fit.spec.strata, name]})
-    if horizons:
-        yield Remedy(model.node, {"family": "aalen" if fit.family.link == "log" else "coxph"})
-    if refit.graph.competing_event is not None or any(remedy.follow_up_ends for remedy in refit.remedies):
+    # Another variable's change takes up part of a change at the same time, and so hides it from the search.
+    own = dict(fit.spec.changes).get(name, ())
+    shared = [time for _, times in fit.spec.changes for time in times if time not in own]
+    time = shared[0] if shared else _time_of_change(fit, name, max(horizons, default=np.inf))
+    # The stand-in for the exposure that some approaches make is no node.
+    change = name if name in graph else graph.exposure.name, time + refit.origin
+    if horizons and time not in own:
+        yield Remedy(model.node, family, change_at=change)
+    if not is_outcome or graph.competing_event is not None or any(each.follow_up_ends for each in refit.remedies):
         return
     # A model that is fitted up to a time averages its effects over just that stretch.
-    end = min(horizons) if horizons else float(f"{_event_times(fit, 2)[0]:.3g}")
-    if (fit.follow_up.time[fit.follow_up.event > 0] > end).any() and (horizons or isinstance(fit, HazardFit)):
-        yield Remedy(model.node, options={"horizon": end} if len(horizons or ()) > 1 else {}, follow_up_ends=end)
+    end = min(horizons, default=time)
+    if (fit.follow_up.time[fit.follow_up.event > 0] > end).any():
+        options = {"horizon": end + refit.origin} if len(horizons) > 1 else {}
+        yield Remedy(model.node, options=options, follow_up_ends=end, change_at=change)
+
+
+def _time_of_change(fit: LinearFit, name: str, last: float) -> float:
+    """The round time, up to the last that matters, at which the variable's early and late slopes differ most."""
+    times, whole = np.sort(fit.follow_up.time[fit.follow_up.event > 0]), np.array(martingale(fit, np.inf))
+
+    @cache
+    def difference(time: float) -> float:
+        if not _FEWEST_ON_A_SIDE <= np.searchsorted(times, time, side="right") <= len(times) - _FEWEST_ON_A_SIDE:
+            return 0.0
+        early = np.array(martingale(fit, time))
+        slopes, errors = _slopes(fit, name, [tuple(early), tuple(whole - early)])
+        return float(np.nan_to_num(np.diff(slopes).item() ** 2 / (errors @ errors)))
+
+    low, high, best = 0.0, float(np.searchsorted(times, last, side="right")), float(min(last, times[-1]))
+    for _ in range(_ZOOMS):
+        ranks, step = np.linspace(low, high, _TIMES_AT_ONCE + 2, retstep=True)
+        rounded = (min(float(f"{times[min(int(rank), len(times) - 1)]:.2g}"), last) for rank in ranks[1:-1])
+        best = max([best, *rounded], key=difference)
+        middle = np.searchsorted(times, best)
+        low, high = max(middle - step, 0), middle + step
+    return best
 
 
 def _slopes(fit: LinearFit, name: str | None, parts: Sequence[Part]) -> tuple[Array, Array]:

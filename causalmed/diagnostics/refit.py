@@ -120,6 +120,11 @@ class Refit:
                 grouped.setdefault(max(names, key=len, default=name), []).append(fit)
         return {name: WorkingModel(name, fits, self) for name, fits in grouped.items()}
 
+    @property
+    def derived_columns(self) -> set[str]:
+        """The columns that the engine makes for its models, and that a user's formula cannot name."""
+        return set()
+
     @cached_property
     def used_by_mean_only(self) -> set[str]:
         """The nodes that reach the outcome only along straight lines, so that their means are all that counts."""
@@ -176,6 +181,16 @@ class Refit:
             for position, row in enumerate(self.program.rows)
             if row.form in ("difference", "ratio") and not row.comparison
         }
+
+    @property
+    def origin(self) -> float:
+        """The time on the user's clock from which the tables count."""
+        return self.options.landmark or 0.0
+
+    @property
+    def horizons(self) -> list[float]:
+        """On the tables' clock."""
+        return [horizon - self.origin for horizon in self.options.horizon or ()]
 
     @property
     def is_ratio(self) -> Array:

@@ -26,6 +26,8 @@ class Remedy:
     start: Formula = field(default_factory=lambda: Formula.of([]))
     options: Mapping[str, object] = field(default_factory=dict)
     follow_up_ends: float | None = None
+    #: A variable whose coefficient changes, and when. With `follow_up_ends`, it is what would do at a horizon.
+    change_at: tuple[str, float] | None = None
     #: It adds a curve in a variable through which the exposure acts.
     bends_a_path: bool = False
 
@@ -69,6 +71,9 @@ def changes_of(
     for remedy in remedies:
         if remedy.fields:
             fields.setdefault(remedy.node, {}).update(remedy.fields)
+        if remedy.change_at is not None and remedy.follow_up_ends is None:
+            own_fields = fields.setdefault(remedy.node, {})
+            own_fields |= with_change(graph[remedy.node].replace(**own_fields), *remedy.change_at)
     coded = {name for name, given in fields.items() if given.get("categorical")}
     categories = coded | {name for name, variable in variables.items() if variable.levels}
 
@@ -93,6 +98,13 @@ def changes_of(
         {key: value for remedy in remedies for key, value in remedy.options.items()},
         min(ends, default=None),
     )
+
+
+def with_change(node: Node, name: str, time: float) -> dict[str, object]:
+    """The node's `changes_at`, with one more."""
+    changes = dict(getattr(node, "changes_at", None) or {})
+    changes[name] = sorted({*changes.get(name, ()), int(time) if float(time).is_integer() else time})
+    return {"changes_at": changes}
 
 
 def square(name: str) -> Factor:

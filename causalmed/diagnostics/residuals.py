@@ -1,10 +1,12 @@
 """A fit's residuals, in the form that the score tests take."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from causalmed.core.arrays import Array, square_root
+from causalmed.diagnostics.refit import Refit
 from causalmed.diagnostics.score_tests import PRECISION, Residuals, standardised
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
@@ -16,6 +18,7 @@ from causalmed.models.families.survival import Survival
 from causalmed.models.fitting.conditional import ConditionalEquations
 from causalmed.models.formulas.design import Design
 from causalmed.models.formulas.terms import Formula
+from causalmed.models.table import Table
 
 _MANY_LEVELS = 30
 # In standard errors.
@@ -34,6 +37,19 @@ def by_row(values: Array, fit: LinearFit) -> Array:
 def weights_of(fit: LinearFit) -> Array:
     weights = by_row(fit.row_weights(State()), fit)
     return weights / weights.mean()
+
+
+def clusters_of(table: Table, refit: Refit) -> Array:
+    """The cluster of each of a table's rows, numbered from 0."""
+    clusters = refit.sample.clusters
+    assert clusters is not None
+    return table.cached("clusters", lambda: np.unique(clusters[table.owners], return_inverse=True)[1])
+
+
+def cluster_means(columns: Array, clusters: Array) -> Array:
+    """Each row's cluster's means of these (columns, rows)."""
+    sizes = np.bincount(clusters)
+    return np.array([np.bincount(clusters, column) / sizes for column in columns], columns.dtype)[:, clusters]
 
 
 def own_columns(fit: LinearFit) -> tuple[Array, Array | None]:
@@ -99,30 +115,37 @@ def martingale(fit: LinearFit, until: float) -> tuple[Array, Array]:
     """Each row's events less those that the model expects by this time, and its information."""
     y, theta, family = fit.follow_up, fit.theta(at_fit(fit), {}), fit.family
     assert isinstance(family, Survival)
-    stop = np.minimum(y.time, until)
-    start = np.zeros(len(stop)) if y.entry is None else np.minimum(y.entry, until)
+    entry, stop = np.zeros(len(y.time)) if y.entry is None else np.minimum(y.entry, until), np.minimum(y.time, until)
     events = (y.event > 0) & (y.time <= until)
     if isinstance(fit, HazardFit):
-        baseline = _baseline_while_at_risk(fit, start, stop, events)
-        expected = by_row(fit.family.with_baseline(baseline, theta[0], stop - start), fit)
+        expected = sum(_expected_in_period(fit, theta, *period) for period in pairwise(fit.edges(0, until)))
     else:
-        expected = by_row(family.cumulative_hazard(stop, theta) - family.cumulative_hazard(start, theta), fit)
-    return events - expected, expected if family.link == "log" else (stop - start) / y.time.mean()
+        expected = family.cumulative_hazard(stop, theta) - family.cumulative_hazard(entry, theta)
+    expected = by_row(np.asarray(expected), fit)
+    return events - expected, (stop - entry) / y.time.mean() if family.hazard_differences else expected
 
 
-def _baseline_while_at_risk(fit: HazardFit, start: Array, stop: Array, events: Array) -> Array:
-    strata, total = np.broadcast_to(fit.stratum(fit.table), stop.shape), np.empty(len(stop))
+def _expected_in_period(fit: HazardFit, theta: Theta, opens: float, closes: float) -> Array:
+    y, gain = fit.follow_up, np.empty(fit.table.size)
+    start, stop = (np.clip(time, opens, closes) for time in (0 * y.time if y.entry is None else y.entry, y.time))
+    for rows, times, hazard, spared in fit.table.cached((fit, "baselines"), lambda: list(_baselines(fit))):
+        at_start, at_stop = (hazard[np.searchsorted(times, time[rows], side="right") - 1] for time in (start, stop))
+        gain[rows] = at_stop - at_start - spared * ((y.time[rows] > opens) & (y.time[rows] <= closes))
+    return fit.family.with_baseline(gain, fit.predictor(theta, opens), stop - start)
+
+
+def _baselines(fit: HazardFit) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """For each stratum: its rows, its times, the baseline hazard at those, and how much of it each row is spared."""
+    y, strata = fit.follow_up, np.broadcast_to(fit.stratum(fit.table), fit.table.size)
     for stratum in fit.strata.values():
         rows = np.flatnonzero(strata == stratum)
-        times, position = np.unique(np.concatenate([start[rows], stop[rows]]), return_inverse=True)
-        enters, leaves = position.reshape(2, -1)
+        entries = () if y.entry is None else y.entry[rows]
+        times, position = np.unique(np.concatenate([y.time[rows], entries, fit.change_times, [0]]), return_inverse=True)
         hazard = fit.equations.baseline(fit.estimate, fit.solver.weights, stratum, times)[0]
-        total[rows] = hazard[leaves] - hazard[enters]
-        if fit.family.link == "log" and fit.spec.efron:
-            # By Efron's rule, a tied event is at risk for only part of the step that it shares.
-            tied = np.maximum(np.bincount(leaves, events[rows])[leaves], 1)
-            total[rows] -= events[rows] * (hazard[leaves] - hazard[leaves - 1]) * (tied - 1) / (2 * tied)
-    return total
+        leaves, events = position[: len(rows)], (y.event[rows] > 0) & fit.family.hazard_ratios & fit.spec.efron
+        # By Efron's rule, a tied event is at risk for only part of the step that it shares.
+        tied = np.maximum(np.bincount(leaves, events)[leaves], 1)
+        yield rows, times, hazard, events * (hazard[leaves] - hazard[leaves - 1]) * (tied - 1) / (2 * tied)
 
 
 def stacked(

@@ -2,7 +2,8 @@
 
 Each block is first freed of what the model's own columns explain, so that the test allows for their estimation.
 Its score is then judged against two variances, and the larger p-value stands: the sandwich, which honours
-weights and clusters, and the model's own, which holds when a few rows carry all the information.
+weights and clusters, and the model's own, which holds when a few rows carry all the information. Gross misfit in a
+few rows inflates the sandwich itself, so there the block is fitted, and judged by a jackknife of what it leaves.
 """
 
 from collections.abc import Iterable, Iterator
@@ -22,6 +23,8 @@ PRECISION = np.float32
 _BATCH_CELLS = 2**21
 # A direction with less than this share of a standardised column's variance is one that the model already has.
 _REDUNDANT = 2e-5
+# Misfit is gross with a model-based p-value under this. The jackknife then rests on a few rows, so it has few degrees.
+_GROSS, _JACKKNIFE_FREEDOM = 1e-9, 8
 
 
 class Test(NamedTuple):
@@ -59,6 +62,12 @@ class Residuals:
         return z
 
     @cached_property
+    def leverage(self) -> Array:
+        """Each row's, in the model's own columns."""
+        x, inverse = self._regression
+        return self._working_weights * np.sum(x * (inverse @ x), axis=0)
+
+    @cached_property
     def _working_weights(self) -> Array:
         weights = self.weights * self.information
         return (weights / weights.sum()).astype(PRECISION)
@@ -89,9 +98,10 @@ def standardised(columns: Array) -> Array:
     return centred
 
 
-def score_tests(residuals: Residuals, blocks: Iterable[Array], refit: Refit) -> list[Test]:
-    """A test of each block, which is (columns, rows) and of about unit size."""
-    return [test for batch in _batches(blocks) for test in _test_batch(residuals, batch, refit)]
+def score_tests(residuals: Residuals, blocks: Iterable[Array], refit: Refit, *, refitting: bool = False) -> list[Test]:
+    """A test of each block, which is (columns, rows) and of about unit size. `refitting` allows the jackknife."""
+    refitting = refitting and residuals.earlier_fit is None
+    return [test for batch in _batches(blocks) for test in _test_batch(residuals, batch, refit, refitting=refitting)]
 
 
 def least(tests: Iterable[Test]) -> Test:
@@ -123,7 +133,7 @@ def _batches(blocks: Iterable[Array]) -> Iterator[list[Array]]:
         yield batch
 
 
-def _test_batch(residuals: Residuals, blocks: list[Array], refit: Refit) -> list[Test]:
+def _test_batch(residuals: Residuals, blocks: list[Array], refit: Refit, *, refitting: bool) -> list[Test]:
     weights, information = residuals.weights, residuals.information
     order = sorted(range(len(blocks)), key=lambda k: len(blocks[k]))
     z = residuals.unexplained(np.vstack([blocks[k] for k in order], dtype=PRECISION))
@@ -157,10 +167,29 @@ def _test_batch(residuals: Residuals, blocks: list[Array], refit: Refit) -> list
         by_model, by_sandwich, freedom = _statistics(score, model, sandwich)
         by_model /= dispersion * expected.sum()
         p_values = np.maximum(special.chdtrc(freedom, by_model), hotelling(by_sandwich, freedom, refit.freedom))
+        for k in np.flatnonzero(refitting & (special.chdtrc(freedom, by_model) < _GROSS) & (p_values > _GROSS)):
+            p_values[k] = min(p_values[k], _jackknife(residuals, blocks[members[k]], refit))
         strengths = by_model - freedom * np.log(size)
         tests |= dict(zip(members, map(Test, np.nan_to_num(p_values, nan=1.0), strengths), strict=True))
         start = span.stop
     return [tests[k] for k in range(len(blocks))]
+
+
+def _jackknife(residuals: Residuals, block: Array, refit: Refit) -> float:
+    """The p-value of the block's coefficients after one Newton step, with each residual divided by 1 - its leverage."""
+    weights, information, table = residuals.weights, residuals.information, residuals.table
+    z = residuals.unexplained(block.astype(PRECISION)).astype(float)
+    values, vectors = np.linalg.eigh((z * weights * information) @ z.T)
+    new = values > _REDUNDANT * (weights @ information)
+    z = (vectors[:, new] / np.sqrt(values[new])).T @ z
+    score = z @ (weights * residuals.scores)
+    leverage = weights * information * np.sum(z**2, axis=0)
+    if (clusters := refit.sample.clusters) is not None:
+        leverage = np.bincount(clusters[table.owners], leverage)[clusters[table.owners]]
+    left = (residuals.scores - information * (score @ z)) / np.maximum(1 - leverage - residuals.leverage, 0.01)
+    units = by_unit(z * weights * left, table, refit)
+    statistic = score @ np.linalg.lstsq(units @ units.T, score)[0]
+    return float(hotelling(statistic, len(z), min(refit.freedom, _JACKKNIFE_FREEDOM + len(z))))
 
 
 def _cross_products(rows: Array, blocks: int) -> Array:

@@ -8,7 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from causalmed.core.progress import counted
 from causalmed.diagnostics.balance import balance
+from causalmed.diagnostics.clusters import MEANS, SLOPES, differences_between_clusters, varying_slopes
 from causalmed.diagnostics.counts import count_shape
 from causalmed.diagnostics.evidence import Evidence, not_done
 from causalmed.diagnostics.proportionality import baseline_shape, constant_hazard_effects, proportional_odds
@@ -24,15 +26,19 @@ Check = Callable[[WorkingModel], list[Evidence]]
 
 #: In the order in which their faults are mended, since each takes those before it to be right.
 CHECKS: dict[str, Check] = {
+    MEANS: differences_between_clusters,
     "terms": missing_terms,
     "proportional odds": proportional_odds,
     "baseline hazard": baseline_shape,
     "proportional hazards": constant_hazard_effects,
+    SLOPES: varying_slopes,
     "chance of zero": chance_of_zero,
     "variance": residual_spread,
     "distribution": residual_shape,
     "dispersion": count_shape,
 }
+# Each of these makes the other's test speak, so the stronger goes first.
+_RIVALS = ("terms", "proportional hazards")
 OF_THE_FAMILY = ("distribution", "dispersion", "zeros")
 # After the first rounds, all the terms that still speak are added together.
 _SINGLE_ROUNDS, _MOST_ROUNDS, _MOST_MODELS = 3, 7, 8
@@ -89,8 +95,8 @@ def _labelled(evidence: Evidence, model: WorkingModel) -> Evidence:
 
 @dataclass(frozen=True)
 class Search:
-    #: The p-value below which a check speaks.
-    threshold: float
+    #: Whether some evidence is strong enough, and to be believed.
+    speaks: Callable[[Evidence], bool]
     #: Whether a node may be given another family.
     families: bool = True
 
@@ -125,12 +131,12 @@ class Search:
     def _remedy_models(self, whole: Path, done: set[str]) -> None:
         order, first = whole.refit.graph.order, whole.refit.original.models
         models = sorted(whole.refit.models.values(), key=lambda each: (not each.is_nodes_own, -order.index(each.node)))
-        for model in models:
+        for model in counted(models, "Finding remedies", even_pace=False):
             if model.name in done or not model.linear_fits:
                 continue
             done.add(model.name)
             known = examine(first[model.name]) if model.name in first else None
-            if known is not None and model.is_nodes_own and not any(each.p_value < self.threshold for each in known):
+            if known is not None and model.is_nodes_own and not self._speaking(known):
                 continue
             if len({step.model for step in whole.steps}) >= _MOST_MODELS:
                 whole.unremedied += self._speaking(known or [])
@@ -162,8 +168,7 @@ class Search:
         path, start, given_up = Path(refit), refit.models[name].formula, set[str]()
         for round_ in range(_MOST_ROUNDS):
             model = path.refit.models[name]
-            speaking = ((check, self._speaking(_run(check, model))) for check in CHECKS if check not in given_up)
-            check, found = next(((check, found) for check, found in speaking if found), ("", []))
+            check, found = self._first_to_speak(model, [check for check in CHECKS if check not in given_up])
             if not found:
                 break
             chosen = _together(found) if check == "terms" and round_ >= _SINGLE_ROUNDS else found[:1]
@@ -172,13 +177,23 @@ class Search:
                 path.unremedied += chosen
         return path
 
+    def _first_to_speak(self, model: WorkingModel, checks: Sequence[str]) -> tuple[str, list[Evidence]]:
+        first = next((check for check in checks if self._speaking(_run(check, model))), None)
+        if first is None:
+            return "", []
+        rivals = [check for check in checks if check in _RIVALS] if first in _RIVALS else [first]
+        found = {check: speaking for check in rivals if (speaking := self._speaking(_run(check, model)))}
+        return max(found.items(), key=lambda pair: pair[1][0].strength)
+
     def _advance(self, path: Path, name: str, check: str, chosen: Sequence[Evidence], start: Formula) -> bool:
         """Make the first remedy that can be fitted. One of several families must also silence the check."""
         for remedies in zip(*(each.remedies for each in chosen), strict=True):
             started = [replace(remedy, start=start) for remedy in remedies]
             if (refit := self._fitted(path.refit, started, name)) is None:
                 continue
-            is_one_of_several = list(remedies[0].fields) == ["family"] and len(chosen[0].remedies) > 1
+            is_one_of_several = (
+                list(remedies[0].fields) == ["family"] and len(chosen[0].remedies) > 1 and not remedies[0].change_at
+            )
             if not (is_one_of_several and self._speaking(_run(check, refit.models[name]))):
                 path.refit = refit
                 path.steps += [Step(each, remedy, name) for each, remedy in zip(chosen, started, strict=True)]
@@ -196,7 +211,7 @@ class Search:
         return mended
 
     def _speaking(self, found: Sequence[Evidence]) -> list[Evidence]:
-        speaking = (each for each in found if each.p_value < self.threshold and not each.harmless)
+        speaking = (each for each in found if not each.harmless and self.speaks(each))
         return sorted(speaking, key=lambda each: -each.strength)
 
 

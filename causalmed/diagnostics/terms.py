@@ -13,7 +13,7 @@ from causalmed.core.caching import cached_property
 from causalmed.diagnostics.evidence import Evidence, Points, in_groups
 from causalmed.diagnostics.refit import WorkingModel
 from causalmed.diagnostics.remedies import Remedy, spline, square
-from causalmed.diagnostics.residuals import mean_residuals
+from causalmed.diagnostics.residuals import cluster_means, clusters_of, mean_residuals
 from causalmed.diagnostics.score_tests import PRECISION, Residuals, Test, least, score_tests, standardised
 from causalmed.engine.fits.regression import LinearFit
 from causalmed.models.formulas.design import Design
@@ -30,6 +30,7 @@ _WIDEST_PRODUCT = 24
 # How many columns a model is tested with: this many for each of its own, and never fewer than the least.
 _COLUMNS_PER_COEFFICIENT, _LEAST_COLUMNS, _CHEAP_CELLS = 6, 48, 2**17
 _COLUMNS_PER_TERM = 2
+_ROUNDING = 1e-4
 
 
 class Candidate(NamedTuple):
@@ -92,10 +93,11 @@ class Candidates:
         self.columns, graph = columns, model.refit.graph
         self.terms = [term for term in model.fits[0].spec.formula.terms if term]
         self.present = set(map(frozenset, self.terms))
+        derived = model.refit.derived_columns
         #: The factors of one variable that stand alone as terms, by that variable.
         self.factors: dict[str, list[Factor]] = {}
         for factor, *others in self.terms:
-            if not others and len(factor.variables) == 1:
+            if not others and len(factor.variables) == 1 and min(factor.variables) not in derived:
                 self.factors.setdefault(min(factor.variables), []).append(factor)
         baseline = {node.name for node in graph.confounders}
         self.confounders = [name for name in self.factors if name in baseline]
@@ -174,7 +176,7 @@ class Candidates:
         for exposure in self.exposures:
             for term in self.terms:
                 names = sorted(Formula((term,)).variables)
-                if len(term) == len(names) == 2 and exposure not in names:
+                if len(term) == len(names) == 2 and exposure not in names and self.factors.keys() >= {*names}:
                     yield from self._product((self.factors[exposure][0], *term), (exposure, *names))
 
     def _product(self, term: Term, names: tuple[str, ...]) -> Iterator[Candidate]:
@@ -193,7 +195,7 @@ def missing_terms(model: WorkingModel) -> list[Evidence]:
         return []
     clusters = model.refit.sample.clusters
     sets = [(each, own) for fit, own in zip(fits, columns, strict=True) for each in mean_residuals(fit, clusters)]
-    by_set = [score_tests(each, (c.columns(own) for c in candidates), model.refit) for each, own in sets]
+    by_set = [score_tests(each, _blocks(candidates, own, model), model.refit, refitting=True) for each, own in sets]
     by_check: dict[tuple[str, str], list[tuple[Candidate, Test]]] = {}
     for candidate, *tests in zip(candidates, *by_set, strict=True):
         node = candidate.names[0] if candidate.check == CODE else model.node
@@ -215,9 +217,21 @@ def missing_terms(model: WorkingModel) -> list[Evidence]:
                         test.strength,
                         remark,
                         points=partial(_points, candidate, _without_columns(sets[0][0]), model.node),
+                        variables=candidate.names,
                     )
                 )
     return found
+
+
+def _blocks(candidates: Sequence[Candidate], columns: Columns, model: WorkingModel) -> Iterator[Array]:
+    """Under `variation` a term comes with its cluster means, so only what it adds within clusters counts."""
+    refit = model.refit
+    for block in (candidate.columns(columns) for candidate in candidates):
+        if getattr(refit.options, "variation", None) is None:
+            yield block
+            continue
+        within = block - cluster_means(block, clusters_of(columns.table, refit))
+        yield within if np.abs(within).max() > _ROUNDING else block
 
 
 def _affordable(candidates: Candidates, model: WorkingModel, fit: LinearFit) -> tuple[list[Candidate], bool]:

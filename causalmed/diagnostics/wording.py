@@ -4,18 +4,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from causalmed.diagnostics.consequence import MATTERS, Move
+from causalmed.diagnostics.consequence import MATTERS, Move, Widening
 from causalmed.diagnostics.direct import Disagreement
+from causalmed.diagnostics.outliers import Outliers
+from causalmed.diagnostics.piles import Pile
 from causalmed.diagnostics.refit import Refit
-from causalmed.diagnostics.remedies import Changes, Remedy
+from causalmed.diagnostics.remedies import Changes, Remedy, with_change
 from causalmed.diagnostics.search import OF_THE_FAMILY, Step
 from causalmed.display.numbers import number
+from causalmed.display.words import counted
 from causalmed.options.as_typed import keywords, typed
 from causalmed_graphs.errors import listing
 from causalmed_graphs.verdict import in_words
 
 HARMLESS = "Only the mean of {!r} enters the effects, so this cannot move them."
 EXPLAINED = "It goes away when the other faults that were found are mended."
+UNCONFIRMED = "only the rows that have no gaps show it, as they may if the gaps depend on the values."
+BEHIND_PILE = "the pile of values at the least of {!r} would explain it. Settle that first."
 _MOST_FAULTS = 4
 
 
@@ -63,31 +68,83 @@ def consequence(move: Move, refit: Refit, other_nodes: Sequence[str], largest: M
     return f"{text} With the smaller faults in result.checks, {effect} would move by {errors}."
 
 
+def widening(found: Widening, refit: Refit) -> str:
+    return (
+        f"Mending this makes the standard error of {_effect(found.position, refit)} {found.ratio:.1f} times as large."
+    )
+
+
 def remedy(node: str, remedies: Sequence[Remedy], changes: Changes, refit: Refit) -> str:
     """What to type for one node's remedies, out of all the changes."""
-    sentences = [f"Declare {node!r} as {typed(changes.nodes[node])}."] if node in changes.nodes else []
-    arguments = {key: value for remedy in remedies for key, value in remedy.options.items() if value is not None}
-    if any(remedy.model in changes.formulas for remedy in remedies):
+    declared, sentences = changes.nodes.get(node), []
+    arguments = {key: value for each in remedies for key, value in each.options.items() if value is not None}
+    if any(each.model in changes.formulas for each in remedies):
         arguments["formulas"] = changes.applied_to(refit.options).formulas
+    ending = next((each for each in remedies if each.follow_up_ends is not None), None)
+    if ending is not None and refit.options.horizon is None:
+        sentences.append(f"That is with follow-up ended at {_end(ending, refit):g}, so no one hazard ratio holds.")
+        sentences.append("Ask instead for the risk by some time, such as the one below.")
+        assert ending.change_at is not None
+        declared = declared or refit.study.graph[node]
+        declared = declared.replace(**with_change(declared, *ending.change_at))
+        arguments["horizon"] = _late_time(refit)
+    if declared is not None:
+        sentences.append(f"Declare {node!r} as {typed(declared)}.")
     if arguments:
-        dropped = [f"`{key}`" for remedy in remedies for key, value in remedy.options.items() if value is None]
+        dropped = [f"`{key}`" for each in remedies for key, value in each.options.items() if value is None]
         without = f", without {in_words(dropped)}" if dropped else ""
         sentences.append(f"Give estimate() {keywords(arguments)}{without}.")
-    if any(remedy.follow_up_ends is not None for remedy in remedies):
-        sentences.append(_ending_follow_up(changes, refit))
+    if ending is not None and refit.options.horizon is not None:
+        sentences.append(_ending_follow_up(_end(ending, refit), refit))
     return " ".join(sentences)
 
 
-def _ending_follow_up(changes: Changes, refit: Refit) -> str:
-    time, event, end = refit.graph.outcome.name, refit.graph.outcome.event, f"{changes.follow_up_ends:g}"
-    how = f"where {time} > {end}, set {event} to censored and {time} to {end}"
-    if refit.options.horizon is None:
-        return (
-            f"That is with follow-up ended at {end}, so no one hazard ratio holds. Give estimate() a horizon, such as "
-            f"horizon={end}, and end follow-up there: {how}."
-        )
-    others = " Do the same for each other horizon." if len(refit.options.horizon) > 1 else ""
+def _end(ending: Remedy, refit: Refit) -> float:
+    return (ending.follow_up_ends or 0) + refit.origin
+
+
+def _late_time(refit: Refit) -> float:
+    """A round time by which most of the events have happened."""
+    outcome, columns = refit.graph.outcome, refit.sample.table.columns
+    assert outcome.event is not None
+    return float(f"{np.quantile(columns[outcome.name][columns[outcome.event] > 0], 0.75) + refit.origin:.2g}")
+
+
+def _ending_follow_up(end: float, refit: Refit) -> str:
+    time, event = refit.graph.outcome.name, refit.graph.outcome.event
+    how = f"where {time} > {end:g}, set {event} to censored and {time} to {end:g}"
+    others = " Do the same for each other horizon." if len(refit.horizons) > 1 else ""
     return f"End follow-up at the horizon, so that later events do not shape the fit: {how}.{others}"
+
+
+def pile(found: Pile, refit: Refit, as_true: Remedy | None = None, move: Move | None = None) -> str:
+    """The two things that a pile may be, with what to type for each."""
+    name, value = found.node, f"{found.value:g}"
+    limited = typed(
+        refit.study.graph[name].replace(detection_limit=int(found.value) if found.value.is_integer() else found.value)
+    )
+    sentences = [
+        f"{name!r} is {value}, its least value, in {found.share:.0%} of the rows. If that stands for anything under a "
+        f"detection limit, the effects are biased: give it as {limited}, with the limit itself if that is higher."
+    ]
+    if as_true is not None:
+        sentences.append(f"If those values are truly {value}, its model should allow for them.")
+        if move is not None and move.shift >= MATTERS:
+            sentences.append(consequence(move, refit, [], move))
+        sentences.append(remedy(name, [as_true], refit.changes([as_true]), refit))
+    return " ".join(sentences)
+
+
+def outliers(found: Outliers) -> str:
+    rows, move, refit = counted(len(found.rows), "row"), found.move, found.within
+    what = f"The value of {listing(found.columns, 'or')}" if found.columns else "The influence on the effects"
+    estimate = refit.over().estimates[move.position]
+    before, after = (_value(each, move.position, refit) for each in (estimate, estimate + move.change))
+    return (
+        f"{what} is far from all the others in {rows}. Leaving {'it' if len(found.rows) == 1 else 'them'} out "
+        f"moves {_effect(move.position, refit)} by {_errors(move.shift)}, from {before} to {after}. Look there for a "
+        "mistake, such as a slipped decimal point, and correct it. If there is none, report the effects both ways."
+    )
 
 
 def disagreement(found: Disagreement, refit: Refit) -> str:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -9,12 +11,13 @@ import numpy as np
 from causalmed.core.arrays import Array
 from causalmed.engine.compile.context import Context
 from causalmed.engine.compile.outcome_targets import check_horizon
-from causalmed.engine.expressions.quantities import Computed, Quantity, Scope
+from causalmed.engine.expressions.quantities import Computed, Quantity, Scope, as_quantity
 from causalmed.engine.fits.hazards import Baseline, HazardFit
 from causalmed.engine.fits.incidence import Incidence, Stretches
 from causalmed.engine.fits.predictions import Given, Model, Prediction
 from causalmed.engine.fits.targets import Mean, Target
 from causalmed.models.families.base import FollowUp, Theta
+from causalmed_graphs.errors import OptionError
 
 T = TypeVar("T")
 
@@ -55,7 +58,7 @@ class HazardModel(Model):
         Returns:
             A quantity for each time, or for each group.
         """
-        fit = self._hazard
+        fit = self._with_constant_coefficients()
         step = (
             Baseline(fit, times) if starts is None or shares is None else _GroupedBaseline(fit, times, starts, shares)
         )
@@ -73,9 +76,14 @@ class HazardModel(Model):
         Returns:
             Each row's chance.
         """
-        before, after = self._once(("baseline", start, end), lambda: self.baseline(np.array([start, end])))
-        parts = (after - before, self._linear_predictor(given), end - start)
-        return Computed(self._risk, parts, "risk({}, {}, {})")
+        fit, hazard = self._hazard, as_quantity(0)
+        edges = fit.edges(start, end)
+        step = self._once(("baseline", start, end), lambda: Baseline(fit, edges))
+        for k, (opens, closes) in enumerate(pairwise(edges)):
+            gain, eta = _BaselineValue(step, k + 1) - _BaselineValue(step, k), self._linear_predictor(given, opens)
+            within = Computed(fit.family.with_baseline, (gain, eta, closes - opens), "hazard({}, {}, {})")
+            hazard = hazard + within if k else within
+        return Computed(_risk, (hazard,), "risk({})")
 
     def incidence(
         self,
@@ -104,25 +112,50 @@ class HazardModel(Model):
         """
         key = ("stretches", competing._hazard, start, end, stretches)
         cut = self._once(key, lambda: Stretches.between(self._hazard, competing._hazard, start, end, stretches))
-        predictors = self._linear_predictor(given), competing._linear_predictor(competing_given)
+        predictors = self._in_each_period(given), competing._in_each_period(competing_given)
         return Incidence(cut, *predictors, time_lost=time_lost)
 
-    def _risk(self, gain: Array, eta: Array, width: Array) -> Array:
-        return -np.expm1(-self._hazard.family.with_baseline(gain, eta, width))
+    def predict(self, given: Given | None = None) -> Quantity:
+        """The relative hazard, or the hazard less its baseline.
 
-    def _linear_predictor(self, given: Given | None) -> Quantity:
-        return Prediction(self._hazard, given, _LinearPredictor())
+        Args:
+            given: Values to set some of its variables to. The others keep each row's own.
+
+        Returns:
+            A quantity with a value for each row.
+        """
+        self._with_constant_coefficients()
+        return super().predict(given)
+
+    def _with_constant_coefficients(self) -> HazardFit:
+        if self._hazard.spec.changes:
+            raise OptionError(
+                f"This analysis needs one relative hazard of {self.variable!r} for the whole follow-up, so it cannot "
+                "follow `changes_at`. Remove that; or, unless a mediator is an event time, give a `horizon`."
+            )
+        return self._hazard
+
+    def _in_each_period(self, given: Given | None) -> list[Quantity]:
+        return [self._linear_predictor(given, start) for start in (0, *self._hazard.change_times)]
+
+    def _linear_predictor(self, given: Given | None, time: float) -> Quantity:
+        return Prediction(self._hazard, given, _LinearPredictor(self._hazard.period(time)))
 
     def _once(self, key: Hashable, make: Callable[[], T]) -> T:
         return self._context.once((self._hazard, key), make)
 
 
+def _risk(hazard: Array) -> Array:
+    return -np.expm1(-hazard)
+
+
 @dataclass(frozen=True)
 class _LinearPredictor(Target):
+    period: int
     template = "η[{}{}]"
 
     def __call__(self, theta: Theta, scope: Scope) -> Array:
-        return theta[0]
+        return reduce(np.add, theta[: self.period + 1])
 
 
 class _BaselineValue(Quantity):

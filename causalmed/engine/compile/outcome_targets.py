@@ -1,6 +1,7 @@
 """The measure of the outcome that an analysis compares, and the scales that suit it."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -57,15 +58,17 @@ def outcome_target(context: Context, question: Question, fit: Fit) -> Target:
     family, horizon = fit.family, question.horizon
     if isinstance(family, Survival) and horizon is not None:
         check_horizon(fit, horizon)
-        if context.options.measure == "rmst":
-            table = None
-            if isinstance(fit, HazardFit):
-                table = context.once(("rmst", fit, horizon), lambda: RestrictedMeans(fit, horizon))
-            return RestrictedMean(family, horizon, table)
-        baseline = None
+        is_mean = context.options.measure == "rmst"
         if isinstance(fit, HazardFit):
-            baseline = context.once(("baseline", fit, horizon), lambda: Baseline(fit, np.array([horizon])))
-        return Risk(family, horizon, baseline)
+            make = _restricted_mean if is_mean else _risk
+            return context.once((make, fit, horizon), lambda: make(fit, horizon))
+        return RestrictedMean(family, horizon) if is_mean else Risk(family, horizon, None)
+    if fit.spec.changes:
+        raise refusal(
+            f"With `changes_at`, {fit.spec.variable.name!r} has no single hazard ratio. Give a `horizon`, for effects "
+            "on the risk by that time.",
+            "horizon",
+        )
     if isinstance(fit, HazardFit) and fit.spec.strata:
         last = np.array([_last_follow_up(fit.follow_up.time, fit.stratum(fit.table))])
         return StratifiedHazard(context.once(("baseline", fit), lambda: Baseline(fit, last)))
@@ -76,6 +79,16 @@ def outcome_target(context: Context, question: Question, fit: Fit) -> Target:
     if context.graph.outcome.at_least is not None:
         return AtLeast(family, int(question.level))
     return LevelProbability(family, int(question.level))
+
+
+def _risk(fit: HazardFit, horizon: float) -> Target:
+    return Risk(fit.family, horizon, Baseline(fit, fit.edges(0, horizon)[1:]))
+
+
+def _restricted_mean(fit: HazardFit, horizon: float) -> Target:
+    edges = fit.edges(0, horizon)
+    tables = tuple(RestrictedMeans(fit, start, end) for start, end in pairwise(edges))
+    return RestrictedMean(fit.family, horizon, tables, Baseline(fit, edges[1:-1]) if len(tables) > 1 else None)
 
 
 def _last_follow_up(time: Array, stratum: Array) -> float:

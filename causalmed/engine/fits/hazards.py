@@ -12,13 +12,15 @@ from causalmed.core.tracing import untraced
 from causalmed.engine.expressions.steps import State, Step
 from causalmed.engine.fits.regression import Regression
 from causalmed.engine.fits.specification import Specification
+from causalmed.models.families.base import FollowUp, Theta
 from causalmed.models.families.survival import Semiparametric
 from causalmed.models.fitting.aalen import AalenEquations
 from causalmed.models.fitting.cox import CoxEquations
+from causalmed.models.fitting.episodes import EpisodeEquations
 from causalmed.models.fitting.risk_sets import HazardEquations
 from causalmed.models.fitting.whitening import whiten
 from causalmed.models.formulas.terms import Formula
-from causalmed.models.matrices import without_first_column
+from causalmed.models.matrices import Matrix, without_first_column
 from causalmed.models.table import Table
 from causalmed_graphs.errors import DataError, OptionError, listing
 
@@ -27,34 +29,56 @@ class HazardFit(Regression):
     """The design keeps an intercept, which only centres the linear predictor."""
 
     family: Semiparametric
+    #: The times at which its coefficients change. They part the follow-up into periods.
+    change_times: Array = np.zeros(0)
 
     def __init__(self, spec: Specification) -> None:
         terms = [term for term in spec.formula.terms if Formula((term,)).variables - set(spec.strata)]
         super().__init__(replace(spec, formula=Formula(tuple(dict.fromkeys([(), *terms])))))
-        if spec.offset is not None and self.family.link != "log":
+        if spec.offset is not None and not self.family.hazard_ratios:
             raise OptionError(f"The {self.family} model {spec.name!r} takes no offset. Remove it, or use coxph.")
 
-    def _equations(self) -> HazardEquations:
-        x, offset = self.design.compact(self.table), self.offset()
+    def _equations(self) -> HazardEquations | EpisodeEquations:
+        x = self.design.compact(self.table)
         if (events := int(self.follow_up.event.sum())) < x.shape[1]:
             raise DataError(
                 f"The model {self.spec.name!r} has {x.shape[1] - 1} coefficients but only {events} events. "
                 "Use fewer terms, or more data."
             )
         z, basis = whiten(x, self.design.names, self.spec.name)
-        z, self._basis = without_first_column(z), basis[:, 1:]
+        self._basis = basis[:, 1:]
+        return self._hazard_equations(without_first_column(z), self.follow_up, slice(None))
+
+    def _hazard_equations(self, z: Matrix, y: FollowUp, rows: Array | slice) -> HazardEquations:
+        """The equations of these of the table's rows."""
         strata = self.stratum(self.table) if self.spec.strata else None
-        if self.family.link == "log":
-            return CoxEquations(z, self.follow_up, offset, strata, efron=self.spec.efron, owners=self.table.rows)
-        return AalenEquations(z, self.follow_up, strata)
+        strata, offset, owners = (
+            None if each is None else each[rows] for each in (strata, self.offset(), self.table.rows)
+        )
+        if self.family.hazard_ratios:
+            return CoxEquations(z, y, offset, strata, efron=self.spec.efron, owners=owners)
+        return AalenEquations(z, y, strata)
 
     @property
-    def equations(self) -> HazardEquations:
-        assert isinstance(self.solver.equations, HazardEquations)
+    def equations(self) -> HazardEquations | EpisodeEquations:
+        assert isinstance(self.solver.equations, HazardEquations | EpisodeEquations)
         return self.solver.equations
 
     def parameters(self, solution: Array) -> Mapping[str, Array]:
-        return {name: value for name, value in super().parameters(solution).items() if name != "Intercept"}
+        centring = {f"{prefix}Intercept" for prefix in self.prefixes}
+        return {name: value for name, value in super().parameters(solution).items() if name not in centring}
+
+    def edges(self, start: float, end: float) -> Array:
+        """These two times, and those between them at which a coefficient changes."""
+        return np.array([start, *(time for time in self.change_times if start < time < end), end], dtype=float)
+
+    def period(self, time: float) -> int:
+        """The period that runs on from this time."""
+        return int(np.searchsorted(self.change_times, time, side="right"))
+
+    def predictor(self, theta: Theta, time: float) -> Array:
+        """The linear predictor from just after this time."""
+        return reduce(np.add, theta[: self.period(time) + 1])
 
     @cached_property
     def strata(self) -> dict[tuple[float, ...], int]:
@@ -107,10 +131,13 @@ class Baseline(Step):
         values, stratum = solution.reshape(len(solution), len(self.fit.strata), -1), self.fit.stratum(table)
         return (values[:, stratum, k] for k in range(values.shape[2]))
 
-    def at(self, time: float, state: State, table: Table) -> Array:
-        """Its value at one of its times, for each row's stratum."""
-        position = self.times.tolist().index(time)
-        return state.of(self)[:, self.fit.stratum(table) * len(self.times) + position]
+    def hazards(self, theta: Theta, state: State, table: Table) -> Iterator[Array]:
+        """Each row's cumulative hazard from each of its times back to the one before, or to 0."""
+        fit, start, before = self.fit, 0.0, None
+        for end, baseline in zip(self.times, self.by_row(state, table), strict=True):
+            gain = baseline if before is None else baseline - before
+            yield fit.family.with_baseline(gain, fit.predictor(theta, start), end - start)
+            start, before = end, baseline
 
     @cached_property
     def _fitted_hazards(self) -> list[Array]:
@@ -145,35 +172,35 @@ class Baseline(Step):
 
 
 class RestrictedMeans(Baseline):
-    """The restricted mean survival time, tabulated by linear predictor, so that a row only looks its own up."""
+    """The mean time survived in one period by those who start it, tabulated by linear predictor for rows to look up."""
 
     _REACH, _SPACING = 14, 0.125
 
-    def __init__(self, fit: HazardFit, horizon: float) -> None:
+    def __init__(self, fit: HazardFit, start: float, end: float) -> None:
         y = fit.follow_up
         # A Cox baseline only steps at the events. An additive one also slopes between them.
-        smooth = np.linspace(0, horizon, 2 if fit.family.link == "log" else 1000)
-        cuts = np.union1d(y.time[(y.event > 0) & (y.time < horizon)], smooth)
-        super().__init__(fit, (cuts[1:] + cuts[:-1]) / 2)
-        self.horizon, self._widths = horizon, np.diff(cuts)
+        smooth = np.linspace(start, end, 2 if fit.family.hazard_ratios else 1000)
+        cuts = np.union1d(y.time[(y.event > 0) & (y.time > start) & (y.time < end)], smooth)
+        super().__init__(fit, np.append(start, (cuts[1:] + cuts[:-1]) / 2))
+        self.start, self._widths = start, np.diff(cuts)
 
     @cached_property
     def _grid(self) -> Array:
         steps = np.arange(-self._REACH, self._REACH + self._SPACING, self._SPACING)
-        if self.fit.family.link != "log":
-            return steps / self.horizon
-        return steps - np.log(max(hazard.max() for hazard in self._fitted_hazards))
+        if self.fit.family.hazard_differences:
+            return steps / self._widths.sum()
+        return steps - np.log(max(1e-12, *(np.ptp(hazard) for hazard in self._fitted_hazards)))
 
     def _survival(self, hazard: Array, eta: Array) -> Array:
-        return np.exp(-self.fit.family.with_baseline(hazard, eta, self.times))
+        return np.exp(-self.fit.family.with_baseline(hazard[:, 1:] - hazard[:, :1], eta, self.times[1:] - self.start))
 
     def _summary(self, hazard: Array) -> Array:
         return np.column_stack([self._survival(hazard, eta) @ self._widths for eta in self._grid])
 
     def _slopes(self, hazard: Array) -> Array:
         eta, family = self._grid[:, None], self.fit.family
-        rate = family.with_baseline(np.ones(1), eta, 0)
-        return (-self._survival(hazard, eta) * rate * self._widths).T
+        slopes = (-self._survival(hazard, eta) * family.with_baseline(np.ones(1), eta, 0) * self._widths).T
+        return np.vstack([-slopes.sum(axis=0), slopes])
 
     def look_up(self, state: State, eta: Array, stratum: Array) -> Array:
         """Cubic interpolation in the table."""

@@ -38,17 +38,18 @@ class Stretches:
 
     @classmethod
     def between(cls, event: HazardFit, competing: HazardFit, start: float, end: float, count: int) -> "Stretches":
-        """At most `count` stretches, none of which is long or holds many events."""
+        """About `count` stretches, none of which is long, holds many events, or spans a change of coefficients."""
         both = np.concatenate([_event_times(fit, start, end) for fit in (event, competing)])
-        times, ties = np.unique(np.append(both, end), return_counts=True)
+        edges = np.union1d(*(fit.edges(start, end)[1:] for fit in (event, competing)))
+        times, ties = np.unique(np.append(both, edges), return_counts=True)
         progress = (np.cumsum(ties) / ties.sum() + (times - start) / (end - start)) / 2
-        closes = np.diff(np.ceil(np.round(progress * count, 9)), append=np.inf) > 0
+        closes = (np.diff(np.ceil(np.round(progress * count, 9)), append=np.inf) > 0) | np.isin(times, edges)
         cuts, times = np.append(start, times[closes]), np.append(start, times)
         own, other = (_baselines(fit, times) for fit in (event, competing))
         ends = np.searchsorted(times, cuts)
         # An additive baseline also slopes between events, so only what it gains at an event says when events happen.
         jumps = (
-            np.diff(own, axis=1) if event.family.link == "log" else own[:, 1:] - _baselines(event, _before(times[1:]))
+            np.diff(own, axis=1) if event.family.hazard_ratios else own[:, 1:] - _baselines(event, _before(times[1:]))
         )
         shapes = [_shape(times[a + 1 : b + 1], jumps[:, a:b], other[:, a : b + 1]) for a, b in pairwise(ends)]
         return cls(Baseline(event, cuts), Baseline(competing, cuts), shapes)
@@ -94,10 +95,12 @@ def first_in_stretch(own: Array, other: Array, lead: Array) -> Array:
 class Incidence(Quantity):
     """The chance of the event first, for those free of both at the start; or the time lost to it by the end."""
 
-    def __init__(self, stretches: Stretches, event: Quantity, competing: Quantity, *, time_lost: bool) -> None:
-        """`event` and `competing` are the two models' linear predictors."""
-        self._stretches, self._time_lost = stretches, time_lost
-        self.parts, self.steps = (event, competing), (stretches.event, stretches.competing)
+    def __init__(
+        self, stretches: Stretches, event: Sequence[Quantity], competing: Sequence[Quantity], *, time_lost: bool
+    ) -> None:
+        """`event` and `competing` are the two models' linear predictors, in each of their periods."""
+        self._stretches, self._time_lost, self._periods = stretches, time_lost, len(event)
+        self.parts, self.steps = (*event, *competing), (stretches.event, stretches.competing)
 
     @property
     def key(self) -> Hashable:
@@ -105,13 +108,14 @@ class Incidence(Quantity):
 
     def compute(self, scope: Scope) -> Array:
         event, competing = self._stretches.event, self._stretches.competing
-        eta, competing_ratio = self.parts[0].value(scope), np.exp(self.parts[1].value(scope))
-        ratio = np.exp(eta) if event.fit.family.link == "log" else None
+        etas = [part.value(scope) for part in self.parts]
+        ratios = [np.exp(eta) for eta in etas]
         stratum, free, total = event.fit.stratum(scope.table), np.ones(()), np.zeros(())
         gains = (_gains(step, scope) for step in (event, competing))
-        for shape, width, own, other in zip(self._stretches.shapes, np.diff(event.times), *gains, strict=True):
-            own = event.fit.family.with_baseline(own, eta, width) if ratio is None else own * ratio
-            other = other * competing_ratio
+        for shape, (start, end), own, other in zip(self._stretches.shapes, pairwise(event.times), *gains, strict=True):
+            family, period = event.fit.family, event.fit.period(start)
+            own = own * ratios[period] if family.hazard_ratios else family.with_baseline(own, etas[period], end - start)
+            other = other * ratios[self._periods + competing.fit.period(start)]
             chance = free * first_in_stretch(own, other, shape.lead[stratum])
             if self._time_lost:
                 when = shape.time[stratum] - shape.reach[stratum] * np.tanh((own + other) / 6)
@@ -120,7 +124,8 @@ class Incidence(Quantity):
         return total
 
     def __repr__(self) -> str:
-        return f"{'time lost' if self._time_lost else 'cumulative incidence'}({self.parts[0]}, {self.parts[1]})"
+        name = "time lost" if self._time_lost else "cumulative incidence"
+        return f"{name}({self.parts[0]}, {self.parts[self._periods]})"
 
 
 def _gains(baseline: Baseline, scope: Scope) -> list[Array]:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from math import prod
 
 import numpy as np
@@ -153,7 +154,7 @@ class StratifiedHazard(Target):
 
 @dataclass(frozen=True)
 class Risk(Target):
-    """The risk of the event by the horizon. A model with a free baseline needs that step, at that time."""
+    """The risk of the event by the horizon. A model with a free baseline needs it at each period's end."""
 
     family: Survival
     horizon: float
@@ -168,15 +169,17 @@ class Risk(Target):
     def __call__(self, theta: Theta, scope: Scope) -> Array:
         if self.baseline is None:
             return -np.expm1(-self.family.cumulative_hazard(self.horizon, theta))
-        baseline = self.baseline.at(self.horizon, scope.state, scope.table)
-        return -np.expm1(-self.baseline.fit.family.with_baseline(baseline, theta[0], self.horizon))
+        return -np.expm1(-reduce(np.add, self.baseline.hazards(theta, scope.state, scope.table)))
 
 
 @dataclass(frozen=True)
 class RestrictedMean(Target):
+    """A model with a free baseline needs a table for each period, and its baseline at the start of the later ones."""
+
     family: Survival
     horizon: float
-    table: RestrictedMeans | None
+    tables: tuple[RestrictedMeans, ...] = ()
+    baseline: Baseline | None = None
     template = "restricted mean[{}{}]"
 
     @property
@@ -185,9 +188,15 @@ class RestrictedMean(Target):
 
     @property
     def steps(self) -> tuple[Step, ...]:
-        return (self.table,) if self.table else ()
+        return (*self.tables, self.baseline) if self.baseline else self.tables
 
     def __call__(self, theta: Theta, scope: Scope) -> Array:
-        if self.table is None:
+        if not self.tables:
             return self.family.restricted_mean(self.horizon, theta)
-        return self.table.look_up(scope.state, theta[0], self.table.fit.stratum(scope.table))
+        fit = self.tables[0].fit
+        stratum = fit.stratum(scope.table)
+        *earlier, mean = (each.look_up(scope.state, fit.predictor(theta, each.start), stratum) for each in self.tables)
+        hazards = list(self.baseline.hazards(theta, scope.state, scope.table)) if self.baseline else []
+        for within, hazard in zip(reversed(earlier), reversed(hazards), strict=True):
+            mean = within + np.exp(-hazard) * mean
+        return mean

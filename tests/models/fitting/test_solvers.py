@@ -74,7 +74,7 @@ def steps_of(case):
     _, fit = fitted(case)
     steps = list(fit.distribution_steps)
     if case.split()[0] in ("coxph", "aalen"):
-        steps += [Baseline(fit, np.array([7.0, 12.0, 31.0])), RestrictedMeans(fit, 31)]
+        steps += [Baseline(fit, np.array([7.0, 12.0, 31.0])), RestrictedMeans(fit, 0, 31)]
     return steps
 
 

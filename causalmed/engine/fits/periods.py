@@ -1,0 +1,114 @@
+"""A hazard model whose coefficients change at stated times (Therneau and Grambsch 2000, chapter 6).
+
+Its `theta` is the first period's linear predictor, and then what each of the times adds to it.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from causalmed.core.arrays import Array
+from causalmed.core.caching import cached_property
+from causalmed.engine.fits.hazards import HazardFit
+from causalmed.engine.fits.specification import Specification
+from causalmed.models.fitting.episodes import EpisodeEquations, Episodes, cut
+from causalmed.models.fitting.whitening import whiten
+from causalmed.models.formulas.design import Design
+from causalmed.models.formulas.terms import Formula
+from causalmed_graphs.errors import DataError, GraphError, suggest
+from causalmed_graphs.graph import Graph
+
+
+def with_changes(spec: Specification, graph: Graph, landmark: float | None) -> Specification:
+    """The specification with its node's `changes_at`, for the variables that it has, and on its table's clock."""
+    is_node = spec.variable.name in graph
+    declared: Mapping[str, Sequence[float]] = (is_node and getattr(graph[spec.variable.name], "changes_at", None)) or {}
+    if not declared or spec.event is None:
+        return replace(spec, changes=())
+    _check(spec, declared, graph)
+    variables, origin = spec.formula.variables - set(spec.strata), landmark or 0
+    declared = {name: tuple(time - origin for time in times if time > origin) for name, times in declared.items()}
+    changes = {name: times for name, times in declared.items() if name in variables}
+    baseline = {each.name for each in graph.confounders}
+    if any(name not in variables for name in declared.keys() - baseline) or variables - set(graph.order):
+        # Where a model leaves the mediators out, whatever stands for the exposure carries their changes.
+        times = tuple(sorted({time for name in declared.keys() - baseline for time in declared[name]}))
+        changes |= dict.fromkeys(sorted(variables - baseline), times)
+    return replace(spec, changes=tuple((name, times) for name, times in changes.items() if times))
+
+
+def _check(spec: Specification, declared: Mapping[str, Sequence[float]], graph: Graph) -> None:
+    node = spec.variable.name
+    if not spec.family.free_baseline:
+        raise GraphError(
+            f"{node!r} has `changes_at`, which its family {spec.family} cannot follow. Give it family='coxph'."
+        )
+    causes = [name for name in graph.regressors(node) if name not in spec.strata]
+    for name in declared:
+        if name not in causes:
+            raise GraphError(
+                f"`changes_at` of {node!r} names {name!r}, which has no coefficient in its model. "
+                f"{suggest(name, causes)}"
+            )
+
+
+def hazard_fit(spec: Specification) -> HazardFit:
+    return ChangingHazardFit(spec) if spec.changes else HazardFit(spec)
+
+
+class ChangingHazardFit(HazardFit):
+    """Each term that holds a changing variable gains a coefficient at each of that variable's times."""
+
+    def __init__(self, spec: Specification) -> None:
+        super().__init__(spec)
+        self.change_times = np.unique([time for _, times in spec.changes for time in times])
+
+    @cached_property
+    def designs(self) -> list[Design]:
+        return [self.design, *map(self._design_after, self.change_times)]
+
+    def _design_after(self, time: float) -> Design:
+        formula, changing = self.spec.formula, {name for name, times in self.spec.changes if time in times}
+        terms = [term for term in formula.terms if Formula((term,)).variables & changing]
+        return Design(Formula(((), *terms)), self.table, absorbed=formula.variables - changing)
+
+    @cached_property
+    def prefixes(self) -> list[str]:
+        return ["", *(f"change after {time:g}: " for time in self.change_times)]
+
+    @cached_property
+    def episodes(self) -> Episodes:
+        return cut(self.follow_up, self.change_times)
+
+    def _equations(self) -> EpisodeEquations:
+        row, period, y = self.episodes
+        self._check_events()
+        blocks = [
+            design.matrix(self.table)[row, : len(design.names)] * (period >= k)[:, None]
+            for k, design in enumerate(self.designs)
+        ]
+        names = [prefix + name for prefix, each in zip(self.prefixes, self.designs, strict=True) for name in each.names]
+        # The intercepts come first, so that they centre each period's columns. The baseline hazard stands for them.
+        order = np.argsort([name != "Intercept" for design in self.designs for name in design.names], kind="stable")
+        z, basis = whiten(np.hstack(blocks)[:, order], [names[k] for k in order], self.spec.name)
+        self._basis = basis[np.argsort(order), len(blocks) :]
+        return EpisodeEquations(self._hazard_equations(z[:, len(blocks) :], y, row), row)
+
+    def _check_events(self) -> None:
+        _, period, y = self.episodes
+        events = np.bincount(period, y.event > 0, len(self.designs))
+        for (start, end), count, design in zip(
+            pairwise([0, *self.change_times, np.inf]), events, self.designs, strict=True
+        ):
+            if count < len(design.names):
+                when = f"after {start:g}" if np.isinf(end) else f"between {start:g} and {end:g}"
+                raise DataError(
+                    f"The model {self.spec.name!r} has only {count:.0f} events {when}, too few for coefficients of "
+                    "their own. Give `changes_at` fewer or other times, in the units of the follow-up."
+                )
+
+    def unpack(self, solution: Array) -> tuple[list[Array], list[Array]]:
+        coefficients, ends = solution @ self._basis.T, np.cumsum([len(design.names) for design in self.designs])
+        return [coefficients[:, start:end] for start, end in pairwise([0, *ends])], []
