@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from causalmed.core.arrays import Array
-from causalmed.core.notices import note, warn
+from causalmed.core.notices import note
 from causalmed.data.dates import is_date, refuse_dates
 from causalmed.data.frames import in_rows
 from causalmed.data.labels import as_codes, note_codes, value_labels
 from causalmed.data.missing_codes import missing_code_advice
+from causalmed.data.spellings import check_spellings
 from causalmed.models.families.base import Family
 from causalmed.models.families.catalogue import family_named, family_of
 from causalmed.models.families.learners import Classifier
@@ -236,19 +237,7 @@ def _check_levels(node: Node, family: Family | None, column: pd.Series, levels: 
             f"{node.name!r} has {len(levels):,} categories in {len(column):,} rows, so it looks like an identifier. "
             "Remove it, group its values, or name it as the design's `cluster`."
         )
-    counts = column.value_counts()
-    if len(column) >= 100 and (lone := [v for v in counts.index[counts == 1] if isinstance(v, str)]):
-        warn(
-            f"{node.name!r} is {listing(lone, 'or', most=5)} in a single row, which makes a category of its own. "
-            "If that is a slip, correct it; otherwise merge it with another."
-        )
-    spellings: dict[str, Level] = {}
-    for level in levels:
-        if (other := spellings.setdefault(str(level).strip().casefold(), level)) != level:
-            warn(
-                f"{node.name!r} has both {other!r} and {level!r}, which count as different categories. "
-                "If they are the same one, spell them alike."
-            )
+    check_spellings(node.name, column, is_declared=getattr(node, "levels", None) is not None)
 
 
 def _order(
@@ -266,7 +255,7 @@ def _order(
         if unlisted := [levels[k] for k in order if k not in found]:
             raise DataError(f"The column {node.name!r} holds {listing(unlisted)}. Add that to its `levels`.")
         if absent := [level for level, k in zip(declared, found, strict=True) if k is None]:
-            warn(f"No row of {node.name!r} is {listing(absent, 'or')}, so that is left out of its levels.")
+            note(f"No row of {node.name!r} is {listing(absent, 'or')}, so that is left out of its levels.")
         order = list(dict.fromkeys(k for k in found if k is not None))
     elif ordered and text and not getattr(column.dtype, "ordered", False) and not labels:
         raise DataError(

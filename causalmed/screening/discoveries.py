@@ -6,11 +6,14 @@ kind, gives the number of false discoveries to expect at t.
 """
 
 import numpy as np
+from scipy import special
 
 from causalmed.core.arrays import Array
 
 # Storey's λ: a p-value above it is taken to come from a null.
 _CUT = 0.5
+# The inflation that is put down to real associations, and the fewest candidates of which most should be null.
+_TOLERATED, _FEWEST_FOR_INFLATION = 1.2, 100
 
 
 class CompositeNull:
@@ -55,3 +58,14 @@ class CompositeNull:
         thresholds = np.logspace(-12, 0, 600)
         counts = np.maximum.accumulate(self.expected(thresholds))
         return np.exp(np.interp(np.log(np.arange(self._count) + 0.5), np.log(counts), np.log(thresholds)))
+
+
+def inflation(p_values: Array) -> float:
+    """The genomic inflation factor: the median χ² statistic over that of null tests (Devlin and Roeder 1999)."""
+    return float(special.chdtri(1, max(np.median(p_values), 1e-300)) / special.chdtri(1, 0.5))
+
+
+def is_inflated(p_values: Array) -> bool:
+    """Whether the factor is further above 1 than chance, or a modest share of real associations, would put it."""
+    standard_error = 2.33 / np.sqrt(len(p_values))
+    return len(p_values) >= _FEWEST_FOR_INFLATION and inflation(p_values) > _TOLERATED + 4 * standard_error

@@ -13,11 +13,11 @@ from causalmed.files.tables import read_table
 from causalmed.missing.tables import complete_tables
 from causalmed.options.analysis import Options
 from causalmed.recommend.compilation import situation_of
-from causalmed.recommend.concerns import concerns
+from causalmed.recommend.concerns import COMMON, sample_concerns
 from causalmed.recommend.situation import sample_of
 from causalmed.screening.associations import ExposureEffect, OutcomeEffect
 from causalmed.screening.candidates import Candidates, candidates_of
-from causalmed.screening.discoveries import CompositeNull
+from causalmed.screening.discoveries import CompositeNull, inflation, is_inflated
 from causalmed.screening.models import check_can_screen, exposure_effect, outcome_effect
 from causalmed.screening.screen import AnyStudy, Screen
 from causalmed_graphs.errors import DataError, OptionError, listing
@@ -50,8 +50,15 @@ def screen(study: AnyStudy, data: object, candidates: object, rate: float, missi
         table = _coefficients(given, rows, exposure_effect(situation, sample), outcome)
         table = _with_products(table.assign(beta=sign * table["beta"]))
         _report_problems(table["problem"])
-        for concern in concerns(situation):
+        _report_inflation(table[table["problem"] == ""], graph)
+        for concern in sample_concerns(situation):
             warn(concern)
+        if (share := situation.event_share) is not None and share > COMMON and graph.outcome.event is not None:
+            note(
+                f"As {share:.0%} of the rows have {graph.outcome.event}, α × β only ranks the candidates: hazard "
+                "ratios decompose for a rare event. The tests hold. For effects, estimate the study of the chosen "
+                "candidates as risks at a stated time."
+            )
         if reason := identify(graph).reason("total"):
             warn(f"NOT IDENTIFIED: these are associations, and not effects of {graph.exposure.name}. {reason}")
     return Screen(
@@ -136,3 +143,21 @@ def _report_problems(problems: pd.Series) -> None:
                 f"{len(names):,} of the {len(problems):,} candidates could not be tested, since each {problem}: "
                 f"{shown}. They stay in the table, with no figures."
             )
+
+
+def _report_inflation(tested: pd.DataFrame, graph: Graph) -> None:
+    """An exposure may truly move most candidates, but most of them cannot each move the outcome."""
+    with_exposure, with_outcome = tested["p_exposure"].to_numpy(), tested["p_outcome"].to_numpy()
+    if is_inflated(with_outcome):
+        warn(
+            f"The candidates' tests are inflated, by a factor of {inflation(with_outcome):.1f} for "
+            f"{graph.outcome.name} and {inflation(with_exposure):.1f} for {graph.exposure.name}, so many of those "
+            f"chosen may be false. Something that they share, such as a batch or a cell type, is probably left out. "
+            "Declare it as a Confounder. If it was not recorded, add the candidates' first few principal components "
+            "to the data and declare those, until the inflation is near 1."
+        )
+    elif is_inflated(with_exposure):
+        note(
+            f"The tests for {graph.exposure.name} are inflated by a factor of {inflation(with_exposure):.1f}. It may "
+            "truly move many candidates. If instead it goes with a batch, declare that as a Confounder."
+        )

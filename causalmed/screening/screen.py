@@ -10,10 +10,11 @@ from causalmed.core.notices import warn
 from causalmed.display.blocks import Block, Facts, Grid, Remarks, Row, Text
 from causalmed.display.displayed import Tabulated
 from causalmed.display.numbers import number, percent, stated_percent
+from causalmed.display.styling import styled
 from causalmed.display.words import counted
 from causalmed.options.declaration import Declaration
 from causalmed.screening.candidates import Candidates
-from causalmed.screening.discoveries import CompositeNull
+from causalmed.screening.discoveries import CompositeNull, inflation
 from causalmed.screening.plots import quantile_plot, volcano_plot
 from causalmed_graphs import dagitty
 from causalmed_graphs.errors import OptionError, suggest
@@ -56,6 +57,11 @@ class Screen(Tabulated, Generic[AnyStudy]):
     def chosen(self) -> list[Hashable]:
         """The candidates whose `q_value` is at most the rate, strongest first."""
         return list(self.table["p_value"][self.table["q_value"] <= self.rate].sort_values(kind="stable").index)
+
+    @property
+    def inflation(self) -> dict[str, float]:
+        """The genomic inflation factor of the tests for the "exposure" and the "outcome". It is 1 if all are null."""
+        return {name: inflation(self._tested[f"p_{name}"].to_numpy()) for name in ("exposure", "outcome")}
 
     def study(self, mediators: Sequence[Hashable] | None = None) -> AnyStudy:
         """The study with some candidates as parallel linear mediators, for effects that allow for each other.
@@ -124,7 +130,7 @@ class Screen(Tabulated, Generic[AnyStudy]):
         plots = {"volcano": volcano_plot, "quantile": quantile_plot}
         if kind not in plots:
             raise OptionError(f"A screen has no plot of the kind {kind!r}. {suggest(kind, plots)}")
-        return plots[kind](self._tested, self.rate, _SCALES[self.outcome_family], ax, style)
+        return styled(lambda: plots[kind](self._tested, self.rate, _SCALES[self.outcome_family], ax, style), ax, {})
 
     @property
     def _tested(self) -> pd.DataFrame:
@@ -159,6 +165,7 @@ class Screen(Tabulated, Generic[AnyStudy]):
                 ("Rows", f"{self.rows:,}"),
                 ("Estimate", f"α × β for each candidate alone, as a {_SCALES[self.outcome_family]}"),
                 ("Nulls", ", ".join(f"{kind} {percent(share)}" for kind, share in shares.items())),
+                ("Inflation", ", ".join(f"{name} {factor:.2f}" for name, factor in self.inflation.items())),
             ]
         )
         count = max(found, _FEWEST_SHOWN)

@@ -174,3 +174,33 @@ def test_the_shares_of_the_three_nulls_are_estimated():
     p_exposure[:20_000] = p_outcome[20_000:30_000] = 1e-9
     expected = {"neither association": 0.7, "outcome only": 0.1, "exposure only": 0.2}
     assert CompositeNull(p_exposure, p_outcome).shares == pytest.approx(expected, abs=0.02)
+
+
+def batched(rng, on_exposure, on_outcome):
+    """None of the 2,000 candidates is a mediator, and each follows the batch."""
+    exposed = rng.integers(2, size=400)
+    batch = rng.normal(on_exposure * exposed)
+    data = pd.DataFrame({"age": rng.normal(size=400), "exposed": exposed, "score": rng.normal(on_outcome * batch)})
+    return data, rng.normal(size=(400, 2000)) + 0.5 * np.outer(batch, rng.normal(size=2000))
+
+
+def test_a_batch_behind_every_candidate_is_warned_of_and_the_advice_mends_it():
+    data, markers = batched(np.random.default_rng(1), 0.8, 0.6)
+    found = study().screen(data, markers)
+    squares = stats.chi2.isf(found.table["p_outcome"], 1)
+    assert found.inflation["outcome"] == pytest.approx(np.median(squares) / stats.chi2.median(1), rel=1e-3)
+    assert len(found.chosen) > 500 and "inflated" in found.warnings[0] and "principal components" in found.warnings[0]
+
+    first = np.linalg.svd(markers - markers.mean(axis=0), full_matrices=False).U[:, 0]
+    mended = cm.Study(*cm.confounders("age", "pc"), *study().graph.nodes[1:]).screen(data.assign(pc=first), markers)
+    assert not mended.chosen and not mended.warnings and abs(mended.inflation["outcome"] - 1) < 0.2
+
+
+def test_an_exposure_that_moves_most_candidates_gets_only_a_note():
+    found = study().screen(*batched(np.random.default_rng(2), 0.8, 0))
+    assert not found.warnings and any("tests for exposed are inflated" in text for text in found.notes)
+
+
+def test_a_common_event_gets_no_advice_that_a_screen_refuses():
+    found = study("coxph").screen(*simulate())
+    assert not found.warnings and any("only ranks the candidates" in text for text in found.notes)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from causalmed.core.arrays import Array
 from causalmed.core.caching import cached_property
-from causalmed.core.notices import warn
+from causalmed.core.notices import note, warn
 from causalmed.data.sample import Sample
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
@@ -54,8 +54,12 @@ class LearnerFit(Fit):
     _seed = 0
 
     def __init__(self, spec: Specification) -> None:
+        from sklearn import get_config
+
         super().__init__(spec)
         self.model_based = False
+        # scikit-learn's settings belong to one thread, so they travel with the fit to whichever worker runs it.
+        self._settings = get_config() | {"enable_metadata_routing": False}
         self._what = what = f"the {self.family} model of {spec.name!r}"
         self._classifies = isinstance(self.family, Classifier)
         # A classifier learns a risk from two copies of each row, a 0 and a 1, which share the row's weight.
@@ -190,22 +194,30 @@ class LearnerFit(Fit):
         if self._fractional:
             y, weights = np.repeat([0, 1], len(rows)), np.concatenate([weights * (1 - y), weights * y])
             rows, y, weights = np.tile(rows, 2)[weights > 0], y[weights > 0], weights[weights > 0]
+        originals = None
+        if self.family.cross_validates and len(np.unique(self.table.owners[rows])) < len(rows):
+            note(f"The folds within {self._what} were changed, so that copies of a row stay on one side of each.")
+            order = np.argsort(self.table.owners[rows], kind="stable")
+            rows, y, weights, originals = rows[order], y[order], weights[order], self.table.owners[rows[order]]
         x = self._features({name: self.table.columns[name][rows] for name in self.inputs}, len(rows))
         arguments = {keyword: weights} if keyword and len(rows) and np.ptp(weights) > 0 else {}
-        estimator = self.family.fresh(self._seed)
+        estimator = self.family.fresh(self._seed, originals)
         try:
-            with config_context(enable_metadata_routing=False):
+            with config_context(**self._settings):
                 estimator.fit(x, y.astype(np.intp) if self._classifies else y, **arguments)
         except Exception as error:
             raise self._failure("be fitted", error) from error
         return estimator
 
     def _predict(self, estimator: Any, x: pd.DataFrame) -> Array:
+        from sklearn import config_context
+
         try:
-            if not self._classifies:
-                return np.reshape(estimator.predict(x), (1, len(x)))
-            chances = np.zeros((self._classes, len(x)))
-            chances[estimator.classes_] = estimator.predict_proba(x).T
+            with config_context(**self._settings):
+                if not self._classifies:
+                    return np.reshape(estimator.predict(x), (1, len(x)))
+                chances = np.zeros((self._classes, len(x)))
+                chances[estimator.classes_] = np.transpose(estimator.predict_proba(x))
         except Exception as error:
             raise self._failure("predict", error) from error
         return chances

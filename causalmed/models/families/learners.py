@@ -8,6 +8,7 @@ import numpy as np
 
 from causalmed.core.arrays import Array
 from causalmed.models.families.base import Family, Kind, Theta
+from causalmed.models.families.inner_folds import CopiesTogether
 from causalmed_graphs.errors import GraphError
 
 
@@ -22,15 +23,26 @@ class Learner(Family):
         """The argument of `fit` that takes row weights; None if they would not reach every model in it."""
         return _weight_keyword(self.estimator)
 
-    def fresh(self, seed: int) -> Any:
-        """An unfitted copy, in which every `random_state` that the user left open is the seed."""
-        from sklearn.base import clone
+    @property
+    def cross_validates(self) -> bool:
+        """Whether any part of it has folds of its own, as a search has."""
+        return bool(_with_folds(self.estimator))
+
+    def fresh(self, seed: int, originals: Array | None = None) -> Any:
+        """An unfitted copy, in which every `random_state` that the user left open is the seed.
+
+        `originals` says which rows, of those that it will be fitted to, are copies that its folds must keep together.
+        """
+        from sklearn.base import clone, is_classifier
 
         copy = clone(self.estimator)
         for part in _parts(copy):
             # Splitters such as KFold have the attribute too, but no parameters to set it by.
             if getattr(part, "random_state", seed) is None:
                 part.random_state = seed
+        if originals is not None:
+            for part in _with_folds(copy):
+                part.cv = CopiesTogether(part.cv, originals, classifies=is_classifier(part))
         return copy
 
 
@@ -96,6 +108,14 @@ def _parts(value: object) -> Iterator[Any]:
     if isinstance(value, list | tuple):
         for part in value:
             yield from _parts(part)
+
+
+def _with_folds(estimator: object) -> list[Any]:
+    from sklearn.preprocessing import TargetEncoder
+
+    # A target encoder takes only a number of folds, and "prefit" stands for none.
+    parts = (part for part in _parts(estimator) if hasattr(part, "cv") and hasattr(part, "fit"))
+    return [part for part in parts if not isinstance(part, TargetEncoder) and not isinstance(part.cv, str)]
 
 
 def _name(estimator: object) -> str:
