@@ -108,6 +108,8 @@ def select(frame: pd.DataFrame, wanted: dict[str, str]) -> pd.DataFrame:
     # pandas copies a table's attributes at every step, so the labels of other columns are left behind.
     for key in frame.attrs.keys() & {"value_labels", "variable_labels"}:
         chosen.attrs[key] = {name: frame.attrs[key][name] for name in wanted if name in frame.attrs[key]}
+    if "moments" in frame.attrs:
+        chosen.attrs["moments"] = frame.attrs["moments"]
     for name in wanted:
         if isinstance(chosen[name].dtype, pd.SparseDtype):
             chosen[name] = chosen[name].sparse.to_dense()

@@ -12,7 +12,7 @@ from causalmed.core.arrays import Array
 from causalmed.core.limits import check_memory
 from causalmed.models.formulas.terms import parse
 from causalmed.options.analysis import Options
-from causalmed.options.inference import Automatic, Delta
+from causalmed.options.inference import Delta, Sandwich
 from causalmed.options.sampling import Design
 from causalmed_graphs.errors import DataError, OptionError, listing, suggest
 from causalmed_graphs.graph import Graph
@@ -41,7 +41,8 @@ _MOST_VARIABLES = 1000
 class Moments(Guided):
     """A covariance or correlation matrix, to analyse with linear models when the rows are not at hand.
 
-    The estimates and their errors are those that `inference="delta"` gives on the rows.
+    The estimates and their errors are those that `inference="delta"` gives on the rows. With `items` or
+    `reliability`, the errors are those for normal variables.
 
     Args:
         matrix: A table labelled by variable, a mapping from each variable to its row, or a list of rows. One triangle
@@ -174,6 +175,10 @@ def _check_possible(covariance: Array, names: list[str]) -> None:
 
 def stand_in(moments: Moments, graph: Graph, design: Design, options: Options) -> tuple[pd.DataFrame, Options]:
     """Rows that have just these moments, and the options under which nothing else about them counts."""
+    latent = any(getattr(node, "items", None) or (getattr(node, "reliability", None) or 1) < 1 for node in graph.nodes)
+    allowed = ("auto", "delta", "sandwich" if latent else "simulation", "none")
+    if options.inference.method not in allowed:
+        raise OptionError(f"inference={options.inference.method!r} needs rows, which Moments lacks. Use 'delta'.")
     for what, remedy in _needing_rows(graph, design, options):
         raise OptionError(f"{what} needs rows, and Moments has only means and covariances. {remedy}.")
     names = [name for node in graph.order for name in getattr(graph[node], "items", None) or [node]]
@@ -186,13 +191,35 @@ def stand_in(moments: Moments, graph: Graph, design: Design, options: Options) -
     normal = special.ndtri(qmc.Halton(len(names), rng=0).random(moments.n))
     white = np.linalg.qr(normal - normal.mean(axis=0))[0] * np.sqrt(moments.n - 1)
     values = white @ np.linalg.cholesky(moments.covariance.loc[names, names]).T + moments.means[names].to_numpy()
-    inference = Delta() if isinstance(options.inference, Automatic) else options.inference
-    return pd.DataFrame(values, columns=names), options.replace(inference=inference, checks=False)
+    rows, inference = pd.DataFrame(values, columns=names), options.inference
+    if inference.method in ("auto", "delta"):
+        # No model's own covariance counts a measurement model, but `as_if_normal` makes a sandwich of two moments.
+        inference = Sandwich() if latent else Delta()
+    rows.attrs["moments"] = names
+    return rows, options.replace(inference=inference, checks=False)
+
+
+def as_if_normal(influence: Array, rows: pd.DataFrame) -> Array:
+    """Rows whose outer products sum to the covariance of estimates from moments, if the variables are normal.
+
+    A row's influence on such an estimate is a quadratic in it. Written in Hermite's polynomials of the whitened
+    variables, its variance is the sum of its squared coefficients.
+    """
+    values = rows[rows.attrs["moments"]].to_numpy()
+    white = np.linalg.qr(values - values.mean(axis=0))[0] * np.sqrt(len(values))
+    first, second = np.triu_indices(white.shape[1], 1)
+    polynomials = np.hstack([white, white[:, first] * white[:, second], (white**2 - 1) / np.sqrt(2)])
+    if polynomials.shape[1] >= len(values):
+        raise DataError(
+            f"Errors from the moments of {white.shape[1]} variables need more than {polynomials.shape[1]} people. "
+            "Give each scale's mean with its `reliability` in place of its items, or analyse the rows."
+        )
+    return np.asarray(np.linalg.lstsq(polynomials, influence)[0] * np.sqrt(len(values)))
 
 
 def moments_note(moments: Moments) -> str:
     units = " It has no standard deviations, so each variable is in its own." if moments._standardised else ""
-    return f"The data are a matrix of moments, so the linear models could not be checked.{units}"
+    return f"The data are a matrix of moments, so the models are unchecked and the errors assume normality.{units}"
 
 
 def _needing_rows(graph: Graph, design: Design, options: Options) -> Iterator[tuple[str, str]]:
@@ -216,8 +243,6 @@ def _needing_rows(graph: Graph, design: Design, options: Options) -> Iterator[tu
             yield f"`{key}`", "Leave it out"
     if options.approach not in ("auto", "regression", "rb", "gformula"):
         yield f"The approach {options.approach!r}", "Use 'regression' or 'gformula'"
-    if options.inference.method not in ("auto", "delta", "simulation", "none"):
-        yield f"inference={options.inference.method!r}", "Use 'delta' or 'simulation'"
 
 
 def refuse_matrix(frame: pd.DataFrame, wanted: Collection[str]) -> None:
@@ -226,7 +251,8 @@ def refuse_matrix(frame: pd.DataFrame, wanted: Collection[str]) -> None:
     if len(names) < 2 or not len(names) <= len(frame) <= _MOST_VARIABLES or not frame.columns.is_unique:
         return
     texts = (column for _, column in frame.iloc[:, :2].items() if column.dtype.kind not in "biufmM")
-    found = any(set(names) <= set(map(str, labels)) for labels in (frame.index, *texts))
+    # A paper's matrix may have a few more rows, such as the means.
+    found = len(frame) <= frame.shape[1] + 4 and any(set(names) <= set(each) for each in (frame.index, *texts))
     if not found and all(frame[name].dtype.kind == "f" for name in names):
         values = frame[names].to_numpy(dtype=float, na_value=np.nan)
         # Each variable's own row is where its correlation is 1; or, in a square table, at its own place.

@@ -50,6 +50,11 @@ class Sample:
     latent: Mapping[str, Scale] = field(default_factory=dict)
     """How each latent node is measured, in causal order. Its column in the table is its score, which has error."""
 
+    @property
+    def from_moments(self) -> bool:
+        """Whether the rows only stand in for a matrix of moments."""
+        return "moments" in self.frame.attrs
+
 
 def prepare(frame: pd.DataFrame, graph: Graph, design: Design, *, subset: bool = False) -> Sample:
     """Check and code a table.

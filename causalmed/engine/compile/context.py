@@ -12,10 +12,10 @@ from causalmed.core.settings import located_under, refusal
 from causalmed.data.sample import Sample
 from causalmed.engine.expressions.quantities import Quantity
 from causalmed.engine.expressions.steps import Step
-from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.joint import mixed_fit
 from causalmed.engine.fits.learners import CrossFit, Folds, LearnerFit
 from causalmed.engine.fits.matched import MatchedFit
+from causalmed.engine.fits.periods import hazard_fit, with_changes
 from causalmed.engine.fits.regression import Fit, Regression
 from causalmed.engine.fits.residuals import ObservedResidualsFit
 from causalmed.engine.fits.specification import Specification, with_submodels
@@ -71,7 +71,7 @@ class Context:
         return LatentFits(self.sample)
 
     def fit(self, spec: Specification, labels: Mapping[str, object]) -> Fit:
-        spec = with_submodels(spec, self.graph, self.options.formulas)
+        spec = with_changes(with_submodels(spec, self.graph, self.options.formulas), self.graph, self.options.landmark)
         self.formula_names |= dict.fromkeys(spec.submodel_names)
         parts = (getattr(spec, each.name) for each in fields(spec))
         key = tuple(part.key if isinstance(part, Quantity) else part for part in parts)
@@ -111,7 +111,7 @@ class Context:
             assert self.sample.clusters is not None
             fit = mixed_fit(spec, self.graph, self.sample.clusters, self.fits.values())
         else:
-            fit = HazardFit(spec) if isinstance(spec.family, Semiparametric) else Regression(spec)
+            fit = hazard_fit(spec) if isinstance(spec.family, Semiparametric) else Regression(spec)
         self.fits[spec.name] = fit
         return fit
 

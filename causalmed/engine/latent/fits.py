@@ -90,6 +90,7 @@ def _check(spec: Specification, latent: Collection[str]) -> None:
     family = spec.family
     faults = {
         "`random` terms. Remove them: the design's cluster alone gives cluster-robust errors": spec.random is not None,
+        "`changes_at`. Leave that out": bool(spec.changes),
         "a learner. Give it a family": family.estimator is not None,
         "residuals='observed'. Leave that out": family.observed_residuals,
         f"the family {family}, which has no likelihood to weigh latent values by. Use another": family.robust,
