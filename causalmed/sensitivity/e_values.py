@@ -10,12 +10,14 @@ from causalmed.core.arrays import Array
 from causalmed.core.notices import note
 from causalmed.display import references
 from causalmed.display.numbers import ratio
+from causalmed.results.rows import repeated_effects
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import plots
 from causalmed.sensitivity.keys import keys_of
 from causalmed.sensitivity.risk_ratios import LIMITS, effect_rows, risk_ratios
 from causalmed.sensitivity.selection import chosen_effects, contrasts, has_natural_effects, headline
-from causalmed.sensitivity.wording import in_a_sentence
+from causalmed.sensitivity.wording import as_shown, in_a_sentence
+from causalmed_graphs.errors import OptionError
 
 
 def e_value(risk_ratio: Array) -> Array:
@@ -24,7 +26,7 @@ def e_value(risk_ratio: Array) -> Array:
 
 
 def e_values(result: Analysis, asked: str | Sequence[str] | None, rare: bool | None, data: object) -> Sensitivity:
-    effects = chosen_effects(asked, contrasts(result), contrasts(result))
+    effects = _causal_effects(result, asked)
     estimate, low, high = risk_ratios(result, effects, rare, data).to_numpy().T
     table = effect_rows(result, effects)[LIMITS].assign(
         risk_ratio=estimate,
@@ -45,15 +47,30 @@ def e_values(result: Analysis, asked: str | Sequence[str] | None, rare: bool | N
     first = next(k for k, key in enumerate(keys) if key["effect"] == headline(result, effects))
     row = table.iloc[first]
     cause = "exposure" if result.details.effects[keys[first]["effect"]].route == "total" else "mediator"
-    effect = in_a_sentence(result.details, keys[first])
+    effect = in_a_sentence(as_shown(result), keys[first])
     sentence = _interpretation(effect, cause, row["e_value"], row["e_value_interval"])
+    repeated = table.index.get_level_values("effect").isin(repeated_effects(result) - {keys[first]["effect"]})
     return Sensitivity(
         title="E-values",
         table=table,
         interpretation=sentence,
         citations=(references.E_VALUES, references.MEDIATIONAL_E_VALUES),
-        _draw=partial(plots.e_values, table, result.details),
+        _draw=partial(plots.e_values, table[~repeated], as_shown(result)),
     )
+
+
+def _causal_effects(result: Analysis, asked: str | Sequence[str] | None) -> list[str]:
+    names, details = contrasts(result), result.details
+    described = [name for name in names if details.estimand == "disparity" and details.effects[name].route == "total"]
+    effects = chosen_effects(asked, names, [name for name in names if name not in described])
+    reason = "A total disparity has no E-value, since it is no causal effect."
+    if not effects or set(effects) & set(described):
+        raise OptionError(
+            f"{reason} Ask for the residual disparity 'rd' or the reduction 'sd', if they are identified."
+        )
+    if described and asked is None:
+        note(reason)
+    return effects
 
 
 def _interpretation(effect: str, cause: str, of_estimate: float, of_interval: float) -> str:

@@ -36,7 +36,7 @@ from causalmed.sensitivity import plots
 from causalmed.sensitivity.corrections import by_scenario, effects_table, solved, wants_intervals
 from causalmed.sensitivity.keys import keys_of, question_of
 from causalmed.sensitivity.selection import chosen_effects, effect_names, headline, scenarios
-from causalmed.sensitivity.wording import in_a_sentence
+from causalmed.sensitivity.wording import as_shown, in_a_sentence
 from causalmed_graphs.errors import OptionError
 
 _FAMILIES = (("linear", "linear"), ("linear", "probit"), ("probit", "linear"))
@@ -74,7 +74,7 @@ def error_correlation(result: Analysis, rho: object, asked: str | Sequence[str] 
         if name in analyses[0].modelled and variable.levels:
             note(f"The error of {name} is that of its latent normal score, which is higher for {variable.levels[1]}.")
 
-    effect, root = in_a_sentence(result.details, {**questions[0], "effect": named}), roots[named][0]
+    effect, root = in_a_sentence(as_shown(result), {**questions[0], "effect": named}), roots[named][0]
     errors_of = f"the errors of {graph.mediators[0].title} and {graph.outcome.title}"
     return Sensitivity(
         title="Effects under correlated mediator and outcome errors",
@@ -83,7 +83,7 @@ def error_correlation(result: Analysis, rho: object, asked: str | Sequence[str] 
         if np.isfinite(root)
         else f"No correlation between {errors_of} would change the sign of {effect}.",
         citations=(references.ERROR_CORRELATION,),
-        _draw=partial(plots.curves, table, result.details, f"Correlation ρ of {errors_of}", asked is not None),
+        _draw=partial(plots.curves, table, as_shown(result), f"Correlation ρ of {errors_of}", asked is not None),
     )
 
 

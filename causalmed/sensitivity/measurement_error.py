@@ -22,7 +22,7 @@ from causalmed.sensitivity.keys import keys_of
 from causalmed.sensitivity.misclassification import misclassification_noise
 from causalmed.sensitivity.selection import chosen_effects, contrasts, effect_names, headline, scenarios
 from causalmed.sensitivity.simex import Noise, normal_noise, simex
-from causalmed.sensitivity.wording import in_a_sentence, with_interval
+from causalmed.sensitivity.wording import as_shown, in_a_sentence, with_interval
 from causalmed_graphs.errors import OptionError, listing, suggest
 
 _SIMULATIONS = 50
@@ -86,12 +86,12 @@ def measurement_error(
         title=f"Effects corrected for error in {title}, by {used}",
         table=table,
         interpretation=(
-            f"Correcting for {cause} moves {in_a_sentence(result.details, keys[first])} from "
+            f"Correcting for {cause} moves {in_a_sentence(as_shown(result), keys[first])} from "
             f"{(ratio if is_ratio else number)(tables[0]['estimate'].iloc[first])} to "
             f"{with_interval(result.details, tables[-1].iloc[first], is_ratio=is_ratio)}."
         ),
         citations=(_CITATIONS[used],),
-        _draw=partial(plots.curves, table, result.details, axis, asked is not None),
+        _draw=partial(plots.curves, table, as_shown(result), axis, asked is not None),
     )
 
 

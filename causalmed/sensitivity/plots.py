@@ -65,8 +65,8 @@ def curves(table: pd.DataFrame, details: Details, axis: str, every_effect: bool,
     excess = form == "difference" and not is_additive(details.scale)
     measure = "Proportion" if form == "proportion" else "Excess ratio" if excess else capital(details.contrast)
     interval = f" ({stated_percent(details.level)} interval)" if details.inference != "none" else ""
-    _legend(ax, handles, list(series))
-    _label_axes(ax, axis, measure + interval)
+    legend(ax, handles, list(series))
+    label_axes(ax, axis, measure + interval)
 
 
 def e_values(table: pd.DataFrame, details: Details, ax: "Axes") -> None:
@@ -79,8 +79,8 @@ def e_values(table: pd.DataFrame, details: Details, ax: "Axes") -> None:
     ax.set_xscale("log")
     label_ratios(ax.xaxis)
     _label_rows(ax, [row_label(details, key) for key in keys_of(table)])
-    _legend(ax, handles, ["For the estimate", "For the interval"][: len(handles)])
-    _label_axes(ax, "E-value")
+    legend(ax, handles, ["For the estimate", "For the interval"][: len(handles)])
+    label_axes(ax, "E-value")
 
 
 def bounds(table: pd.DataFrame, observed: float, label: str, ax: "Axes") -> None:
@@ -105,11 +105,11 @@ def bounds(table: pd.DataFrame, observed: float, label: str, ax: "Axes") -> None
     for axis, values in ((ax.xaxis, across), (ax.yaxis, up)):
         shown = range(0, len(values), 1 + (len(values) - 1) // 10)
         axis.set_ticks(shown, [f"{values[k]:.3g}" for k in shown])
-    _legend(ax, [Patch(color=colour) for colour in shades.values()], list(shades), columns=3)
+    legend(ax, [Patch(color=colour) for colour in shades.values()], list(shades), columns=3)
     across_label = (
         f"Exposure-confounder risk ratio, given the mediator\n\n{label}: bounds on a risk ratio of {ratio(observed)}"
     )
-    _label_axes(ax, across_label, "Confounder-outcome risk ratio")
+    label_axes(ax, across_label, "Confounder-outcome risk ratio")
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
 
@@ -136,8 +136,8 @@ def independence_tests(table: pd.DataFrame, alpha: float, ax: "Axes") -> None:
     ax.minorticks_off()
     ax.set_xlim(floor / 1.5, 1.5)
     _label_rows(ax, [f"{first} and {second}" for first, second in tested.index])
-    _legend(ax, handles, names, columns=3)
-    _label_axes(ax, "Adjusted p-value for independence")
+    legend(ax, handles, names, columns=3)
+    label_axes(ax, "Adjusted p-value for independence")
 
 
 def _label_rows(ax: "Axes", labels: list[str]) -> None:
@@ -146,7 +146,7 @@ def _label_rows(ax: "Axes", labels: list[str]) -> None:
     ax.tick_params(axis="y", length=0)
 
 
-def _legend(ax: "Axes", handles: Sequence[Any], labels: list[str], columns: int = 2) -> None:
+def legend(ax: "Axes", handles: Sequence[Any], labels: list[str], columns: int = 2) -> None:
     """Above the axes, where it hides nothing."""
     columns = columns if max(map(len, labels)) <= 32 else 1
     ax.legend(
@@ -162,5 +162,5 @@ def _legend(ax: "Axes", handles: Sequence[Any], labels: list[str], columns: int 
     )
 
 
-def _label_axes(ax: "Axes", across: str, up: str = "") -> None:
+def label_axes(ax: "Axes", across: str, up: str = "") -> None:
     ax.set(xlabel=literal(across), ylabel=literal(up, 45))

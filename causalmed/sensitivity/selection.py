@@ -9,7 +9,7 @@ from causalmed.results.rows import main_effects, shown_effects
 from causalmed_graphs.errors import OptionError, listing
 from causalmed_graphs.fields import is_list
 
-_MOST_SCENARIOS = 200
+MOST_SCENARIOS = 200
 
 
 def effect_names(result: Analysis) -> list[str]:
@@ -53,6 +53,6 @@ def scenarios(given: object, name: str, valid: Callable[[float], bool], requirem
         values = []
     if not values or not all(np.isfinite(value) and valid(value) for value in values):
         raise OptionError(f"{name}={given!r} is not valid. Give one or more numbers, each {requirement}.")
-    if len(values) > _MOST_SCENARIOS:
-        raise OptionError(f"`{name}` has {len(values):,} values; the most is {_MOST_SCENARIOS}. Give fewer.")
+    if len(values) > MOST_SCENARIOS:
+        raise OptionError(f"`{name}` has {len(values):,} values; the most is {MOST_SCENARIOS}. Give fewer.")
     return list(values)

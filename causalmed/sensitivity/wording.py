@@ -1,6 +1,7 @@
 """A row of an analysis in words, for its interpretation and its plot."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -8,7 +9,14 @@ import pandas as pd
 from causalmed.display.numbers import number, ratio, stated_percent
 from causalmed.display.words import small
 from causalmed.results.details import Details
+from causalmed.results.findings import Findings
+from causalmed.results.rows import shown_labels
 from causalmed.sensitivity.keys import question_of
+
+
+def as_shown(result: Findings) -> Details:
+    """The details, with each effect under the name that the result's own views give it."""
+    return replace(result.details, labels=shown_labels(result))
 
 
 def row_label(details: Details, key: Mapping[str, Any]) -> str:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
@@ -16,6 +17,7 @@ from causalmed.core.settings import Settings
 from causalmed.display.blocks import NOT_IDENTIFIED, Block, Grid, Remarks, Row, Text
 from causalmed.display.displayed import Tabulated
 from causalmed.display.numbers import number, percent, ratio, stated_percent
+from causalmed.display.styling import styled
 from causalmed.estimands.effects import is_additive
 from causalmed.inference.infer import resolve
 from causalmed.options.analysis import Options
@@ -69,18 +71,20 @@ class Power(Tabulated):
     warnings: tuple[str, ...] = ()
     """What puts the figures in doubt."""
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, **style: object) -> "Axes":
         """Power against sample size, with 95% simulation intervals, the target and the size needed.
 
         Args:
             ax: The axes to draw on. By default, those of a new figure.
+            **style: Matplotlib's usual arguments, as for `Result.plot`.
 
         Returns:
             The axes.
         """
         from causalmed.simulation.power_plot import plot_power
 
-        return plot_power(self.table, self.simulations, self.target, self.required, self.label, ax)
+        draw = partial(plot_power, self.table, self.simulations, self.target, self.required, self.label, ax)
+        return styled(draw, ax, style)
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -1,0 +1,301 @@
+"""The effects under a confounder that was not measured (Cinelli and Hazlett 2020; Zhang and Ding 2022)."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from causalmed.analysis.analysis import Analysis
+from causalmed.analysis.reanalysis import compilations
+from causalmed.core.notices import note
+from causalmed.display import references
+from causalmed.display.numbers import number, ratio
+from causalmed.results.indexes import index_of
+from causalmed.results.rows import compares_questions
+from causalmed.results.sensitivity import Sensitivity
+from causalmed.sensitivity import contours
+from causalmed.sensitivity.confounded import Confounded, confounded_analyses, rounded_down
+from causalmed.sensitivity.confounder_column import Strength, is_unordered
+from causalmed.sensitivity.keys import keys_of
+from causalmed.sensitivity.robustness import Robustness, robustness
+from causalmed.sensitivity.selection import MOST_SCENARIOS, chosen_effects, contrasts, effect_names, headline, scenarios
+from causalmed.sensitivity.wording import as_shown, in_a_sentence, row_label, with_interval
+from causalmed_graphs.errors import OptionError, listing, suggest
+from causalmed_graphs.fields import is_list
+from causalmed_graphs.graph import Graph
+
+_USUAL = 0.3
+_TIMES = {1: "as", 2: "twice as", 3: "three times as", 4: "four times as", 5: "five times as", 0.5: "half as"}
+
+
+class Asked(NamedTuple):
+    """The user's arguments that describe the confounder."""
+
+    exposure: object
+    mediator: object
+    outcome: object
+    benchmark: str | Sequence[str] | None
+    times: object
+
+
+@dataclass(frozen=True)
+class _Confounder:
+    strength: Strength
+    benchmark: str | None = None
+    times: float = 1
+
+
+def omitted_confounder(result: Analysis, asked: Asked, named: str | Sequence[str] | None, data: object) -> Sensitivity:
+    graph, details = result.study.graph, result.details
+    _check(result, asked)
+    effects = chosen_effects(named, effect_names(result), contrasts(result))
+    first = headline(result, effects)
+    judged = [name for name in effects if _has_robustness(result, name, asked_for=named is not None or name == first)]
+    analyses = list(confounded_analyses(result, compilations(result, data, "Adding an omitted confounder")))
+    confounders = [_stated(each, asked) if asked.benchmark is None else _like(each, asked) for each in analyses]
+    tables = [[each.table(c.strength) for c in own] for each, own in zip(analyses, confounders, strict=True)]
+    values = {
+        row: robustness(each, row, details.effects[name].null, _confounded_nodes(result, name), graph.outcome.name)
+        for each, own in zip(analyses, tables, strict=True)
+        for row in own[0].index.intersection(result.table.index[~compares_questions(result)], sort=False)
+        if (name := _effect_of(row)) in judged
+    }
+    _note_assumptions(result, analyses[0], asked)
+
+    # The sentence and the plot are about the first question.
+    row = next(row for row in tables[0][0].index if _effect_of(row) == first)
+    found = [table.loc[row] for table in tables[0]]
+    label, points = row_label(as_shown(result), _key(result, row)), zip(confounders[0], found, strict=True)
+    marks = [contours.Mark(c.strength, _short_name(graph, c), each["estimate"]) for c, each in points]
+    sentences = [_leaves(result, analyses[0], row, confounders[0], found), _would_remove(result, row, values.get(row))]
+    nodes, value = _confounded_nodes(result, first), values[row].estimate if row in values else np.nan
+    return Sensitivity(
+        title="Effects under an omitted confounder",
+        table=_by_effect(result, effects, confounders, tables),
+        interpretation=" ".join(filter(None, sentences)),
+        citations=(references.OMITTED_VARIABLES, references.OMITTED_IN_MEDIATION),
+        robustness=_robustness_table(result, values),
+        _draw=partial(contours.draw, analyses[0], row, details.effects[first], label, nodes, marks, value),
+    )
+
+
+def _check(result: Analysis, asked: Asked) -> None:
+    graph = result.study.graph
+    if histories := [node.name for node in graph.mediators if node.event or node.visits]:
+        raise OptionError(
+            f"A partial correlation needs each mediator as one value, but {listing(histories)} has an event history. "
+            "Use e_values() as a rough guide."
+        )
+    stated = [name for name in ("exposure", "mediator", "outcome") if getattr(asked, name) is not None]
+    if asked.benchmark is not None and stated:
+        raise OptionError(f"A `benchmark` gives all the correlations. Remove it, or remove `{stated[0]}`.")
+    if asked.benchmark is None and asked.times is not None:
+        raise OptionError("`times` is a multiple of a measured confounder's strength. Name one as the `benchmark`.")
+    if asked.mediator is not None and not graph.mediators:
+        raise OptionError("The study has no mediator. Give only the correlations `exposure` and `outcome`.")
+
+
+def _stated(analysis: Confounded, asked: Asked) -> list[_Confounder]:
+    """Every combination of the correlations that were given."""
+    graph = analysis.context.graph
+
+    def correlations(given: object, name: str, default: float = _USUAL) -> list[float]:
+        requirement = "between -1 and 1; the largest that can exist is just under 1"
+        return scenarios(default if given is None else given, name, lambda value: abs(value) < 1, requirement)
+
+    exposure = correlations(asked.exposure, "exposure", 0 if graph.mediators else _USUAL)
+    if any(exposure) and analysis.context.options.estimand == "disparity":
+        raise OptionError("A disparity does not assume that the exposure is unconfounded. Leave out `exposure`.")
+    choices = {(graph.exposure.name,): exposure, (graph.outcome.name,): correlations(asked.outcome, "outcome")}
+    mediators = tuple(node.name for node in graph.mediators)
+    if isinstance(asked.mediator, Mapping):
+        allowed = [*(node.name for node in graph.post_confounders), *mediators]
+        for name, given in asked.mediator.items():
+            if name not in allowed:
+                raise OptionError(f"`mediator` names {name!r}, which is no mediator. {suggest(name, allowed)}")
+            choices[name,] = correlations(given, f"mediator[{name!r}]")
+    elif mediators:
+        choices[mediators] = correlations(asked.mediator, "mediator")
+    if (count := np.prod([len(each) for each in choices.values()])) > MOST_SCENARIOS:
+        raise OptionError(f"These lists make {count:,} confounders; the most is {MOST_SCENARIOS}. Shorten them.")
+    choices = dict(sorted(choices.items(), key=lambda item: graph.order.index(item[0][0])))
+    strengths = [
+        {name: value for names, value in zip(choices, values, strict=True) for name in names}
+        for values in product(*choices.values())
+    ]
+    for strength in strengths:
+        if (most := analysis.most_times(strength)) <= 1:
+            largest = ", ".join(
+                f"{np.sign(r) * rounded_down(abs(r) * most):g} with {name}"
+                for name, r in strength.items()
+                if r and name in mediators
+            )
+            raise OptionError(
+                "No confounder can have these correlations with all the parallel mediators at once. In these "
+                f"proportions, the largest that can exist are {largest}."
+            )
+    return list(map(_Confounder, strengths))
+
+
+def _like(analysis: Confounded, asked: Asked) -> list[_Confounder]:
+    graph = analysis.context.graph
+    names = list(dict.fromkeys(asked.benchmark)) if is_list(asked.benchmark) else [asked.benchmark]
+    measured = [node.name for node in graph.confounders]
+    if not measured:
+        raise OptionError("The study has no confounder to be a `benchmark`. Give the correlations instead.")
+    for name in names or [asked.benchmark]:
+        if name not in measured:
+            raise OptionError(f"The benchmark {name!r} is not a confounder of the study. {suggest(name, measured)}")
+    multiples = scenarios((1, 2, 3) if asked.times is None else asked.times, "times", lambda k: k > 0, "above 0")
+    apart = [graph.exposure.name] if analysis.context.options.estimand == "disparity" else []
+    return [_Confounder(analysis.like(name, k, unrelated_to=apart), name, k) for name in names for k in multiples]
+
+
+def _has_robustness(result: Analysis, name: str, *, asked_for: bool) -> bool:
+    effect = result.details.effects[name]
+    if effect.kind != "contrast" or (effect.route == "total" and result.details.estimand == "disparity"):
+        return False
+    return asked_for or (effect.main and effect.route != "total")
+
+
+def _confounded_nodes(result: Analysis, effect: str) -> list[str]:
+    """The nodes that a confounder must share with the outcome to bias this effect."""
+    graph = result.study.graph
+    if result.details.effects[effect].route == "total":
+        return [graph.exposure.name]
+    return [node.name for node in graph.mediators]
+
+
+def _effect_of(row: Hashable) -> str:
+    return str(row[-1] if isinstance(row, tuple) else row)
+
+
+def _key(result: Analysis, row: Hashable) -> dict[str, object]:
+    return keys_of(result.table.loc[[row]])[0]
+
+
+def _by_effect(
+    result: Analysis,
+    effects: Sequence[str],
+    confounders: Sequence[Sequence[_Confounder]],
+    tables: Sequence[Sequence[pd.DataFrame]],
+) -> pd.DataFrame:
+    """One table: by effect, then by question, then by confounder."""
+    keys, parts = [], []
+    for effect in effects:
+        for own, found in zip(confounders, tables, strict=True):
+            rows = [table[table.index.get_level_values("effect") == effect] for table in found]
+            levels = [_levels(result.study.graph, each) for each in own]
+            keys += [{"effect": effect, **key, **each} for key in keys_of(rows[0]) for each in levels]
+            parts += [each.iloc[[k]] for k in range(len(rows[0])) for each in rows]
+    return pd.concat(parts).set_axis(index_of(keys))
+
+
+def _levels(graph: Graph, confounder: _Confounder) -> dict[str, object]:
+    roles = [graph[name].role for name in confounder.strength]
+    names = [
+        f"r_{role}" if roles.count(role) == 1 and (role != "mediator" or len(graph.mediators) == 1) else f"r_{name}"
+        for name, role in zip(confounder.strength, roles, strict=True)
+    ]
+    if confounder.benchmark is None:
+        return dict(zip(names, confounder.strength.values(), strict=True))
+    correlations = {name: round(value, 3) for name, value in zip(names, confounder.strength.values(), strict=True)}
+    return {"benchmark": confounder.benchmark, "times": confounder.times, **correlations}
+
+
+def _robustness_table(result: Analysis, values: Mapping[Hashable, Robustness]) -> pd.DataFrame | None:
+    if not values:
+        return None
+    table = result.table.loc[list(values), ["estimate"]].assign(
+        robustness_value=[each.estimate for each in values.values()],
+        robustness_value_interval=[each.interval for each in values.values()],
+    )
+    return table.set_axis(index_of([{"effect": key["effect"], **key} for key in keys_of(table)]))
+
+
+def _short_name(graph: Graph, confounder: _Confounder) -> str:
+    return "" if confounder.benchmark is None else f"{confounder.times:g}× {graph[confounder.benchmark].title}"
+
+
+def _leaves(
+    result: Analysis,
+    analysis: Confounded,
+    row: Hashable,
+    confounders: Sequence[_Confounder],
+    found: Sequence[pd.Series],
+) -> str:
+    """What the confounder that does most harm would leave of the effect."""
+    graph, details = result.study.graph, result.details
+    effect, before = details.effects[_effect_of(row)], float(result.table.loc[row, "estimate"])
+    side = np.sign(before - effect.null)
+    gains = [side * (each["estimate"] - before) for each in found]
+    worst = int(np.argmin(gains) if min(gains) < 0 else np.argmax(gains))
+    confounder, is_ratio = confounders[worst], effect.form == "ratio"
+    if confounder.benchmark is None:
+        links = [f"{value:.3g} with {graph[name].title}" for name, value in confounder.strength.items() if value]
+        kind = f"with partial correlations of {_in_words(links or ['0'])}"
+    else:
+        kind = f"{_TIMES.get(confounder.times, f'{confounder.times:g} times as')} strong as "
+        kind += graph[confounder.benchmark].title
+    name = in_a_sentence(as_shown(result), _key(result, row)).removeprefix("the ")
+    sentence = (
+        f"A confounder {kind} would leave {'an' if name[0] in 'aeiou' else 'a'} {name} of "
+        f"{with_interval(details, found[worst], is_ratio=is_ratio)}, against {(ratio if is_ratio else number)(before)} "
+        "without it."
+    )
+    if confounder.benchmark is None:
+        return sentence
+    # The benchmark's own signs may be the harmless ones.
+    opposite = {**confounder.strength, graph.outcome.name: -confounder.strength[graph.outcome.name]}
+    if side * (analysis.trial(opposite).loc[row, "estimate"] - before) < gains[worst]:
+        left = with_interval(details, analysis.table(opposite).loc[row], is_ratio=is_ratio)
+        sentence += f" With the opposite effect on {graph.outcome.title}, it would leave {left}."
+    return sentence
+
+
+def _would_remove(result: Analysis, row: Hashable, value: Robustness | None) -> str:
+    if value is None:
+        return ""
+    graph = result.study.graph
+    nodes = _in_words([graph[name].title for name in (*_confounded_nodes(result, _effect_of(row)), graph.outcome.name)])
+    if np.isnan(value.estimate):
+        sentence = f"Equal partial correlations of up to {value.searched:.2f} with {nodes} would not remove the effect"
+    else:
+        sentence = f"To remove the effect would take partial correlations of {value.estimate:.2f} with {nodes}"
+    if value.interval == 0:
+        return f"{sentence}; its interval already includes no effect."
+    if np.isnan(value.interval):
+        return f"{sentence}."
+    return f"{sentence}; {value.interval:.2f} would move its interval to include no effect."
+
+
+def _in_words(parts: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def _note_assumptions(result: Analysis, analysis: Confounded, asked: Asked) -> None:
+    graph, variables = result.study.graph, analysis.context.sample.table.variables
+    note(
+        "Each correlation is given the measured confounders and the earlier nodes. The confounder enters each model "
+        "as one more term. That is exact for linear models, and otherwise approximate."
+    )
+    note(
+        "A robustness value is the least partial correlation, equal for the mediators and the outcome, that takes a "
+        "direct or indirect effect to the null. For a total effect it is that of the exposure and the outcome."
+    )
+    if asked.benchmark is not None:
+        note("`times` multiplies the variance that the benchmark explains in each node. The signs are its own.")
+    if graph.outcome.event is not None:
+        note(f"The correlation with {graph.outcome.name} is with its log-rank score, which is high for an early event.")
+    if graph.competing_event is not None:
+        note(f"The confounder was given no link of its own to the competing event {graph.competing_event.name}.")
+    if result.study.design.rare_case_control:
+        note("The correlations are those among the sampled cases and controls, not those in the population.")
+    for name in (name for name in graph.order if graph[name].role != "confounder" and is_unordered(variables[name])):
+        meaning = {"exposure": "the active category against the reference", "outcome": "the category in question"}
+        scored = meaning.get(graph[name].role, "its categories, scored by how they go with the exposure")
+        note(f"The correlation with {name} is with {scored}.")
