@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
@@ -225,7 +225,14 @@ class Study(Declaration, Displayed):
         """
         return screen(self, self._source(data), candidates, rate, missing)
 
-    def describe(self, data: object = None, *, subset: str | None = None, digits: int | None = None) -> Description:
+    def describe(
+        self,
+        data: object = None,
+        *,
+        subset: str | None = None,
+        digits: int | None = None,
+        style: Literal["apa"] | None = None,
+    ) -> Description:
         """Table 1: each node by exposure, with missing counts and standardised differences.
 
         Means and shares use the design's weights. A case-control study with no prevalence describes its controls.
@@ -234,6 +241,7 @@ class Study(Declaration, Displayed):
             data: A table or a file, which may have missing values. By default, the study's own file.
             subset: The rows to describe, such as "age >= 50". By default, the subset of the study's `analysis`.
             digits: The decimals of means and medians. By default they follow each variable's spread.
+            style: "apa" gives the table of psychology's journals: means, standard deviations and correlations.
 
         Returns:
             The table, which prints, and writes itself as text, HTML, Markdown, LaTeX, Excel and Word.
@@ -244,7 +252,7 @@ class Study(Declaration, Displayed):
         """
         options = options_for(self, {"subset": subset})
         with collecting():
-            return describe(self, self._source(data), options, digits)
+            return describe(self, self._source(data), options, digits, style)
 
     def diagram(
         self,

@@ -15,6 +15,7 @@ from causalmed.analysis.pooling import analyse_and_pool
 from causalmed.core.notices import collecting
 from causalmed.core.processors import reuse_freed_memory, single_threaded_blas
 from causalmed.data.labels import with_variable_labels
+from causalmed.data.moments import Moments, moments_note, stand_in
 from causalmed.inference.fieller import with_fieller_limits
 from causalmed.inference.infer import infer
 from causalmed.missing.tables import complete_tables, seeded
@@ -28,17 +29,21 @@ from causalmed_graphs.graph import check_has_mediator
 
 def estimate(study: Declaration, data: object, options: Options) -> Analysis:
     check_has_mediator(study.graph)
+    if isinstance(data, Moments):
+        found = estimate(study, *stand_in(data, study.graph, study.design, options))
+        details = replace(found.details, from_moments=True)
+        return replace(found, details=details, notes=(moments_note(data), *found.notes), _data=None)
     options = seeded(options)
     reuse_freed_memory()
     # Overflow in a trial step or a wild resample is expected. What reaches a result is checked.
     with collecting() as notices, np.errstate(all="ignore"), single_threaded_blas():
         tables = complete_tables(data, study.graph, study.design, options)
         study = with_variable_labels(study, tables.complete[0])
-        result = _analyse_tables(study, tables.complete, options)
+        result = analyse_tables(study, tables.complete, options)
         caution(result)
         if options.checks:
-            result = with_checks(result, tables.complete)
-        result = with_moderator_curve(result, tables.complete[0], partial(_analyse_tables, study, tables.complete))
+            result = with_checks(result, tables.complete, tables.observed)
+        result = with_moderator_curve(result, tables.complete[0], partial(analyse_tables, study, tables.complete))
     return replace(
         result,
         details=replace(result.details, **tables.details),
@@ -48,7 +53,8 @@ def estimate(study: Declaration, data: object, options: Options) -> Analysis:
     )
 
 
-def _analyse_tables(study: Declaration, frames: Sequence[pd.DataFrame], options: Options) -> Analysis:
+def analyse_tables(study: Declaration, frames: Sequence[pd.DataFrame], options: Options) -> Analysis:
+    """The analysis of one complete table, or the pooled analysis of several."""
     return analyse(study, frames[0], options) if len(frames) == 1 else analyse_and_pool(study, frames, options)
 
 
@@ -63,6 +69,8 @@ def analyse(study: Declaration, frame: pd.DataFrame, options: Options) -> Analys
 def situation_for(study: Declaration, data: object, options: Options) -> Situation:
     """What is known before any model is fitted. Where there are several complete tables, the first stands for all."""
     check_has_mediator(study.graph)
+    if isinstance(data, Moments):
+        data, options = stand_in(data, study.graph, study.design, options)
     frame = None
     if data is not None:
         frame = complete_tables(data, study.graph, study.design, seeded(options), first_only=True).complete[0]

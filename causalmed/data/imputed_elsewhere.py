@@ -1,6 +1,6 @@
 """Tables that another program has imputed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -40,11 +40,15 @@ def unstacked(stack: pd.DataFrame, numbering: str) -> list[pd.DataFrame]:
     return completed
 
 
+def numberings(columns: Iterable[str]) -> list[str]:
+    """The columns that have one of the usual names."""
+    return [name for name in columns if name.casefold() in map(str.casefold, NUMBERINGS)]
+
+
 def notice_stacking(table: pd.DataFrame, used: pd.DataFrame) -> None:
     """Object to a column of the user's `table` that numbers imputed copies of the columns that are `used`."""
-    usual = {name.casefold() for name in NUMBERINGS}
     for position, name in enumerate(map(str, table.columns)):
-        is_usual = name.casefold() in usual
+        is_usual = bool(numberings([name]))
         if name in used or not (is_usual or table.shape[1] <= _MOST_COLUMNS_SEARCHED):
             continue
         if copies := _copies(table.iloc[:, position], used, is_usual=is_usual):

@@ -9,8 +9,17 @@ import pandas as pd
 
 from causalmed.core.notices import collecting
 from causalmed.core.settings import refusal
-from causalmed.data.frames import as_frame, select, used_columns
-from causalmed.data.imputed_elsewhere import check_completed, compare_tables, notice_stacking, unstacked
+from causalmed.data.detection_limits import detection_limits
+from causalmed.data.frames import as_frame, column_names, select, used_columns
+from causalmed.data.imputed_elsewhere import (
+    NUMBERINGS,
+    check_completed,
+    compare_tables,
+    notice_stacking,
+    numberings,
+    unstacked,
+)
+from causalmed.data.items import latent_nodes, refuse_with_latent, with_scale_means
 from causalmed.data.missing_codes import declared_codes, with_codes_missing
 from causalmed.data.replicate_weights import replicate_columns
 from causalmed.data.rows import CountedRows, counted_rows
@@ -40,6 +49,7 @@ class StudyData:
 
 def read_data(data: object, graph: Graph, design: Design, options: Options) -> StudyData:
     """Read a table, a file, or a list of either that were imputed elsewhere, and keep the rows that count."""
+    refuse_with_latent(graph, design, options)
     if isinstance(data, list | tuple):
         if options.imputations is not None:
             raise refusal("`imputations` is for tables stacked in one. For a list, leave it out.", "imputations")
@@ -66,25 +76,32 @@ def _given(data: object, graph: Graph, design: Design, options: Options) -> tupl
         return used | dict.fromkeys(replicates, "a replicate weight"), others
 
     if isinstance(data, str | os.PathLike):
-        from causalmed.files.tables import read_table
+        from causalmed.files.tables import read_columns, read_table
 
         available: Collection[str] = ()
         if design.replicates is not None and isinstance(design.replicates.columns, str):
             with collecting(repeat=False):  # Only the names are wanted, and other columns' faults do not matter.
                 available = list(read_table(data).columns)
         used, others = needed(available)
-        data = read_table(data, columns=list(used | others), missing_codes=declared_codes(graph))
-    frame = with_codes_missing(as_frame(data), graph)
-    used, others = needed([str(name) for name in frame.columns])
+        limited = list(detection_limits(graph))
+        data = read_columns(data, list(used | others), declared_codes(graph), optional=NUMBERINGS, unchecked=limited)
+    used, others = needed(available := column_names(data))
+    frame = with_codes_missing(as_frame(data, [*used, *others, *numberings(available)]), graph)
     given = select(frame, used | {name: why for name, why in others.items() if name not in used})
     if options.imputations is None:
         notice_stacking(frame, given)
-    return given, list(used)
+    return with_scale_means(given, graph), [*used, *(node.name for node in latent_nodes(graph))]
 
 
 def _imputed_elsewhere(data: Sequence[object], graph: Graph, design: Design, options: Options) -> StudyData:
     if len(data) < 2:
         raise DataError("A list of imputed tables needs at least two. For a single table, give it without the list.")
+    for name in detection_limits(graph):
+        raise refusal(
+            f"The tables are already imputed, so the `detection_limit` of {name!r} has no part. If they hold values "
+            "imputed under it, remove it. Otherwise give the incomplete table, with missing=Impute().",
+            "nodes",
+        )
     if options.missing != "error":
         raise refusal("A list of tables is already imputed, so `missing` has no part. Leave it out.", "missing")
     given: list[pd.DataFrame] = []

@@ -11,7 +11,9 @@ from causalmed.core.arrays import Array
 from causalmed.core.notices import note, warn
 from causalmed.core.settings import refusal
 from causalmed.data.coding import categories, numbers, with_orders
+from causalmed.data.detection_limits import at_their_limits
 from causalmed.data.frames import in_rows, missing_counts
+from causalmed.data.items import item_names
 from causalmed.data.landmark import from_landmark
 from causalmed.data.replicate_weights import check_replicates
 from causalmed.data.strata import refuse_missing, refuse_variation, with_unit_counts
@@ -70,7 +72,7 @@ def counted_rows(
         unit = "rows" if subject is None else "subjects"
         variance = " The others' units and strata still count in the variance." if design.stratified else ""
         note(f"The subset {options.subset} keeps {in_subset:,} of {count(given):,} {unit}.{variance}")
-    frame = one_row_each(frame, graph)
+    frame = at_their_limits(one_row_each(frame, graph), graph)
     remaining["first visit"] = len(frame)
     if design.matched is not None:
         refuse_missing(frame, design.matched, "the matched sets", "Give every row its set")
@@ -87,8 +89,8 @@ def counted_rows(
 
 def gaps_in(frame: pd.DataFrame, graph: Graph) -> dict[str, int]:
     """How many values each incomplete column lacks."""
-    later = later_visits(graph)
-    return {name: count for name, count in missing_counts(frame).items() if name not in later}
+    no_gaps = {*later_visits(graph), *item_names(graph)}
+    return {name: count for name, count in missing_counts(frame).items() if name not in no_gaps}
 
 
 def gaps_in_words(gaps: Mapping[str, int]) -> str:

@@ -1,88 +1,136 @@
-"""An incomplete table as the numbers that the chained equations work on, and back."""
+"""An incomplete table as the numbers that a chain of imputations works on, and back."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from causalmed.core.arrays import Array
-from causalmed.core.notices import collecting
+from causalmed.core.notices import collecting, note
 from causalmed.data.coding import categories, code_node, numbers
-from causalmed.data.statuses import competing_column, statuses
-from causalmed.data.visits import later_visits
+from causalmed.data.detection_limits import detection_limits, undetected
+from causalmed.data.sample import Sample, prepare
+from causalmed.missing.unseen import Unseen
 from causalmed.models.table import Table
-from causalmed.models.variables import Variable
+from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Confounder
+from causalmed_graphs.verdict import in_words
+
+# A column belongs to whole clusters if it varies within none, though it is known twice over in this many.
+_FEWEST_REPEATS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Coded:
     frame: pd.DataFrame
-    #: The predictors, with NaN for what is missing. A cumulative hazard stands under the name of each event time.
+    """The user's rows, with a first guess in each gap."""
+    sample: Sample
     table: Table
-    clusters: Array | None
+    """Those rows as the analysis codes them, but with successes for a share of trials; and the auxiliary columns."""
+    auxiliary: list[str]
+    unseen: dict[str, Unseen]
+    groupings: list[Array]
+    """The codes of each column of clusters, matched sets, or else strata."""
 
-    def filled(self, imputed: dict[str, Array]) -> pd.DataFrame:
-        """The user's table with these complete columns. An observed value is copied, so a column keeps its type."""
-        frame = self.frame.copy()
-        for name, values in imputed.items():
-            original = self.table.columns[name]
-            missing, rows = np.isnan(original), np.arange(len(original))
-            seen, first = np.unique(original[~missing], return_index=True)
-            if np.isin(values[missing], seen).all():
-                rows[missing] = rows[~missing][first[np.searchsorted(seen, values[missing])]]
-                frame[name] = self.frame[name].array.take(rows)
+    def varies_within_clusters(self, name: str) -> bool:
+        if name in self.unseen:
+            return self.unseen[name].clusters is None
+        values, clusters = self.table.columns[name], self.groupings[0]
+        return not np.array_equal(values, values[np.unique(clusters, return_index=True)[1]][clusters], equal_nan=True)
+
+    def filled(self, columns: Mapping[str, Array]) -> dict[str, Array]:
+        """Each imputed column in the user's own values. One that needs no new value keeps its type."""
+        found = {}
+        for name in self.unseen:
+            seen, first = np.unique(self.table.columns[name], return_index=True)
+            values, rows = columns[name], self.unseen[name].rows
+            if (family := self.table.variables[name].family) is not None and family.kind == "count":
+                values = np.round(values)  # Large counts are drawn as measurements.
+            if np.isin(values[rows], seen).all():
+                sources = np.arange(len(values))
+                sources[rows] = first[np.searchsorted(seen, values[rows])]
+                found[name] = self.frame[name].array.take(sources)
             else:
-                frame[name] = values
-        return frame
+                found[name] = values
+        return found
 
 
-def coded(frame: pd.DataFrame, graph: Graph, design: Design, by: str | None) -> Coded:
-    labels = frame.attrs.get("value_labels", {})
-    groupings = {by, *(graph.outcome.strata or ())}
-    columns = statuses(frame, graph)
-    variables = {name: Variable(name) for name in columns}
-    apart = ({design.cluster, graph.outcome.entry} - set(graph.order)) | {*columns, *later_visits(graph)}
-    apart |= {graph.competing_event.name} if graph.competing_event else set()
-    for name in (name for name in frame.columns if name not in apart):
-        known = frame[name].notna().to_numpy()
-        observed = frame[name][known]
-        if (name not in graph.order or graph[name].role == "confounder") and observed.nunique() == 1:
-            variable, values = Variable(name, categories(observed)[0]), np.zeros(len(observed))
-        else:
-            node = graph[name] if name in graph.order else Confounder(name)
-            with collecting(repeat=False):  # The analysis will say all of this itself.
-                variable, values = code_node(node, observed, labels.get(name, {}))
-        keeps_values = name in graph.events or (name in graph.order and getattr(graph[name], "trials", None))
-        if variable.levels is None and not keeps_values and (name in groupings or observed.nunique() == 2):
-            levels, values = categories(pd.Series(values))
-            variable = Variable(name, levels, variable.family, variable.labels)
-        variables[name], columns[name] = variable, np.full(len(frame), np.nan)
-        columns[name][known] = values
+def coded(frame: pd.DataFrame, gaps: Collection[str], graph: Graph, design: Design, options: Options) -> Coded:
+    """Code a table in which the columns `gaps` are to be imputed, as is whatever lies under a detection limit."""
+    rng, below = np.random.default_rng(0), undetected(frame, graph)
+    groupings = _groupings(frame, design)
+    by_cluster = [name for name in gaps if groupings and _is_of_clusters(frame[name], groupings[0])]
+    if by_cluster:
+        note(f"No cluster varies in {in_words(by_cluster)}, so a row that lacks a value takes that of its cluster.")
+    unseen, started = {}, {}
+    for name in (name for name in declared_order(frame, graph) if name in gaps or name in below):
+        column, clusters = frame[name], groupings[0] if name in by_cluster else None
+        if clusters is not None:
+            column = column.groupby(clusters).transform("first")
+        lacks = column.isna().to_numpy() & (name in gaps)
+        limits = np.where(below[name], detection_limits(graph)[name], np.inf) if name in below else np.inf
+        rows = np.flatnonzero(lacks | below.get(name, False))
+        found = Unseen(rows, np.broadcast_to(limits, len(frame))[rows], None if clusters is None else clusters[rows])
+        sources, plain = np.arange(len(frame)), found.where(lacks[rows])
+        sources[plain.rows] = plain.shared(rng.choice(np.flatnonzero(column.notna()), len(plain.rows)))
+        started[name] = column.array.take(sources)
+        if name in graph.order and getattr(graph[name], "trials", None):
+            started[name][lacks] = 0  # Another row's successes may be more than this one's trials.
+        if len(rows) and column.nunique() > 1:
+            unseen[name] = found
+    frame = frame.assign(**started)
+    with collecting(repeat=False):  # The analysis will say all of this itself.
+        sample = prepare(frame, graph, design, subset=options.subset is not None)
+        table, auxiliary = _with_auxiliary(sample.table, frame, design, options)
+    successes = {name: numbers(frame[name]) for name in graph.order if getattr(graph[name], "trials", None)}
+    table = table.with_columns(successes)
+    for clusters in groupings[:1]:
+        numeric = [name for name in graph.order if name not in unseen and len(table.variables[name].levels or ()) <= 2]
+        sums = {name: np.bincount(clusters, table.columns[name]) for name in numeric if name in table.columns}
+        means = {cluster_mean(name): (each / np.bincount(clusters))[clusters] for name, each in sums.items()}
+        table = table.with_columns({name: each for name, each in means.items() if not np.isnan(each).any()})
+    return Coded(frame, sample, table, auxiliary, unseen, groupings)
 
-    for time, event in graph.events.items():
-        entry = getattr(graph[time], "entry", None)
-        start = np.zeros(len(frame)) if entry is None else numbers(frame[entry])
-        if time == graph.outcome.name and graph.competing_event is not None:
-            competing = competing_column(graph.competing_event)
-            name = f"hazard of {competing}"
-            variables[name], columns[name] = Variable(name), cumulative_hazard(columns[time], columns[competing], start)
-        columns[time] = cumulative_hazard(columns[time], columns[event], start)
-    clusters = None if design.cluster is None else categories(frame[design.cluster])[1]
-    return Coded(frame, Table(columns, variables, np.ones(len(frame)), len(frame)), clusters)
+
+def cluster_mean(name: str) -> str:
+    """The column that a complete number's cluster means have in the table."""
+    return f"(cluster mean of {name})"
 
 
-def cumulative_hazard(time: Array, event: Array, entry: Array, risk: Array | None = None) -> Array:
-    """The hazard that each row accrued while at risk: Nelson and Aalen's, or Breslow's for these relative risks."""
-    times, events = np.unique(time[event > 0], return_counts=True)
-    risks = np.ones(len(time)) if risk is None else risk
+def declared_order(frame: pd.DataFrame, graph: Graph) -> list[str]:
+    """The columns in an order that owes nothing to their names, by which a graph sorts parallel mediators."""
+    order, declared = list(graph.order), list(graph)
+    for members in graph.groups.values():
+        for place, name in zip(sorted(map(order.index, members)), sorted(members, key=declared.index), strict=True):
+            order[place] = name
+    return list(dict.fromkeys([*order, *frame.columns]))
 
-    def not_before(moments: Array) -> Array:
-        order = np.argsort(moments)
-        return np.r_[np.cumsum(risks[order][::-1])[::-1], 0][np.searchsorted(moments[order], times)]
 
-    at_risk = np.maximum(not_before(time) - not_before(entry), events * risks.min())
-    accrued = np.r_[0, np.cumsum(events / at_risk)]
-    return accrued[np.searchsorted(times, time, "right")] - accrued[np.searchsorted(times, entry, "right")]
+def _is_of_clusters(column: pd.Series, clusters: Array) -> bool:
+    known = column.groupby(clusters)
+    return bool(known.nunique().max() == 1 and (known.count() - 1).clip(0).sum() >= _FEWEST_REPEATS)
+
+
+def _groupings(frame: pd.DataFrame, design: Design) -> list[Array]:
+    """The same label in two strata is two units."""
+    strata = [design.strata] if design.strata else []
+    first, *others = design.cluster_columns or [design.matched]
+    keys = [[*strata, *filter(None, [first])], *([name] for name in others)]
+    return [frame.groupby(names, sort=False, observed=True).ngroup().to_numpy() for names in keys if names]
+
+
+def _with_auxiliary(table: Table, frame: pd.DataFrame, design: Design, options: Options) -> tuple[Table, list[str]]:
+    """The sampling weights are auxiliary too, on the log scale, since they may say who was sampled and why."""
+    labels, added = frame.attrs.get("value_labels", {}), []
+    columns = {name: frame[name] for name in options.auxiliary}
+    if design.weights is not None and design.weights not in table.columns:
+        columns[design.weights] = pd.Series(np.log(numbers(frame[design.weights])), name=design.weights)
+    for name, column in columns.items():
+        if name not in table.columns and len(categories(column)[0]) > 1:
+            variable, values = code_node(Confounder(name), column, labels.get(name, {}))
+            table = table.with_columns({name: values}, [variable])
+            added.append(name)
+    return table, added

@@ -1,92 +1,130 @@
-"""Imputations that are compatible with a Cox outcome (Bartlett and others 2015).
+"""The likelihood of a follow-up under a hazard whose baseline is left free, as in Cox's and Aalen's models."""
 
-A regression on the event and the cumulative hazard only approximates what follow-up says of a missing value, and
-weakens its effect. Here candidates are drawn without the follow-up, and one is chosen by its Cox likelihood.
-"""
-
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array, square_root
-from causalmed.data.coding import numbers
-from causalmed.engine.compile.moderation import moderated
-from causalmed.engine.fits.formulas import joined, node_formula, written
-from causalmed.missing.columns import Coded, cumulative_hazard
+from causalmed.core.arrays import Array
+from causalmed.engine.fits.specification import Specification
+from causalmed.missing.column_model import ColumnModel, Moved, Subgroup
 from causalmed.models.families.base import FollowUp
+from causalmed.models.families.survival import Semiparametric
+from causalmed.models.fitting.aalen import AalenEquations
 from causalmed.models.fitting.cox import CoxEquations
-from causalmed.models.fitting.newton import Solver
-from causalmed.models.formulas.design import Design
+from causalmed.models.fitting.newton import Equations
+from causalmed.models.fitting.risk_sets import HazardEquations
 from causalmed.models.formulas.terms import Formula
+from causalmed.models.matrices import Matrix, without_first_column
 from causalmed.models.table import Table
-from causalmed.options.analysis import Options
-from causalmed_graphs.errors import FitError
-from causalmed_graphs.graph import Graph
+
+_ENTRY, _MOST_PIECES = "(entry)", 50
+# An additive hazard can fall below 0. An event's hazard is held above this share of the baseline's mean.
+_LEAST_ADDITIVE_HAZARD = 0.05
 
 
-def has_plain_cox_outcome(graph: Graph, options: Options, data: Coded) -> bool:
-    """Whether one Cox model of independent rows is all that the follow-up has to say of the other columns."""
-    outcome = graph.outcome
-    is_cox = outcome.event is not None and outcome.family in (None, "coxph") and outcome.offset is None
-    has_history = graph.competing_event is not None or any(each.event or each.visits for each in graph.mediators)
-    strata_are_known = not any(np.isnan(data.table.columns[name]).any() for name in outcome.strata or ())
-    return is_cox and strata_are_known and not has_history and data.clusters is None and options.by is None
+class Period(NamedTuple):
+    """A stretch of follow-up in which nothing that the hazard depends on changes. Its ends may differ by row."""
+
+    start: Array | float = 0.0
+    end: Array | float = np.inf
+    #: For each variable that changes over time: the column that holds its value in this period, or that value.
+    sources: Mapping[str, str | float] = {}
 
 
-class Hazards(NamedTuple):
-    """One draw of the Cox model."""
+class HazardModel(ColumnModel):
+    """Each row is a record for each period. The baseline is taken to be constant between some of the event times."""
 
-    slopes: Array
-    #: The mean linear predictor, at which the baseline is taken.
-    centre: float
-    #: The baseline hazard that each row accrued.
-    accrued: Array
+    family: Semiparametric
 
+    def __init__(
+        self,
+        spec: Specification,
+        periods: Sequence[Period],
+        rows: Array,
+        subgroup: Subgroup | None = None,
+        random: Sequence[tuple[Array, Formula]] = (),
+    ) -> None:
+        self._periods, self._first_entry = periods, spec.entry
+        columns, name = spec.table.columns, spec.variable.name
+        assert spec.event is not None
+        self._strata = {each: np.unique(columns[each]) for each in spec.strata}
+        times = columns[name][columns[spec.event] > 0]
+        pieces = min(1 + isqrt(len(times) // len(np.unique(self._stratum(columns)))), _MOST_PIECES)
+        ends = np.quantile(times, np.linspace(0, 1, pieces + 1)[1:], method="inverted_cdf")
+        self._knots = np.unique([0, *ends, np.nanmax(columns[name])])
+        self._least_hazard = _LEAST_ADDITIVE_HAZARD * len(times) / np.nansum(columns[name])
+        super().__init__(replace(spec, entry=_ENTRY), rows, subgroup, random if spec.family.hazard_ratios else ())
+        sources = {each for period in periods for each in period.sources.values() if isinstance(each, str)}
+        self.holds = (self.holds - periods[0].sources.keys()) | sources
 
-class CoxOutcome:
-    """The outcome's own model, with a term for every other column too."""
+    def likelihood_along(self, table: Table, moved: Moved) -> Callable[[Array], Array]:
+        along, periods = [], self._periods
+        if len(periods) > 1 and moved.keys().isdisjoint(self.spec.inputs.union(self._strata, self._subgroup or ())):
+            periods = [each for each in periods if not moved.keys().isdisjoint(each.sources.values())] or periods
+        for period in periods:
+            in_period = {name: moved[source] for name, source in period.sources.items() if source in moved}
+            along.append(super().likelihood_along(self._records(table, period), {**moved, **in_period}))
+        return lambda added: sum((each(added) for each in along), np.zeros(()))
 
-    def __init__(self, graph: Graph, options: Options, data: Coded, start: Table) -> None:
-        outcome, frame = graph.outcome, data.frame
-        assert outcome.event is not None
-        #: The columns that hold the follow-up.
-        self.columns = {outcome.name, outcome.event}
-        others, strata = [name for name in start.columns if name not in self.columns], outcome.strata or ()
-        formula = node_formula(moderated(graph, options), outcome.name)
-        if (text := options.formulas.get(outcome.name)) is not None:
-            formula = written(text, f"The formula of {outcome.name!r}", others, graph)
-        formula = joined(formula, Formula.of(name for name in others if name not in formula.variables))
-        self._design, self._table = Design(formula, start, absorbed=strata), start
-        self._entry = np.zeros(start.size) if outcome.entry is None else numbers(frame[outcome.entry])
-        self._follow_up = FollowUp(numbers(frame[outcome.name]), start.columns[outcome.event], self._entry)
-        keys = np.column_stack([np.zeros(start.size), *(start.columns[name] for name in strata)])
-        self._strata = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    def _records(self, table: Table, period: Period) -> Table:
+        """The rows within one period. Those that were not followed in it have no time."""
+        columns, event = table.columns, self.spec.event
+        assert event is not None
+        start, end = (np.broadcast_to(each, table.sample_size)[table.owners] for each in period[:2])
+        entry = start if self._first_entry is None else np.maximum(start, columns[self._first_entry])
+        time = np.minimum(columns[self.name], end)
+        changed = {
+            name: columns[source] if isinstance(source, str) else np.full(table.size, source)
+            for name, source in period.sources.items()
+        }
+        changed[self.name] = np.where(time > entry, time, np.nan)
+        return table.with_columns({**changed, _ENTRY: entry, event: columns[event] * (columns[self.name] <= end)})
 
-    def draw(self, columns: Mapping[str, Array], rng: np.random.Generator) -> Hazards:
-        """Fit it to the completed columns, and draw its coefficients from their normal approximation."""
-        x = self._design.matrix(replace(self._table, columns=columns))
-        varies = np.ptp(x, axis=0) > 0
-        spread = x[:, varies].std(axis=0)
-        scaled = (x[:, varies] - x[:, varies].mean(axis=0)) / spread
-        solver = Solver(CoxEquations(scaled, self._follow_up, None, self._strata), np.ones((1, len(x))))
-        if not np.isfinite(solver.full_fit.params).all():
-            raise FitError("The Cox model for imputation did not converge. Merge rare categories, or use fewer terms.")
-        directions, slopes = square_root(solver.invert(solver.information)), np.zeros(x.shape[1])
-        slopes[varies] = (solver.full_fit.params[0] + rng.standard_normal(len(directions)) @ directions) / spread
+    def _fitted(self, table: Table) -> Table:
+        parts = [ColumnModel._fitted(self, self._records(table, period)) for period in self._periods]
+        needed = {self.name, _ENTRY, *self.spec.columns, *self._strata, *(self._subgroup or ())[:1]}
+        return replace(
+            parts[0],
+            columns={name: np.concatenate([part.columns[name] for part in parts]) for name in needed},
+            weights=np.concatenate([part.weights for part in parts]),
+            rows=np.concatenate([part.owners for part in parts]),
+        )
 
-        eta, accrued = x @ slopes, np.empty(len(x))
-        time, event, risk = self._follow_up.time, self._follow_up.event, np.exp(eta - eta.mean())
-        for stratum in range(self._strata.max() + 1):
-            rows = self._strata == stratum
-            accrued[rows] = cumulative_hazard(time[rows], event[rows], self._entry[rows], risk[rows])
-        return Hazards(slopes, float(eta.mean()), accrued)
+    def _stratum(self, columns: Mapping[str, Array]) -> Array:
+        number = np.zeros(1, dtype=np.intp)
+        for name, values in self._strata.items():
+            number = number * len(values) + np.searchsorted(values, columns[name])
+        return number
 
-    def log_likelihood(
-        self, hazards: Hazards, columns: Mapping[str, Array], rows: Array, changed: Mapping[str, Array]
-    ) -> Array:
-        """Of these rows' follow-up, when some of their values are changed."""
-        table = replace(self._table, columns=columns).take(rows).with_columns(changed)
-        eta = self._design.matrix(table) @ hazards.slopes - hazards.centre
-        return self._follow_up.event[rows] * eta - hazards.accrued[rows] * np.exp(eta)
+    def _equations(self, table: Table, columns: Sequence[Matrix], offset: Array) -> Equations:
+        x, follow_up = without_first_column(columns[0]), self._response(table.columns)
+        strata = np.broadcast_to(self._stratum(table.columns), table.size)
+        if self.family.hazard_ratios:
+            return CoxEquations(x, follow_up, offset, strata, efron=False)
+        return AalenEquations(x, follow_up, strata)
+
+    def _take_parameters(self, drawn: Array, equations: Equations, table: Table, rng: np.random.Generator) -> None:
+        assert isinstance(equations, HazardEquations)
+        self._coefficients, self._extras, self._dispersion = [self._bases[self._designs[0]][:, 1:] @ drawn[0]], [], []
+        self._baseline = np.zeros((np.prod([1, *map(len, self._strata.values())]), len(self._knots)))
+        for stratum in np.unique(self._stratum(table.columns)):
+            self._baseline[stratum] = equations.baseline(drawn, table.weights[None], stratum, self._knots)[0]
+
+    def _log_density(self, response: FollowUp, theta: Sequence[Array], columns: Mapping[str, Array]) -> Array:
+        stratum, knots = self._stratum(columns), self._knots
+        rates = np.diff(self._baseline) / np.diff(knots)
+
+        def baseline(time: Array) -> tuple[Array, Array]:
+            """The baseline hazard, and its integral."""
+            piece = np.clip(np.searchsorted(knots, time) - 1, 0, len(knots) - 2)
+            return rates[stratum, piece], self._baseline[stratum, piece] + rates[stratum, piece] * (time - knots[piece])
+
+        assert response.entry is not None
+        (rate, accrued), (_, before) = baseline(response.time), baseline(response.entry)
+        least = 1e-300 if self.family.hazard_ratios else self._least_hazard
+        hazard = np.maximum(self.family.with_baseline(rate, theta[0], 1), least)
+        exposure = self.family.with_baseline(accrued - before, theta[0], response.time - response.entry)
+        return response.event * np.log(hazard) - exposure

@@ -1,27 +1,29 @@
 """From the rows that count to one or more complete tables."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from causalmed.core.arrays import Array
 from causalmed.core.limits import check_memory
 from causalmed.core.notices import note, warn
-from causalmed.data.frames import used_columns
+from causalmed.core.settings import refusal
+from causalmed.data.detection_limits import undetected
 from causalmed.data.imputed_elsewhere import observed_in_all
 from causalmed.data.landmark import landmark_advice
 from causalmed.data.reading import read_data
-from causalmed.data.replicate_weights import replicate_columns
 from causalmed.data.rows import gaps_in, gaps_in_words
-from causalmed.data.strata import SAMPLED_SHARE, UNITS_IN_STRATUM, nested_units
 from causalmed.options.analysis import Impute, Options
 from causalmed.options.inference import seed_or_new
-from causalmed.options.sampling import CaseControl, Design
+from causalmed.options.sampling import Design
 from causalmed_graphs.errors import DataError, listing
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.verdict import in_words
+
+# With no `Impute` to hold a seed, values under a detection limit are imputed alike in every run.
+_UNDER_LIMITS = Impute(seed=0)
 
 
 @dataclass(frozen=True)
@@ -62,87 +64,72 @@ def complete_tables(
     """
     reading = read_data(data, graph, design, options)
     rows, (frame, *others) = reading.tables[0], reading.frames
-    how = options.missing if isinstance(options.missing, Impute) else None
-    missing = gaps_in(frame, graph)
-    if missing and (advice := landmark_advice(frame, graph, options)):
-        if options.missing != "drop":
+    gaps, below = gaps_in(frame, graph), undetected(frame, graph)
+    if gaps and (advice := landmark_advice(frame, graph, options)):
+        if options.impute or options.missing == "error":
             raise DataError(advice)
         warn(advice)
-    observed = observed_in_all([frame, *others]) if others else None
-    if not missing:
-        complete = [frame, *others]
-        if how is not None:
-            note("No value that the study uses is missing, so nothing was imputed.")
-    elif how is None:
-        complete = [_complete_rows(frame, missing, options)]
-    else:
-        # Each table keeps its fits and their design matrices until they are pooled.
-        kept = 4 * how.imputations * len(rows.frame) * len(graph.order)
-        check_memory(kept, f"{how.imputations:,} imputations of {len(rows.frame):,} rows", "Ask for fewer imputations.")
-        filled = _imputed(rows.frame, graph, design, options, how, 1 if first_only else how.imputations)
-        complete = [_with_filled(frame, each, missing) for each in filled]
-        observed = frame[list(missing)].notna().all(axis=1).to_numpy()
+
+    kept = frame if options.impute or not gaps else _complete_rows(frame, gaps, options)
+    method: str | None = "drop" if gaps else None
+    complete, observed = [kept], None
+    if others:
+        method, complete, observed = "given", [frame, *others], observed_in_all([frame, *others])
+    elif options.impute and (gaps or below):
+        method = "impute"
+        complete, observed = _imputed(rows.frame, frame, graph, design, options, options.impute, first_only=first_only)
+    elif below := undetected(kept, graph):
+        method = method or "impute"
+        complete, observed = _imputed(kept, kept, graph, design, options, _UNDER_LIMITS, first_only=first_only)
+    elif options.impute:
+        _note_nothing_missing(options.impute)
     details = {
         "rows_read": rows.read,
         "rows_in_subset": rows.in_subset,
         "rows_given": len(frame),
-        "missing": missing,
+        "left_out": rows.left_out | ({"missing": len(frame) - len(kept)} if len(kept) < len(frame) else {}),
+        "missing": gaps,
+        "missing_method": method,
+        "below_limit": {name: int(each.sum()) for name, each in below.items()},
         "landmark": options.landmark,
         "landmark_survival": rows.landmark_survival,
     }
     return Tables(reading.given, complete, observed, details)
 
 
-def observed_tables(data: object, graph: Graph, design: Design, options: Options) -> list[pd.DataFrame]:
-    return read_data(data, graph, design, options).frames
+def _note_nothing_missing(how: Impute) -> None:
+    if how.shift:
+        raise refusal(
+            "No value that the study uses is missing, so `shift` has nothing to move. Leave it out.", "missing"
+        )
+    note("No value that the study uses is missing, so nothing was imputed.")
 
 
 def _imputed(
-    frame: pd.DataFrame, graph: Graph, design: Design, options: Options, how: Impute, count: int
-) -> list[pd.DataFrame]:
-    """The chained equations see a design as weights and one level of groups: its units, or else its strata."""
+    with_auxiliary: pd.DataFrame,
+    frame: pd.DataFrame,
+    graph: Graph,
+    design: Design,
+    options: Options,
+    how: Impute,
+    *,
+    first_only: bool,
+) -> tuple[list[pd.DataFrame], Array]:
+    """The completed copies of the frame, and which of its rows had nothing imputed."""
     from causalmed.missing.chain import impute
 
-    grouping = design.cluster or design.matched or design.strata
-    predictors = {*used_columns(graph, Design(weights=design.weights), frame.columns), *how.auxiliary, grouping}
-    apart = [*design.columns, *replicate_columns(design, frame.columns), UNITS_IN_STRATUM, SAMPLED_SHARE]
-    table = frame.drop(columns=[name for name in apart if name in frame and name not in predictors])
-    if design.strata is not None and design.cluster is not None:
-        if grouping not in graph:
-            table = table.drop(columns=grouping)
-        grouping = f"{design.cluster} within {design.strata}"
-        table[grouping] = nested_units(frame, design, design.cluster)
-    if design.matched is None:
-        seen = Design(weights=design.weights, cluster=grouping, case_control=design.case_control)
-        return impute(table, graph, seen, options, how, count)
-
-    # A matching variable has one value in each set. Imputed row by row, it would gain a spurious term.
-    sets = pd.factorize(frame[design.matched])[0]
-    matching = _incomplete_matching_variables(table, graph, sets)
-    table = _by_set(table, matching, sets)
-    if not gaps_in(table, graph):
-        return [table] * count
-    seen = Design(weights=design.weights, cluster=grouping, case_control=CaseControl(rare=True))
-    return [_by_set(each, matching, sets) for each in impute(table, graph, seen, options, how, count)]
+    # Each table keeps its fits and their design matrices until they are pooled.
+    kept = 4 * how.imputations * len(frame) * len(graph.order)
+    check_memory(kept, f"{how.imputations:,} imputations of {len(frame):,} rows", "Ask for fewer imputations.")
+    gaps, count = gaps_in(with_auxiliary, graph), 1 if first_only else how.imputations
+    filled = impute(with_auxiliary, gaps, graph, design, options, how, count)
+    unseen = [*(frame[name].isna() for name in gaps if name in frame), *undetected(frame, graph).values()]
+    return [_with_filled(frame, each) for each in filled], ~np.any(unseen, axis=0)
 
 
-def _incomplete_matching_variables(frame: pd.DataFrame, graph: Graph, sets: Array) -> list[str]:
-    incomplete = [node.name for node in graph.confounders if frame[node.name].isna().any()]
-    known = frame[incomplete].groupby(sets)
-    matching = [name for name in incomplete if known[name].nunique().max() == 1 < known[name].count().max()]
-    if matching:
-        note(f"The sets are matched on {in_words(matching)}, so a row that lacks a value takes that of its set.")
-    return matching
-
-
-def _by_set(frame: pd.DataFrame, names: Collection[str], sets: Array) -> pd.DataFrame:
-    """The table with each set's first known value of these columns in all of the set's rows."""
-    return frame.assign(**{name: frame[name].groupby(sets).transform("first").array for name in names})
-
-
-def _with_filled(frame: pd.DataFrame, filled: pd.DataFrame, incomplete: Collection[str]) -> pd.DataFrame:
+def _with_filled(frame: pd.DataFrame, filled: Mapping[str, Array]) -> pd.DataFrame:
     """The table with its incomplete columns replaced. The others, with any replicate weights, are not copied."""
-    columns = {name: (filled if name in incomplete else frame)[name].array for name in frame.columns}
+    columns = {name: filled.get(name, frame[name].array) for name in frame.columns}
     complete = pd.DataFrame(columns, frame.index, copy=False)
     complete.attrs = frame.attrs
     return complete
@@ -163,5 +150,5 @@ def _complete_rows(frame: pd.DataFrame, missing: dict[str, int], options: Option
             f"There are missing values in {lost}: {counts}. Give missing='drop' to leave those rows out, or "
             "missing='impute' or missing=Impute(...) to impute them."
         )
-    warn(f"Dropped {lost} for missing values: {counts}. This is unbiased only if the complete rows are representative.")
+    note(f"Dropped {lost} for missing values: {counts}. This is unbiased only if the complete rows are representative.")
     return kept

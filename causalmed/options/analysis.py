@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, PlainValidator, field_validator
+from pydantic import BeforeValidator, Field, FiniteFloat, PlainValidator, field_validator
 
 from causalmed.core.settings import Settings, refusal
 from causalmed.options.inference import Automatic, Inference, as_inference
@@ -43,7 +43,7 @@ Scale = Literal["standardised", "additive", "ratio", "odds"]
 
 @with_fields_in_help
 class Impute(Settings):
-    """Fill in missing values by chained equations, analyse each completed table, and pool by Rubin's rules.
+    """Draw missing values from the study's own models, analyse each completed table, and pool by Rubin's rules.
 
     Example:
         >>> gaps = data.assign(age=data["age"].mask(data.index < 50))
@@ -54,9 +54,12 @@ class Impute(Settings):
     imputations: int = Field(default=20, ge=2, le=1000)
     """How many completed tables to make."""
     iterations: int = Field(default=10, ge=1, le=1000)
-    """How many times the equations are run for each table."""
+    """How many times the missing values are drawn again on the way to each table."""
     auxiliary: Annotated[tuple[str, ...], BeforeValidator(_several)] = ()
     """Further columns that help to predict the missing values."""
+    shift: dict[str, FiniteFloat] = {}
+    """How much higher a column's missing values are than the imputation would have them, as in {"score": -1}. It is
+    on the log scale, or in log odds, where the column's model has one."""
     seed: int | None = Field(default=None, ge=0)
     """Gives the same tables in every run. By default one is chosen, and kept in the result's `options`."""
 
@@ -169,9 +172,14 @@ class Options(Settings):
         return self.split or ("through" if len(graph.groups) < len(graph.mediators) else "via")
 
     @property
+    def impute(self) -> Impute | None:
+        """`missing`, if it is to impute."""
+        return self.missing if isinstance(self.missing, Impute) else None
+
+    @property
     def auxiliary(self) -> tuple[str, ...]:
         """The further columns that help an imputation."""
-        return self.missing.auxiliary if isinstance(self.missing, Impute) else ()
+        return self.impute.auxiliary if self.impute else ()
 
     @property
     def moderator_name(self) -> str | None:

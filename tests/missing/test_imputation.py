@@ -1,12 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from lifelines import NelsonAalenFitter
 from scipy.special import expit
 
 import causalmed as cm
-from causalmed.missing import draws
-from causalmed.missing.columns import cumulative_hazard
 from causalmed.missing.tables import complete_tables
 from causalmed.options.analysis import Options
 from tests.simulations import samples, settings, worlds
@@ -51,10 +48,6 @@ def test_it_removes_the_bias_of_dropping_and_keeps_the_interaction(names):
     assert truth["tnie"] - dropped.estimate["tnie"] > 5 * dropped.std_error["tnie"]
 
 
-def design(column):
-    return draws.with_intercept(draws.standardised(column[None]))
-
-
 def test_an_auxiliary_column_removes_a_bias_that_the_studys_own_cannot():
     rng = np.random.default_rng(2)
     table = simulate(rng).assign(proxy=lambda t: t.y + rng.normal(size=len(t)) / 2)
@@ -96,14 +89,6 @@ def test_an_outcome_is_drawn_from_its_family(family):
     assert (drawn > 0).all() if family == "gamma" else (drawn == drawn.abs().round()).all()
 
 
-def test_the_cumulative_hazard_is_nelson_and_aalens(cohort):
-    time = np.ceil(cohort.months.to_numpy())
-    entry = np.floor(time / 3) + 0.5
-    curve = NelsonAalenFitter(nelson_aalen_smoothing=False).fit(time, cohort.died, entry=entry)
-    expected = curve.cumulative_hazard_at_times(time).to_numpy() - curve.cumulative_hazard_at_times(entry).to_numpy()
-    assert cumulative_hazard(time, cohort.died.to_numpy(), entry) == pytest.approx(expected)
-
-
 def test_imputed_values_resemble_their_cluster():
     rng = np.random.default_rng(5)
     table = simulate(rng, 2000).assign(school=np.arange(2000) // 20)
@@ -112,21 +97,6 @@ def test_imputed_values_resemble_their_cluster():
     filled = completed(SIMULATED.replace(design={"cluster": "school"}), holed, QUICK.replace(iterations=5))[0]
     gone = holed.y.isna()
     assert np.polyfit(shift[gone], (filled.y - table.y)[gone], 1)[0] == pytest.approx(1, abs=0.2)
-
-
-def test_parameters_are_drawn_and_not_only_residuals():
-    rng = np.random.default_rng(6)
-    x, known, groups = design(rng.normal(size=1100)), np.arange(1100) < 100, np.zeros(1100, dtype=int)
-    y = rng.binomial(1, 0.5, 1100).astype(float)
-    for draw, extra in [(draws.draw_normal, groups), (draws.draw_category, 2)]:
-        means = [draw(x, y, known, extra, rng).mean() for _ in range(200)]
-        assert np.std(means) == pytest.approx(0.5 * np.sqrt(1 / 100 + 1 / 1000), rel=0.15)
-
-
-def test_matching_shares_out_tied_donors():
-    rng = np.random.default_rng(7)
-    x, known = design(np.arange(1000) % 2.0), np.arange(1000) < 500
-    assert len(set(draws.draw_matched(x, rng.normal(size=1000), known, np.zeros(1000, dtype=int), rng))) > 250
 
 
 def test_perfect_prediction_is_kept(cohort):
@@ -151,8 +121,10 @@ def test_columns_keep_their_type_support_and_observed_values(cohort):
         assert filled.notna().all(axis=None)
         for name, column in filled.items():
             known = table[name].notna().to_numpy()
-            pd.testing.assert_series_equal(column[known], table[name][known])
-            assert column.isin(table[name]).all() == (name != "dose")
+            assert (column[known] == table[name][known]).all()
+        assert filled.dtypes[["site", "female", "diet"]].equals(table.dtypes[["site", "female", "diet"]])
+        assert (filled.age > 0).all()
+        assert (filled.visits == filled.visits.abs().round()).all()
     pd.testing.assert_frame_equal(table, before)
 
 

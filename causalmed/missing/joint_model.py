@@ -1,0 +1,178 @@
+"""The joint distribution from which values are imputed: a model of each column, given those before it.
+
+The nodes have the models that the analysis will fit. Before them come the covariates, which it only conditions on.
+After them come the auxiliary columns, so that these add what they know and leave the nodes' models as they are.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from causalmed.core.arrays import Array
+from causalmed.data.statuses import competing_column
+from causalmed.engine.compile.moderation import moderated
+from causalmed.engine.fits.formulas import joined, node_formula
+from causalmed.engine.fits.specification import Specification, node_specification, with_gaps, with_submodels
+from causalmed.missing.column_model import ColumnModel, Subgroup
+from causalmed.missing.columns import Coded, cluster_mean, declared_order
+from causalmed.missing.hazards import HazardModel, Period
+from causalmed.missing.working_families import drawn_as
+from causalmed.models.families.catalogue import family_named
+from causalmed.models.formulas.terms import Factor, Formula
+from causalmed.models.table import Table
+from causalmed.models.variables import Variable
+from causalmed.options.analysis import Options
+from causalmed.options.sampling import Design
+from causalmed_graphs.graph import Graph
+from causalmed_graphs.nodes import ModelledNode
+
+# A complete auxiliary column with more categories than this is a term of every model, and has none of its own.
+_MOST_AUXILIARY_LEVELS = 10
+
+
+def joint_model(data: Coded, graph: Graph, design: Design, options: Options) -> list[ColumnModel]:
+    """The models that say something of an unseen value, in order."""
+    graph, order = moderated(graph, options), declared_order(data.frame, graph)
+    nodes = list(_nodes(data, graph, options, order))
+    conditioned_on = {name for spec in nodes for name in (*spec.inputs, *spec.strata)}
+    conditioned_on |= {node.name for node in graph.confounders}
+    covariates = [name for name in order if name in conditioned_on - {spec.name for spec in nodes}]
+    wide = [name for name in data.auxiliary if name not in data.unseen and _is_wide(data.table.variables[name])]
+
+    complete = Formula.of([*(name for name in covariates if name not in data.unseen), *wide])
+    before = list(_in_turn([name for name in covariates if name in data.unseen], complete, data, nodes, options))
+    # An auxiliary column may follow the nodes' curves and products, and how follow-up ended.
+    responses = [name for spec in nodes for name in (spec.variable.name, spec.event) if name is not None]
+    everything = joined(Formula.of([*covariates, *wide, *responses]), *(spec.formula for spec in nodes))
+    everything = everything.without(with_gaps(data.table, everything.variables))
+    after = list(_in_turn([name for name in data.auxiliary if name not in wide], everything, data, nodes, options))
+
+    nodes = [replace(spec, formula=joined(Formula.of(wide), spec.formula)) for spec in nodes]
+    if design.rare_case_control:
+        *nodes, outcome = nodes
+        before, nodes = ([_given_outcome(spec, outcome) for spec in specs] for specs in (before, nodes))
+    subgroups: list[Subgroup | None] = [None]
+    if options.by is not None and options.by in covariates:
+        subgroups = [Subgroup(options.by, code) for code in np.unique(data.table.columns[options.by])]
+    models = [_model(spec, None, data, graph, options) for spec in before]
+    models += [_model(spec, subgroup, data, graph, options) for spec in nodes for subgroup in subgroups]
+    models += [_model(spec, None, data, graph, options) for spec in after]
+    return [model for model in models if not data.unseen.keys().isdisjoint({model.name, *model.holds})]
+
+
+def _is_wide(variable: Variable) -> bool:
+    return len(variable.levels or ()) > _MOST_AUXILIARY_LEVELS
+
+
+def _nodes(data: Coded, graph: Graph, options: Options, order: Sequence[str]) -> Iterator[Specification]:
+    """The analysis's own models. A competing event's comes last."""
+    table, offsets = data.table, data.sample.offsets
+    for name in order:
+        if name not in graph.order or not isinstance(graph[name], ModelledNode) or graph[name] is graph.competing_event:
+            continue
+        spec = with_submodels(
+            node_specification(graph, name, table, offsets, options.formulas), graph, options.formulas
+        )
+        variable, formula = drawn_as(spec.variable, table.columns[name]), _in_declared_order(spec, graph, order)
+        assert variable.family is not None
+        if spec.family.estimator is not None:
+            formula = joined(formula, _curves(formula, table, graph))
+        submodels = tuple(joined(Formula.of(()), each) for each in spec.submodels)
+        yield (spec := replace(spec, variable=variable, family=variable.family, formula=formula, submodels=submodels))
+    if (competing := graph.competing_event) is not None:
+        formula = node_formula(graph, competing.name, options.formulas)
+        if competing.formula is None and competing.name not in options.formulas:
+            formula = joined(spec.formula, formula)
+        event, offset, cox = competing_column(competing), offsets.get(competing.name), family_named("coxph")
+        yield replace(spec, name=competing.name, family=cox, formula=formula, event=event, offset=offset)
+
+
+def _in_declared_order(spec: Specification, graph: Graph, order: Sequence[str]) -> Formula:
+    """Each of some parallel mediators is given those declared before it, so that no name decides an imputation."""
+    members = next((each for each in graph.groups.values() if spec.name in each), ())
+    earlier = [name for name in order[: order.index(spec.name)] if name in members]
+    later = set(members) - set(earlier)
+    kept = Formula(tuple(term for term in spec.formula.terms if later.isdisjoint(Formula((term,)).variables)))
+    return joined(kept, Formula.of(earlier))
+
+
+def _curves(formula: Formula, table: Table, graph: Graph) -> Formula:
+    """A learner has no likelihood. A regression stands in, with squares and the exposure's products."""
+    names = [name for name in table.columns if name in formula.variables]
+    squares = [(Factor(f"I({Factor(name)}^2)", computed=True),) for name in names if not table.variables[name].levels]
+    exposure = graph.exposure.name
+    products = [(exposure, name) for name in names if exposure in names and name != exposure]
+    return joined(Formula(tuple(squares)), Formula.of((), products))
+
+
+def _in_turn(
+    names: Sequence[str], given: Formula, data: Coded, nodes: Sequence[Specification], options: Options
+) -> Iterator[Specification]:
+    """Models of columns that the analysis does not model, each given these terms and the columns before it."""
+    factors = {factor.text for spec in nodes for term in spec.formula.terms for factor in term}
+    groupings = {options.by, *(name for spec in nodes for name in spec.strata)}
+    for position, name in enumerate(names):
+        as_categories = name in groupings or not factors.isdisjoint(f"{f}({Factor(name)})" for f in ("C", "factor"))
+        variable = drawn_as(data.table.variables[name], data.table.columns[name], as_categories=as_categories)
+        assert variable.family is not None
+        yield Specification(name, variable, variable.family, joined(given, Formula.of(names[:position])), data.table)
+
+
+def _given_outcome(spec: Specification, outcome: Specification) -> Specification:
+    """Cases of a rare outcome have the controls' distribution, tilted by the outcome's log odds.
+
+    So where the outcome's own risk is unknown, it is a term of each other model (Seaman and Keogh 2015).
+    """
+    own, tilts = Factor(spec.name), [(Factor(outcome.name),)]
+    for term in outcome.formula.terms:
+        partners = tuple(factor for factor in term if factor != own)
+        if own in term and Formula((partners,)).variables <= spec.inputs:
+            tilts.append((Factor(outcome.name), *partners))
+    return replace(spec, formula=joined(spec.formula, Formula(tuple(tilts))))
+
+
+def _model(spec: Specification, subgroup: Subgroup | None, data: Coded, graph: Graph, options: Options) -> ColumnModel:
+    """It is of the rows that have its terms, which those who have died by then do not."""
+    rows, random = np.ones(spec.table.size, dtype=bool), list[tuple[Array, Formula]]()
+    if data.groupings:
+        # A complete predictor may have one slope within clusters and another between them.
+        means = [cluster_mean(name) for name in spec.table.columns if name in spec.formula.variables]
+        spec = replace(
+            spec, formula=joined(spec.formula, Formula.of(each for each in means if each in spec.table.columns))
+        )
+        if spec.event is None and not data.varies_within_clusters(spec.name):
+            by_row = [name for name in spec.inputs if data.varies_within_clusters(name)]
+            spec = replace(spec, formula=spec.formula.without(by_row))
+            rows = np.isin(np.arange(len(rows)), np.unique(data.groupings[0], return_index=True)[1])
+        else:
+            declared = [spec.random, *[None] * len(data.groupings)]
+            random = [
+                (clusters, joined(Formula.of(()), *filter(None, [terms])))
+                for clusters, terms in zip(data.groupings, declared, strict=False)
+            ]
+    if spec.family.free_baseline:
+        return HazardModel(*_over_periods(spec, graph, options), rows, subgroup, random)
+    for name in with_gaps(spec.table, spec.inputs):
+        rows &= ~np.isnan(spec.table.columns[name])
+    return ColumnModel(spec, rows, subgroup, random)
+
+
+def _over_periods(spec: Specification, graph: Graph, options: Options) -> tuple[Specification, list[Period]]:
+    """Follow-up is cut where a mediator's event happens, and where a coefficient changes."""
+    periods, formula, columns = [Period()], spec.formula, spec.table.columns
+    cuts: dict[str, Array | float] = {
+        name: np.where(columns[event] > 0, columns[name], np.inf)
+        for name, event in graph.events.items()
+        if name in spec.inputs
+    }
+    for name, times in (getattr(graph[spec.name], "changes_at", None) or {}).items():
+        changing = [term for term in spec.formula.terms if name in Formula((term,)).variables]
+        for time in times:
+            cuts[after := f"(after {time})"] = time - (options.landmark or 0)
+            formula = joined(formula, Formula(tuple((*term, Factor(after)) for term in changing)))
+    for name, cut in cuts.items():
+        earlier = [Period(start, np.minimum(end, cut), {**known, name: 0.0}) for start, end, known in periods]
+        later = [Period(np.maximum(start, cut), end, {**known, name: 1.0}) for start, end, known in periods]
+        periods = [period for period in (*earlier, *later) if np.any(period.start < period.end)]
+    return replace(spec, formula=formula), periods
