@@ -32,6 +32,7 @@ from causalmed.results import contrasts
 from causalmed.results.comparison import ComparedFindings
 from causalmed.results.description import Description
 from causalmed.results.details import Details
+from causalmed.results.measurement import Measurement
 from causalmed.results.models import FittedModel
 from causalmed.results.plan import CompiledPlan
 from causalmed.results.saving import read_result, write_result
@@ -140,6 +141,11 @@ class Result(Tabulated):
     def check_points(self) -> pd.DataFrame | None:
         """What `plot_checks` draws: the data beside the fit, in groups of rows, for the checks that found the most."""
         return self._analysis.check_points
+
+    @property
+    def measurement(self) -> Measurement | None:
+        """The loadings, reliability and fit of each latent node, as a table for a paper; None without such a node."""
+        return self._analysis.measurement
 
     @property
     def approach(self) -> str:
@@ -488,6 +494,7 @@ class Result(Tabulated):
         colours: str | Mapping[str, str] | None = None,
         direction: str | None = None,
         size: float | tuple[float, float] | None = None,
+        items: bool | None = None,
         **question: object,
     ) -> Diagram:
         """The study's graph with the effects listed below it, or a path diagram with the models' coefficients.
@@ -499,6 +506,7 @@ class Result(Tabulated):
             colours: "grey" for print; or the colours of some roles and routes, such as {"mediator": "teal"}.
             direction: "right" (the default) or "down".
             size: The width in inches to scale the drawing to, or a width and a height to fit it in.
+            items: Draw the items of each latent node.
             **question: Which of several questions to show, such as `horizon=24`. By default the first.
 
         Returns:
@@ -509,7 +517,7 @@ class Result(Tabulated):
             '<svg'
         """
         style = {"font": font, "font_size": font_size, "colours": colours, "direction": direction, "size": size}
-        return result_diagram(self._analysis, answers_of(self._analysis), show, **style, **question)
+        return result_diagram(self._analysis, answers_of(self._analysis), show, items=items, **style, **question)
 
     def report(
         self,

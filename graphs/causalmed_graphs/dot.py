@@ -14,11 +14,13 @@ from causalmed_graphs import styles
 from causalmed_graphs.checks import role_in_words
 from causalmed_graphs.dagitty import Pair
 from causalmed_graphs.errors import OptionError
+from causalmed_graphs.fields import arrow_ends
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Mediator, Node
-from causalmed_graphs.paths import path_text
 from causalmed_graphs.routes import carriers
-from causalmed_graphs.styles import NOTE_WIDTH, KeyLine, Style, columns, stack
+from causalmed_graphs.styles import KeyLine, Style, columns, is_latent, stack
+from causalmed_graphs.timeline import follows_one_mediator
+from causalmed_graphs.visits_diagram import visits_diagram
 
 __all__ = ["to_dot"]
 
@@ -35,15 +37,21 @@ def to_dot(
     highlight: Iterable[Sequence[str] | None] = (),
     caption: str | None = None,
     style: Style | None = None,
+    moderators: Mapping[str, Sequence[str]] | None = None,
 ) -> str:
     """The diagram of `graph`, in causal order.
 
     `families` gives, by node, a family to show in place of the declared one. `key` lists effects under the
     drawing, whose arrows then take the colours of their routes. `highlight` holds open paths, as
-    `Assumption.path` gives them.
+    `Assumption.path` gives them. `moderators` gives the arrows that each one changes, in place of those declared.
     """
     paths = list(dict.fromkeys(tuple(path) for path in highlight if path))
-    return _Drawing(graph, families or {}, key, paths, style or Style()).source(caption)
+    if graph.repeated and not follows_one_mediator(graph):
+        return visits_diagram(graph, families or {}, key, paths, caption, style or Style())
+    declared = {node.name: node.moderates for node in graph.confounders if node.moderates}
+    return _Drawing(graph, families or {}, key, paths, style or Style(), {**declared, **(moderators or {})}).source(
+        caption
+    )
 
 
 class _End(NamedTuple):
@@ -77,7 +85,9 @@ class _Drawing:
         key: Sequence[KeyLine],
         paths: Sequence[Sequence[str]],
         style: Style,
+        moderators: Mapping[str, Sequence[str]],
     ) -> None:
+        self.moderated = {name: set(map(arrow_ends, arrows)) for name, arrows in moderators.items() if arrows}
         self.graph, self.families, self.key, self.paths, self.style = graph, families, key, paths, style
         self.open = _arrows_on(paths, graph)
         self.on_open_path = {name for path in paths for name in path}
@@ -95,24 +105,40 @@ class _Drawing:
     def source(self, caption: str | None) -> str:
         graph = self.graph
         self.draw_confounders()
-        self.draw_nodes(self.page, [graph.exposure, *graph.post_confounders, *graph.unmeasured])
+        self.draw_nodes(self.page, [*graph.exposures, *graph.post_confounders, *graph.unmeasured])
         if self.multistate:
             self.draw_states()
         else:
             self.draw_mediators()
-            self.draw_nodes(self.page, [graph.outcome])
+            self.draw_nodes(self.page, graph.outcomes)
         self.draw_nodes(self.page, [graph.competing_event] if graph.competing_event else [])
         self.draw_arrows()
         self.draw_shared_causes()
-        self.write_notes(caption)
+        if self.style.items:
+            self.draw_items()
+        # Set last, so that the frames do not inherit it.
+        if footer := self.style.footer(graph, self.key, self.paths, caption, self.notes):
+            self.page.attr(label=footer)
         return str(self.page.source)
 
     def draw_nodes(self, page: Digraph, nodes: Iterable[Node]) -> None:
         for node in nodes:
-            page.node(self.ids[node.name], stack(self.node_lines(node)), **self.style.look(node.role))
+            page.node(self.ids[node.name], stack(self.node_lines(node)), **self.style.node_look(node, self.graph))
+
+    def draw_items(self) -> None:
+        for node in self.graph.measured:
+            for index, item in enumerate(node.items or ()):
+                shape = f"{self.ids[node.name]}_item_{index}"
+                look = self.style.look("item") | {"color": self.style.colour(node.role), "penwidth": "1"}
+                self.page.node(shape, stack(self.style.text(item, size=9)), **look)
+                # The items of what comes first stand before it, out of the way of the paths.
+                if node.role in ("confounder", "exposure"):
+                    self.page.edge(shape, self.ids[node.name], dir="back", arrowsize="0.5")
+                else:
+                    self.page.edge(self.ids[node.name], shape, arrowsize="0.5")
 
     def draw_confounders(self) -> None:
-        nodes = [node for node in self.graph.confounders if node.name not in self.on_open_path]
+        nodes = [node for node in self.graph.confounders if node.name not in self.on_open_path and not is_latent(node)]
         dag, names = self.graph.dag, {node.name for node in nodes}
         ties = {(frozenset(dag.pred[name]) - names, frozenset(dag.succ[name]) - names) for name in names}
         if len(nodes) < 2 or (len(ties) > 1 and len(nodes) <= _MOST_APART):
@@ -211,16 +237,34 @@ class _Drawing:
                 look |= {"color": self.style.colour(self.carriers[carried[0]]), "penwidth": "2"}
             if self.open.intersection(line.arrows):
                 look |= {"color": self.style.colour("open path"), "penwidth": "3"}
-            self.page.edge(tail.shape, head.shape, **look)
+            self.draw_line(tail, head, look, [name for name, own in self.moderated.items() if own & {*line.arrows}])
         self.keep_in_order({(tail.shape, head.shape) for tail, head in lines})
+        if self.moderated:
+            self.notes += self.style.small("An arrow onto an arrow changes that arrow's strength.", 99)
+
+    def draw_line(self, tail: _End, head: _End, look: Mapping[str, str | None], moderators: Sequence[str]) -> None:
+        """An arrow that is moderated has a point in its middle, at which each moderator's arrow ends."""
+        if not moderators:
+            self.page.edge(tail.shape, head.shape, **look)
+            return
+        middle, colour = f"{tail.shape}_to_{head.shape}", self.style.colour("moderator")
+        self.page.node(middle, "", shape="point", width="0.06", color=look.get("color") or styles.INK)
+        self.page.edge(tail.shape, middle, **{**look, "lhead": None, "arrowhead": "none"})
+        self.page.edge(middle, head.shape, **{**look, "ltail": None})
+        for name in moderators:
+            # One that is listed in the box of confounders is drawn again, with only the arrows that it moderates.
+            if self.heads[name].shape != self.ids[name]:
+                lines = [*self.style.text(self.graph[name].title, bold=True, width=20), *self.style.small("moderator")]
+                self.page.node(self.ids[name], stack(lines), **self.style.look("moderator"))
+            self.page.edge(self.ids[name], middle, color=colour, penwidth="1.6", weight="1")
 
     def keep_in_order(self, drawn: set[Pair]) -> None:
         """Add unseen arrows wherever those drawn would let a variable stray from its place in time."""
         graph = self.graph
         placed = nx.DiGraph(sorted(drawn))
-        baseline = [(node.name, graph.exposure.name) for node in graph.confounders]
-        mediating = [(graph.exposure.name, node.name) for node in graph.mediators]
-        mediating += [(node.name, graph.outcome.name) for node in reversed(graph.mediators)]
+        baseline = [(node.name, each.name) for node in graph.confounders for each in graph.exposures]
+        mediating = [(each.name, node.name) for node in graph.mediators for each in graph.exposures]
+        mediating += [(node.name, each.name) for node in reversed(graph.mediators) for each in graph.outcomes]
         placed.add_edges_from((self.heads[n.name].shape, self.tails[n.name].shape) for n in graph.mediators)
         for earlier, later in [*baseline, *mediating]:
             tail, head = self.tails[earlier].shape, self.heads[later].shape
@@ -283,18 +327,6 @@ class _Drawing:
             self.page.edge(tail.shape, head.shape, ltail=tail.frame, lhead=head.frame, **look)
         if drawn:
             self.notes += self.style.small("A dashed arrow with two heads marks an unmeasured common cause.", 99)
-
-    def write_notes(self, caption: str | None) -> None:
-        lines = self.style.key(self.key)
-        for path in self.paths:
-            route = path_text(self.graph.dag, path, lambda name: self.graph[name].title, "← → ↔")
-            lines += self.style.text(
-                f"Open path: {route}", size=11, colour=self.style.colour("open path"), width=NOTE_WIDTH
-            )
-        lines += [*self.style.text(caption or "", size=11, width=NOTE_WIDTH), *self.notes]
-        if lines:
-            # Set last, so that the frames do not inherit it.
-            self.page.attr(label=stack(["&nbsp;", *lines], "left"))
 
     def node_lines(self, node: Node) -> list[str]:
         role = role_in_words(node.role).removeprefix("baseline ").replace("exposure ", "exposure\n")

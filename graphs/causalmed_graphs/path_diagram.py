@@ -7,7 +7,7 @@ from graphviz import Digraph
 
 from causalmed_graphs.dagitty import Pair
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.styles import INK, NOTE_WIDTH, KeyLine, Style, stack
+from causalmed_graphs.styles import INK, NOTE_WIDTH, KeyLine, Style, is_latent, stack
 
 # A place on the page is a complex number, in inches at the usual font size.
 _STEP, _RISE = 3.0, 1.9
@@ -29,6 +29,8 @@ def path_diagram(graph: Graph, labels: Mapping[Pair, str], key: Sequence[KeyLine
 
     for name, place in places.items():
         look = style.look(graph[name].role) | {"shape": "box", "peripheries": "1", "margin": "0.16,0.14"}
+        if is_latent(graph[name]):
+            look |= {"shape": "ellipse", "margin": "0.06,0.1"}
         page.node(ids[name], stack(style.text(graph[name].title, bold=True, width=16)), pos=position(place), **look)
     for index, (arrow, place) in enumerate(_label_places(list(labels), places).items()):
         page.edge(*map(ids.__getitem__, arrow), color=INK, penwidth="1.2")
@@ -42,7 +44,9 @@ def _places(graph: Graph, *, downwards: bool) -> dict[str, complex]:
     """The exposure and the outcome are on a line. Steps between them form an arch, and a group stands either side."""
     steps = [[node.name] for node in graph.post_confounders] + [list(members) for members in graph.groups.values()]
     width = _STEP * (len(steps) + 1) * (1 + 0.12 * max(len(steps) - 2, 0))
-    places = {graph.exposure.name: 0j, graph.outcome.name: complex(width)}
+    places = {}
+    for across, ends in ((0.0, graph.exposures), (width, graph.outcomes)):
+        places |= {node.name: complex(across, 1.1 * ((len(ends) - 1) / 2 - k)) for k, node in enumerate(ends)}
     for number, members in enumerate(steps, 1):
         along = number / (len(steps) + 1)
         rise = _RISE * math.sqrt(len(steps)) * math.sin(math.pi * along)

@@ -10,13 +10,13 @@ from causalmed_graphs.graph import Graph
 
 def carriers(graph: Graph) -> dict[Pair, str]:
     """The arrows that carry just one of the direct, indirect and competing effects, and which it is."""
-    exposure, outcome = graph.exposure.name, graph.outcome.name
+    exposures, outcomes = [node.name for node in graph.exposures], [node.name for node in graph.outcomes]
     mediators = [node.name for node in graph.mediators]
     competing = [graph.competing_event.name] if graph.competing_event else []
-    direct = _between(nx.restricted_view(graph.dag, mediators + competing, []), [exposure], [outcome])
-    indirect = _between(graph.dag, [exposure], mediators) | _between(graph.dag, mediators, [outcome])
-    rest = _between(graph.dag, [exposure], [outcome]) - direct - indirect
-    rest |= _between(graph.dag, competing, [outcome])
+    direct = _between(nx.restricted_view(graph.dag, mediators + competing, []), exposures, outcomes)
+    indirect = _between(graph.dag, exposures, mediators) | _between(graph.dag, mediators, outcomes)
+    rest = _between(graph.dag, exposures, outcomes) - direct - indirect
+    rest |= _between(graph.dag, competing, outcomes)
     kinds = {"direct": direct - indirect, "indirect": indirect - direct - rest, "competing": rest - indirect}
     return {arrow: kind for kind, arrows in kinds.items() for arrow in arrows}
 

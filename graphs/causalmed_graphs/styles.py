@@ -7,6 +7,9 @@ from html import escape
 from textwrap import wrap
 from typing import NamedTuple
 
+from causalmed_graphs.graph import Graph
+from causalmed_graphs.nodes import Node
+from causalmed_graphs.paths import path_text
 from causalmed_graphs.writable import writable
 
 INK, MUTED, FAINT = "#1a1a1a", "#555555", "#8c8c8c"
@@ -33,6 +36,8 @@ _SHAPES = {
     "competing_event": {"shape": "box", "margin": "0.14,0.1", "style": "filled,rounded", "peripheries": "2"},
     "outcome": {"shape": "box", "margin": "0.16,0.12", "peripheries": "2"},
     "unmeasured": {"shape": "ellipse", "margin": "0.04,0.04", "style": "filled,dashed", "fillcolor": "white"},
+    "moderator": {"shape": "box", "margin": "0.14,0.08", "style": "filled,rounded"},
+    "item": {"shape": "box", "margin": "0.06,0.02", "height": "0.22", "width": "0.3", "fillcolor": "white"},
     "start": {"shape": "circle", "margin": "0.04"},
 }
 _USUAL_SIZE, NOTE_WIDTH = 12, 80
@@ -42,7 +47,8 @@ class KeyLine(NamedTuple):
     """An effect in the key under a diagram. An effect belongs to whole paths, so none is written on an arrow."""
 
     name: str
-    value: str
+    #: Empty for a heading.
+    value: str = ""
     #: The route that gives it its colour.
     route: str | None = None
     #: The paths that it runs along, in words.
@@ -60,15 +66,26 @@ class Style:
     colours: Mapping[str, str] = field(default_factory=dict)
     downwards: bool = False
     size: tuple[float, float] | None = None
+    #: Draw the items of each latent node.
+    items: bool = False
 
     def colour(self, part: str | None) -> str:
         """Of a role, a route, or an "open path"."""
-        usual = {**ROLE_COLOURS, **PATH_COLOURS, "open path": VERMILION, "start": MUTED}
+        usual = {**ROLE_COLOURS, **PATH_COLOURS, "open path": VERMILION, "start": MUTED, "moderator": PURPLE}
         return INK if self.grey or part not in usual else self.colours.get(part, usual[part])
 
     def look(self, role: str) -> dict[str, str]:
         tint = "white" if self.grey else _lightened(self.colour(role))
         return {"color": self.colour(role), "fillcolor": tint, **_SHAPES[role]}
+
+    def node_look(self, node: Node, graph: Graph) -> dict[str, str]:
+        """Where a study has latent nodes, they alone are ellipses, as in a structural equation model."""
+        look = self.look(node.role)
+        if is_latent(node):
+            return look | {"shape": "ellipse", "margin": "0.04,0.04", "style": "filled"}
+        if node.role == "mediator" and any(map(is_latent, graph.nodes)):
+            return look | {"shape": "box", "margin": "0.16,0.12"}
+        return look
 
     def frame(self) -> dict[str, str]:
         return {"style": "rounded,filled", "color": "#f0f0f0", "labeljust": "c", "margin": "12"}
@@ -115,11 +132,36 @@ class Style:
 
         rows = []
         for line in lines:
+            if not line.value:
+                rows.append(
+                    f'<tr><td colspan="5" align="left">{"".join(self.text(line.name, size=11, width=200))}</td></tr>'
+                )
+                continue
             name = self.text(line.name, size=11, colour=self.colour(line.route), bold=not line.indented, width=42)
             cells = [cell(name, "&nbsp;&nbsp;&nbsp;" if line.indented else "")]
             cells += [cell(self.text(line.value, size=11, width=40)), cell(self.small(line.paths, 38))]
             rows.append("<tr>" + '<td width="8"></td>'.join(cells) + "</tr>")
         return [f'<table border="0" cellspacing="0" cellpadding="1">{"".join(rows)}</table>'] if rows else []
+
+    def footer(
+        self,
+        graph: Graph,
+        key: Sequence[KeyLine],
+        paths: Sequence[Sequence[str]],
+        caption: str | None,
+        notes: list[str],
+    ) -> str:
+        """What stands under a drawing: the effects, each open path, the caption and the notes."""
+        lines = self.key(key)
+        for path in paths:
+            route = path_text(graph.dag, path, lambda name: graph[name].title, "← → ↔")
+            lines += self.text(f"Open path: {route}", size=11, colour=self.colour("open path"), width=NOTE_WIDTH)
+        lines += [*self.text(caption or "", size=11, width=NOTE_WIDTH), *notes]
+        return stack(["&nbsp;", *lines], "left") if lines else ""
+
+
+def is_latent(node: Node) -> bool:
+    return bool(getattr(node, "items", None)) or (getattr(node, "reliability", None) or 1) < 1
 
 
 def _lightened(colour: str) -> str:

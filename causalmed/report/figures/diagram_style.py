@@ -21,6 +21,7 @@ class DiagramOptions(Settings):
     colours: str | dict[str, str] = "colour"
     direction: Literal["right", "down", "LR", "TB"] = "right"
     size: PositiveFloat | tuple[PositiveFloat, PositiveFloat] | None = None
+    items: bool = False
 
 
 def style_from(given: Mapping[str, object]) -> Style:
@@ -39,6 +40,7 @@ def style_from(given: Mapping[str, object]) -> Style:
         colours={} if isinstance(colours, str) else {part: _as_hex(part, colour) for part, colour in colours.items()},
         downwards=options.direction in ("down", "TB"),
         size=(options.size, _ANY_HEIGHT) if isinstance(options.size, float) else options.size,
+        items=options.items,
     )
 
 

@@ -47,8 +47,11 @@ def result_diagram(result: Findings, answers: Sequence[Answer], show: str = "eff
     # A path that rules out natural effects is no fault in a result that does not claim them.
     highlight = _open_paths(graph, estimand.verdict(result)) if result.details.unidentified else []
     caption = joined("\n", *lines)
+    families, moderators = result.details.families, result.details.moderators
     return Diagram(
-        to_dot(graph, families=result.details.families, key=key, highlight=highlight, caption=caption, style=style)
+        to_dot(
+            graph, key=key, highlight=highlight, caption=caption, style=style, families=families, moderators=moderators
+        )
     )
 
 
