@@ -18,6 +18,7 @@ from causalmed.models.formulas.terms import Factor
 
 MEANS, SLOPES = "cluster means", "varying slopes"
 _MOST_COLUMNS, _FEWEST_CLUSTERS = 6, 8
+_CLEAR = 0.001
 _SURVEY = (
     "The slope of {name!r} in the model of {node!r} differs within and between the sampling units. The effects blend "
     'the two, as those of a population do. For the effects {variation} the units, give variation="{variation}".'
@@ -66,15 +67,16 @@ def varying_slopes(model: WorkingModel) -> list[Evidence]:
     names = [name for name in _predictors(model) if graph[name].role != "confounder" and name not in declared]
     names = [name for name in names if _varies_within(name, fits[0], refit)]
     sets = [(fit, mean_residuals(fit, refit.sample.clusters)[0]) for fit in fits] if names else []
+    # A later variable's varying slope makes that of each of its causes seem to vary, so the latest comes first.
+    latest = max((graph.order.index(name) for name in declared if name in graph.order), default=-1)
     found = []
-    for name in reversed(names):
-        # A later variable's varying slope makes that of each of its causes seem to vary.
-        if any(graph.order.index(each) > graph.order.index(name) for each in declared if each in graph.order):
-            break
+    for name in (name for name in reversed(names) if graph.order.index(name) > latest):
         test = least(_slope_variance(fit, residuals, name, refit) for fit, residuals in sets)
         fault = f"gives {name!r} one slope, but its slope varies between the clusters"
         remedy = Remedy(model.node, {"random": _with_slope(model, name)})
         found.append(Evidence(model.node, SLOPES, min(test.p_value * len(names), 1.0), fault, [remedy], test.strength))
+        if found[-1].p_value < _CLEAR:
+            break
     return found
 
 
