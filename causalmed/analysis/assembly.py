@@ -13,7 +13,6 @@ from causalmed.engine.compile.program import Row
 from causalmed.estimands.effects import as_kept
 from causalmed.inference.estimates import Estimates, compact
 from causalmed.inference.units import Units
-from causalmed.models.families.learners import Learner
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import Compilation
 from causalmed.recommend.situation import Situation
@@ -24,7 +23,7 @@ from causalmed.results.uncertainty import Uncertainty
 from causalmed.results.weights import summarise_weights
 from causalmed_graphs.fields import Level
 
-_LIBRARIES = ("causalmed", "numpy", "scipy", "pandas", "formulaic", "statsmodels", "lifelines")
+_LIBRARIES = ("causalmed", "numpy", "scipy", "pandas", "formulaic", "statsmodels")
 _version = cache(version)
 
 
@@ -53,14 +52,14 @@ def assemble(study: Declaration, compilation: Compilation, found: Estimates) -> 
         options=resolved.to_dict(),
         table=table,
         means=means_table,
-        models={name: fitted_model(fit, units) for name, fit in context.fits.items()},
+        models={name: fitted_model(fit, units, found.method) for name, fit in context.fits.items()},
         weights={name: summarise_weights(name, each, sample.frame.index) for name, each in context.weights.items()},
         plan=compilation.describe(),
-        details=_details(compilation, found, units),
+        details=_details(compilation, found, units, effects),
         replicates=None
         if found.replicates is None
         else pd.DataFrame(found.replicates[:, effects], columns=table.index),
-        versions=_versions(learners=any(isinstance(fit.family, Learner) for fit in context.fits.values())),
+        versions=_versions(learners=any(fit.family.estimator is not None for fit in context.fits.values())),
         _compilation=compilation,
         _uncertainty=_uncertainty(found, effects),
     )
@@ -72,14 +71,22 @@ def _uncertainty(found: Estimates, rows: Sequence[int]) -> Uncertainty | None:
     within, between = (
         None if root is None else pd.DataFrame(compact(root[:, rows])) for root in (found.root, found.between_root)
     )
-    return Uncertainty(within, between, float(found.design_freedom) if np.isfinite(found.design_freedom) else None)
+    freedom = float(found.design_freedom) if np.isfinite(found.design_freedom) else None
+    by_row = found.freedom[rows].tolist() if isinstance(found.freedom, np.ndarray) else None
+    return Uncertainty(within, between, freedom, by_row)
+
+
+def _least_freedom(found: Estimates, rows: Sequence[int]) -> float | None:
+    freedom = np.broadcast_to(found.freedom, found.estimate.shape)[rows]
+    least = float(np.min(freedom, where=found.std_error[rows] > 0, initial=freedom.max(initial=0) or np.inf))
+    return least if np.isfinite(least) else None
 
 
 def row_index(rows: Sequence[Row], name: str) -> pd.Index:
     return index_of([{**row.labels, name: row.name} for row in rows]) if rows else pd.Index([], name=name)
 
 
-def _details(compilation: Compilation, found: Estimates, units: Units) -> Details:
+def _details(compilation: Compilation, found: Estimates, units: Units, shown_rows: Sequence[int]) -> Details:
     program, approach, method = compilation.program, compilation.approach, found.method
     context, questions = program.context, [answer.question for answer in program.answers]
     graph, variables = context.graph, context.sample.table.variables
@@ -121,6 +128,8 @@ def _details(compilation: Compilation, found: Estimates, units: Units) -> Detail
         events=compilation.situation.events,
         subset=context.options.subset,
         clusters=units.clusters,
+        cluster_counts={each.column: each.count for each in units.by_column} if len(units.by_column) > 1 else {},
+        outer_cluster=units.column if len(units.by_column) > 1 and not units.crossed else None,
         strata=units.strata,
         replicate_weights=None if units.replicates is None else len(units.replicates.names),
         replicate_method=None if context.design.replicates is None else context.design.replicates.title,
@@ -130,7 +139,8 @@ def _details(compilation: Compilation, found: Estimates, units: Units) -> Detail
         replicates=getattr(method, "replicates", None),
         failed_replicates=found.failed,
         seed=getattr(method, "seed", None),
-        degrees_of_freedom=found.freedom if np.isfinite(found.freedom) else None,
+        degrees_of_freedom=_least_freedom(found, shown_rows),
+        fieller=found.fieller,
         integration_error=max(errors, default=None),
     )
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalmed.core.arrays import Array
-from causalmed.inference.intervals import Limits
+from causalmed.inference.intervals import Limits, Skew
 from causalmed.options.inference import Inference
 
 
@@ -17,8 +17,8 @@ class Estimates:
     estimate: Array
     std_error: Array
     limits: Limits
-    #: The degrees of freedom of Student's limits.
-    freedom: float = np.inf
+    #: The degrees of freedom of Student's limits: of each row, or of all.
+    freedom: Array | float = np.inf
     #: The replicates that succeeded, (replicates, rows).
     replicates: Array | None = None
     failed: int = 0
@@ -28,6 +28,10 @@ class Estimates:
     between_root: Array | None = None
     #: The degrees of freedom that the sampling units give one complete table, for limits of any kind.
     design_freedom: float = np.inf
+    #: Where the limits are the quantiles of a product, its shape.
+    skew: Skew | None = None
+    #: Whether some proportion has Fieller's limits.
+    fieller: bool = False
 
 
 def compact(root: Array) -> Array:

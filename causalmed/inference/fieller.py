@@ -11,7 +11,6 @@ import numpy as np
 from scipy import special
 
 from causalmed.core.arrays import Array
-from causalmed.core.notices import note
 from causalmed.engine.compile.program import Program
 from causalmed.inference import intervals
 from causalmed.inference.estimates import Estimates, root_of_sample
@@ -25,7 +24,8 @@ def with_fieller_limits(program: Program, found: Estimates, level: float, freedo
     if found.root is None:
         return found
     is_ratio = program.is_ratio
-    centre, freedom = intervals.working(found.estimate, is_ratio), np.broadcast_to(freedom, is_ratio.shape)
+    centre = intervals.working(found.estimate, is_ratio)
+    freedom = np.broadcast_to(np.minimum(freedom, found.freedom), is_ratio.shape)
     (low, high, p_value), error = (each.copy() for each in found.limits), found.std_error.copy()
     changed = False
     for row, whole in program.wholes.items():
@@ -52,17 +52,10 @@ def with_fieller_limits(program: Program, found: Estimates, level: float, freedo
     for row, compared in program.compared.items():
         if np.isinf(low[list(compared)]).any():
             low[row], high[row], p_value[row] = -np.inf, np.inf, np.nan
-    if changed:
-        note(
-            "The total effect is not far from the null, so the proportions have Fieller's intervals, and each one's "
-            "p-value tests its numerator."
-        )
-    if (unbounded := np.isinf(low)).any():
-        note("The total effect may be null, so a proportion of it may have any value: its interval is unbounded.")
-        if found.method.method in ("bootstrap", "simulation"):
-            # The replicates then have no variance, and their spread is that of the wildest one.
-            error[unbounded] = np.nan
-    return replace(found, std_error=error, limits=intervals.Limits(low, high, p_value))
+    if found.method.method in ("bootstrap", "simulation"):
+        # The replicates of an unbounded proportion have no variance, and their spread is that of the wildest one.
+        error[np.isinf(low)] = np.nan
+    return replace(found, std_error=error, limits=intervals.Limits(low, high, p_value), fieller=changed)
 
 
 def _linearised(shares: Array, wholes: Array, centre: Array) -> Array:

@@ -15,6 +15,9 @@ from causalmed.engine.fits.regression import Fit, Regression
 from causalmed.inference import covarying, intervals, linearisation, replication
 from causalmed.inference.estimates import Estimates, root_of_sample
 from causalmed.inference.replicate_variance import replicate_variance
+from causalmed.inference.few_units import warn_of_decisive_clusters, warn_of_few_units
+from causalmed.inference.skew import skew_of, skewed_limits
+from causalmed.inference.small_sample import CorrectedSandwich
 from causalmed.inference.units import Units
 from causalmed.options.inference import (
     Automatic,
@@ -25,6 +28,7 @@ from causalmed.options.inference import (
     Replication,
     Sandwich,
     Simulation,
+    SmallSample,
     seed_or_new,
 )
 from causalmed_graphs.errors import FitError, listing
@@ -39,23 +43,23 @@ def infer(program: Program, method: Inference, level: float) -> Estimates:
     centre = intervals.working(estimate, is_ratio)
     units = Units(program.sample, program.context.design)
     if method.method != "none":
-        units.warn_if_few()
+        warn_of_few_units(units, method.method, can_correct="sandwich" not in _objections(program))
     design_freedom = np.inf if isinstance(method, Simulation) else units.freedom
-    freedom = design_freedom if isinstance(method, Sandwich | Delta | Replication) else np.inf
-    replicates, failed = None, 0
+    freedom: Array | float = design_freedom if isinstance(method, Sandwich | Delta | Replication) else np.inf
+    replicates, failed, variances, skew = None, 0, None, None
     root: Array | None
 
     if isinstance(method, Bootstrap | Simulation):
         replicates = _replicates(program, units, method, is_ratio, level)
         error, failed = replicates.std(axis=0, ddof=1), method.replicates - len(replicates)
         root = root_of_sample(intervals.working(replicates, is_ratio))
-        skew = _acceleration(program, units) if method.interval == "bca" else 0.0
+        acceleration = _acceleration(program, units) if method.interval == "bca" else 0.0
         read = partial(
             intervals.from_replicates,
             centre,
             intervals.working(replicates, is_ratio),
             method.interval,
-            acceleration=skew,
+            acceleration=acceleration,
         )
         few = np.isfinite(design_freedom)
         limits = (
@@ -66,6 +70,14 @@ def infer(program: Program, method: Inference, level: float) -> Estimates:
         working_error = np.linalg.norm(root, axis=0)
         error = np.where(is_ratio, estimate * working_error, working_error)
         limits = intervals.wald(centre, working_error, level, freedom)
+    elif isinstance(method, SmallSample):
+        sandwich = CorrectedSandwich(linearisation.gradients(program), units)
+        gradient = _output_gradient(program, sandwich.covariance, method) / np.where(is_ratio, estimate, 1)
+        root, variances = square_root(sandwich.covariance, negligible=1e-15) @ gradient, sandwich.variances(gradient)
+        working_error = np.linalg.norm(root, axis=0)
+        error = np.where(is_ratio, estimate * working_error, working_error)
+        freedom, skew = variances.freedom, skew_of(program, gradient, variances, working_error)
+        limits = skewed_limits(centre, working_error, level, freedom, skew)
     else:
         root = _linear_root(program, units, method)
         error = np.full(len(estimate), np.nan) if root is None else np.linalg.norm(root, axis=0)
@@ -81,8 +93,11 @@ def infer(program: Program, method: Inference, level: float) -> Estimates:
         failed,
         root,
         design_freedom=design_freedom,
+        skew=skew,
     )
     _settle_exact_nulls(program, found, is_ratio)
+    if method.method != "none":
+        warn_of_decisive_clusters(program, units, variances, found.std_error > 0)
     return found
 
 
@@ -92,11 +107,11 @@ def resolve(program: Program, method: Inference) -> Inference:
     if isinstance(method, Automatic):
         # A variance of random effects is often near zero, where the sandwich's straight line serves it badly.
         mixed = any(isinstance(step, Fit) and step.spec.random is not None for step in program.steps)
-        method = Bootstrap() if mixed or "sandwich" in against else Sandwich()
+        method = Bootstrap() if mixed or "sandwich" in against else SmallSample()
         if "replicates" not in against:
             method = Replication()
     if method.method in against:
-        names = ("replicates", "sandwich", "delta", "bootstrap", "simulation", "none")
+        names = ("replicates", "small_sample", "sandwich", "delta", "bootstrap", "simulation", "none")
         valid = [name for name in names if name not in against]
         raise refusal(
             f"inference={method.method!r} is not valid here: {against[method.method]}. Use {listing(valid, 'or')}.",
@@ -125,6 +140,8 @@ def _objections(program: Program) -> dict[str, str]:
         against = {"delta": reason, "simulation": reason}
     for step in program.steps:
         against |= step.objections
+    if "sandwich" in against:
+        against["small_sample"] = against["sandwich"]
     if design.replicates is None:
         against["replicates"] = "the study's design has no replicate weights"
     elif "bootstrap" in against:
@@ -160,7 +177,7 @@ def _point_estimates(program: Program) -> Array:
 def _likely_cause(program: Program) -> str:
     for step in program.steps:
         outcome = program.context.graph.outcome.name
-        if isinstance(step, Fit) and step.family.name == "loglinear" and step.spec.variable.name != outcome:
+        if isinstance(step, Fit) and (step.family.kind, step.family.link) == ("binary", "log") and step.spec.variable.name != outcome:
             return (
                 f"The loglinear model {step.spec.name!r} may give risks above 1, which are no distribution. "
                 "Use 'logistic' for it."
@@ -180,7 +197,7 @@ def _likely_cause(program: Program) -> str:
 def _needing_positive_values(program: Program) -> Iterator[tuple[str, str]]:
     """Each normal node of which some model takes a log or a root, with that term."""
     fits = [step for step in program.steps if isinstance(step, Fit)]
-    normal = {fit.spec.variable.name for fit in fits if fit.family.name == "linear"}
+    normal = {fit.spec.variable.name for fit in fits if fit.family.linear}
     for factor in (factor for fit in fits for term in fit.spec.formula.terms for factor in term):
         if factor.computed and ("log" in factor.text or "sqrt" in factor.text):
             yield from ((name, factor.text) for name in sorted(factor.variables & normal))
@@ -195,13 +212,17 @@ def _linear_root(program: Program, units: Units, method: Inference) -> Array | N
         covariance = influence.T @ influence
     else:
         return None
+    gradient = _output_gradient(program, covariance, method)
+    return square_root(covariance, negligible=1e-15) @ gradient
+
+
+def _output_gradient(program: Program, covariance: Array, method: Inference) -> Array:
     if not np.isfinite(covariance).all():
         raise FitError(
             f"The {method.method} errors are undefined, as a model is at the edge of its range. "
             "Use inference='bootstrap', or simplify the models."
         )
-    gradient = linearisation.output_gradient(program, np.sqrt(np.diag(covariance)))
-    return square_root(covariance, negligible=1e-15) @ gradient
+    return linearisation.output_gradient(program, np.sqrt(np.abs(np.diag(covariance))))
 
 
 def _replicates(program: Program, units: Units, method: Bootstrap | Simulation, is_ratio: Array, level: float) -> Array:
@@ -214,7 +235,7 @@ def _replicates(program: Program, units: Units, method: Bootstrap | Simulation, 
     asked, failed = method.replicates, method.replicates - len(values)
     cause = replication.WHY_FAILED
     if len(values) < max(2, asked / 2):
-        raise FitError(f"{failed:,} of {asked:,} replicates failed: {cause}. Simplify the models, or use 'sandwich'.")
+        raise FitError(f"{failed:,} of {asked:,} replicates failed: {cause}. Simplify the models, or use 'small_sample'.")
     if failed:
         warn(f"{failed:,} of {asked:,} replicates failed and are left out, so intervals may be too narrow: {cause}.")
     enough = ceil(round(2 * _FEWEST_IN_A_TAIL / (1 - level), 6)) * (2 if method.interval == "bca" else 1)

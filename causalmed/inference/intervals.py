@@ -17,6 +17,14 @@ class Limits(NamedTuple):
     p_value: Array
 
 
+class Skew(NamedTuple):
+    """An estimate's error as αx + βy + κxy, over its standard error. The rest of its variance only adds to that."""
+
+    first: Array
+    second: Array
+    product: Array
+
+
 def working(values: Array, is_ratio: Array) -> Array:
     """The values, with the ratios among them on the log scale."""
     return np.where(is_ratio, np.log(np.where(is_ratio, values, 1)), values)

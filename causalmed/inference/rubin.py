@@ -16,7 +16,7 @@ class Pooled(NamedTuple):
     missing: Array
 
 
-def rubin(estimates: Array, variances: Array, complete_freedom: float) -> Pooled:
+def rubin(estimates: Array, variances: Array, complete_freedom: Array | float) -> Pooled:
     """Pools (tables, quantities) arrays. `complete_freedom` is what one table would have if it lacked nothing."""
     count = len(estimates)
     # Measured from the first table, a quantity that is the same in all of them has a variance of exactly 0.
@@ -30,13 +30,13 @@ def rubin(estimates: Array, variances: Array, complete_freedom: float) -> Pooled
     return Pooled(estimates[0] + shifts.mean(axis=0), total, freedom, np.where(total == 0, np.nan, missing))
 
 
-def barnard_rubin(share: Array | float, between_freedom: int, complete_freedom: float) -> Array:
+def barnard_rubin(share: Array | float, between_freedom: int, complete_freedom: Array | float) -> Array:
     """The degrees of freedom of an estimate that owes this share of its variance to imputation."""
     observed = _small_sample(complete_freedom) * complete_freedom * np.maximum(1 - share, 1e-12)
     return 1 / (share**2 / between_freedom + 1 / observed)
 
 
-def missing_information(share: Array | float, freedom: Array | float, complete_freedom: float) -> Array:
+def missing_information(share: Array | float, freedom: Array | float, complete_freedom: Array | float) -> Array:
     """The fraction of missing information."""
     return np.asarray(1 - (1 - share) * _small_sample(freedom) / _small_sample(complete_freedom))
 

@@ -1,19 +1,23 @@
 """What a study's design means for its errors: the covariance of an influence, resamples, and degrees of freedom."""
 
+from collections.abc import Sequence
+from copy import copy
+
 import numpy as np
 
-from causalmed.core.arrays import Array, block_size
+from causalmed.core.arrays import Array, block_size, square_root
 from causalmed.core.caching import cached_property
-from causalmed.core.notices import warn
+from causalmed.data.clusters import Clusters, clusters_of
 from causalmed.data.sample import Sample
 from causalmed.data.strata import Strata
 from causalmed.options.sampling import Design
 
-_FEW_CLUSTERS, _FEW_DEGREES = 30, 8
-
 
 class Units:
     """The sampling units of a study: its rows, clusters or matched sets, within any strata or case groups.
+
+    Of two nested cluster columns they are the outer one's clusters. Of two crossed ones they are those of the column
+    with fewer, and the variance is formed in three `ways`.
 
     Args:
         sample: The rows that are analysed.
@@ -21,16 +25,61 @@ class Units:
     """
 
     def __init__(self, sample: Sample, design: Design) -> None:
-        self._design, self._clusters, self._weights = design, sample.clusters, sample.table.weights
-        self._strata = sample.strata
+        self._design, self._weights, self._strata = design, sample.table.weights, sample.strata
         # The numbers of cases and of controls are fixed by design, unless whole matched sets were sampled.
         self._groups = [] if sample.cases is None or design.matched else [sample.cases, ~sample.cases]
+        self.table = sample.table
+        """The sample's rows."""
         self.replicates = sample.replicates
         """The design's replicate weights, if it has them."""
         self.labels = sample.frame.index
         """The user's names for the rows."""
-        self.count = sample.table.size if self._clusters is None else int(self._clusters.max()) + 1
+        self.by_column = clusters_of(sample, design)
+        """The clusters of each cluster column, or the matched sets."""
+        self.column: str | None = None
+        """The column that the units come from."""
+        self._clusters = sample.clusters
+        self._crossed: list[Clusters] = []
+        if self.by_column:
+            fewest = min(self.by_column, key=lambda each: each.count)
+            self.column, self._clusters = fewest.column, fewest.codes
+            if not all(each.is_nested_in(fewest) for each in self.by_column):
+                self._crossed = [*self.by_column, self.by_column[0].cells_with(self.by_column[1])]
+
+    @property
+    def crossed(self) -> bool:
+        """Whether there are two cluster columns, neither of which is nested in the other."""
+        return bool(self._crossed)
+
+    @cached_property
+    def ways(self) -> list["Units"]:
+        """Each of two crossed columns as if it were the only one, and then their cells. Otherwise just these units."""
+        return [self._only(clusters) for clusters in self._crossed] or [self]
+
+    def _only(self, clusters: Clusters) -> "Units":
+        one_way = copy(self)
+        one_way.column, one_way._clusters, one_way._crossed = clusters.column, clusters.codes, []
+        return one_way
+
+    @property
+    def count(self) -> int:
         """How many units hold analysed rows."""
+        return self.table.size if self._clusters is None else int(self._clusters.max()) + 1
+
+    @property
+    def size(self) -> int:
+        """How many units the variance counts, which in a stratum includes those that hold no analysed row."""
+        return self.count if self._strata is None else int(self._strata.sizes.sum())
+
+    @property
+    def unit_of_row(self) -> Array | None:
+        """Each row's place among those `size` units; None if they are simply the rows."""
+        return self._clusters if self._strata is None else self._strata.unit_of_row
+
+    @property
+    def noun(self) -> str:
+        """What one of the units of `column` is called."""
+        return "matched set" if self._design.matched else "cluster"
 
     @property
     def strata(self) -> int | None:
@@ -40,9 +89,7 @@ class Units:
     @property
     def clusters(self) -> int | None:
         """How many clusters, primary sampling units or matched sets the variance counts."""
-        if self._clusters is None:
-            return None
-        return self.count if self._strata is None else int(self._strata.sizes.sum())
+        return None if self._clusters is None else self.size
 
     @property
     def variance_share(self) -> float:
@@ -67,20 +114,6 @@ class Units:
             return "cluster-robust"
         return "robust" if self._design.weighted else None
 
-    def warn_if_few(self) -> None:
-        """Warn where the variance rests on too few units to be trusted."""
-        doubt = "standard errors tend to be too small, and intervals may not have their stated coverage"
-        if self.errors == "cluster-robust" and self.count < _FEW_CLUSTERS:
-            units = "matched sets" if self._design.matched else f"clusters of {self._design.cluster}"
-            warn(f"There are only {self.count} {units}. With fewer than {_FEW_CLUSTERS}, {doubt}.")
-        elif self.errors == "design-based" and self.freedom < _FEW_DEGREES:
-            warn(f"The design has only {self.freedom:g} degrees of freedom. With fewer than {_FEW_DEGREES}, {doubt}.")
-        elif self._strata is not None and self.count < min(_FEW_CLUSTERS, self._strata.sizes.sum() * 2 / 3):
-            warn(
-                f"Only {self.count} of the {self._strata.sizes.sum():,} sampling units in their strata hold analysed "
-                f"rows, though the degrees of freedom count them all. With so few, {doubt}."
-            )
-
     def total(self, influence: Array) -> Array:
         """Rows whose outer products sum to the design's covariance.
 
@@ -89,19 +122,41 @@ class Units:
 
         Returns:
             A row for each unit or replicate. Under strata or replicate weights they are centred, so their own sum is
-            not the sum of the influences.
+            not the sum of the influences. Under crossed clusters they stand for no unit.
         """
+        if not self.crossed:
+            return self.spread(self.sums(influence))
+        totals = [way.total(influence) for way in self.ways]
+        return square_root(self.combined([each.T @ each for each in totals]), negligible=1e-15)
+
+    def sums(self, influence: Array) -> Array:
+        """Each unit's influence, (units, estimates), from that of each row."""
         for group in self._groups:
             shares = np.where(group, self._weights, 0) / self._weights[group].sum()
             influence = influence - np.outer(shares, influence[group].sum(axis=0))
+        return influence if self.unit_of_row is None else _totals(influence, self.unit_of_row, self.size)
+
+    def spread(self, sums: Array) -> Array:
+        """Rows whose outer products sum to the covariance of the total of the units' `sums`."""
         if self.replicates is not None:
-            count, size = len(self.replicates.names), block_size(len(influence))
+            count, size = len(self.replicates.names), block_size(len(sums))
             blocks = (self.replicates.multipliers(slice(start, start + size)) for start in range(0, count, size))
-            shifts = np.vstack([(multipliers - 1) @ influence for multipliers in blocks])
+            shifts = np.vstack([(multipliers - 1) @ sums for multipliers in blocks])
             return np.sqrt(self.replicates.factors)[:, None] * shifts
-        if self._strata is not None:
-            return _centred_totals(influence, self._strata)
-        return influence if self._clusters is None else _totals(influence, self._clusters, self.count)
+        return sums if self._strata is None else _centred(sums, self._strata)
+
+    def combined(self, covariances: Sequence[Array]) -> Array:
+        """The design's covariance, from that of each of its `ways` (Cameron, Gelbach and Miller 2011)."""
+        if not self.crossed:
+            return covariances[0]
+        first, second, cells = covariances
+        # A negative variance is taken as 0. On these axes that does not depend on the estimates' units.
+        axes = square_root(first + second + cells, negligible=1e-15)
+        scale = np.maximum(np.linalg.norm(axes, axis=0), 1e-300)
+        whitening = np.linalg.pinv(axes / scale) / scale[:, None]
+        values, vectors = np.linalg.eigh(whitening.T @ (first + second - cells) @ whitening)
+        lacking = np.sqrt(np.maximum(-values, 0))[:, None] * vectors.T @ axes
+        return first + second - cells + lacking.T @ lacking
 
     def resample(self, size: int, rng: np.random.Generator) -> Array:
         """How many times each row counts in each of `size` bootstrap resamples."""
@@ -146,13 +201,12 @@ def _totals(influence: Array, unit_of_row: Array, units: int) -> Array:
     return totals
 
 
-def _centred_totals(influence: Array, strata: Strata) -> Array:
+def _centred(totals: Array, strata: Strata) -> Array:
     """sqrt((1 - f) n / (n - 1)) times each unit's distance from the mean of its stratum's n units."""
     sizes = strata.sizes
-    totals = _totals(influence, strata.unit_of_row, int(sizes.sum()))
-    totals -= np.repeat(np.add.reduceat(totals, strata.starts) / sizes[:, None], sizes, axis=0)
-    totals *= np.repeat(np.sqrt((1 - strata.fractions) * sizes / np.maximum(sizes - 1, 1)), sizes)[:, None]
-    return totals
+    centred = totals - np.repeat(np.add.reduceat(totals, strata.starts) / sizes[:, None], sizes, axis=0)
+    centred *= np.repeat(np.sqrt((1 - strata.fractions) * sizes / np.maximum(sizes - 1, 1)), sizes)[:, None]
+    return centred
 
 
 def _rescaled_counts(strata: Strata, size: int, rng: np.random.Generator) -> Array:

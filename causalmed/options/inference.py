@@ -43,6 +43,10 @@ class Sandwich(Inference):
     method = "sandwich"
 
 
+class SmallSample(Inference):
+    method = "small_sample"
+
+
 class Delta(Inference):
     method = "delta"
 
@@ -91,7 +95,7 @@ class Replication(Inference):
     """Whether to show a progress bar. By default a long run shows one."""
 
 
-_METHODS = {kind.method: kind for kind in (Automatic, Sandwich, Delta, Bootstrap, Simulation, Replication, NoInference)}
+_METHODS = {kind.method: kind for kind in (Automatic, SmallSample, Sandwich, Delta, Bootstrap, Simulation, Replication, NoInference)}
 
 
 def as_inference(value: object) -> Inference:

@@ -53,6 +53,8 @@ def combination(result: Findings, terms: Iterable[tuple[Hashable, float]]) -> pd
         if error[0] <= 1e-7 * np.linalg.norm(_root(uncertainty)[:, rows]):
             # The models make the two rows one and the same, so their difference is rounding error.
             figures = dict(zip(table.columns, [estimate[0], 0.0, estimate[0], estimate[0], np.nan], strict=False))
+        elif (own := _own_row(result, rows, signs, centre[0])) is not None:
+            figures = own
         elif result.replicates is not None:
             draws = intervals.working(result.replicates.to_numpy()[:, rows], is_ratio) @ signs
             limits = intervals.natural(_replicate_limits(result, centre, draws), is_ratio)
@@ -60,17 +62,36 @@ def combination(result: Findings, terms: Iterable[tuple[Hashable, float]]) -> pd
             figures = dict(zip(table.columns, [estimate[0], spread, *np.ravel(limits)], strict=False))
         else:
             share = _share_from_imputation(uncertainty, rows, signs)
-            freedom = _freedom(result, uncertainty, share, 1)
+            freedom = _freedom(result, rows, share, 1)
             limits = intervals.natural(intervals.wald(centre, error, result.details.level, freedom), is_ratio)
             spread = error[0] * estimate[0] if is_ratio[0] else error[0]
             figures = dict(zip(table.columns, [estimate[0], spread, *np.ravel(limits)], strict=False))
-            if uncertainty.between is not None and uncertainty.freedom is not None:
-                figures["missing_information"] = float(missing_information(share, freedom, uncertainty.freedom))
+            if uncertainty.between is not None and np.isfinite(complete := uncertainty.freedom_of(rows)):
+                figures["missing_information"] = float(missing_information(share, freedom, complete))
     if _unbounded(result, rows):
         figures |= {"std_error": np.nan, "conf_low": -np.inf, "conf_high": np.inf, "p_value": np.nan}
     if "identified" in table:
         figures["identified"] = bool(table["identified"].iloc[rows].all())
     return pd.Series(figures, table.columns)
+
+
+def _own_row(result: Findings, rows: list[int], signs: Array, centre: float) -> dict[Hashable, float] | None:
+    """The row that a combination comes to, as te - pnde does to tnie, where each row's limits have their own shape."""
+    uncertainty, table, is_ratio = _uncertainty(result), result.table, _is_ratio(result)
+    if uncertainty.row_freedom is None:
+        return None
+    columns = np.vstack([intervals.working(table["estimate"].to_numpy(), is_ratio), _root(uncertainty)])
+    wanted, forms = np.vstack([[centre], columns[1:, rows] @ signs]), np.array(_forms(result))
+    for sign in (1, -1):
+        same = np.linalg.norm(columns - sign * wanted, axis=0) < 1e-5 * np.linalg.norm(wanted[1:])
+        for row in np.flatnonzero(same & (forms == forms[rows[0]])):
+            figures = table.iloc[row].copy()
+            if sign < 0:
+                turned = figures[["estimate", "conf_high", "conf_low"]].to_numpy(float)
+                figures[["estimate", "conf_low", "conf_high"]] = 1 / turned if is_ratio[row] else -turned
+                figures["std_error"] /= turned[0] ** 2 if is_ratio[row] else 1
+            return figures.to_dict()
+    return None
 
 
 def joint_test(result: Findings, labels: Hashable | Iterable[Hashable]) -> pd.Series:
@@ -86,14 +107,16 @@ def joint_test(result: Findings, labels: Hashable | Iterable[Hashable]) -> pd.Se
     # After imputation this is D1 (Li, Raghunathan and Rubin 1991), which pools the rows' missing information.
     share = _share_from_imputation(uncertainty, rows, combinations)
     statistic = (1 - share) * float(np.sum((centre @ combinations) ** 2))
-    freedom = _freedom(result, uncertainty, share, count)
-    if np.isinf(freedom):
+    freedom = _freedom(result, rows, share, count)
+    if count == 1 and uncertainty.row_freedom is not None:
+        p_value = result.table["p_value"].iloc[rows].max()
+    elif np.isinf(freedom):
         p_value = special.chdtrc(count, statistic)
     else:
         # A covariance from few units is itself uncertain, and more so for several rows (Hotelling's adjustment).
-        units = uncertainty.freedom or np.inf
+        units = uncertainty.freedom_of(rows)
         if count > units:
-            raise OptionError(f"{units:g} degrees of freedom are too few to test {count} effects together. Test fewer.")
+            raise OptionError(f"{units:.3g} degrees of freedom are too few to test {count} effects together. Test fewer.")
         kept = 1 - (count - 1) / units
         p_value = special.fdtrc(count, kept * freedom, kept * statistic / count)
     if "identified" in result.table and not result.table["identified"].iloc[rows].all():
@@ -186,6 +209,6 @@ def _share_from_imputation(uncertainty: Uncertainty, rows: list[int], combinatio
     return float(between / np.sum((_root(uncertainty)[:, rows] @ combinations) ** 2))
 
 
-def _freedom(result: Findings, uncertainty: Uncertainty, share: float, count: int) -> float:
-    complete, imputations = uncertainty.freedom or np.inf, result.details.imputations
+def _freedom(result: Findings, rows: list[int], share: float, count: int) -> float:
+    complete, imputations = _uncertainty(result).freedom_of(rows), result.details.imputations
     return complete if imputations is None else float(barnard_rubin(share, count * (imputations - 1), complete))

@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import square_root
+from causalmed.core.arrays import Array, square_root
 from causalmed.display.blocks import Block, Text
 from causalmed.display.displayed import Displayed
 from causalmed.display.frames import frame_grid
 from causalmed.display.numbers import number, stated_percent
 from causalmed.display.words import capital
 from causalmed.engine.fits.mixed import MixedFit
-from causalmed.engine.fits.regression import Dispersion, Fit
+from causalmed.engine.fits.regression import Dispersion, Fit, Regression
 from causalmed.inference.intervals import wald
+from causalmed.inference.small_sample import CorrectedSandwich
 from causalmed.inference.units import Units
+from causalmed.options.inference import Inference, SmallSample
+from causalmed.results.fit_statistics import fit_statistics
 from causalmed.results.library_fits import library_fit
 from causalmed_graphs.helpful import with_fields_in_help
 
@@ -49,7 +52,9 @@ class FittedModel(Displayed):
     dispersion: Mapping[str, float]
     """The residual variance, shape or dispersion, by name."""
     degrees_of_freedom: pd.Series | None = None
-    """By term, for Student's limits under clusters, strata or replicate weights, and in a pooled result."""
+    """By term, where the limits are Student's: in a linear model, with robust errors, and in a pooled result."""
+    statistics: Mapping[str, float] = field(default_factory=dict)
+    """How well it fits: its R², or the counterpart that its family has."""
     _fit_with_library: Callable[[], Any] | None = field(default=None, compare=False)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -95,24 +100,10 @@ class FittedModel(Displayed):
         return model_page(self)
 
 
-def fitted_model(fit: Fit, units: Units) -> FittedModel:
-    spec, estimate = fit.spec, fit.estimate
-    coefficients = pd.Series({name: value[0] for name, value in fit.parameters(estimate).items()}, dtype=float)
-    errors = "robust" if fit.family.robust else "model"
-    own: np.ndarray | None
-    if isinstance(fit, MixedFit):
-        own = fit.likelihood.covariance
-    elif "sandwich" not in fit.objections and (units.errors or not fit.model_based):
-        influence = fit.influence()
-        totals = None if influence is None else units.total(influence)
-        own, errors = None if totals is None else totals.T @ totals, units.errors or "robust"
-    else:
-        own = fit.covariance()
-    slopes = np.zeros((len(coefficients), 0))
-    if own is not None:
-        step = 1e-3 * square_root(own)
-        up, down = (np.array(list(fit.parameters(estimate + move).values())) for move in (step, -step))
-        slopes = (up - down).reshape(len(coefficients), len(step)) / 2e-3
+def fitted_model(fit: Fit, units: Units, method: Inference | None = None) -> FittedModel:
+    spec = fit.spec
+    coefficients = pd.Series({name: value[0] for name, value in fit.parameters(fit.estimate).items()}, dtype=float)
+    covariance, errors, freedom = _uncertainty(fit, units, method)
     return FittedModel(
         spec.name,
         spec.variable.name,
@@ -121,16 +112,49 @@ def fitted_model(fit: Fit, units: Units) -> FittedModel:
         str(spec),
         fit.table.size,
         coefficients.rename_axis("term"),
-        pd.DataFrame(slopes @ slopes.T, coefficients.index, coefficients.index),
+        pd.DataFrame(covariance, coefficients.index, coefficients.index),
         errors,
         {
             str(fit.family.dispersion_name): float(np.exp(s.estimate[0, 0]))
             for s in fit.distribution_steps[1:]
             if isinstance(s, Dispersion) and not spec.response
         },
-        degrees_of_freedom=None if np.isinf(units.freedom) else pd.Series(float(units.freedom), coefficients.index),
+        degrees_of_freedom=None if np.isinf(freedom).all() else pd.Series(freedom, coefficients.index, float),
+        statistics=fit_statistics(fit),
         _fit_with_library=partial(library_fit, fit, units.labels),
     )
+
+
+def _uncertainty(fit: Fit, units: Units, method: Inference | None) -> tuple[Array, str, Array | float]:
+    """The covariance of the parameters that a summary shows, what kind it is, and their degrees of freedom."""
+    if isinstance(fit, MixedFit):
+        return _as_shown(fit, fit.likelihood.covariance), "model", units.freedom
+    if "sandwich" in fit.objections or (fit.model_based and not units.errors):
+        errors = "robust" if fit.family.robust else "model"
+        exact = isinstance(fit, Regression) and fit.family.normal and errors == "model"
+        return _as_shown(fit, fit.covariance()), errors, fit.table.size - fit.estimate.size if exact else units.freedom
+    errors = units.errors or "robust"
+    if isinstance(method, SmallSample) and isinstance(fit, Regression):
+        sandwich = CorrectedSandwich({fit: np.eye(fit.estimate.size)}, units)
+        lengths = np.sqrt(np.maximum(np.diag(sandwich.covariance), 1e-300))
+        freedom = sandwich.variances((_slopes(fit, np.diag(lengths)) / lengths).T).freedom
+        return _as_shown(fit, sandwich.covariance), errors, freedom
+    totals = None if (influence := fit.influence()) is None else units.total(influence)
+    return _as_shown(fit, None if totals is None else totals.T @ totals), errors, units.freedom
+
+
+def _as_shown(fit: Fit, covariance: Array | None) -> Array:
+    """The covariance of the parameters that a summary shows, from that of the fit's solution."""
+    if covariance is None:
+        return np.zeros((len(fit.parameters(fit.estimate)),) * 2)
+    slopes = _slopes(fit, square_root(covariance))
+    return slopes @ slopes.T
+
+
+def _slopes(fit: Fit, moves: Array) -> Array:
+    """How far each move of the solution takes each parameter that is shown, (parameters, moves)."""
+    up, down = (list(fit.parameters(fit.estimate + sign * 1e-3 * moves).values()) for sign in (1, -1))
+    return np.subtract(up, down).reshape(len(up), len(moves)) / 2e-3
 
 
 def model_page(model: "FittedModel", level: float = 0.95) -> Iterator[Block]:

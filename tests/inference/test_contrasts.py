@@ -9,7 +9,8 @@ from scipy import stats
 import causalmed as cm
 
 METHODS = {
-    "sandwich": {},
+    "small_sample": {},
+    "sandwich": {"inference": "sandwich"},
     "delta": {"inference": "delta"},
     "bootstrap": {"inference": cm.Bootstrap(replicates=200, seed=1)},
     "basic": {"inference": cm.Bootstrap(replicates=200, seed=1, interval="basic")},
@@ -41,20 +42,23 @@ def test_a_contrast_gives_the_row_that_the_table_has_for_it(cohort, method, outc
     table = result.table
     np.testing.assert_allclose(result.contrast((1, "te"), (1, "pnde")), table.loc[(1, "tnie")], rtol=1e-5)
     np.testing.assert_allclose(result.contrast((1, "tnie"), (0, "tnie")), table.loc[("1 vs 0", "tnie")], rtol=1e-5)
+    low, high = result.contrast((1, "pnde"), (1, "te"))[["conf_low", "conf_high"]]
+    turned = [1 / high, 1 / low] if family == "logistic" else [-high, -low]
+    np.testing.assert_allclose(turned, table.loc[(1, "tnie"), ["conf_low", "conf_high"]], rtol=1e-5)
     np.testing.assert_allclose(np.sqrt(np.diag(result.covariance)), table["std_error"], rtol=1e-9)
 
 
-@pytest.mark.parametrize("method", ["sandwich", "bootstrap", "imputed"])
+@pytest.mark.parametrize("method", ["small_sample", "sandwich", "bootstrap", "imputed"])
 def test_a_contrast_follows_the_clusters(cohort, method):
     result = estimate(study(cluster="clinic", weights="weight"), cohort, method)
     np.testing.assert_allclose(result.contrast("te", "pnde"), result.table.loc["tnie"], rtol=1e-5)
 
 
-@pytest.mark.parametrize("method", ["sandwich", "imputed"])
+@pytest.mark.parametrize("method", ["small_sample", "sandwich", "imputed"])
 @pytest.mark.parametrize("design", [{}, {"cluster": "clinic"}])
 def test_the_test_of_one_row_is_its_own(cohort, method, design):
     result = estimate(study("improved", "logistic", **design), cohort, method)
-    assert result.test("pnde")["p_value"] == pytest.approx(result.table.loc["pnde", "p_value"], rel=1e-6)
+    assert result.test("tnie")["p_value"] == pytest.approx(result.table.loc["tnie", "p_value"], rel=1e-6)
 
 
 @pytest.mark.parametrize("method", ["sandwich", "bootstrap"])
@@ -74,7 +78,7 @@ def test_the_sandwich_covariance_is_that_of_the_bootstrap(cohort):
     np.testing.assert_allclose(linear / scale, resampled / scale, atol=0.08)
 
 
-@pytest.mark.parametrize("method", ["sandwich", "bootstrap", "imputed"])
+@pytest.mark.parametrize("method", ["small_sample", "sandwich", "bootstrap", "imputed"])
 def test_a_saved_result_compares_as_the_fresh_one_did(cohort, method, tmp_path):
     result = estimate(study(), cohort, method)
     result.save(tmp_path / "result.json")
@@ -106,19 +110,19 @@ def with_total_effect(cohort, z):
 
 
 def test_fiellers_limits_are_where_the_part_differs_from_that_share_of_the_whole(cohort):
-    result, rows = study().estimate(with_total_effect(cohort, 3)), ["tnie", "te"]
+    result, rows = study().estimate(with_total_effect(cohort, 3), inference="sandwich"), ["tnie", "te"]
     for limit in result.table.loc["pm", ["conf_low", "conf_high"]]:
         weights = np.array([1, -limit])
         error = np.sqrt(weights @ result.covariance.loc[rows, rows] @ weights)
         assert abs(weights @ result.table.loc[rows, "estimate"]) / error == pytest.approx(1.959964, rel=1e-5)
 
 
-@pytest.mark.parametrize("method", ["sandwich", "bootstrap", "imputed"])
+@pytest.mark.parametrize("method", ["small_sample", "sandwich", "bootstrap", "imputed"])
 def test_a_proportion_of_a_null_total_effect_is_unbounded(cohort, method):
     result = estimate(study(), with_total_effect(cohort, 0.1), method)
     assert result.table.loc["pm", ["conf_low", "conf_high"]].tolist() == [-np.inf, np.inf]
     assert np.isnan(result.table.loc["pm", "std_error"]) == (method == "bootstrap")
-    assert any("unbounded" in note for note in result.notes)
+    assert result.details.fieller
 
 
 def test_the_bootstrap_gives_fiellers_limits_too(cohort):

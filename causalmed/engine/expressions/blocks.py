@@ -30,6 +30,19 @@ def blocks(table: Table, size: int, title: str) -> Iterator[tuple[slice, Table]]
         yield span, block
 
 
+class _Positions(list[int]):
+    """The place of a block whose rows are not neighbours. It serves as a slice does."""
+
+    start = 0
+
+
+def scattered_block(table: Table, positions: Array, weights: Array) -> Table:
+    """Any few rows as a block of their table, so that they share its values and the rules of its integrals."""
+    block = replace(table.take(positions), weights=weights)
+    block.cache["origin"] = table, _Positions(positions.tolist())
+    return block
+
+
 def origin(table: Table) -> tuple[Table, slice]:
     """The table that a block came from, and its place there. Any other table is its own origin."""
     return table.cache.get("origin", (table, slice(0, table.size)))

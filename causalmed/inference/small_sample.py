@@ -1,0 +1,190 @@
+"""The sandwich, corrected for leverage, with Satterthwaite's degrees of freedom for each thing that it is asked about.
+
+The variance is a sum over sampling units. Where a few of them carry most of it, it is itself uncertain, and the
+degrees of freedom are few. For a coefficient of a linear model they are those of Bell and McCaffrey (2002).
+"""
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from causalmed.core.arrays import Array
+from causalmed.core.progress import counted
+from causalmed.engine.expressions.quantities import Average
+from causalmed.engine.expressions.steps import State, Step
+from causalmed.inference.backward import Gradients
+from causalmed.inference.leverage import Leverage, Predictor, predictors_of
+from causalmed.inference.units import Units
+
+_MOST_CELLS = 2**25
+
+
+class Variances(NamedTuple):
+    """What is known of the variance of each of some functions of the estimates."""
+
+    freedom: Array
+    #: The part that is owed to each fitted model's coefficients.
+    by_fit: dict[Step, Array]
+    #: The sum of those parts and of all others, as if they were independent.
+    of_parts: Array
+    #: For each cluster column, the largest share of it that one unit holds, and that unit.
+    largest: list[tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class _Source:
+    """A part of the estimates' errors that has one pattern of leverage: a linear predictor, or some averages."""
+
+    leverage: Leverage
+    #: The covariance of some combinations of its parameters, and the estimates' derivatives in those.
+    covariance: Array
+    onward: Array
+    #: For a linear predictor, its fit and the estimates' derivatives in its coefficients.
+    fit: Step | None = None
+    gradient: Array | None = None
+
+    def variance(self, functions: Array) -> Array:
+        slopes = self.onward @ functions
+        return np.maximum(np.vecdot(slopes, self.covariance @ slopes, axis=0), 0)
+
+
+class CorrectedSandwich:
+    """The covariance of some estimates, given their derivatives in each step's solution, (parameters, estimates)."""
+
+    def __init__(self, gradients: Gradients, units: Units) -> None:
+        self._units, self._ways = units, [_OneWay(gradients, way) for way in units.ways]
+        self.covariance = units.combined([way.covariance for way in self._ways])
+
+    def variances(self, functions: Array) -> Variances:
+        """`functions` holds the derivatives of some functions in the estimates, (estimates, functions)."""
+        found = [way.variances(functions) for way in self._ways[:2]]
+        if len(found) == 1:
+            return found[0]
+        # What two crossed columns share is taken off the variance, but not off its uncertainty.
+        whole, *own = (np.vecdot(functions, each.covariance @ functions, axis=0) for each in (self, *self._ways[:2]))
+        spread = sum(variance**2 / each.freedom for variance, each in zip(own, found, strict=True))
+        freedom = np.clip(np.nan_to_num(whole**2 / spread, nan=np.inf), 1, self._units.freedom)
+        by_fit = {fit: sum(each.by_fit[fit] for each in found) for fit in found[0].by_fit}
+        return Variances(freedom, by_fit, found[0].of_parts + found[1].of_parts, found[0].largest + found[1].largest)
+
+
+class _OneWay:
+    def __init__(self, gradients: Gradients, units: Units) -> None:
+        self._units, self._sources = units, []
+        count = next(iter(gradients.values())).shape[1]
+        self._total = np.zeros((units.size, count), order="F")
+        averages: dict[Hashable, Gradients] = {}
+        for step, gradient in counted(gradients.items(), "Standard errors", even_pace=False):
+            if gradient.any() and (rest := self._add_predictors(step, gradient)).any():
+                averages.setdefault(_rows_of(step, units)[0], {})[step] = rest
+        for alike in averages.values():
+            self._add_averages(alike)
+        self.covariance = self._covariance(self._total)
+        del self._total
+
+    def _add_predictors(self, step: Step, gradient: Array) -> Array:
+        """Count a step's linear predictors. Returns the gradient in its other parameters, which are like averages."""
+        rest, start = gradient.copy(), 0
+        for index, predictor in enumerate(predictors_of(step)):
+            own = slice(start, start := start + predictor.x.shape[1])
+            rest[own] = 0
+            leverage = self._leverage((step, index), lambda found=predictor: found)
+            used = np.flatnonzero(gradient[own].any(axis=0))
+            # Whichever are fewer, the coefficients or the estimates that use them, unless a cluster needs them all.
+            directions, onward = np.eye(len(gradient))[:, own], gradient[own]
+            if leverage.is_scalar and len(used) < len(onward):
+                directions, onward = directions @ onward[:, used], np.eye(gradient.shape[1])[used]
+            if len(used) and (influence := self._influence(step, directions)) is not None:
+                self._sources.append(
+                    _Source(leverage, self._add(influence, leverage, onward), onward, step, gradient[own])
+                )
+        return rest
+
+    def _add_averages(self, alike: Gradients) -> None:
+        """Averages over the same rows are taken together, since most of their errors cancel in an effect."""
+        used = np.flatnonzero(np.any([gradient.any(axis=0) for gradient in alike.values()], axis=0))
+        influence = np.zeros((self._units.size, len(used)), order="F")
+        for step, gradient in alike.items():
+            parameters = np.flatnonzero(gradient.any(axis=1))
+            directions, onward = np.eye(len(gradient))[:, parameters], gradient[np.ix_(parameters, used)]
+            if len(parameters) > len(own := np.flatnonzero(onward.any(axis=0))):
+                directions, onward = gradient[:, used[own]], np.eye(len(used))[own]
+            if (part := self._influence(step, directions)) is not None:
+                _add_product(influence, part, onward)
+        if influence.any():
+            leverage = self._leverage(*_rows_of(next(iter(alike)), self._units))
+            onward = np.eye(self._total.shape[1])[used]
+            self._sources.append(_Source(leverage, self._add(influence, leverage, onward), onward))
+
+    def _leverage(self, key: Hashable, predictor: Callable[[], Predictor]) -> Leverage:
+        units = self._units
+        return units.table.cached((Leverage, key, units.column), lambda: Leverage(predictor(), units.unit_of_row))
+
+    def _influence(self, step: Step, directions: Array) -> Array | None:
+        """Each unit's, (units, directions). The rows of a very long table take a few directions at a time."""
+        units, found = self._units, []
+        at_once = directions.shape[1] if units.unit_of_row is None else max(_MOST_CELLS // units.table.size, 1)
+        for start in range(0, directions.shape[1], at_once):
+            if (influence := step.influence_on(directions[:, start : start + at_once])) is None:
+                return None
+            found.append(units.sums(influence))
+        return found[0] if len(found) == 1 else np.hstack(found)
+
+    def _add(self, influence: Array, leverage: Leverage, onward: Array) -> Array:
+        """Correct an influence, and add it to the estimates'. Returns its own covariance."""
+        if len(leverage.units):
+            leverage.correct(influence)
+        _add_product(self._total, influence, onward)
+        return self._covariance(influence)
+
+    def _covariance(self, sums: Array) -> Array:
+        root = self._units.spread(sums)
+        # A survey's variance has already made up for centring the units, as the leverage does again.
+        return root.T @ root * (1 - 1 / self._units.count if self._units.errors == "design-based" else 1)
+
+    def variances(self, functions: Array) -> Variances:
+        parts = [source.variance(functions) for source in self._sources]
+        of_parts, by_fit = sum(parts, np.zeros(functions.shape[1])), {}
+        for source, part in zip(self._sources, parts, strict=True):
+            if source.fit is not None:
+                by_fit[source.fit] = by_fit.get(source.fit, 0) + part
+        units = np.unique(np.concatenate([[0], *(source.leverage.units for source in self._sources)]))
+        shares, between = np.zeros((len(units), len(of_parts))), np.zeros(len(of_parts))
+        for source, part in zip(self._sources, parts, strict=True):
+            if len(source.leverage.units):
+                gradient = np.ones((1, len(part))) if source.gradient is None else source.gradient @ functions
+                own, pairs = source.leverage.shares(gradient)
+                weight = part / np.where(of_parts > 0, of_parts, 1)
+                shares[np.searchsorted(units, source.leverage.units)] += weight * own
+                between += weight * np.sqrt(pairs)
+        freedom = self._freedom(np.vecdot(shares, shares, axis=0) + between**2)
+        return Variances(freedom, by_fit, of_parts, [(shares.max(axis=0), units[shares.argmax(axis=0)])])
+
+    def _freedom(self, concentration: Array) -> Array:
+        """From the squared shares of the variance. Strata and replicate weights take their own degrees as well."""
+        most = min(self._units.freedom, self._units.size - 1)
+        return np.clip(1 / (np.maximum(concentration, 1e-300) + (1 / most - 1 / (self._units.size - 1))), 1, most)
+
+
+def _rows_of(step: Step, units: Units) -> tuple[Hashable, Callable[[], Predictor]]:
+    """The rows that a step averages, with a key that is equal for the same rows and weights."""
+    table, weights = (step.table, step.weights) if isinstance(step, Average) else (units.table, None)
+    if weights is None:
+        whole = table.weights is units.table.weights
+        return units.table if whole else table, lambda: Predictor.constant(table, table.weights)
+    assert isinstance(step, Average)
+    return (table, weights.key), lambda: Predictor.constant(table, step.row_weights(State())[0])
+
+
+def _add_product(total: Array, left: Array, right: Array) -> None:
+    """total += left @ right, with no second array of the total's size."""
+    for columns in _stretches(np.flatnonzero(right.any(axis=0)), max(2**22 // len(total), 1)):
+        total[:, columns] += (right[:, columns].T @ left.T).T
+
+
+def _stretches(used: Array, longest: int) -> Iterator[slice]:
+    """Runs of neighbouring positions."""
+    for run in np.split(used, np.flatnonzero(np.diff(used) > 1) + 1) if len(used) else ():
+        yield from (slice(start, min(start + longest, run[-1] + 1)) for start in range(run[0], run[-1] + 1, longest))
