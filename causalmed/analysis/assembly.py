@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
+from causalmed.analysis.measuring import measurement_of
 from causalmed.engine.compile.program import Row
 from causalmed.estimands.effects import as_kept
 from causalmed.inference.estimates import Estimates, compact
@@ -54,6 +55,7 @@ def assemble(study: Declaration, compilation: Compilation, found: Estimates) -> 
         means=means_table,
         models={name: fitted_model(fit, units, found.method) for name, fit in context.fits.items()},
         weights={name: summarise_weights(name, each, sample.frame.index) for name, each in context.weights.items()},
+        measurement=measurement_of(context, units),
         plan=compilation.describe(),
         details=_details(compilation, found, units, effects),
         replicates=None

@@ -70,7 +70,7 @@ def _warned_of_exposure(program: Program, units: Units, unit_of_row: Array) -> b
 
 
 def _exposure_shares(program: Program, unit_of_row: Array) -> tuple[Array, Array]:
-    """The largest share of the exposure's variation that one unit has, and that unit, for each of the program's rows."""
+    """The largest share of the exposure's variation that one unit has, and that unit, as for each effect."""
     table = program.sample.table
     exposure = table.columns[program.context.graph.exposure.name]
     squares = np.bincount(unit_of_row, (table.weights * (exposure - np.average(exposure, weights=table.weights))) ** 2)

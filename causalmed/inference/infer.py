@@ -14,8 +14,8 @@ from causalmed.engine.expressions.steps import State, Step
 from causalmed.engine.fits.regression import Fit, Regression
 from causalmed.inference import covarying, intervals, linearisation, replication
 from causalmed.inference.estimates import Estimates, root_of_sample
-from causalmed.inference.replicate_variance import replicate_variance
 from causalmed.inference.few_units import warn_of_decisive_clusters, warn_of_few_units
+from causalmed.inference.replicate_variance import replicate_variance
 from causalmed.inference.skew import skew_of, skewed_limits
 from causalmed.inference.small_sample import CorrectedSandwich
 from causalmed.inference.units import Units
@@ -43,7 +43,7 @@ def infer(program: Program, method: Inference, level: float) -> Estimates:
     centre = intervals.working(estimate, is_ratio)
     units = Units(program.sample, program.context.design)
     if method.method != "none":
-        warn_of_few_units(units, method.method, can_correct="sandwich" not in _objections(program))
+        warn_of_few_units(units, method.method, can_correct="small_sample" not in _objections(program))
     design_freedom = np.inf if isinstance(method, Simulation) else units.freedom
     freedom: Array | float = design_freedom if isinstance(method, Sandwich | Delta | Replication) else np.inf
     replicates, failed, variances, skew = None, 0, None, None
@@ -107,9 +107,8 @@ def resolve(program: Program, method: Inference) -> Inference:
     if isinstance(method, Automatic):
         # A variance of random effects is often near zero, where the sandwich's straight line serves it badly.
         mixed = any(isinstance(step, Fit) and step.spec.random is not None for step in program.steps)
-        method = Bootstrap() if mixed or "sandwich" in against else SmallSample()
-        if "replicates" not in against:
-            method = Replication()
+        preferred = [Replication, *([] if mixed else [SmallSample, Sandwich]), Bootstrap, SmallSample, Delta]
+        method = next((kind for kind in preferred if kind.method not in against), Bootstrap)()
     if method.method in against:
         names = ("replicates", "small_sample", "sandwich", "delta", "bootstrap", "simulation", "none")
         valid = [name for name in names if name not in against]
@@ -142,6 +141,8 @@ def _objections(program: Program) -> dict[str, str]:
         against |= step.objections
     if "sandwich" in against:
         against["small_sample"] = against["sandwich"]
+    elif program.sample.from_moments:
+        against["small_sample"] = "a matrix of moments does not show each row's leverage"
     if design.replicates is None:
         against["replicates"] = "the study's design has no replicate weights"
     elif "bootstrap" in against:
@@ -177,7 +178,11 @@ def _point_estimates(program: Program) -> Array:
 def _likely_cause(program: Program) -> str:
     for step in program.steps:
         outcome = program.context.graph.outcome.name
-        if isinstance(step, Fit) and (step.family.kind, step.family.link) == ("binary", "log") and step.spec.variable.name != outcome:
+        if (
+            isinstance(step, Fit)
+            and (step.family.kind, step.family.link) == ("binary", "log")
+            and step.spec.variable.name != outcome
+        ):
             return (
                 f"The loglinear model {step.spec.name!r} may give risks above 1, which are no distribution. "
                 "Use 'logistic' for it."
@@ -235,7 +240,9 @@ def _replicates(program: Program, units: Units, method: Bootstrap | Simulation, 
     asked, failed = method.replicates, method.replicates - len(values)
     cause = replication.WHY_FAILED
     if len(values) < max(2, asked / 2):
-        raise FitError(f"{failed:,} of {asked:,} replicates failed: {cause}. Simplify the models, or use 'small_sample'.")
+        raise FitError(
+            f"{failed:,} of {asked:,} replicates failed: {cause}. Simplify the models, or use 'small_sample'."
+        )
     if failed:
         warn(f"{failed:,} of {asked:,} replicates failed and are left out, so intervals may be too narrow: {cause}.")
     enough = ceil(round(2 * _FEWEST_IN_A_TAIL / (1 - level), 6)) * (2 if method.interval == "bca" else 1)

@@ -1,7 +1,7 @@
 """How far each sampling unit pulls a fit towards itself, and so hides its own error (Bell and McCaffrey 2002).
 
 With a fit's information scaled to be the identity, a unit's part of it is a matrix L, whose eigenvalues are its
-leverages. Its score falls short of its error by the factor √(1 - L). Undoing that is HC2 for rows, and CR2 for clusters.
+leverages. Its score falls short of its error by the factor √(1 - L). HC2 undoes that for rows, and CR2 for clusters.
 """
 
 from collections.abc import Iterator
@@ -15,9 +15,11 @@ from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State, Step
 from causalmed.engine.fits.mixed import MixedFit
 from causalmed.engine.fits.regression import Regression
+from causalmed.engine.latent.corrected import CorrectedFit
 from causalmed.models.fitting.blocks import Blockwise
 from causalmed.models.fitting.gram import Gram
 from causalmed.models.fitting.likelihood import Likelihood
+from causalmed.models.fitting.whitening import whiten
 from causalmed.models.matrices import BlockMatrix, Matrix
 from causalmed.models.table import Table
 
@@ -46,6 +48,9 @@ def predictors_of(step: Step) -> Iterator[Predictor]:
     """A step's linear predictors, whose coefficients begin its solution in turn."""
     if isinstance(step, MixedFit):
         yield Predictor(step.table, step.columns()[0], step.table.weights)
+    if isinstance(step, CorrectedFit):
+        x = whiten(step.columns()[0], step.design.names, step.spec.name)[0]
+        yield Predictor(step.table, x, step.table.weights)
     if not isinstance(step, Regression):
         return
     equations, weights = step.solver.equations, step.solver.weights[0]

@@ -8,6 +8,7 @@ import numpy as np
 from causalmed.core.arrays import Array, block_size, square_root
 from causalmed.core.caching import cached_property
 from causalmed.data.clusters import Clusters, clusters_of
+from causalmed.data.moments import as_if_normal
 from causalmed.data.sample import Sample
 from causalmed.data.strata import Strata
 from causalmed.options.sampling import Design
@@ -28,6 +29,7 @@ class Units:
         self._design, self._weights, self._strata = design, sample.table.weights, sample.strata
         # The numbers of cases and of controls are fixed by design, unless whole matched sets were sampled.
         self._groups = [] if sample.cases is None or design.matched else [sample.cases, ~sample.cases]
+        self._stand_ins = sample.frame if sample.from_moments else None
         self.table = sample.table
         """The sample's rows."""
         self.replicates = sample.replicates
@@ -124,6 +126,8 @@ class Units:
             A row for each unit or replicate. Under strata or replicate weights they are centred, so their own sum is
             not the sum of the influences. Under crossed clusters they stand for no unit.
         """
+        if self._stand_ins is not None:
+            return as_if_normal(influence, self._stand_ins)
         if not self.crossed:
             return self.spread(self.sums(influence))
         totals = [way.total(influence) for way in self.ways]

@@ -95,7 +95,10 @@ class Replication(Inference):
     """Whether to show a progress bar. By default a long run shows one."""
 
 
-_METHODS = {kind.method: kind for kind in (Automatic, SmallSample, Sandwich, Delta, Bootstrap, Simulation, Replication, NoInference)}
+_METHODS = {
+    kind.method: kind
+    for kind in (Automatic, SmallSample, Sandwich, Delta, Bootstrap, Simulation, Replication, NoInference)
+}
 
 
 def as_inference(value: object) -> Inference:

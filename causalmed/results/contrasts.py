@@ -116,7 +116,9 @@ def joint_test(result: Findings, labels: Hashable | Iterable[Hashable]) -> pd.Se
         # A covariance from few units is itself uncertain, and more so for several rows (Hotelling's adjustment).
         units = uncertainty.freedom_of(rows)
         if count > units:
-            raise OptionError(f"{units:.3g} degrees of freedom are too few to test {count} effects together. Test fewer.")
+            raise OptionError(
+                f"{units:.3g} degrees of freedom are too few to test {count} effects together. Test fewer."
+            )
         kept = 1 - (count - 1) / units
         p_value = special.fdtrc(count, kept * freedom, kept * statistic / count)
     if "identified" in result.table and not result.table["identified"].iloc[rows].all():

@@ -16,6 +16,8 @@ from causalmed.display.numbers import number, stated_percent
 from causalmed.display.words import capital
 from causalmed.engine.fits.mixed import MixedFit
 from causalmed.engine.fits.regression import Dispersion, Fit, Regression
+from causalmed.engine.latent.measuring import Measuring, whole_influence
+from causalmed.engine.latent.posterior import Posterior
 from causalmed.inference.intervals import wald
 from causalmed.inference.small_sample import CorrectedSandwich
 from causalmed.inference.units import Units
@@ -110,7 +112,7 @@ def fitted_model(fit: Fit, units: Units, method: Inference | None = None) -> Fit
         fit.family.name,
         str(spec.formula),
         str(spec),
-        fit.table.size,
+        spec.weights.people if isinstance(spec.weights, Posterior) else fit.table.size,
         coefficients.rename_axis("term"),
         pd.DataFrame(covariance, coefficients.index, coefficients.index),
         errors,
@@ -134,12 +136,13 @@ def _uncertainty(fit: Fit, units: Units, method: Inference | None) -> tuple[Arra
         exact = isinstance(fit, Regression) and fit.family.normal and errors == "model"
         return _as_shown(fit, fit.covariance()), errors, fit.table.size - fit.estimate.size if exact else units.freedom
     errors = units.errors or "robust"
-    if isinstance(method, SmallSample) and isinstance(fit, Regression):
+    measured = any(isinstance(step, Measuring) for step in fit.lineage)
+    if isinstance(method, SmallSample) and isinstance(fit, Regression) and not measured:
         sandwich = CorrectedSandwich({fit: np.eye(fit.estimate.size)}, units)
         lengths = np.sqrt(np.maximum(np.diag(sandwich.covariance), 1e-300))
         freedom = sandwich.variances((_slopes(fit, np.diag(lengths)) / lengths).T).freedom
         return _as_shown(fit, sandwich.covariance), errors, freedom
-    totals = None if (influence := fit.influence()) is None else units.total(influence)
+    totals = None if (influence := whole_influence(fit)) is None else units.total(influence)
     return _as_shown(fit, None if totals is None else totals.T @ totals), errors, units.freedom
 
 

@@ -78,7 +78,9 @@ def test_a_logistic_model_has_the_leverages_of_its_last_iteration():
     leverage = risk * (1 - risk) * np.einsum("ij,jk,ik->i", x, fit.cov_params(), x)
     influence = x @ fit.cov_params().to_numpy() * ((data.y.to_numpy() - risk) / np.sqrt(1 - leverage))[:, None]
     model = study("logistic", cluster="row").estimate(data, checks=False).models["y"].summary()
-    assert model.loc[fit.params.index, "std_error"].tolist() == pytest.approx(np.linalg.norm(influence, axis=0), rel=1e-5)
+    assert model.loc[fit.params.index, "std_error"].tolist() == pytest.approx(
+        np.linalg.norm(influence, axis=0), rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("inference", ["auto", "sandwich"])
