@@ -9,6 +9,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+#: Numbers in either precision, since resamples may be worked in single.
+Floats: TypeAlias = NDArray[np.floating]
+#: Positions of rows or columns, or the codes of levels.
+Positions: TypeAlias = NDArray[np.integer]
+Mask: TypeAlias = NDArray[np.bool_]
+#: An array of any of these kinds, or of a user's own values.
 Array: TypeAlias = NDArray[Any]
 
 # The cells of one (batch, rows) array: enough to outweigh the interpreter, and few enough to stay in the cache.
@@ -22,7 +28,7 @@ def block_size(rows: int) -> int:
     return int(np.clip(_BLOCK_CELLS // rows, 1, 250))
 
 
-def weighted_mean(values: Array, weights: Array) -> Array:
+def weighted_mean(values: Floats, weights: Floats) -> Floats:
     """The mean over rows, as (batch, 1)."""
     if values.shape[-1] == 1:
         return values
@@ -35,7 +41,7 @@ def members(batch: Array, chosen: Array) -> Array:
     return batch if len(batch) in (1, len(chosen)) else batch[chosen]
 
 
-def square_root(covariance: Array, negligible: float = 1e-12) -> Array:
+def square_root(covariance: Floats, negligible: float = 1e-12) -> Floats:
     """Rows d_k with covariance = Σ d_k d_k', leaving out directions that do not vary."""
     scale = np.sqrt(np.abs(np.diag(covariance)))
     unit = np.where(scale > 0, scale, 1.0)

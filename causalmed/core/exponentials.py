@@ -10,7 +10,7 @@ from contextvars import ContextVar
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 
 # Rounding errors average out only over many cells, and single precision overflows beyond e^88.
 _FEWEST_CELLS, _LARGEST_EXPONENT = 4096, 30
@@ -28,7 +28,7 @@ def single_precision(*, allowed: bool = True) -> Iterator[None]:
         _allowed.reset(token)
 
 
-def shortened(exponent: Array) -> Array:
+def shortened(exponent: Floats) -> Floats:
     """The exponent in single precision, if that is allowed and safe. Otherwise it is returned as it is."""
     if not (_allowed.get() and isinstance(exponent, np.ndarray) and exponent.size >= _FEWEST_CELLS):
         return exponent
@@ -36,7 +36,7 @@ def shortened(exponent: Array) -> Array:
     return short if short.min() > -_LARGEST_EXPONENT and short.max() < _LARGEST_EXPONENT else exponent
 
 
-def exp(exponent: Array) -> Array:
+def exp(exponent: Floats) -> Floats:
     """A new array, in double precision however it was computed."""
     short = shortened(exponent)
     return np.exp(exponent) if short is exponent else np.exp(short, out=short).astype(float)

@@ -74,7 +74,7 @@ def _elsewhere(
     from joblib import Parallel, delayed
 
     streams = getattr(backend, "supports_return_generator", False)
-    finished = Parallel(
+    finished: Generator[tuple[list[Array], Notices], None, None] = Parallel(
         count,
         backend,
         return_as="generator" if streams else "list",
@@ -155,7 +155,7 @@ def _backend(workers: int | None, *, long: bool) -> tuple[Any, int]:
     return (backend, count) if count > 1 and has_threads() else (None, 1)
 
 
-def _cancel(finished: Generator[Any, None, None]) -> None:
+def _cancel(finished: Generator[object, None, None]) -> None:
     """Drop the tasks that an error or Ctrl-C has left. joblib would warn of them."""
     with warnings.catch_warnings(action="ignore"):
         finished.close()

@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from threading import Lock
@@ -111,5 +112,5 @@ def _dask_plugin(name: str, pickled: bytes) -> Any:
 
 def _withdraw(client: Any, name: str) -> None:
     # It may never have arrived, or a worker may be gone. Neither should hide the run's result or its own error.
-    with suppress(Exception):
+    with suppress(KeyError, ValueError, OSError, RuntimeError, CancelledError):
         client.unregister_worker_plugin(name)

@@ -128,7 +128,7 @@ def natural_order(
         positions = [find_level(level, levels, labels) for level in declared]
         return tuple(level if k is None else levels[k] for level, k in zip(declared, positions, strict=True))
     if getattr(column.dtype, "ordered", False):
-        own = tuple(map(_as_level, column.dtype.categories.tolist()))
+        own = tuple(map(_as_level, column.cat.categories.tolist()))
         in_file = tuple(labels.values())
         return in_file if tuple(level for level in in_file if level in own) == own else own
     if labels and set(column.dropna().unique()) <= set(labels.values()):
@@ -141,7 +141,7 @@ def with_orders(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:
     labels, ordered = frame.attrs.get("value_labels", {}), frame.copy(deep=False)
     for name, column in frame.items():
         if not pd.api.types.is_numeric_dtype(column):
-            declared = getattr(graph[name], "levels", None) if name in graph else None
+            declared = getattr(graph[str(name)], "levels", None) if name in graph else None
             order = natural_order(column, declared, labels.get(name, {}))
             if order is not None and set(column.dropna().unique()) <= set(order):
                 ordered[name] = pd.Categorical(column.astype(object), list(dict.fromkeys(order)), ordered=True)
@@ -268,7 +268,7 @@ def _order(
     if isinstance(node, Outcome) and len(levels) == 2 and isinstance(node.level, Level):
         counted = find_level(node.level, levels, labels)
         order.sort(key=lambda k: k == counted)
-    if isinstance(node, Exposure) and text and not ordered and node.reference is not None:
+    if isinstance(node, Exposure) and text and not ordered and isinstance(node.reference, Level):
         first = find_level(node.reference, levels, labels)
         order.sort(key=lambda k: k != first)
     return order

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import note, warn
 from causalmed.data.coding import categories, indicator
 from causalmed.data.frames import in_rows
@@ -28,7 +28,7 @@ def competing_column(node: CompetingEvent) -> str:
     return f"{node.name} (competing)"
 
 
-def statuses(frame: pd.DataFrame, graph: Graph) -> dict[str, Array]:
+def statuses(frame: pd.DataFrame, graph: Graph) -> dict[str, Floats]:
     """Each event column, and any `competing_column`, as 0 and 1."""
     labels, node, own = frame.attrs.get("value_labels", {}), graph.competing_event, graph.outcome.event
     found = {} if node is None else _competing(node, frame, own)
@@ -45,7 +45,7 @@ def statuses(frame: pd.DataFrame, graph: Graph) -> dict[str, Array]:
     return found
 
 
-def event_indicator(column: pd.Series, labels: Mapping[Level, Level]) -> Array:
+def event_indicator(column: pd.Series, labels: Mapping[Level, Level]) -> Floats:
     """An event column as 0 and 1. It may also be coded as R's Surv takes it, or in words such as alive and dead."""
     with suppress(DataError):
         return indicator(column, labels)
@@ -75,7 +75,7 @@ def event_indicator(column: pd.Series, labels: Mapping[Level, Level]) -> Array:
     )
 
 
-def _competing(node: CompetingEvent, frame: pd.DataFrame, own: str | None) -> dict[str, Array]:
+def _competing(node: CompetingEvent, frame: pd.DataFrame, own: str | None) -> dict[str, Floats]:
     """The competing event's indicator, and the outcome's `own`."""
     all_labels = frame.attrs.get("value_labels", {})
     column, labels = frame[node.name], all_labels.get(node.name, {})
@@ -158,12 +158,12 @@ def censored_at_outcome(frame: pd.DataFrame, node: Mediator, outcome: str) -> pd
     had[known] = event_indicator(frame[node.event][known], frame.attrs.get("value_labels", {}).get(node.event, {}))
     note(
         f"{node.name} was followed beyond {outcome} in {counted(late.sum(), 'row')}, and is censored there. "
-        f"That leaves out {counted(np.sum(had[late] > 0), 'later event')}."
+        f"That leaves out {counted(int(np.nansum(had[late])), 'later event')}."
     )
     return frame.assign(**{node.name: np.where(late, end, frame[node.name]), node.event: np.where(late, 0, had)})
 
 
-def mediator_times(graph: Graph, columns: Mapping[str, Array], index: pd.Index) -> dict[str, Array]:
+def mediator_times(graph: Graph, columns: Mapping[str, Floats], index: pd.Index) -> dict[str, Floats]:
     """The times of each mediator that is an event, checked against the outcome's and put strictly before them."""
     outcome, moved = graph.outcome.name, {}
     for name, event in graph.events.items() if graph.outcome.event else ():

@@ -5,7 +5,6 @@ This is only a quicker way to what `read_column` would give. A column with anyth
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +16,7 @@ from causalmed.files.reading import Reading
 
 # Converts the cells of several columns, end to end. It gives None if the batch must be split, and None in place of
 # any column that it cannot vouch for.
-Converter = Callable[[Any, int, Reading], Sequence[Array | None] | None]
+Converter = Callable[[pa.ChunkedArray, int, Reading], Sequence[Array | None] | None]
 
 _BATCH_CELLS = 2**18
 _STARTS_A_NUMBER = frozenset("0123456789+-.")
@@ -40,7 +39,7 @@ def plain_columns(columns: Mapping[str, object], rows: int, reading: Reading) ->
     return found
 
 
-def _starts_with_number(cells: Any) -> bool:
+def _starts_with_number(cells: pa.ChunkedArray) -> bool:
     for row in range(min(len(cells), 20)):
         if (text := cells[row].as_py()) not in MISSING:
             return text.lstrip(" ")[:1] in _STARTS_A_NUMBER
@@ -48,7 +47,7 @@ def _starts_with_number(cells: Any) -> bool:
 
 
 def _converted(
-    convert: Converter, names: Sequence[str], columns: Mapping[str, Any], reading: Reading
+    convert: Converter, names: Sequence[str], columns: Mapping[str, pa.ChunkedArray], reading: Reading
 ) -> Iterator[tuple[str, Array]]:
     cells = pa.chunked_array([chunk for name in names for chunk in columns[name].chunks], pa.string())
     values = convert(cells.combine_chunks() if len(names) > 1 else cells, len(names), reading)
@@ -60,7 +59,7 @@ def _converted(
         yield from _converted(convert, names[half:], columns, reading)
 
 
-def _numbers(cells: Any, count: int, reading: Reading) -> list[Array | None] | None:
+def _numbers(cells: pa.ChunkedArray, count: int, reading: Reading) -> list[Array | None] | None:
     mark = reading.decimal or reading.likely_decimal
     values = _parsed(cells) if mark == "." else None
     if values is None or np.isnan(values).any():
@@ -88,7 +87,7 @@ def _numbers(cells: Any, count: int, reading: Reading) -> list[Array | None] | N
     ]
 
 
-def _parsed(cells: Any) -> Array | None:
+def _parsed(cells: pa.ChunkedArray) -> Array | None:
     try:
         cells[:100].cast(pa.float64())  # Arrow is slow to fail, so a few cells are tried first.
         return np.asarray(cells.cast(pa.float64()))
@@ -96,7 +95,7 @@ def _parsed(cells: Any) -> Array | None:
         return None
 
 
-def _words(cells: Any, count: int, reading: Reading) -> list[Array | None] | None:
+def _words(cells: pa.ChunkedArray, count: int, reading: Reading) -> list[Array | None] | None:
     """Words that raise no doubt when several columns are read as one raise none in any of them."""
     if count == 1:
         return None
@@ -106,4 +105,4 @@ def _words(cells: Any, count: int, reading: Reading) -> list[Array | None] | Non
     if pc.any(pc.match_substring_regex(present, _NOT_A_WORD)).as_py():
         return None
     values = read_column(pa.chunked_array([cells]), "", np.arange(len(cells)), pooled)
-    return None if pooled.warnings else list(values.reshape(count, -1))
+    return None if pooled.warnings else list(np.reshape(values, (count, -1)))

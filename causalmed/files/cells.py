@@ -8,21 +8,17 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Mask
 from causalmed.files.headers import PADDING, folded
 from causalmed.files.missing_codes import spelling
 from causalmed.files.reading import Reading
 from causalmed_graphs.errors import listing
-
-Mask = NDArray[np.bool_]
 
 MISSING = ["", ".", "NA", "N/A", "n/a", "NaN", "nan", "#N/A", "<NA>", "#NULL!"]
 # These are missing only among numbers: "Na" is sodium, and "null" is a genotype.
@@ -49,7 +45,9 @@ def decimal_shown(cells: Iterable[str], otherwise: str | None) -> str | None:
     return None if len(shown) > 1 else next(iter(shown), otherwise)
 
 
-def read_column(cells: object, name: str, lines: Array, reading: Reading, *, is_text: bool = False) -> Any:
+def read_column(
+    cells: pa.ChunkedArray, name: str, lines: Array, reading: Reading, *, is_text: bool = False
+) -> Array | pd.arrays.BooleanArray:
     """The values of a column of Arrow strings. With `is_text`, its format has declared it to be text."""
     if name in reading.unchecked or (reading.optional and name not in (reading.columns or ())):
         reading = replace(reading, columns=None, warnings=[])
@@ -73,7 +71,7 @@ def _matches(values: object, pattern: str) -> Mask:
 class _Column:
     """A column as its distinct `values`, and the `codes` that say which of them each row has."""
 
-    def __init__(self, cells: object, name: str, lines: Array, reading: Reading, *, is_text: bool) -> None:
+    def __init__(self, cells: pa.ChunkedArray, name: str, lines: Array, reading: Reading, *, is_text: bool) -> None:
         self.name, self.lines, self.reading, self.is_text = name, lines, reading, is_text
         encoded = pa.chunked_array(cells).dictionary_encode().combine_chunks()
         self.codes = encoded.indices.to_numpy()
@@ -99,7 +97,7 @@ class _Column:
     def warn(self, message: str) -> None:
         self.reading.warnings.append(f"Column {self.name!r} of {self.reading.source} {message}")
 
-    def numbers(self) -> NDArray[Any] | None:
+    def numbers(self) -> Array | None:
         """The distinct values as numbers, or None if the column is not one of numbers."""
         initials = pc.utf8_slice_codeunits(self.digits, 0, 1)
         if self.present.sum() > _MOST_CODES and np.asarray(pc.ascii_is_alpha(initials))[self.present].all():
@@ -137,7 +135,7 @@ class _Column:
             )
         return bool(doubtful.any())
 
-    def convert(self, numeric: Mask, mark: str) -> NDArray[Any] | None:
+    def convert(self, numeric: Mask, mark: str) -> Array | None:
         digits = self.digits.filter(numeric)
         whole = _matches(digits, r"-?\d+").all()
         if whole and self.are_codes(digits):
@@ -152,7 +150,7 @@ class _Column:
         numbers[numeric] = digits.cast(pa.float64())
         return numbers
 
-    def are_codes(self, digits: Any) -> bool:
+    def are_codes(self, digits: pa.Array) -> bool:
         """Whether these whole numbers have leading zeros, or more digits than a number can keep."""
         if not _matches(digits, r"0\d+").any():
             return bool(_matches(digits, r"-?\d{16,}").any())
@@ -208,13 +206,13 @@ class _Column:
                 "If it is a level, such as North America, give its node or read_table missing_codes=[]."
             )
 
-    def truth_values(self) -> Any:
+    def truth_values(self) -> Mask | pd.arrays.BooleanArray | None:
         if self.present.sum() > _MOST_CODES or not _matches(self.values, "(?i:true|false)")[self.present].all():
             return None
         truth = _matches(self.values, "(?i:true)")
         return truth if self.present.all() else pd.arrays.BooleanArray(truth.copy(), ~self.present)
 
-    def levels(self) -> NDArray[Any]:
+    def levels(self) -> Array:
         """The distinct values as text. A word that is spelled in several ways takes the commonest."""
         levels: Array = self.values.to_numpy(zero_copy_only=False)
         if self.may_differ_only_in_spelling():

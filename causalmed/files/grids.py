@@ -3,16 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Mask
 from causalmed.files.bulk import plain_columns
-from causalmed.files.cells import Mask, read_column
+from causalmed.files.cells import read_column
 from causalmed.files.headers import PADDING, find_header, folded, is_number, tidy
 from causalmed.files.reading import Reading
 from causalmed_graphs.errors import FileError
@@ -27,7 +26,7 @@ class Grid:
     """The cells below a header: a chunked Arrow array of strings for each column, and each row's line."""
 
     header: Sequence[str]
-    columns: Sequence[Any]
+    columns: Sequence[pa.ChunkedArray]
     lines: Array
 
     @classmethod
@@ -85,7 +84,7 @@ def column_names(header: Sequence[str]) -> list[str]:
     return [tidy(name) or f"column {i + 1}" for i, name in enumerate(header)]
 
 
-def are_blank(cells: object) -> Mask:
+def are_blank(cells: pa.ChunkedArray) -> Mask:
     return np.asarray(pc.equal(pc.utf8_trim(cells, PADDING), ""), dtype=bool)
 
 

@@ -81,6 +81,7 @@ def _index(index: pd.Index) -> dict[str, Any]:
 
 def _read_index(index: Mapping[str, Any]) -> pd.Index:
     if "levels" not in index:
-        return pd.Index(_read_column(index), name=index["name"])
+        plain: pd.Index = pd.Index(_read_column(index), name=index["name"])
+        return plain
     levels = [_read_index(level) for level in index["levels"]]
-    return pd.MultiIndex(levels, index["codes"], names=[level.name for level in levels])
+    return pd.MultiIndex(levels, index["codes"], names=[level.name for level in levels])  # type: ignore[arg-type]

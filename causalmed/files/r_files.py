@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObjectType, parse_data
+from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObject, RObjectInfo, RObjectType, parse_data
 
 from causalmed.core.notices import note
 from causalmed.files.archives import chosen_table, decompressed
@@ -51,7 +51,7 @@ def read_r(path: Path, reading: Reading) -> pd.DataFrame:
 class _Value:
     """One R object."""
 
-    def __init__(self, parsed: Any, reading: Reading, encoding: str | None) -> None:
+    def __init__(self, parsed: RObject, reading: Reading, encoding: str | None) -> None:
         self.parsed = parsed.referenced_object or parsed
         self.kind, self.reading, self.encoding = self.parsed.info.type, reading, encoding
         self.attributes = self.part(self.parsed.attributes).pairs() if self.parsed.attributes else {}
@@ -90,7 +90,7 @@ class _Value:
             return pd.Series(pd.arrays.BooleanArray(values.data, values.mask))
         return pd.Series(values.astype(float).filled(np.nan))
 
-    def text(self, characters: Any) -> str | None:
+    def text(self, characters: RObject) -> str | None:
         raw: bytes | None = characters.value
         if raw is None or raw.isascii():
             return None if raw is None else raw.decode()
@@ -204,14 +204,14 @@ def _moments(values: pd.Series, zone: str | None, name: str, reading: Reading) -
         return moments
 
 
-def _sequence(state: Any) -> tuple[Any, Any]:
+def _sequence(state: RObject) -> tuple[RObjectInfo, object]:
     """R's compact 10:1, of which rdata 1.1 loses the last two."""
     length, start, step = state.value
     info, _ = DEFAULT_ALTREP_MAP[b"compact_intseq"](state)
     return info, (start + step * np.arange(length)).astype(np.int32)
 
 
-def _numbers_as_text(state: Any) -> tuple[Any, Any]:
+def _numbers_as_text(state: RObject) -> tuple[RObjectInfo, object]:
     """R's deferred as.character(), in which rdata 1.1 spells out a missing number."""
     numbers, scipen = state.value
     values = np.ma.filled(numbers.value.astype(float), np.nan)

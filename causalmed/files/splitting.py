@@ -1,7 +1,5 @@
 """Cutting regular lines of text into columns of cells, in time and memory that grow only with their size."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,13 +10,13 @@ _MOST_FOR_READER = 1000
 _BATCH_CELLS = 2**18
 
 
-def split_columns(body: bytes, delimiter: str, width: int) -> list[Any] | None:
+def split_columns(body: bytes, delimiter: str, width: int) -> list[pa.ChunkedArray] | None:
     """A chunked Arrow array of strings for each column; None unless every row is one line of `width` fields."""
     columns = _split_as_text(body, delimiter, width) if width > _MOST_FOR_READER else None
     return columns or _split_by_reader(body, delimiter, width)
 
 
-def _split_by_reader(body: bytes, delimiter: str, width: int) -> list[Any] | None:
+def _split_by_reader(body: bytes, delimiter: str, width: int) -> list[pa.ChunkedArray] | None:
     names = [str(i) for i in range(width)]
     # The reader makes a piece of every column for every block, so a block must hold many rows, however wide they are.
     block_size = min(max(2**22, 50_000 * width), 2**30)
@@ -34,7 +32,7 @@ def _split_by_reader(body: bytes, delimiter: str, width: int) -> list[Any] | Non
     return list(table.columns) if table.num_rows == body.count(b"\n") + 1 else None
 
 
-def _split_as_text(body: bytes, delimiter: str, width: int) -> list[Any] | None:
+def _split_as_text(body: bytes, delimiter: str, width: int) -> list[pa.ChunkedArray] | None:
     """None if quotes do more than enclose a cell, as they do round one that holds the delimiter."""
     rows = pc.split_pattern(pa.array(body.split(b"\n"), pa.large_binary()), delimiter)
     if np.any(np.asarray(pc.list_value_length(rows)) != width):

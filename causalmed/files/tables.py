@@ -1,7 +1,7 @@
 """The one reader for every format of table."""
 
 import os
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from pkgutil import resolve_name
@@ -151,7 +151,7 @@ def _read(path: Path, reading: Reading) -> "pd.DataFrame":
         if getattr(reading, option) is not None and option not in kind.options:
             takes = f" They take {listing(kind.options)}." if kind.options else ""
             raise OptionError(f"`{option}` does not apply to {kind.name} files like {reading.source}. Omit it.{takes}")
-    read = resolve_name(f"causalmed.files.{kind.reader}")
+    read: Callable[[Path, Reading], pd.DataFrame] = resolve_name(f"causalmed.files.{kind.reader}")
     advice = ", or give read_table its encoding" if "encoding" in kind.options else f" as {kind.suffixes[0]!r}"
     with _refusing_damage(reading, kind.name, advice):
         return read(path, reading)

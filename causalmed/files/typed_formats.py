@@ -85,7 +85,7 @@ def _wanted(stored: Sequence[str], reading: Reading) -> dict[str, str]:
     return {name: stored[i] for name, i in reading.positions(stored).items()}
 
 
-def _from_arrow(table: Any, names: dict[str, str], reading: Reading) -> pd.DataFrame:
+def _from_arrow(table: pa.Table, names: dict[str, str], reading: Reading) -> pd.DataFrame:
     columns = {}
     for name, stored in names.items():
         cells = table[stored]

@@ -5,10 +5,9 @@ from collections.abc import Iterator, Sequence
 from io import BytesIO
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
-from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import CalamineError, CalamineWorkbook, SheetMetadata, SheetTypeEnum, SheetVisibleEnum
 
 from causalmed.files.cells import decimal_shown
 from causalmed.files.grids import Grid, Row, column_names, header_position, is_blank, read_grid
@@ -56,7 +55,7 @@ def read_workbook(path: Path, reading: Reading) -> pd.DataFrame:
     return read_grid(grid, reading)
 
 
-def _sheet(content: bytes, reading: Reading) -> tuple[str, list[list[Any]], list[tuple[Place, Place]]]:
+def _sheet(content: bytes, reading: Reading) -> tuple[str, list[list[object]], list[tuple[Place, Place]]]:
     """The name of the sheet with the table, its cells, and the corners of those that are merged."""
     with CalamineWorkbook.from_filelike(BytesIO(content)) as book:
         sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
@@ -68,7 +67,7 @@ def _sheet(content: bytes, reading: Reading) -> tuple[str, list[list[Any]], list
     return name, values, sheet.merged_cell_ranges or []
 
 
-def _named(sheets: Sequence[Any], reading: Reading) -> str:
+def _named(sheets: Sequence[SheetMetadata], reading: Reading) -> str:
     names: list[str] = [sheet.name for sheet in sheets]
     for position, name in enumerate(names):
         if reading.sheet == position or (isinstance(reading.sheet, str) and folded(reading.sheet) == folded(name)):
@@ -76,12 +75,12 @@ def _named(sheets: Sequence[Any], reading: Reading) -> str:
     raise FileError(f"{reading.source} has no sheet {reading.sheet!r}. {suggest(reading.sheet, names)}")
 
 
-def _likeliest(book: Any, sheets: Sequence[Any], reading: Reading) -> str:
+def _likeliest(book: CalamineWorkbook, sheets: Sequence[SheetMetadata], reading: Reading) -> str:
     """The first sheet that names the most of the wanted columns, a table coming before a page of notes."""
     if len(sheets) == 1:
         return str(sheets[0].name)
 
-    def merit(sheet: Any) -> tuple[int, bool, bool, bool]:
+    def merit(sheet: SheetMetadata) -> tuple[int, bool, bool, bool]:
         rows = list(islice(_rows(book.get_sheet_by_name(sheet.name).to_python(), reading), ROWS_SEARCHED))
         named = max((count_named(cells, reading.columns) for _, cells in rows), default=0)
         wide_rows = sum(sum(map(bool, cells)) > 1 for _, cells in rows)

@@ -63,14 +63,14 @@ def _rows(fit: Regression, labels: pd.Index) -> _Rows:
     )
 
 
-def _linear(fit: Regression, rows: _Rows) -> Any:
+def _linear(fit: Regression, rows: _Rows) -> object:
     from statsmodels.api import OLS, WLS
 
     y = rows.y if rows.offset is None else rows.y - rows.offset
     return (OLS(y, rows.x) if rows.weights is None else WLS(y, rows.x, rows.weights)).fit()
 
 
-def _log_variance(fit: Regression, rows: _Rows) -> Any:
+def _log_variance(fit: Regression, rows: _Rows) -> object:
     """Given each row's fitted variance, weighted least squares has the same coefficients for the mean."""
     if fit.family.submodels:
         precision = np.broadcast_to(np.exp(-fit.theta(Scope(State(), fit.table), {})[1][0]), fit.table.size)[rows.kept]
@@ -78,7 +78,7 @@ def _log_variance(fit: Regression, rows: _Rows) -> Any:
     return _linear(fit, rows._replace(y=rows.y.map(np.log)) if fit.family.link == "log" else rows)
 
 
-def _binomial(fit: Regression, rows: _Rows) -> Any:
+def _binomial(fit: Regression, rows: _Rows) -> object:
     from statsmodels.api import families
 
     trials = np.broadcast_to(known_values(fit.family, fit.table)[0], (1, fit.table.size))[0, rows.kept]
@@ -87,7 +87,7 @@ def _binomial(fit: Regression, rows: _Rows) -> Any:
     return _glm(rows._replace(y=share, weights=weights), families.Binomial())
 
 
-def _zero_inflated(fit: Regression, rows: _Rows) -> Any:
+def _zero_inflated(fit: Regression, rows: _Rows) -> object:
     from statsmodels.api import ZeroInflatedNegativeBinomialP, ZeroInflatedPoisson
 
     if rows.weights is not None or fit.flat.any():
@@ -99,8 +99,8 @@ def _zero_inflated(fit: Regression, rows: _Rows) -> Any:
     return model(rows.y, rows.x, inflation, offset=rows.offset).fit(start, method="newton", disp=False)
 
 
-def _generalised(family: str, link: str, **settings: str) -> Callable[[Regression, _Rows], Any]:
-    def fitter(fit: Regression, rows: _Rows) -> Any:
+def _generalised(family: str, link: str, **settings: str) -> Callable[[Regression, _Rows], object]:
+    def fitter(fit: Regression, rows: _Rows) -> object:
         from statsmodels.api import families
 
         return _glm(rows, getattr(families, family)(getattr(families.links, link)()), **settings)
@@ -108,13 +108,13 @@ def _generalised(family: str, link: str, **settings: str) -> Callable[[Regressio
     return fitter
 
 
-def _glm(rows: _Rows, family: object, **settings: str) -> Any:
+def _glm(rows: _Rows, family: object, **settings: str) -> object:
     from statsmodels.api import GLM
 
     return GLM(rows.y, rows.x, family, offset=rows.offset, var_weights=rows.weights).fit(tol=1e-12, **settings)
 
 
-def _negative_binomial(fit: Regression, rows: _Rows) -> Any:
+def _negative_binomial(fit: Regression, rows: _Rows) -> object:
     from statsmodels.api import NegativeBinomial, families
 
     start = np.concatenate(list(fit.parameters(fit.estimate).values()))
@@ -124,7 +124,7 @@ def _negative_binomial(fit: Regression, rows: _Rows) -> Any:
     return NegativeBinomial(rows.y, rows.x, offset=rows.offset).fit(start, method="newton", disp=False)
 
 
-def _multinomial(fit: Regression, rows: _Rows) -> Any:
+def _multinomial(fit: Regression, rows: _Rows) -> object:
     from statsmodels.api import MNLogit
 
     if rows.weights is not None or rows.offset is not None or rows.y.nunique() < fit.levels:
@@ -132,13 +132,15 @@ def _multinomial(fit: Regression, rows: _Rows) -> Any:
     return MNLogit(rows.y.astype(int), rows.x).fit(disp=False)
 
 
-def _ordinal(fit: Regression, rows: _Rows) -> Any:
+def _ordinal(fit: Regression, rows: _Rows) -> object:
     from statsmodels.miscmodels.ordinal_model import OrderedModel
 
     if rows.weights is not None or "Intercept" not in rows.x or rows.y.nunique() < fit.levels:
         return None
     levels = [str(level) for level in fit.spec.variable.levels or ()]
-    y = pd.Series(pd.Categorical.from_codes(rows.y.astype(int), levels, ordered=True), rows.y.index, name=rows.y.name)
+    y = pd.Series(
+        pd.Categorical.from_codes(rows.y.astype(int).tolist(), levels, ordered=True), rows.y.index, name=rows.y.name
+    )
     model = OrderedModel(y, rows.x.drop(columns="Intercept"), offset=rows.offset, distr="logit")
     (coefficients,), log_gaps = fit.unpack(fit.estimate)
     start = np.hstack([coefficients[:, 1:], -coefficients[:, :1], *log_gaps])[0]
@@ -158,7 +160,7 @@ def _lifelines_table(fit: Regression, rows: _Rows, clock: Array | float = 1.0) -
     return rows.x.assign(**dict(given.values())), {argument: name for argument, (name, _) in given.items()}
 
 
-def _accelerated(fit: Regression, rows: _Rows) -> Any:
+def _accelerated(fit: Regression, rows: _Rows) -> object:
     from lifelines import PiecewiseExponentialRegressionFitter, WeibullAFTFitter
 
     if "Intercept" not in rows.x:
@@ -172,9 +174,9 @@ def _accelerated(fit: Regression, rows: _Rows) -> Any:
     return WeibullAFTFitter().fit(table, **names)
 
 
-def _cox(fit: Regression, rows: _Rows) -> Any:
+def _cox(fit: Regression, rows: _Rows) -> object:
     rows = rows._replace(x=rows.x.drop(columns="Intercept"))
-    if rows.x.empty:
+    if rows.x.empty or fit.spec.changes:
         return None
     table, names = _lifelines_table(fit, rows)
     strata = {name: fit.table.columns[name][rows.kept] for name in fit.spec.strata}
@@ -201,7 +203,7 @@ def _cox(fit: Regression, rows: _Rows) -> Any:
 
 
 # By exact class, since a subclass may have another likelihood.
-_FITTERS: dict[type, Callable[[Regression, _Rows], Any]] = {
+_FITTERS: dict[type, Callable[[Regression, _Rows], object]] = {
     continuous.Linear: _linear,
     continuous.Gamma: _generalised("Gamma", "Log"),
     continuous.LogVariance: _log_variance,

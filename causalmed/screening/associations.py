@@ -10,29 +10,29 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.models.families.base import FollowUp
 from causalmed.models.fitting.risk_sets import RiskSets
 
 
 class Coefficients(NamedTuple):
-    estimate: Array
-    std_error: Array
-    p_value: Array
+    estimate: Floats
+    std_error: Floats
+    p_value: Floats
 
 
-def _tested(estimate: Array, variance: Array, freedom: float | None = None) -> Coefficients:
+def _tested(estimate: Floats, variance: Floats, freedom: float | None = None) -> Coefficients:
     error = np.sqrt(variance)
     tail = -np.abs(estimate / error)
     return Coefficients(estimate, error, 2 * (special.ndtr(tail) if freedom is None else special.stdtr(freedom, tail)))
 
 
-def squares(block: Array) -> Array:
+def squares(block: Floats) -> Floats:
     """Each column's sum of squares."""
     return np.einsum("ij,ij->j", block, block)
 
 
-def orthonormal(x: Array) -> Array:
+def orthonormal(x: Floats) -> Floats:
     """Orthonormal columns with the same span."""
     return np.linalg.qr(x / np.linalg.norm(x, axis=0)).Q
 
@@ -40,14 +40,14 @@ def orthonormal(x: Array) -> Array:
 class ExposureEffect:
     """α: the least-squares regression of each candidate on the exposure and the confounders."""
 
-    def __init__(self, x: Array, contrast: Array) -> None:
+    def __init__(self, x: Floats, contrast: Floats) -> None:
         """`contrast` combines the coefficients of the columns `x` into the active value against the reference."""
         scale = np.linalg.norm(x, axis=0)
         self._basis, triangle = np.linalg.qr(x / scale)
         self._contrast = np.linalg.solve(triangle.T, contrast / scale)
         self._freedom = len(x) - x.shape[1]
 
-    def __call__(self, block: Array) -> tuple[Coefficients, Array]:
+    def __call__(self, block: Floats) -> tuple[Coefficients, Floats]:
         """Also the share of each centred candidate's variance that those terms leave unexplained."""
         projections, total = self._basis.T @ block, squares(block)
         residual = total - squares(projections)
@@ -59,14 +59,14 @@ class OutcomeEffect(ABC):
     """β: each candidate's coefficient when it alone is added to the outcome's model."""
 
     @abstractmethod
-    def __call__(self, block: Array) -> Coefficients: ...
+    def __call__(self, block: Floats) -> Coefficients: ...
 
 
 class LinearOutcome(OutcomeEffect):
-    def __init__(self, x: Array, residuals: Array) -> None:
+    def __init__(self, x: Floats, residuals: Floats) -> None:
         self._basis, self._residuals, self._freedom = orthonormal(x), residuals, len(x) - x.shape[1] - 1
 
-    def __call__(self, block: Array) -> Coefficients:
+    def __call__(self, block: Floats) -> Coefficients:
         information = squares(block) - squares(self._basis.T @ block)
         estimate = self._residuals @ block / information
         unexplained = np.maximum(self._residuals @ self._residuals - estimate**2 * information, 0)
@@ -74,11 +74,11 @@ class LinearOutcome(OutcomeEffect):
 
 
 class LogisticOutcome(OutcomeEffect):
-    def __init__(self, x: Array, y: Array, risk: Array) -> None:
+    def __init__(self, x: Floats, y: Floats, risk: Floats) -> None:
         self._spread = np.sqrt(risk * (1 - risk))[:, None]
         self._basis, self._residuals = orthonormal(x * self._spread), y - risk
 
-    def __call__(self, block: Array) -> Coefficients:
+    def __call__(self, block: Floats) -> Coefficients:
         weighted = block * self._spread
         information = squares(weighted) - squares(self._basis.T @ weighted)
         return _tested(self._residuals @ block / information, 1 / information)
@@ -87,7 +87,7 @@ class LogisticOutcome(OutcomeEffect):
 class CoxOutcome(OutcomeEffect):
     """With Efron's treatment of ties, as in the fit: the k-th of d tied events sees k/d of them gone."""
 
-    def __init__(self, x: Array, y: FollowUp, strata: Array | None, relative_hazard: Array) -> None:
+    def __init__(self, x: Floats, y: FollowUp, strata: Positions | None, relative_hazard: Floats) -> None:
         """`x` has no intercept."""
         self._sets = sets = RiskSets(y, strata, every_time=False)
         self._hazard, slot = relative_hazard[:, None], sets.event_slot
@@ -107,7 +107,7 @@ class CoxOutcome(OutcomeEffect):
         whitening = vectors[:, values > 1e-10 * values.max()] / np.sqrt(values[values > 1e-10 * values.max()])
         self._weighted_x, self._x_means = (x * self._expected[:, None]) @ whitening, means @ whitening
 
-    def _risk_set_sums(self, block: Array) -> Array:
+    def _risk_set_sums(self, block: Floats) -> Floats:
         """For each event, the sum of relative hazard times value over those still at risk."""
         sets = self._sets
         sums = sets.moments(self._summing, block)[:, 0]
@@ -116,7 +116,7 @@ class CoxOutcome(OutcomeEffect):
         tied = sets.by_slot @ (self._hazard[sets.events] * block[sets.events])
         return sums[sets.event_slot] - self._gone * tied[sets.event_slot]
 
-    def __call__(self, block: Array) -> Coefficients:
+    def __call__(self, block: Floats) -> Coefficients:
         means = self._risk_set_sums(block) / self._at_risk
         shared = self._weighted_x.T @ block - self._x_means.T @ means
         information = self._expected @ block**2 - squares(means) - squares(shared)

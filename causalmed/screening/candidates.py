@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Floats, Positions
 from causalmed.data.frames import as_frame
 from causalmed_graphs.errors import DataError, listing, suggest
 
@@ -18,17 +18,17 @@ _BLOCK_CELLS = 2**19
 class Candidates:
     source: pd.DataFrame | Array
     #: Where each candidate is among the source's columns.
-    positions: Array
+    positions: Positions
     names: pd.Index
 
-    def blocks(self, rows: Array) -> Iterator[Array]:
+    def blocks(self, rows: Positions) -> Iterator[Floats]:
         """Fresh (rows, candidates) arrays in double precision, with NaN where a value is missing."""
         width = max(_BLOCK_CELLS // len(rows), 1)
         for start in range(0, len(self.positions), width):
             block = self.values(self.positions[start : start + width])
             yield block if len(rows) == len(block) else block[rows]
 
-    def values(self, positions: Array) -> Array:
+    def values(self, positions: Positions) -> Floats:
         """A copy of these columns of the source."""
         is_run = bool((np.diff(positions) == 1).all())
         chosen = slice(positions[0], positions[-1] + 1) if is_run else positions
@@ -83,7 +83,7 @@ def _from_table(table: pd.DataFrame, frame: pd.DataFrame) -> Candidates:
 def _from_names(names: Sequence[object], frame: pd.DataFrame) -> Candidates:
     if not all(isinstance(name, str | int | np.integer) for name in names):
         raise DataError("A list of candidates must hold column names. Give their values as a table or a NumPy array.")
-    positions = frame.columns.get_indexer_for(names)
+    positions = frame.columns.get_indexer_for(pd.Index(names))
     if (positions < 0).any():
         absent = next(name for name in names if name not in frame.columns)
         hint = suggest(absent, frame.columns[:2000])
@@ -91,7 +91,7 @@ def _from_names(names: Sequence[object], frame: pd.DataFrame) -> Candidates:
     return _numeric(frame, positions)
 
 
-def _numeric(table: pd.DataFrame, positions: Array) -> Candidates:
+def _numeric(table: pd.DataFrame, positions: Positions) -> Candidates:
     names, types = table.columns[positions].rename("candidate"), table.dtypes.to_numpy()[positions]
     if others := [name for name, dtype in zip(names, types, strict=True) if dtype.kind not in "fiub"]:
         raise DataError(f"A candidate must be a number, but {listing(others)} holds something else. Remove or code it.")

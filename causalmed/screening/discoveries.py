@@ -8,7 +8,7 @@ kind, gives the number of false discoveries to expect at t.
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 
 # Storey's λ: a p-value above it is taken to come from a null.
 _CUT = 0.5
@@ -17,7 +17,7 @@ _TOLERATED, _FEWEST_FOR_INFLATION = 1.2, 100
 
 
 class CompositeNull:
-    def __init__(self, p_exposure: Array, p_outcome: Array) -> None:
+    def __init__(self, p_exposure: Floats, p_outcome: Floats) -> None:
         self._count = len(p_exposure)
         self._larger = np.maximum(p_exposure, p_outcome)
         no_alpha, no_beta = p_exposure > _CUT, p_outcome > _CUT
@@ -36,7 +36,7 @@ class CompositeNull:
             "exposure only": float(max(no_beta - both, 0)),
         }
 
-    def expected(self, thresholds: Array) -> Array:
+    def expected(self, thresholds: Floats) -> Floats:
         """How many null candidates are expected to have both p-values below each threshold."""
         by_chance = self._double_nulls * thresholds
         # A single null's share and its power are counted together, at the threshold itself. From the whole range of
@@ -45,7 +45,7 @@ class CompositeNull:
         single_nulls = sum(np.maximum(each - by_chance, 0) for each in passing)
         return thresholds * np.minimum(by_chance + single_nulls, self._count)
 
-    def q_values(self) -> Array:
+    def q_values(self) -> Floats:
         """The least false discovery rate at which each candidate would be chosen."""
         order = np.argsort(self._larger)
         rates = self.expected(self._larger[order]) / np.arange(1, self._count + 1)
@@ -53,19 +53,19 @@ class CompositeNull:
         q_values[order] = np.minimum(np.minimum.accumulate(rates[::-1])[::-1], 1)
         return q_values
 
-    def quantiles(self) -> Array:
+    def quantiles(self) -> Floats:
         """The larger p-values, smallest first, that the null candidates alone would be expected to give."""
         thresholds = np.logspace(-12, 0, 600)
         counts = np.maximum.accumulate(self.expected(thresholds))
         return np.exp(np.interp(np.log(np.arange(self._count) + 0.5), np.log(counts), np.log(thresholds)))
 
 
-def inflation(p_values: Array) -> float:
+def inflation(p_values: Floats) -> float:
     """The genomic inflation factor: the median χ² statistic over that of null tests (Devlin and Roeder 1999)."""
     return float(special.chdtri(1, max(np.median(p_values), 1e-300)) / special.chdtri(1, 0.5))
 
 
-def is_inflated(p_values: Array) -> bool:
+def is_inflated(p_values: Floats) -> bool:
     """Whether the factor is further above 1 than chance, or a modest share of real associations, would put it."""
     standard_error = 2.33 / np.sqrt(len(p_values))
     return len(p_values) >= _FEWEST_FOR_INFLATION and inflation(p_values) > _TOLERATED + 4 * standard_error

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import note
 from causalmed.data.sample import Sample, counted_levels
 from causalmed.engine.expressions.quantities import Scope
@@ -33,12 +33,12 @@ def check_can_screen(situation: Situation) -> None:
     if graph.post_confounders or graph.competing_event:
         what = "a post-exposure confounder" if graph.post_confounders else "a competing event"
         raise OptionError(f"Screening cannot take {what}. {_THEN_ESTIMATE}")
-    if family is not None and family.name not in ("linear", "logistic", "coxph"):
+    if family is not None and not (family.linear or family.odds_ratios or family.hazard_ratios):
         raise OptionError(
             f"Screening takes a 'linear', 'logistic' or 'coxph' outcome, but {graph.outcome.name!r} is {family}. "
             "Screen with the nearest of those, such as 'linear' for the outcome's log."
         )
-    for field in ("random", "variance", "zero"):
+    for field in ("random", "variance", "zero", "changes_at"):
         if getattr(graph.outcome, field, None):
             raise OptionError(f"Screening cannot take the outcome's `{field}`. {_THEN_ESTIMATE}")
 
@@ -89,10 +89,10 @@ def outcome_effect(graph: Graph, sample: Sample) -> tuple[OutcomeEffect, float]:
         strata=tuple(node.strata or ()),
     )
     fit = HazardFit(spec) if node.event else Regression(spec)
-    fitted: Array = variable.family.mean(fit.theta(Scope(State(), table), {}))[0]
+    fitted: Floats = variable.family.mean(fit.theta(Scope(State(), table), {}))[0]
     x, y = fit.columns()[0], table.columns[node.name]
     if isinstance(fit, HazardFit):
         return CoxOutcome(x[:, 1:], fit.follow_up, fit.stratum(table) if node.strata else None, fitted), 1
-    if variable.family.name == "linear":
+    if variable.family.linear:
         return LinearOutcome(x, y - fitted), 1
     return LogisticOutcome(x, y, fitted), 1 if counted_levels(graph, table) == [1] else -1

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.display.figures import GREY, RULE, axes, entitle, literal
 from causalmed.display.numbers import stated_percent
 from causalmed.screening.discoveries import CompositeNull
@@ -51,11 +51,13 @@ def quantile_plot(table: pd.DataFrame, rate: float, _: str, ax: "Axes | None", s
     return ax
 
 
-def _minus_log(p_values: Array) -> Array:
+def _minus_log(p_values: Floats) -> Floats:
     return -np.log10(np.maximum(p_values, 1e-300))
 
 
-def _draw_points(ax: "Axes", x: Array, y: Array, table: pd.DataFrame, rate: float, style: Mapping[str, object]) -> int:
+def _draw_points(
+    ax: "Axes", x: Floats, y: Floats, table: pd.DataFrame, rate: float, style: Mapping[str, object]
+) -> int:
     """Returns how many are chosen."""
     chosen = (table["q_value"] <= rate).to_numpy()
     groups = [

@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Positions
 from causalmed.core.notices import collecting, note, warn
 from causalmed.core.progress import progress_bar
 from causalmed.data.frames import as_frame, used_columns
@@ -98,7 +98,7 @@ def _without_mediators(graph: Graph) -> Graph:
 
 
 def _coefficients(
-    candidates: Candidates, rows: Array, exposure: ExposureEffect, outcome: OutcomeEffect
+    candidates: Candidates, rows: Positions, exposure: ExposureEffect, outcome: OutcomeEffect
 ) -> pd.DataFrame:
     figures, problems = [], []
     with progress_bar(len(candidates.names), None, "Candidates") as advance:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, Literal, TypeVar
 
 import pandas as pd
 
@@ -86,7 +86,7 @@ class Screen(Tabulated, Generic[AnyStudy]):
                 (name, graph.outcome.name) for name in names
             ]
             edges = _joined(edges, added)
-        changes: dict[str, Any] = {"interaction": False} if graph.outcome.formula is None else {}
+        changes: dict[str, object] = {"interaction": False} if graph.outcome.formula is None else {}
         if graph.outcome.parents is not None:
             changes["parents"] = [*graph.outcome.parents, *names]
         if graph.outcome.formula is not None:
@@ -109,13 +109,15 @@ class Screen(Tabulated, Generic[AnyStudy]):
             A table for `study()`. An array's column 17 is called "candidate 17".
         """
         named, candidates = self._named(mediators), self._candidates
-        values = candidates.values(candidates.positions[candidates.names.get_indexer(named)])
+        values = candidates.values(candidates.positions[candidates.names.get_indexer(pd.Index(named))])
         added = pd.DataFrame(values, self._frame.index, [self._column(each) for each in named])
         table = pd.concat([self._frame.drop(columns=added.columns, errors="ignore"), added], axis="columns")
         table.attrs = self._frame.attrs
         return table
 
-    def plot(self, kind: str = "volcano", ax: "Axes | None" = None, **style: object) -> "Axes":
+    def plot(
+        self, kind: Literal["volcano", "quantile"] = "volcano", ax: "Axes | None" = None, **style: object
+    ) -> "Axes":
         """Draw the screen.
 
         Args:
@@ -171,8 +173,8 @@ class Screen(Tabulated, Generic[AnyStudy]):
         count = max(found, _FEWEST_SHOWN)
         strongest = tested.nsmallest(count if whole else min(count, _MOST_SHOWN), "p_value")
         rows = [
-            Row([str(row.Index), number(row.estimate), number(row.std_error), *(f"{p:.2g}" for p in row[3:7])])
-            for row in strongest.itertuples()
+            Row([str(name), number(estimate), number(error), *(f"{p:.2g}" for p in p_values)])
+            for name, estimate, error, *p_values in strongest.loc[:, "estimate":"q_value"].itertuples(name=None)
         ]
         header = ["Candidate", "Estimate", "SE", "p, exposure", "p, outcome", "p", "q"]
         yield Grid(header, rows, [name != "Candidate" for name in header])

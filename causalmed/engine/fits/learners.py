@@ -3,7 +3,6 @@
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.regression import Fit, Values
 from causalmed.engine.fits.specification import Specification
-from causalmed.models.families.learners import Classifier, Learner
+from causalmed.models.families.learners import Classifier, Estimator, Learner
 from causalmed.models.formulas.design import Design
 from causalmed.models.table import Table
 from causalmed_graphs.errors import FitError, OptionError
@@ -84,7 +83,7 @@ class LearnerFit(Fit):
             )
 
     @cached_property
-    def estimators(self) -> list[Any]:
+    def estimators(self) -> list[Estimator]:
         """The fitted estimator; or, if it is cross-fitted, the one for each fold."""
         state = State()
         return [self._train(self.row_weights(state)[0], self.response(Scope(state, self.table))[0])]
@@ -100,7 +99,7 @@ class LearnerFit(Fit):
     def influence(self) -> None:
         return None
 
-    def library_fit(self) -> Any:
+    def library_fit(self) -> object:
         return self.estimators[0]
 
     def theta(self, scope: Scope, values: Values) -> list[Array]:
@@ -127,16 +126,16 @@ class LearnerFit(Fit):
             )
         return np.maximum(chance, least)
 
-    def _in(self, state: State) -> list[Any]:
+    def _in(self, state: State) -> list[Estimator]:
         """The estimator of each member of the state's batch; None where it cannot be fitted."""
 
-        def refit(weights: Array, response: Array) -> Any:
+        def refit(weights: Array, response: Array) -> Estimator:
             try:
                 return self._train(weights, response)
             except FitError:
                 return None
 
-        def refit_all() -> list[Any]:
+        def refit_all() -> list[Estimator]:
             weights, response = np.broadcast_arrays(self.row_weights(state), self.response(Scope(state, self.table)))
             return list(map(refit, weights, response))
 
@@ -179,7 +178,7 @@ class LearnerFit(Fit):
             raise FitError(f"A term of {self._what} is infinite or undefined, as the log of 0 is. Change its formula.")
         return pd.DataFrame(matrix[:, list(self._names.values())], columns=list(self._names))
 
-    def _train(self, weights: Array, response: Array) -> Any:
+    def _train(self, weights: Array, response: Array) -> Estimator:
         from sklearn import config_context
 
         if not (np.isfinite(weights).all() and np.isfinite(response).all()):
@@ -209,7 +208,7 @@ class LearnerFit(Fit):
             raise self._failure("be fitted", error) from error
         return estimator
 
-    def _predict(self, estimator: Any, x: pd.DataFrame) -> Array:
+    def _predict(self, estimator: Estimator, x: pd.DataFrame) -> Array:
         from sklearn import config_context
 
         try:
@@ -241,8 +240,8 @@ class CrossFit(LearnerFit):
         self.objections = {method: why for method, why in self.objections.items() if method != "sandwich"}
 
     @cached_property
-    def estimators(self) -> list[Any]:
-        def without(fold: int) -> Any:
+    def estimators(self) -> list[Estimator]:
+        def without(fold: int) -> Estimator:
             # A response or weight from another learner must not have seen this fold either.
             scope = Scope(State(), self.table.with_columns({_FOLD: np.array([fold])}))
             weights = self.table.weights * (self.folds.of_row[self.table.owners] != fold)
@@ -255,10 +254,10 @@ class CrossFit(LearnerFit):
     def solve(self, state: State) -> Array:
         return self.estimate
 
-    def library_fit(self) -> Any:
+    def library_fit(self) -> object:
         return tuple(self.estimators)
 
-    def _in(self, state: State) -> list[Any]:
+    def _in(self, state: State) -> list[Estimator]:
         return self.estimators
 
     def parts(self, fitted: Sequence[object], table: Table) -> tuple[tuple[int, int], Sequence[Array]]:

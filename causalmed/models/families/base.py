@@ -8,14 +8,14 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask
 from causalmed.core.derivatives import with_slope
 from causalmed.core.exponentials import exp
 from causalmed.core.tracing import unchanged
 
 Kind: TypeAlias = Literal["continuous", "count", "binary", "categorical", "survival"]
 Link: TypeAlias = Literal["identity", "log", "logit", "probit"]
-Theta: TypeAlias = Sequence[Array]
+Theta: TypeAlias = Sequence[Floats]
 #: An array; or a `FollowUp`, for a survival family. Each family takes only its own kind.
 Observed: TypeAlias = Any
 
@@ -23,22 +23,22 @@ Observed: TypeAlias = Any
 class Derivatives(NamedTuple):
     """The first and second derivatives of each row's log likelihood."""
 
-    scores: Sequence[Array]
+    scores: Sequence[Floats]
     """For each parameter, each row's first derivative."""
-    information: Mapping[tuple[int, int], Array]
+    information: Mapping[tuple[int, int], Floats]
     """For each pair of parameters j <= k, minus each row's second derivative. A pair that is left out is 0."""
 
 
 class FollowUp(NamedTuple):
     """The response of a survival model."""
 
-    time: Array
-    event: Array
-    entry: Array | None = None
+    time: Floats
+    event: Floats
+    entry: Floats | None = None
 
 
 @with_slope(lambda eta, risk: risk * (1 - risk))
-def expit(eta: Array) -> Array:
+def expit(eta: Floats) -> Floats:
     # In place, and through NumPy's exp, which is faster than SciPy's expit.
     value = exp(np.negative(eta))
     value += 1
@@ -46,7 +46,7 @@ def expit(eta: Array) -> Array:
 
 
 _LINKS = {"identity": np.positive, "log": np.log, "logit": special.logit, "probit": special.ndtri}
-_INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {
+_INVERSE_LINKS: dict[str, Callable[[Floats], Floats]] = {
     "identity": unchanged,
     "log": exp,
     "logit": expit,
@@ -130,7 +130,7 @@ class Family:
         """Whether it models a number whose mean rests on more than the first linear predictor."""
         return self.kind in ("continuous", "count") and type(self).mean is not Family.mean
 
-    def allows(self, y: Array) -> Array:
+    def allows(self, y: Floats) -> Mask:
         """Tell which values the family can produce.
 
         Args:
@@ -188,7 +188,7 @@ class Family:
         """
         return self
 
-    def log_density(self, y: Observed, theta: Theta) -> Array:
+    def log_density(self, y: Observed, theta: Theta) -> Floats:
         """Give the log density or log probability of values.
 
         Args:
@@ -200,7 +200,7 @@ class Family:
         """
         raise NotImplementedError(f"The family {self.name!r} has no log_density.")
 
-    def log_likelihood(self, y: Observed, theta: Theta) -> Array:
+    def log_likelihood(self, y: Observed, theta: Theta) -> Floats:
         """Give what the fit maximises, which is `log_density` unless overridden.
 
         Args:
@@ -224,7 +224,7 @@ class Family:
         """
         step, size = 2e-4, len(theta) - len(self.known)
 
-        def moved(*moves: tuple[int, int]) -> Array:
+        def moved(*moves: tuple[int, int]) -> Floats:
             shifted = list(theta)
             for index, sign in moves:
                 shifted[index] = shifted[index] + sign * step
@@ -238,7 +238,7 @@ class Family:
         }
         return Derivatives(scores, information)
 
-    def expected_information(self, y: Observed, theta: Theta) -> Mapping[tuple[int, int], Array]:
+    def expected_information(self, y: Observed, theta: Theta) -> Mapping[tuple[int, int], Floats]:
         """Give the information behind the model's own covariance, which is the observed one unless overridden.
 
         Args:
@@ -250,7 +250,7 @@ class Family:
         """
         return self.derivatives(y, theta).information
 
-    def mean(self, theta: Theta) -> Array:
+    def mean(self, theta: Theta) -> Floats:
         """Give the mean. Only a family whose mean is not the inverse of its link overrides this.
 
         Args:
@@ -261,7 +261,7 @@ class Family:
         """
         return _INVERSE_LINKS[self.link](theta[0])
 
-    def probabilities(self, theta: Theta) -> Sequence[Array]:
+    def probabilities(self, theta: Theta) -> Sequence[Floats]:
         """Give the probabilities of a binary or categorical node.
 
         Args:
@@ -273,7 +273,7 @@ class Family:
         risk = self.mean(theta)
         return [1 - risk, risk]
 
-    def quantile(self, probability: Array, theta: Theta) -> Array:
+    def quantile(self, probability: Floats, theta: Theta) -> Floats:
         """Invert the distribution function.
 
         Args:
@@ -294,7 +294,7 @@ class Family:
                 break
         return value
 
-    def nodes(self, size: int, theta: Theta) -> Iterator[tuple[Array, Array]]:
+    def nodes(self, size: int, theta: Theta) -> Iterator[tuple[Floats, Floats]]:
         """Give a rule that integrates over the node: its levels, its first counts, or a normal rule.
 
         Args:
@@ -314,7 +314,7 @@ class Family:
             for level, probability in enumerate(self.probabilities(theta)):
                 yield np.asarray(float(level)), probability
 
-    def from_normal(self, z: Array, theta: Theta) -> Array:
+    def from_normal(self, z: Floats, theta: Theta) -> Floats:
         """Map standard normal scores to the node's values of the same rank.
 
         Args:
@@ -326,7 +326,7 @@ class Family:
         """
         return self.quantile(np.clip(special.ndtr(z), 1e-300, 1 - 1e-16), theta)
 
-    def to_normal(self, y: Array, theta: Theta) -> Array | None:
+    def to_normal(self, y: Floats, theta: Theta) -> Floats | None:
         """Map a continuous node's values to scores that are standard normal if the family is right.
 
         Args:
@@ -338,7 +338,7 @@ class Family:
         """
         return None
 
-    def cumulant(self, slope: Array, theta: Theta) -> Array:
+    def cumulant(self, slope: Floats, theta: Theta) -> Floats:
         """Give log E exp(slope·y), in a family that has it in closed form.
 
         Args:
@@ -350,7 +350,7 @@ class Family:
         """
         raise NotImplementedError
 
-    def residuals(self, y: Array, theta: Theta) -> tuple[Array, Array]:
+    def residuals(self, y: Floats, theta: Theta) -> tuple[Floats, Mask]:
         """Standardise the residuals, in a family that can draw its errors from them.
 
         Args:
@@ -362,7 +362,7 @@ class Family:
         """
         raise NotImplementedError
 
-    def spread(self, y: Array, mean: Array) -> Array:
+    def spread(self, y: Floats, mean: Floats) -> Floats:
         """Give the rows' contributions to the dispersion, in a family that has a `dispersion_name`.
 
         Args:
@@ -374,7 +374,7 @@ class Family:
         """
         raise NotImplementedError
 
-    def dispersion(self, spread: Array, correction: float) -> Array:
+    def dispersion(self, spread: Floats, correction: float) -> Floats:
         """Estimate the dispersion.
 
         Args:
@@ -386,7 +386,7 @@ class Family:
         """
         return spread * correction
 
-    def covariance_scale(self, y: Array, mean: Array) -> Array | None:
+    def covariance_scale(self, y: Floats, mean: Floats) -> Floats | None:
         """Give squared Pearson residuals, in a family whose covariance is scaled by their mean.
 
         Args:
@@ -398,7 +398,7 @@ class Family:
         """
         return None
 
-    def reported(self, parameters: Mapping[str, Array], levels: Sequence[object]) -> Mapping[str, Array]:
+    def reported(self, parameters: Mapping[str, Floats], levels: Sequence[object]) -> Mapping[str, Floats]:
         """Put the parameters as a summary shows them, such as a scale in place of its log.
 
         Args:
@@ -415,7 +415,7 @@ class Family:
 
 
 @cache
-def normal_rule(size: int) -> tuple[Array, Array]:
+def normal_rule(size: int) -> tuple[Floats, Floats]:
     """Nodes and weights for a standard normal variable.
 
     Gauss-Hermite up to 32 nodes. An integrand that needs more has a kink or a steep stretch, and an even
@@ -429,12 +429,12 @@ def normal_rule(size: int) -> tuple[Array, Array]:
     return nodes, weights / weights.sum()
 
 
-def normal_score(probability: Array) -> Array:
+def normal_score(probability: Floats) -> Floats:
     """The standard normal quantile, kept finite at 0 and 1."""
     return special.ndtri(np.clip(probability, 1e-9, 1 - 1e-9))
 
 
-def exponentiated(parameters: Mapping[str, Array], name: str) -> dict[str, Array]:
+def exponentiated(parameters: Mapping[str, Floats], name: str) -> dict[str, Floats]:
     """The parameters with the extra "log `name`", if there is one, on its own scale."""
     shown = dict(parameters)
     if f"(log {name})" in shown:

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.models.families.base import expit
 
 
-def beta_rule(size: int, log_odds: Array, precision: Array) -> tuple[Array, Array]:
+def beta_rule(size: int, log_odds: Floats, precision: Floats) -> tuple[Floats, Floats]:
     """Nodes and weights, each (size, *log_odds.shape), for betas of mean expit(log_odds) and a + b = precision.
 
     A rule costs an eigendecomposition, but is smooth in the log odds. So with many rows, it is worked out at a few
@@ -28,7 +28,7 @@ def beta_rule(size: int, log_odds: Array, precision: Array) -> tuple[Array, Arra
     return np.clip(values[:size], 1e-300, 1 - 1e-16), values[size:]
 
 
-def _gauss_jacobi(size: int, log_odds: Array, precision: Array) -> tuple[Array, Array]:
+def _gauss_jacobi(size: int, log_odds: Floats, precision: Floats) -> tuple[Floats, Floats]:
     """By Golub and Welsch's method, from the continued fraction of the beta distribution's moments."""
     a, total = (each[..., None] for each in np.broadcast_arrays(precision * expit(log_odds), precision))
     k = np.arange(1, size)

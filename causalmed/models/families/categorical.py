@@ -7,7 +7,7 @@ from itertools import accumulate, combinations_with_replacement, pairwise
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.exponentials import exp
 from causalmed.models.families.base import Derivatives, Family, Theta, expit
 
@@ -15,7 +15,7 @@ from causalmed.models.families.base import Derivatives, Family, Theta, expit
 class _Categorical(Family):
     kind, link = "categorical", "logit"
 
-    def log_density(self, y: Array, theta: Theta) -> Array:
+    def log_density(self, y: Floats, theta: Theta) -> Floats:
         observed = sum((y == level) * p for level, p in enumerate(self.probabilities(theta)))
         return np.log(np.maximum(observed, 1e-300))
 
@@ -28,16 +28,16 @@ class Multinomial(_Categorical):
     def predictors(self, levels: int) -> int:
         return levels - 1
 
-    def start(self, y: Array, levels: int) -> Sequence[float]:
+    def start(self, y: Floats, levels: int) -> Sequence[float]:
         counts = np.bincount(y.ravel().astype(int), minlength=levels) + 0.5
         return list(np.log(counts[1:] / counts[0]))
 
-    def probabilities(self, theta: Theta) -> Sequence[Array]:
+    def probabilities(self, theta: Theta) -> Sequence[Floats]:
         odds = [exp(np.minimum(eta, 600)) for eta in theta]
         first = 1 / (1 + reduce(np.add, odds))
         return [first, *(first * value for value in odds)]
 
-    def derivatives(self, y: Array, theta: Theta) -> Derivatives:
+    def derivatives(self, y: Floats, theta: Theta) -> Derivatives:
         p = self.probabilities(theta)[1:]
         pairs = combinations_with_replacement(range(len(p)), 2)
         return Derivatives(
@@ -59,16 +59,16 @@ class Ordinal(_Categorical):
     def extras(self, levels: int) -> Sequence[str]:
         return [f"log gap {k}" for k in range(1, levels - 1)]
 
-    def start(self, y: Array, levels: int) -> Sequence[float]:
+    def start(self, y: Floats, levels: int) -> Sequence[float]:
         counts = np.bincount(y.ravel().astype(int), minlength=levels) + 0.5
         cuts = special.logit(np.cumsum(counts)[:-1] / counts.sum())
         return [-cuts[0], *np.log(np.diff(cuts))]
 
-    def probabilities(self, theta: Theta) -> Sequence[Array]:
+    def probabilities(self, theta: Theta) -> Sequence[Floats]:
         below = [expit(cut - theta[0]) for cut in _cuts(theta[1:])]
         return [below[0], *(upper - lower for lower, upper in pairwise(below)), 1 - below[-1]]
 
-    def derivatives(self, y: Array, theta: Theta) -> Derivatives:
+    def derivatives(self, y: Floats, theta: Theta) -> Derivatives:
         eta, gaps = theta[0], [np.exp(log_gap) for log_gap in theta[1:]]
         cuts = np.hstack(np.broadcast_arrays(-np.inf, *_cuts(theta[1:]), np.full((1, 1), np.inf)))
         level = y.ravel().astype(np.intp)
@@ -88,12 +88,12 @@ class Ordinal(_Categorical):
         }
         return Derivatives(scores, information)
 
-    def reported(self, parameters: Mapping[str, Array], levels: Sequence[object]) -> Mapping[str, Array]:
+    def reported(self, parameters: Mapping[str, Floats], levels: Sequence[object]) -> Mapping[str, Floats]:
         shown = dict(parameters)
         intercept = shown.pop("Intercept", np.zeros(()))
         cuts = _cuts([shown.pop(f"({name})") for name in self.extras(len(levels))])
         return shown | {f"({a}|{b})": cut - intercept for (a, b), cut in zip(pairwise(levels), cuts, strict=True)}
 
 
-def _cuts(log_gaps: Theta) -> list[Array]:
+def _cuts(log_gaps: Theta) -> list[Floats]:
     return list(accumulate(map(np.exp, log_gaps), initial=np.zeros(())))

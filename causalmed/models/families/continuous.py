@@ -6,7 +6,7 @@ from copy import copy
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask
 from causalmed.models.families.base import Derivatives, Family, Link, Theta, exponentiated, normal_score
 from causalmed.models.families.errors import NormalErrors
 
@@ -18,31 +18,31 @@ class Linear(Family):
     linear = normal = True
     dispersion_name = "residual variance"
 
-    def log_likelihood(self, y: Array, theta: Theta) -> Array:
+    def log_likelihood(self, y: Floats, theta: Theta) -> Floats:
         return -((y - theta[0]) ** 2) / 2
 
-    def derivatives(self, y: Array, theta: Theta) -> Derivatives:
+    def derivatives(self, y: Floats, theta: Theta) -> Derivatives:
         return Derivatives([y - theta[0]], {(0, 0): np.ones((1, 1))})
 
-    def log_density(self, y: Array, theta: Theta) -> Array:
+    def log_density(self, y: Floats, theta: Theta) -> Floats:
         mean, variance = theta
         return -((y - mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
 
-    def quantile(self, probability: Array, theta: Theta) -> Array:
+    def quantile(self, probability: Floats, theta: Theta) -> Floats:
         return self.from_normal(special.ndtri(probability), theta)
 
-    def from_normal(self, z: Array, theta: Theta) -> Array:
+    def from_normal(self, z: Floats, theta: Theta) -> Floats:
         mean, variance = theta
         return mean + z * np.sqrt(variance)
 
-    def to_normal(self, y: Array, theta: Theta) -> Array:
+    def to_normal(self, y: Floats, theta: Theta) -> Floats:
         mean, variance = theta
         return (y - mean) / np.sqrt(variance)
 
-    def spread(self, y: Array, mean: Array) -> Array:
+    def spread(self, y: Floats, mean: Floats) -> Floats:
         return (y - mean) ** 2
 
-    def covariance_scale(self, y: Array, mean: Array) -> Array:
+    def covariance_scale(self, y: Floats, mean: Floats) -> Floats:
         return self.spread(y, mean)
 
 
@@ -65,39 +65,39 @@ class LogVariance(Family):
         # The likelihood's covariance of a variance's coefficients holds only for normal errors.
         self.observed_residuals, self.robust = observed, observed and varies
 
-    def to_normal_scale(self, y: Array) -> Array:
+    def to_normal_scale(self, y: Floats) -> Floats:
         return y
 
-    def from_normal_scale(self, value: Array) -> Array:
+    def from_normal_scale(self, value: Floats) -> Floats:
         return value
 
     def extras(self, levels: int) -> Sequence[str]:
         return () if self.submodels else ("log residual variance",)
 
-    def start(self, y: Array, levels: int) -> Sequence[float]:
+    def start(self, y: Floats, levels: int) -> Sequence[float]:
         values = self.to_normal_scale(y)
         return [float(values.mean()), float(np.log(values.var()))]
 
-    def for_fit(self, y: Array, coefficients: int) -> Family:
+    def for_fit(self, y: Floats, coefficients: int) -> Family:
         fitted = copy(self)
         if not self.submodels:
             fitted._freedom = 1 - coefficients / y.size
         return fitted
 
-    def standardised(self, y: Array, theta: Theta) -> Array:
+    def standardised(self, y: Floats, theta: Theta) -> Floats:
         """The residuals over their standard deviation."""
         return (self.to_normal_scale(y) - theta[0]) * np.exp(-theta[1] / 2)
 
-    def to_normal(self, y: Array, theta: Theta) -> Array:
+    def to_normal(self, y: Floats, theta: Theta) -> Floats:
         return self.standardised(y, theta)
 
-    def residuals(self, y: Array, theta: Theta) -> tuple[Array, Array]:
+    def residuals(self, y: Floats, theta: Theta) -> tuple[Floats, Mask]:
         return self.standardised(y, theta), np.ones((), dtype=bool)
 
-    def log_likelihood(self, y: Array, theta: Theta) -> Array:
+    def log_likelihood(self, y: Floats, theta: Theta) -> Floats:
         return -(self.standardised(y, theta) ** 2 + self._freedom * theta[1]) / 2
 
-    def derivatives(self, y: Array, theta: Theta) -> Derivatives:
+    def derivatives(self, y: Floats, theta: Theta) -> Derivatives:
         residual, precision = self.to_normal_scale(y) - theta[0], np.exp(-theta[1])
         score = residual * precision
         half_square = residual * score / 2
@@ -105,21 +105,21 @@ class LogVariance(Family):
             [score, half_square - self._freedom / 2], {(0, 0): precision, (0, 1): score, (1, 1): half_square}
         )
 
-    def expected_information(self, y: Array, theta: Theta) -> Mapping[tuple[int, int], Array]:
+    def expected_information(self, y: Floats, theta: Theta) -> Mapping[tuple[int, int], Floats]:
         return {(0, 0): np.exp(-theta[1]), (1, 1): np.full((1, 1), self._freedom / 2)}
 
-    def log_density(self, y: Array, theta: Theta) -> Array:
+    def log_density(self, y: Floats, theta: Theta) -> Floats:
         return self.errors.log_density(self.standardised(y, theta), theta[2:]) - theta[1] / 2
 
-    def quantile(self, probability: Array, theta: Theta) -> Array:
+    def quantile(self, probability: Floats, theta: Theta) -> Floats:
         return self.from_normal_scale(theta[0] + self.errors.quantile(probability, theta[2:]) * np.exp(theta[1] / 2))
 
-    def nodes(self, size: int, theta: Theta) -> Iterator[tuple[Array, Array]]:
+    def nodes(self, size: int, theta: Theta) -> Iterator[tuple[Floats, Floats]]:
         deviation = np.exp(theta[1] / 2)
         for z, weight in self.errors.rule(size, theta[2:]):
             yield self.from_normal_scale(theta[0] + z * deviation), weight
 
-    def reported(self, parameters: Mapping[str, Array], levels: Sequence[object]) -> Mapping[str, Array]:
+    def reported(self, parameters: Mapping[str, Floats], levels: Sequence[object]) -> Mapping[str, Floats]:
         return exponentiated(parameters, "residual variance")
 
 
@@ -130,19 +130,19 @@ class Lognormal(LogVariance):
     linear = False
     support = "greater than 0 (give it `zero` terms to allow zeros)"
 
-    def allows(self, y: Array) -> Array:
+    def allows(self, y: Floats) -> Mask:
         return y > 0
 
-    def to_normal_scale(self, y: Array) -> Array:
+    def to_normal_scale(self, y: Floats) -> Floats:
         return np.log(y)
 
-    def from_normal_scale(self, value: Array) -> Array:
+    def from_normal_scale(self, value: Floats) -> Floats:
         return np.exp(value)
 
-    def log_density(self, y: Array, theta: Theta) -> Array:
+    def log_density(self, y: Floats, theta: Theta) -> Floats:
         return super().log_density(y, theta) - np.log(y)
 
-    def mean(self, theta: Theta) -> Array:
+    def mean(self, theta: Theta) -> Floats:
         return np.exp(theta[0]) * self.errors.mean_exponential(np.exp(theta[1] / 2), theta[2:])
 
 
@@ -153,40 +153,40 @@ class Gamma(Family):
     support = Lognormal.support
     dispersion_name = "shape"
 
-    def allows(self, y: Array) -> Array:
+    def allows(self, y: Floats) -> Mask:
         return y > 0
 
-    def log_likelihood(self, y: Array, theta: Theta) -> Array:
+    def log_likelihood(self, y: Floats, theta: Theta) -> Floats:
         return -y * np.exp(-theta[0]) - theta[0]
 
-    def derivatives(self, y: Array, theta: Theta) -> Derivatives:
+    def derivatives(self, y: Floats, theta: Theta) -> Derivatives:
         relative = y * np.exp(-theta[0])
         return Derivatives([relative - 1], {(0, 0): relative})
 
-    def expected_information(self, y: Array, theta: Theta) -> Mapping[tuple[int, int], Array]:
+    def expected_information(self, y: Floats, theta: Theta) -> Mapping[tuple[int, int], Floats]:
         return {(0, 0): np.ones((1, 1))}
 
-    def log_density(self, y: Array, theta: Theta) -> Array:
+    def log_density(self, y: Floats, theta: Theta) -> Floats:
         eta, shape = theta
         scaled = shape * y * np.exp(-eta)
         return shape * np.log(scaled) - scaled - np.log(y) - special.gammaln(shape)
 
-    def quantile(self, probability: Array, theta: Theta) -> Array:
+    def quantile(self, probability: Floats, theta: Theta) -> Floats:
         eta, shape = theta
         return np.exp(eta) * (special.gammaincinv(shape, probability) / shape)
 
-    def to_normal(self, y: Array, theta: Theta) -> Array:
+    def to_normal(self, y: Floats, theta: Theta) -> Floats:
         eta, shape = theta
         return normal_score(special.gammainc(shape, shape * y * np.exp(-eta)))
 
-    def cumulant(self, slope: Array, theta: Theta) -> Array:
+    def cumulant(self, slope: Floats, theta: Theta) -> Floats:
         eta, shape = theta
         return -shape * np.log1p(-slope * np.exp(eta) / shape)
 
-    def spread(self, y: Array, mean: Array) -> Array:
+    def spread(self, y: Floats, mean: Floats) -> Floats:
         return y / mean - 1 - np.log(y / mean)
 
-    def dispersion(self, spread: Array, correction: float) -> Array:
+    def dispersion(self, spread: Floats, correction: float) -> Floats:
         # Newton's method for log(shape) - digamma(shape) = spread, from an approximation good to 2%.
         shape = (3 - spread + np.sqrt((spread - 3) ** 2 + 24 * spread)) / (12 * spread)
         for _ in range(5):
@@ -194,7 +194,7 @@ class Gamma(Family):
             shape = shape - excess / (1 / shape - special.polygamma(1, shape))
         return shape
 
-    def covariance_scale(self, y: Array, mean: Array) -> Array:
+    def covariance_scale(self, y: Floats, mean: Floats) -> Floats:
         return (y / mean - 1) ** 2
 
 
@@ -206,28 +206,28 @@ class JointGamma(Family):
     def extras(self, levels: int) -> Sequence[str]:
         return ("log shape",)
 
-    def start(self, y: Array, levels: int) -> Sequence[float]:
+    def start(self, y: Floats, levels: int) -> Sequence[float]:
         shape = Gamma().dispersion(Gamma().spread(y, y.mean()).mean(), 1)
         return [float(np.log(y.mean())), float(np.log(shape))]
 
-    def log_density(self, y: Array, theta: Theta) -> Array:
+    def log_density(self, y: Floats, theta: Theta) -> Floats:
         return Gamma().log_density(y, [theta[0], np.exp(theta[1])])
 
-    def derivatives(self, y: Array, theta: Theta) -> Derivatives:
+    def derivatives(self, y: Floats, theta: Theta) -> Derivatives:
         relative, shape = y * np.exp(-theta[0]), np.exp(theta[1])
         by_mean = shape * (relative - 1)
         by_shape = shape * (theta[1] + 1 - special.digamma(shape) + np.log(relative) - relative)
         curvature = shape**2 * special.polygamma(1, shape) - shape - by_shape
         return Derivatives([by_mean, by_shape], {(0, 0): shape * relative, (0, 1): -by_mean, (1, 1): curvature})
 
-    def quantile(self, probability: Array, theta: Theta) -> Array:
+    def quantile(self, probability: Floats, theta: Theta) -> Floats:
         return Gamma().quantile(probability, [theta[0], np.exp(theta[1])])
 
-    def to_normal(self, y: Array, theta: Theta) -> Array:
+    def to_normal(self, y: Floats, theta: Theta) -> Floats:
         return Gamma().to_normal(y, [theta[0], np.exp(theta[1])])
 
-    def cumulant(self, slope: Array, theta: Theta) -> Array:
+    def cumulant(self, slope: Floats, theta: Theta) -> Floats:
         return Gamma().cumulant(slope, [theta[0], np.exp(theta[1])])
 
-    def reported(self, parameters: Mapping[str, Array], levels: Sequence[object]) -> Mapping[str, Array]:
+    def reported(self, parameters: Mapping[str, Floats], levels: Sequence[object]) -> Mapping[str, Floats]:
         return exponentiated(parameters, "shape")

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.models.families.base import Derivatives, Family, Theta, exponentiated
 
 _LONGEST_TABLE = 5000
@@ -15,17 +15,17 @@ class Poisson(Family):
     name, kind, link = "poisson", "count", "log"
     support = "whole numbers from 0"
 
-    def log_likelihood(self, y: Array, theta: Theta) -> Array:
+    def log_likelihood(self, y: Floats, theta: Theta) -> Floats:
         return y * theta[0] - np.exp(theta[0])
 
-    def derivatives(self, y: Array, theta: Theta) -> Derivatives:
+    def derivatives(self, y: Floats, theta: Theta) -> Derivatives:
         mean = np.exp(theta[0])
         return Derivatives([y - mean], {(0, 0): mean})
 
-    def log_density(self, y: Array, theta: Theta) -> Array:
+    def log_density(self, y: Floats, theta: Theta) -> Floats:
         return self.log_likelihood(y, theta) - special.gammaln(y + 1)
 
-    def cumulant(self, slope: Array, theta: Theta) -> Array:
+    def cumulant(self, slope: Floats, theta: Theta) -> Floats:
         return np.exp(theta[0]) * np.expm1(slope)
 
 
@@ -39,13 +39,13 @@ class Quasipoisson(Poisson):
     name = "quasipoisson"
     dispersion_name = "dispersion"
 
-    def spread(self, y: Array, mean: Array) -> Array:
+    def spread(self, y: Floats, mean: Floats) -> Floats:
         return (y - mean) ** 2 / mean
 
-    def covariance_scale(self, y: Array, mean: Array) -> Array:
+    def covariance_scale(self, y: Floats, mean: Floats) -> Floats:
         return self.spread(y, mean)
 
-    def log_density(self, y: Array, theta: Theta) -> Array:
+    def log_density(self, y: Floats, theta: Theta) -> Floats:
         eta, dispersion = theta
         excess = np.maximum(dispersion - 1, 1e-6)
         size = np.exp(eta) / excess
@@ -53,7 +53,7 @@ class Quasipoisson(Poisson):
         overdispersed = choose + y * np.log(excess) - (y + size) * np.log1p(excess)
         return np.where(dispersion > 1 + 1e-6, overdispersed, super().log_density(y, theta))
 
-    def cumulant(self, slope: Array, theta: Theta) -> Array:
+    def cumulant(self, slope: Floats, theta: Theta) -> Floats:
         excess = np.maximum(theta[1] - 1, 1e-12)
         return -np.exp(theta[0]) / excess * np.log1p(-excess * np.expm1(slope))
 
@@ -67,16 +67,16 @@ class NegativeBinomial(Family):
     def extras(self, levels: int) -> Sequence[str]:
         return ("log alpha",)
 
-    def start(self, y: Array, levels: int) -> Sequence[float]:
+    def start(self, y: Floats, levels: int) -> Sequence[float]:
         mean = float(np.mean(y))
         return [np.log(mean), np.log(max(float(np.var(y)) - mean, 0.1 * mean) / mean**2)]
 
-    def log_density(self, y: Array, theta: Theta) -> Array:
+    def log_density(self, y: Floats, theta: Theta) -> Floats:
         eta, alpha = theta[0], np.exp(theta[1])
         rising = _rising_sums(y, alpha)[0]
         return rising + y * eta - (y + 1 / alpha) * np.log1p(alpha * np.exp(eta)) - special.gammaln(y + 1)
 
-    def derivatives(self, y: Array, theta: Theta) -> Derivatives:
+    def derivatives(self, y: Floats, theta: Theta) -> Derivatives:
         mean, alpha = np.exp(theta[0]), np.exp(theta[1])
         _, first, second = _rising_sums(y, alpha)
         excess = alpha * mean
@@ -89,20 +89,20 @@ class NegativeBinomial(Family):
             {(0, 0): mean * (1 + alpha * y) * shrink**2, (0, 1): cross, (1, 1): gap + cross - second},
         )
 
-    def cumulant(self, slope: Array, theta: Theta) -> Array:
+    def cumulant(self, slope: Floats, theta: Theta) -> Floats:
         alpha = np.exp(theta[1])
         return -np.log1p(-alpha * np.exp(theta[0]) * np.expm1(slope)) / alpha
 
-    def expected_information(self, y: Array, theta: Theta) -> Mapping[tuple[int, int], Array]:
+    def expected_information(self, y: Floats, theta: Theta) -> Mapping[tuple[int, int], Floats]:
         # In expectation the coefficients are orthogonal to α.
         mean, observed = np.exp(theta[0]), self.derivatives(y, theta).information
         return {(0, 0): mean / (1 + np.exp(theta[1]) * mean), (1, 1): observed[1, 1]}
 
-    def reported(self, parameters: Mapping[str, Array], levels: Sequence[object]) -> Mapping[str, Array]:
+    def reported(self, parameters: Mapping[str, Floats], levels: Sequence[object]) -> Mapping[str, Floats]:
         return exponentiated(parameters, "alpha")
 
 
-def _rising_sums(y: Array, alpha: Array) -> tuple[Array, Array, Array]:
+def _rising_sums(y: Floats, alpha: Floats) -> tuple[Floats, Floats, Floats]:
     """Σ log(1 + kα) over k < y, and its first two derivatives in log α.
 
     The sums stay exact as α goes to 0, where differences of gamma functions cancel to noise.

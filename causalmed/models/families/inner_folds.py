@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Positions
 
 
 class CopiesTogether:
@@ -13,11 +13,11 @@ class CopiesTogether:
     A row that is tested beside its own copy rewards a learner for remembering it.
     """
 
-    def __init__(self, cv: object, originals: Array, *, classifies: bool) -> None:
+    def __init__(self, cv: object, originals: Positions, *, classifies: bool) -> None:
         """`cv` is the learner's own setting. `originals` has the original of each row, with copies side by side."""
         self.cv, self.originals, self.classifies = cv, originals, classifies
 
-    def split(self, x: object, y: object = None, groups: object = None) -> Iterator[tuple[Array, Array]]:
+    def split(self, x: object, y: object = None, groups: object = None) -> Iterator[tuple[Positions, Positions]]:
         from sklearn.model_selection import PredefinedSplit, check_cv
 
         originals = self._originals_of(x)
@@ -34,7 +34,7 @@ class CopiesTogether:
 
         return int(check_cv(self.cv).get_n_splits(None if x is None else np.unique(self._originals_of(x))))
 
-    def _originals_of(self, x: object) -> Array:
+    def _originals_of(self, x: object) -> Positions:
         rows = np.asarray(x.toarray() if hasattr(x, "toarray") else x)
         if len(rows) == len(self.originals):
             return self.originals

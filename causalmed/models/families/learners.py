@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from inspect import Parameter, signature
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.models.families.base import Family, Kind, Theta
 from causalmed.models.families.inner_folds import CopiesTogether
 from causalmed_graphs.errors import GraphError
+
+#: A scikit-learn estimator, or a part of one. That library has no types.
+Estimator: TypeAlias = Any
 
 
 class Learner(Family):
@@ -28,7 +31,7 @@ class Learner(Family):
         """Whether any part of it has folds of its own, as a search has."""
         return bool(_with_folds(self.estimator))
 
-    def fresh(self, seed: int, originals: Array | None = None) -> Any:
+    def fresh(self, seed: int, originals: Positions | None = None) -> Estimator:
         """An unfitted copy, in which every `random_state` that the user left open is the seed.
 
         `originals` says which rows, of those that it will be fitted to, are copies that its folds must keep together.
@@ -61,10 +64,10 @@ class Classifier(Learner):
     def with_levels(self, levels: int) -> Family:
         return BinaryClassifier(self.estimator) if levels == 2 else self
 
-    def probabilities(self, theta: Theta) -> Sequence[Array]:
+    def probabilities(self, theta: Theta) -> Sequence[Floats]:
         return theta
 
-    def mean(self, theta: Theta) -> Array:
+    def mean(self, theta: Theta) -> Floats:
         return theta[1]
 
 
@@ -94,7 +97,7 @@ def learner_family(estimator: object, model: str) -> Learner:
     return Classifier(estimator)
 
 
-def _parts(value: object) -> Iterator[Any]:
+def _parts(value: object) -> Iterator[Estimator]:
     """All that an estimator holds at any depth, such as a pipeline's steps and the estimators in a search's grid."""
     if isinstance(value, type):
         return
@@ -110,7 +113,7 @@ def _parts(value: object) -> Iterator[Any]:
             yield from _parts(part)
 
 
-def _with_folds(estimator: object) -> list[Any]:
+def _with_folds(estimator: object) -> list[Estimator]:
     from sklearn.preprocessing import TargetEncoder
 
     # A target encoder takes only a number of folds, and "prefit" stands for none.
@@ -124,7 +127,7 @@ def _name(estimator: object) -> str:
     return f"{_name(estimator[-1])} pipeline" if isinstance(estimator, Pipeline) else type(estimator).__name__
 
 
-def _weight_keyword(estimator: Any) -> str | None:
+def _weight_keyword(estimator: Estimator) -> str | None:
     from sklearn.pipeline import Pipeline
 
     if isinstance(estimator, Pipeline):
@@ -141,7 +144,7 @@ def _weight_keyword(estimator: Any) -> str | None:
     return None
 
 
-def _inner_models(estimator: Any) -> Iterator[Any]:
+def _inner_models(estimator: Estimator) -> Iterator[Estimator]:
     for value in estimator.get_params(deep=False).values():
         named = [pair[-1] for pair in value if isinstance(pair, tuple) and pair] if isinstance(value, list) else []
         yield from (each for each in (value, *named) if hasattr(each, "fit") and hasattr(each, "predict"))

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask
 from causalmed.models.families.base import Derivatives, Family, Theta, expit, normal_score
 from causalmed.models.families.beta_rule import beta_rule
 from causalmed.models.families.binary import Logistic
@@ -24,42 +24,42 @@ class Fractional(Family):
     robust = True
     dispersion_name = "dispersion"
 
-    def allows(self, y: Array) -> Array:
+    def allows(self, y: Floats) -> Mask:
         return (y >= 0) & (y <= 1)
 
-    def log_likelihood(self, y: Array, theta: Theta) -> Array:
+    def log_likelihood(self, y: Floats, theta: Theta) -> Floats:
         return Logistic().log_likelihood(y, theta)
 
-    def derivatives(self, y: Array, theta: Theta) -> Derivatives:
+    def derivatives(self, y: Floats, theta: Theta) -> Derivatives:
         return Logistic().derivatives(y, theta)
 
-    def spread(self, y: Array, mean: Array) -> Array:
+    def spread(self, y: Floats, mean: Floats) -> Floats:
         return (y - mean) ** 2 / (mean * (1 - mean))
 
-    def log_density(self, y: Array, theta: Theta) -> Array:
+    def log_density(self, y: Floats, theta: Theta) -> Floats:
         a, b = _shapes(theta)
         inside = np.where((y > 0) & (y < 1), y, np.nan)  # A beta distribution has no density at its ends.
         return (a - 1) * np.log(inside) + (b - 1) * np.log1p(-inside) - special.betaln(a, b)
 
-    def quantile(self, probability: Array, theta: Theta) -> Array:
+    def quantile(self, probability: Floats, theta: Theta) -> Floats:
         # Kept off the ends, where a formula's log or logit would be infinite.
         return np.clip(special.betaincinv(*_shapes(theta), probability), 1e-300, 1 - 1e-16)
 
-    def to_normal(self, y: Array, theta: Theta) -> Array:
+    def to_normal(self, y: Floats, theta: Theta) -> Floats:
         return normal_score(special.betainc(*_shapes(theta), y))
 
-    def nodes(self, size: int, theta: Theta) -> Iterator[tuple[Array, Array]]:
+    def nodes(self, size: int, theta: Theta) -> Iterator[tuple[Floats, Floats]]:
         if size > _LARGEST_GAUSS_RULE:
             return super().nodes(size, theta)
         return zip(*beta_rule(size, theta[0], _precision(theta[1])), strict=True)
 
 
-def _precision(dispersion: Array) -> Array:
+def _precision(dispersion: Floats) -> Floats:
     """a + b. A dispersion of 1 is that of a share that is only ever 0 or 1."""
     return 1 / np.clip(dispersion, 1e-12, 1 - 1e-6) - 1
 
 
-def _shapes(theta: Theta) -> tuple[Array, Array]:
+def _shapes(theta: Theta) -> tuple[Floats, Floats]:
     precision = _precision(theta[1])
     return precision * expit(theta[0]), precision * expit(-theta[0])
 
@@ -73,31 +73,31 @@ class Binomial(Family):
     def __init__(self, trials: str | float = 1) -> None:
         self.known = (trials,)
 
-    def start(self, y: Array, levels: int) -> Sequence[float]:
+    def start(self, y: Floats, levels: int) -> Sequence[float]:
         return [0.0]
 
-    def log_likelihood(self, y: Array, theta: Theta) -> Array:
+    def log_likelihood(self, y: Floats, theta: Theta) -> Floats:
         eta, trials = theta
         return y * eta - trials * np.logaddexp(0, eta)
 
-    def derivatives(self, y: Array, theta: Theta) -> Derivatives:
+    def derivatives(self, y: Floats, theta: Theta) -> Derivatives:
         chance, trials = expit(theta[0]), theta[1]
         return Derivatives([y - trials * chance], {(0, 0): trials * chance * (1 - chance)})
 
-    def log_density(self, y: Array, theta: Theta) -> Array:
+    def log_density(self, y: Floats, theta: Theta) -> Floats:
         return _log_choose(theta[1], y) + self.log_likelihood(y, theta)
 
-    def nodes(self, size: int, theta: Theta) -> Iterator[tuple[Array, Array]]:
+    def nodes(self, size: int, theta: Theta) -> Iterator[tuple[Floats, Floats]]:
         eta, trials = theta
         log_chance = -trials * np.logaddexp(0, eta)
         for count in range(min(size, int(trials.max()) + 1)):
             yield np.asarray(float(count)), np.where(count <= trials, np.exp(log_chance), 0)
             log_chance = log_chance + (eta + np.log(np.maximum(trials - count, 1e-300) / (count + 1)))
 
-    def mean(self, theta: Theta) -> Array:
+    def mean(self, theta: Theta) -> Floats:
         return theta[1] * expit(theta[0])
 
-    def cumulant(self, slope: Array, theta: Theta) -> Array:
+    def cumulant(self, slope: Floats, theta: Theta) -> Floats:
         return theta[1] * np.log1p(expit(theta[0]) * np.expm1(slope))
 
 
@@ -110,24 +110,24 @@ class BinomialShare(Family):
     def __init__(self, trials: str | float) -> None:
         self.known, self._counts = (trials,), Binomial(trials)
 
-    def allows(self, y: Array) -> Array:
+    def allows(self, y: Floats) -> Mask:
         """It is asked of the successes, before they become shares."""
         return self._counts.allows(y)
 
-    def log_likelihood(self, y: Array, theta: Theta) -> Array:
+    def log_likelihood(self, y: Floats, theta: Theta) -> Floats:
         return self._counts.log_likelihood(y * theta[1], theta)
 
-    def derivatives(self, y: Array, theta: Theta) -> Derivatives:
+    def derivatives(self, y: Floats, theta: Theta) -> Derivatives:
         return self._counts.derivatives(y * theta[1], theta)
 
-    def log_density(self, y: Array, theta: Theta) -> Array:
+    def log_density(self, y: Floats, theta: Theta) -> Floats:
         return self._counts.log_density(np.round(y * theta[1]), theta)
 
-    def quantile(self, probability: Array, theta: Theta) -> Array:
+    def quantile(self, probability: Floats, theta: Theta) -> Floats:
         return self._counts.quantile(probability, theta) / theta[1]
 
 
-def _log_choose(trials: Array, successes: Array) -> Array:
+def _log_choose(trials: Floats, successes: Floats) -> Floats:
     failures = trials - successes
     ways = -special.betaln(successes + 1, np.maximum(failures, 0) + 1) - np.log(trials + 1)
     return np.where(failures >= 0, ways, -np.inf)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask
 from causalmed.models.families.base import Derivatives, Family, FollowUp, Link, Theta, exponentiated
 
 
@@ -16,13 +16,13 @@ class Survival(Family):
     link: Link = "log"
     support = "times greater than 0"
 
-    def allows(self, y: Array) -> Array:
+    def allows(self, y: Floats) -> Mask:
         return y > 0
 
-    def cumulative_hazard(self, time: float | Array, theta: Theta) -> Array:
+    def cumulative_hazard(self, time: float | Floats, theta: Theta) -> Floats:
         raise NotImplementedError(f"The family {self.name!r} has no cumulative_hazard.")
 
-    def restricted_mean(self, time: float, theta: Theta) -> Array:
+    def restricted_mean(self, time: float, theta: Theta) -> Floats:
         raise NotImplementedError(f"The family {self.name!r} has no restricted_mean.")
 
 
@@ -37,7 +37,7 @@ class Weibull(Survival):
     def start(self, y: FollowUp, levels: int) -> Sequence[float]:
         return [float(np.log(y.time.sum() / y.event.sum())), *(0.0 for _ in self.extras(levels))]
 
-    def log_density(self, y: FollowUp, theta: Theta) -> Array:
+    def log_density(self, y: FollowUp, theta: Theta) -> Floats:
         z, hazard, _, _ = self._exposure(y, theta)
         return y.event * (z - np.log(_scale(theta))) - hazard
 
@@ -55,7 +55,7 @@ class Weibull(Survival):
             },
         )
 
-    def _exposure(self, y: FollowUp, theta: Theta) -> tuple[Array, Array, Array, Array]:
+    def _exposure(self, y: FollowUp, theta: Theta) -> tuple[Floats, Floats, Floats, Floats]:
         """The standardised log time z, and the growth of e^z, z·e^z and z²·e^z from entry to exit."""
         z = (np.log(y.time) - theta[0]) / _scale(theta)
         hazard = np.exp(z)
@@ -66,19 +66,19 @@ class Weibull(Survival):
         missed = late * np.exp(z0)
         return z, hazard - missed, z * hazard - z0 * missed, z * z * hazard - z0 * z0 * missed
 
-    def mean(self, theta: Theta) -> Array:
+    def mean(self, theta: Theta) -> Floats:
         return np.exp(theta[0]) * special.gamma(1 + _scale(theta))
 
-    def cumulative_hazard(self, time: float | Array, theta: Theta) -> Array:
+    def cumulative_hazard(self, time: float | Floats, theta: Theta) -> Floats:
         return np.exp((np.log(time) - theta[0]) / _scale(theta))
 
-    def restricted_mean(self, time: float, theta: Theta) -> Array:
+    def restricted_mean(self, time: float, theta: Theta) -> Floats:
         return self.mean(theta) * special.gammainc(_scale(theta), self.cumulative_hazard(time, theta))
 
-    def quantile(self, probability: Array, theta: Theta) -> Array:
+    def quantile(self, probability: Floats, theta: Theta) -> Floats:
         return np.exp(theta[0]) * (-np.log1p(-probability)) ** _scale(theta)
 
-    def reported(self, parameters: Mapping[str, Array], levels: Sequence[object]) -> Mapping[str, Array]:
+    def reported(self, parameters: Mapping[str, Floats], levels: Sequence[object]) -> Mapping[str, Floats]:
         return exponentiated(parameters, "scale")
 
 
@@ -91,7 +91,7 @@ class Exponential(Weibull):
         return ()
 
 
-def _scale(theta: Theta) -> Array:
+def _scale(theta: Theta) -> Floats:
     return np.exp(theta[1]) if len(theta) > 1 else np.ones(())
 
 
@@ -100,7 +100,7 @@ class Semiparametric(Survival):
 
     free_baseline = True
 
-    def with_baseline(self, baseline: Array, eta: Array, time: Array | float) -> Array:
+    def with_baseline(self, baseline: Floats, eta: Floats, time: Floats | float) -> Floats:
         """A row's cumulative hazard over a stretch of `time`, given the baseline's."""
         raise NotImplementedError
 
@@ -110,7 +110,7 @@ class Cox(Semiparametric):
 
     name = "coxph"
 
-    def with_baseline(self, baseline: Array, eta: Array, time: Array | float) -> Array:
+    def with_baseline(self, baseline: Floats, eta: Floats, time: Floats | float) -> Floats:
         return baseline * np.exp(eta)
 
 
@@ -120,5 +120,5 @@ class Aalen(Semiparametric):
     name, link = "aalen", "identity"
     robust = True
 
-    def with_baseline(self, baseline: Array, eta: Array, time: Array | float) -> Array:
+    def with_baseline(self, baseline: Floats, eta: Floats, time: Floats | float) -> Floats:
         return baseline + eta * time

@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask
 from causalmed.models.families.base import Derivatives, Family, Theta, expit
 from causalmed.models.families.counts import NegativeBinomial, Poisson
 
@@ -25,27 +25,27 @@ class WithZeros(Family):
         self.rest, self.submodels = rest, (*rest.submodels, "zero")
         self._position = len(self.submodels)
 
-    def split(self, theta: Theta) -> tuple[Array, list[Array]]:
+    def split(self, theta: Theta) -> tuple[Floats, list[Floats]]:
         """The log odds of a structural zero, and the `theta` of the rest."""
         return theta[self._position], [*theta[: self._position], *theta[self._position + 1 :]]
 
     def extras(self, levels: int) -> Sequence[str]:
         return self.rest.extras(levels)
 
-    def start(self, y: Array, levels: int) -> Sequence[float]:
+    def start(self, y: Floats, levels: int) -> Sequence[float]:
         guess = list(self.rest.start(y[y > 0], levels))
         guess.insert(self._position, float(special.logit(self._structural_share(y))))
         return guess
 
     @abstractmethod
-    def _structural_share(self, y: Array) -> float:
+    def _structural_share(self, y: Floats) -> float:
         """A guess at the share of rows that are structural zeros."""
 
-    def mean(self, theta: Theta) -> Array:
+    def mean(self, theta: Theta) -> Floats:
         log_odds, rest = self.split(theta)
         return expit(-log_odds) * self.rest.mean(rest)
 
-    def _cumulant(self, slope: Array, theta: Theta) -> Array:
+    def _cumulant(self, slope: Floats, theta: Theta) -> Floats:
         log_odds, rest = self.split(theta)
         return np.logaddexp(log_odds, self.rest.cumulant(slope, rest)) - np.logaddexp(0, log_odds)
 
@@ -53,7 +53,7 @@ class WithZeros(Family):
         """Where a parameter of the rest is in `theta`."""
         return index if index < self._position else index + 1
 
-    def reported(self, parameters: Mapping[str, Array], levels: Sequence[object]) -> Mapping[str, Array]:
+    def reported(self, parameters: Mapping[str, Floats], levels: Sequence[object]) -> Mapping[str, Floats]:
         return self.rest.reported(parameters, levels)
 
 
@@ -63,23 +63,23 @@ class ZeroInflated(WithZeros):
     kind = "count"
     support = Poisson.support
 
-    def _structural_share(self, y: Array) -> float:
+    def _structural_share(self, y: Floats) -> float:
         return float(np.clip(0.7 * np.mean(y == 0), 0.05, 0.9))
 
-    def log_density(self, y: Array, theta: Theta) -> Array:
+    def log_density(self, y: Floats, theta: Theta) -> Floats:
         log_odds, rest = self.split(theta)
         density = self.rest.log_density(y, rest)
         if np.any(y == 0):
             density = np.where(y == 0, np.logaddexp(log_odds, density), density)
         return density - np.logaddexp(0, log_odds)
 
-    def nodes(self, size: int, theta: Theta) -> Iterator[tuple[Array, Array]]:
+    def nodes(self, size: int, theta: Theta) -> Iterator[tuple[Floats, Floats]]:
         log_odds, rest = self.split(theta)
         other = expit(-log_odds)
         for count, chance in self.rest.nodes(size, rest):
             yield count, other * chance if count else other * chance + (1 - other)
 
-    def derivatives(self, y: Array, theta: Theta) -> Derivatives:
+    def derivatives(self, y: Floats, theta: Theta) -> Derivatives:
         log_odds, rest = self.split(theta)
         scores, information = self.rest.derivatives(y, rest)
         prior = expit(log_odds)
@@ -123,57 +123,57 @@ class TwoPart(WithZeros):
         super().__init__(rest)
         self.name, self.robust, self.observed_residuals = rest.name, rest.robust, rest.observed_residuals
 
-    def allows(self, y: Array) -> Array:
+    def allows(self, y: Floats) -> Mask:
         return y >= 0
 
-    def _structural_share(self, y: Array) -> float:
+    def _structural_share(self, y: Floats) -> float:
         return float(np.clip(np.mean(y == 0), 0.01, 0.99))
 
-    def for_fit(self, y: Array, coefficients: int) -> Family:
+    def for_fit(self, y: Floats, coefficients: int) -> Family:
         fitted = copy(self)
         fitted.rest = self.rest.for_fit(y[y > 0], coefficients)
         return fitted
 
-    def log_density(self, y: Array, theta: Theta) -> Array:
+    def log_density(self, y: Floats, theta: Theta) -> Floats:
         log_odds, rest = self.split(theta)
         return np.where(y > 0, self.rest.log_density(_positive(y), rest), log_odds) - np.logaddexp(0, log_odds)
 
-    def log_likelihood(self, y: Array, theta: Theta) -> Array:
+    def log_likelihood(self, y: Floats, theta: Theta) -> Floats:
         log_odds, rest = self.split(theta)
         return np.where(y > 0, self.rest.log_likelihood(_positive(y), rest), log_odds) - np.logaddexp(0, log_odds)
 
-    def derivatives(self, y: Array, theta: Theta) -> Derivatives:
+    def derivatives(self, y: Floats, theta: Theta) -> Derivatives:
         log_odds, rest = self.split(theta)
         scores, information = self.rest.derivatives(_positive(y), rest)
         joint = [np.where(y > 0, score, 0) for score in scores]
         joint.insert(self._position, (y == 0) - expit(log_odds))
         return Derivatives(joint, self._information(y, log_odds, information))
 
-    def to_normal(self, y: Array, theta: Theta) -> Array | None:
+    def to_normal(self, y: Floats, theta: Theta) -> Floats | None:
         scores = self.rest.to_normal(_positive(y), self.split(theta)[1])
         return None if scores is None else np.where(y > 0, scores, np.nan)
 
-    def residuals(self, y: Array, theta: Theta) -> tuple[Array, Array]:
+    def residuals(self, y: Floats, theta: Theta) -> tuple[Floats, Mask]:
         values, _ = self.rest.residuals(_positive(y), self.split(theta)[1])
         return values * (y > 0), y > 0
 
-    def expected_information(self, y: Array, theta: Theta) -> Mapping[tuple[int, int], Array]:
+    def expected_information(self, y: Floats, theta: Theta) -> Mapping[tuple[int, int], Floats]:
         log_odds, rest = self.split(theta)
         return self._information(y, log_odds, self.rest.expected_information(_positive(y), rest))
 
     def _information(
-        self, y: Array, log_odds: Array, of_rest: Mapping[tuple[int, int], Array]
-    ) -> dict[tuple[int, int], Array]:
+        self, y: Floats, log_odds: Floats, of_rest: Mapping[tuple[int, int], Floats]
+    ) -> dict[tuple[int, int], Floats]:
         joint = {(self._placed(j), self._placed(k)): np.where(y > 0, rows, 0) for (j, k), rows in of_rest.items()}
         chance = expit(log_odds)
         return joint | {(self._position, self._position): chance * (1 - chance)}
 
-    def quantile(self, probability: Array, theta: Theta) -> Array:
+    def quantile(self, probability: Floats, theta: Theta) -> Floats:
         log_odds, rest = self.split(theta)
         within = 1 - (1 - probability) / expit(-log_odds)
         return np.where(within > 0, self.rest.quantile(np.clip(within, 1e-300, 1 - 1e-16), rest), 0)
 
-    def nodes(self, size: int, theta: Theta) -> Iterator[tuple[Array, Array]]:
+    def nodes(self, size: int, theta: Theta) -> Iterator[tuple[Floats, Floats]]:
         log_odds, rest = self.split(theta)
         positive = expit(-log_odds)
         yield np.zeros(()), 1 - positive
@@ -181,6 +181,6 @@ class TwoPart(WithZeros):
             yield value, positive * weight
 
 
-def _positive(y: Array) -> Array:
+def _positive(y: Floats) -> Floats:
     """The values with a positive one in place of each zero, whose terms are then discarded."""
     return np.where(y > 0, y, np.max(y) or 1)

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import note
 
 
-def quantile_knots(x: Array, count: int, lower: float | None, upper: float | None, term: str) -> list[float]:
+def quantile_knots(x: Floats, count: int, lower: float | None, upper: float | None, term: str) -> list[float]:
     """Inner knots at evenly spaced quantiles of the values within the bounds, where R's ns() has them."""
     x = x[np.isfinite(x)]
     lower, upper = x.min() if lower is None else lower, x.max() if upper is None else upper
@@ -23,7 +23,7 @@ def quantile_knots(x: Array, count: int, lower: float | None, upper: float | Non
     return list(knots)
 
 
-def natural_spline(knots: Array, at_knots: Array) -> Callable[[Array], Array]:
+def natural_spline(knots: Floats, at_knots: Floats) -> Callable[[Floats], Floats]:
     """The spline with these values, (knots, columns), which goes on as a straight line beyond the outer knots."""
     from scipy.interpolate import CubicSpline, PPoly
 
