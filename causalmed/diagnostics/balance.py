@@ -27,7 +27,8 @@ def balance(refit: Refit) -> list[Evidence]:
         table, columns = weights.table, Columns(weights.table)
         used = np.broadcast_to(weights.used.value(Scope(State(), table)), (1, table.size))[0] * table.weights
         for variable, covariates in weights.balances.items():
-            narrow = [each for each in covariates if columns.width(Factor(each)) < _MOST_LEVELS]
+            seen = [each for each in covariates if refit.sample.latent.keys().isdisjoint([each, variable])]
+            narrow = [each for each in seen if columns.width(Factor(each)) < _MOST_LEVELS]
             if not narrow:
                 continue
             sets = list(_group_residuals(weights, variable, used / used.mean()))

@@ -59,7 +59,7 @@ def direct_estimate(refit: Refit, errors: Mapping[Hashable, float]) -> tuple[Evi
     """The question in which the two differ most; None if the analysis has no such means to compare."""
     # Rows whose confounders are held at chosen values have no observed outcome of their own to compare with.
     is_conditional = refit.options.at is not None or refit.options.moderator is not None
-    if is_conditional or refit.sample.table.variables[refit.graph.exposure.name].levels is None:
+    if is_conditional or refit.sample.latent or refit.sample.table.variables[refit.graph.exposure.name].levels is None:
         return None
     by_position = {refit.positions[key]: error for key, error in errors.items() if key in refit.positions}
     found = list(_disagreements(refit, by_position))

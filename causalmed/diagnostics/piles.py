@@ -63,7 +63,7 @@ def as_true_values(pile: Pile, refit: Refit) -> Remedy | None:
 def _may_pile(refit: Refit, name: str) -> bool:
     """Whether it is a measurement whose declaration does not allow for a pile."""
     node, variable = refit.graph[name], refit.sample.table.variables[name]
-    if variable.levels is not None or getattr(node, "detection_limit", None) is not None:
+    if variable.levels is not None or name in refit.sample.latent or getattr(node, "detection_limit", None) is not None:
         return False
     if (family := variable.family) is None:
         return True

@@ -19,7 +19,7 @@ from causalmed.models.formulas.terms import Formula
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import Compilation, compile_plans, situation_of
-from causalmed_graphs.errors import CausalMedError
+from causalmed_graphs.errors import CausalMedError, listing
 
 #: How a model or a family says that it cannot do what a check asks. That must not stop the analysis.
 CANNOT_FIT = (CausalMedError, NotImplementedError, np.linalg.LinAlgError)
@@ -43,6 +43,15 @@ class WorkingModel:
     def linear_fits(self) -> list[LinearFit]:
         """Its fits, unless they are a learner's."""
         return [fit for fit in self.fits if isinstance(fit, LinearFit)]
+
+    @property
+    def why_unchecked(self) -> str:
+        """Why it cannot be tested, if it cannot."""
+        if not self.linear_fits:
+            return "a learner chooses its own form."
+        if latent := self.refit.sample.latent.keys() & {self.node, *self.fits[0].inputs}:
+            return f"it holds {listing(sorted(latent))}, whose values are not seen."
+        return ""
 
     @property
     def node(self) -> str:

@@ -67,8 +67,8 @@ class Path:
 
 def examine(model: WorkingModel) -> list[Evidence]:
     """Every check of one model."""
-    if not model.linear_fits:
-        return [_labelled(not_done(model.node, "form", "a learner chooses its own form."), model)]
+    if model.why_unchecked:
+        return [_labelled(not_done(model.node, "form", model.why_unchecked), model)]
     return [evidence for name in CHECKS for evidence in _run(name, model)]
 
 
@@ -132,7 +132,7 @@ class Search:
         order, first = whole.refit.graph.order, whole.refit.original.models
         models = sorted(whole.refit.models.values(), key=lambda each: (not each.is_nodes_own, -order.index(each.node)))
         for model in counted(models, "Finding remedies", even_pace=False):
-            if model.name in done or not model.linear_fits:
+            if model.name in done or model.why_unchecked:
                 continue
             done.add(model.name)
             known = examine(first[model.name]) if model.name in first else None

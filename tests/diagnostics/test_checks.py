@@ -9,6 +9,9 @@ from sklearn.linear_model import LinearRegression
 import causalmed as cm
 from tests.cases import APPROACHES, base_case
 from tests.diagnostics.worlds import LINEAR, RIGHT, SITES, WRONG, analyse
+from tests.engine.test_changing_hazards import CHANGE, HORIZON, cohort
+from tests.engine.test_changing_hazards import declared as declared_hazards
+from tests.engine.test_changing_hazards import truth as true_effects
 from tests.simulations import samples, worlds
 from tests.simulations.settings import study
 from tests.simulations.truth import Estimand
@@ -113,6 +116,17 @@ def test_hazards_that_are_not_proportional_are_flagged():
     data = samples.censored(world, 4000, np.random.default_rng(1))
     result, said = analyse(study("linear", "coxph", event="died"), data, horizon=0.6)
     assert said and result.checks.query("check == 'proportional hazards'")["flagged"].all()
+
+
+@pytest.mark.parametrize("horizon", [HORIZON, None])
+def test_a_mediator_that_acts_only_early_is_given_a_time_of_change(horizon):
+    data, declared = cohort(4000, 1), declared_hazards(changes_at=None)
+    said = analyse(declared, data, horizon=horizon, scale=None)[1]
+    declared, options = as_advised(declared, said)
+    assert declared.graph["y"].changes_at == {"m": (CHANGE,)} and declared.graph["y"].formula is None
+    assert ("horizon" in options) == (horizon is None)
+    result, said = analyse(declared, data, horizon=HORIZON)
+    assert not said and errors(result, true_effects("risk")) < 3
 
 
 def test_unequal_variances_under_odds_ratio_weights_are_flagged_and_mended():
