@@ -33,7 +33,12 @@ _SHIFTED: Mapping[str, Callable[[Array, float], Array]] = {
     "log": lambda values, amount: values * np.exp(amount),
     "logit": lambda values, amount: special.expit(special.logit(values) + amount),
 }
-_SCALES = {"identity": "", "log": " on the log scale", "logit": " in their log odds", "probit": " on the probit scale"}
+SHIFT_SCALES = {
+    "identity": "",
+    "log": " on the log scale",
+    "logit": " in their log odds",
+    "probit": " on the probit scale",
+}
 
 
 def impute(
@@ -100,24 +105,23 @@ class Chain:
 
     def finish(self, shifts: Mapping[str, float], rng: np.random.Generator) -> None:
         """Draw the remaining values, and shift those that are to be. No model is fitted to a shifted value."""
-        moved: set[str] = set()
+        shifted: set[str] = set()
         for model in (model for model in self.models if model.name in self.unseen):
-            unseen = self._unseen_of(model)
-            if model.name not in self.held or not moved.isdisjoint(model.holds):
+            name, unseen, amount = model.name, self._unseen_of(model), shifts.get(model.name, 0)
+            # A measurement moves by the amount, on its link's scale. A count or a category is drawn at other odds.
+            is_drawn_shifted = bool(amount) and model.family.kind != "continuous"
+            if is_drawn_shifted:
+                model.shift_predictor(amount)
+            if name not in self.held:
                 self._draw(model, unseen, rng)
-            if shift := shifts.get(model.name):
-                self._shift(model, unseen.where(np.isinf(unseen.limits)), shift, rng)
-                moved.add(model.name)
-
-    def _shift(self, model: ColumnModel, unseen: Unseen, amount: float, rng: np.random.Generator) -> None:
-        """A measurement moves by that much on its link's scale. Counts and categories are drawn anew."""
-        if model.family.kind == "continuous":
-            values = self.table.columns[model.name][unseen.rows]
-            self._set(model.name, unseen.rows, _SHIFTED[model.family.link](values, amount))
-            return
-        model.shift_predictor(amount)
-        for _ in range(_DRAWS_TO_SETTLE):
-            self._draw(model, unseen, rng)
+            elif is_drawn_shifted or not shifted.isdisjoint(model.holds):
+                for _ in range(_DRAWS_TO_SETTLE):
+                    self._draw(model, unseen, rng)
+            if amount and not is_drawn_shifted:
+                rows = unseen.rows[np.isinf(unseen.limits)]
+                self._set(name, rows, _SHIFTED[model.family.link](self.table.columns[name][rows], amount))
+            if amount:
+                shifted.add(name)
 
     def _unseen_of(self, model: ColumnModel) -> Unseen:
         unseen = self.unseen[model.name]
@@ -164,7 +168,7 @@ def _describe(own: Sequence[ColumnModel], data: Coded, design: Design, how: Impu
             "from its own model times the likelihood of the later ones, so the imputations agree with the analysis."
         )
     for name, amount in how.shift.items():
-        scale = _SCALES[families[name].link]
+        scale = SHIFT_SCALES[families[name].link]
         note(
             f"The missing values of {name} are taken to differ by {amount:g}{scale} from what the other columns imply."
         )

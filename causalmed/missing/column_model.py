@@ -149,14 +149,17 @@ class ColumnModel:
         *blocks, extras = np.split(drawn[0], np.cumsum([basis.shape[1] for basis in bases]))
         self._coefficients = [basis @ block for basis, block in zip(bases, blocks, strict=True)]
         self._extras, self._dispersion = list(extras[:, None, None]), list[Array]()
-        family, response = self.spec.family, self._response(table.columns)
+        assert isinstance(equations, Likelihood)
+        family, response = self.spec.family, equations.y
+        theta = [block[None] @ x.T for block, x in zip(blocks, equations.matrices, strict=True)]
+        theta = [theta[0] + equations.offset, *theta[1:], *self._extras, *equations.known]
         if family.dispersion_name is not None:
             # The residuals are from drawn coefficients, so they have lost no degrees of freedom.
-            spread = family.spread(response, family.mean(self._theta(table, {})))[0]
+            spread = family.spread(response, family.mean(theta))[0]
             mean = np.average(spread, weights=table.weights) * table.size / rng.chisquare(table.size)
             self._dispersion = [np.reshape(family.dispersion(np.maximum(mean, 1e-300), 1), (1, 1))]
         if family.observed_residuals:
-            residuals, present = np.broadcast_arrays(*family.residuals(response, self._theta(table, {})))
+            residuals, present = np.broadcast_arrays(*family.residuals(response, theta))
             self.family = with_errors(family, ResampledErrors(residuals[present], table.weights[present[0]]))
 
     def _log_density(self, response: Observed, theta: Sequence[Array], columns: Mapping[str, Array]) -> Array:

@@ -15,7 +15,7 @@ from causalmed.models.families.zeros import TwoPart
 from causalmed.models.variables import Variable
 
 # A number with no family and no more values than this is a score, which takes only those values.
-_FEW_VALUES = 20
+FEW_VALUES = 20
 # Drawing a count takes a step for each unit of it.
 _LARGEST_COUNT = 1000
 
@@ -41,7 +41,7 @@ def drawn_as(variable: Variable, values: Array, *, as_categories: bool = False) 
         return replace(variable, family=_whole(family, values))
     if levels is None and family is None:
         distinct = np.unique(values[~np.isnan(values)])
-        levels = tuple(distinct.tolist()) if as_categories or len(distinct) <= _FEW_VALUES else None
+        levels = tuple(distinct.tolist()) if as_categories or len(distinct) <= FEW_VALUES else None
     if levels is None:
         return replace(variable, family=family_named("linear"))
     unordered = as_categories or variable.levels is not None

@@ -1,0 +1,145 @@
+"""A tipping-point analysis: the effects if the missing values were higher or lower than imputation takes them to be."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from causalmed.analysis.analysis import Analysis
+from causalmed.analysis.reanalysis import data_of, estimate_again
+from causalmed.core.notices import collecting, note
+from causalmed.data.reading import read_data
+from causalmed.display.figures import RULE
+from causalmed.display.numbers import number
+from causalmed.missing.chain import SHIFT_SCALES
+from causalmed.missing.working_families import FEW_VALUES
+from causalmed.models.families.catalogue import FAMILIES
+from causalmed.options.analysis import Options
+from causalmed.results.details import Details
+from causalmed.results.rows import main_effects, shown_effects
+from causalmed.results.sensitivity import Sensitivity
+from causalmed.sensitivity import plots
+from causalmed.sensitivity.corrections import by_scenario
+from causalmed.sensitivity.keys import keys_of
+from causalmed.sensitivity.selection import chosen_effects, contrasts, scenarios
+from causalmed.sensitivity.wording import as_shown, in_a_sentence
+from causalmed_graphs.errors import OptionError, listing
+from causalmed_graphs.styles import INK
+from causalmed_graphs.verdict import in_words
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The default shifts: in standard deviations of a measurement, or else as they stand on the scale of the link.
+_STEPS = np.linspace(-1.5, 1.5, 7)
+_MOST_SENTENCES = 3
+
+
+def tipping_point(
+    result: Analysis, column: str | None, shifts: object, effects: str | Sequence[str] | None, data: object
+) -> Sensitivity:
+    options, details = Options.of(result.options), as_shown(result)
+    if (how := options.impute) is None or not details.missing:
+        raise OptionError(
+            "A tipping point moves imputed values, and this result imputed no missing value. Estimate it with "
+            "missing=cm.Impute() from the table that has the gaps."
+        )
+    if details.inference == "none":
+        raise OptionError("A tipping point is where an interval reaches the null. Estimate without inference='none'.")
+    column, data = _column(result, column), data_of(result, data, "A tipping point")
+    main = [effect.name for effect in main_effects(shown_effects(result)).values()]
+    names = chosen_effects(effects, contrasts(result), main)
+    link, unit = _link_and_unit(result, column, data)
+    asked = _STEPS * unit if shifts is None else scenarios(shifts, "shifts", np.isfinite, "finite")
+    values = sorted({0.0, *(float(f"{each:.12g}") for each in asked)})
+
+    def shifted(amount: float) -> pd.DataFrame:
+        with collecting(repeat=False):  # Each would say again what the result has said.
+            table = estimate_again(result, data, missing=how.replace(shift={**how.shift, column: amount})).table
+        chosen = table.index.get_level_values("effect").isin(names)
+        return table.loc[chosen, ["estimate", "std_error", "conf_low", "conf_high"]]
+
+    table = by_scenario([shifted(amount) for amount in values], "shift", values)
+    curves = [table.iloc[start : start + len(values)] for start in range(0, len(table), len(values))]
+    table["tipping_point"] = np.repeat([_tipping_point(curve, details) for curve in curves], len(values))
+    note("Every shift has the same imputations beneath it. A tipping point is interpolated between two shifts.")
+    axis = f"Shift of the missing values of {result.study.graph[column].title}{SHIFT_SCALES[link]}"
+    return Sensitivity(
+        title=f"Sensitivity to the missing values of {column}",
+        table=table,
+        interpretation=_interpretation(table, len(values), details, column, SHIFT_SCALES[link]),
+        _draw=partial(_draw, table, details, axis),
+    )
+
+
+def _column(result: Analysis, column: str | None) -> str:
+    graph = result.study.graph
+    incomplete = [name for name in graph.order if name in result.details.missing]
+    if column is None and incomplete and (len(incomplete) == 1 or incomplete[-1] == graph.outcome.name):
+        return incomplete[-1]
+    if column is None or column not in incomplete:
+        raise OptionError(f"Give `column` a node that has missing values: {listing(incomplete, 'or')}.")
+    return column
+
+
+def _link_and_unit(result: Analysis, column: str, data: object) -> tuple[str, float]:
+    """The scale of the column's shifts, and a round number near its standard deviation there."""
+    family = FAMILIES.plugins.get(result.details.families.get(column, ""))
+    if family is not None and family.link != "identity":
+        return family.link, 1.0
+    with collecting(repeat=False):
+        values = read_data(data, result.study.graph, result.study.design, Options.of(result.options)).frames[0][column]
+    if family is None and (values.nunique() <= FEW_VALUES or not pd.api.types.is_numeric_dtype(values)):
+        return "logit", 1.0
+    return "identity", float(f"{pd.to_numeric(values.astype(object), errors='coerce').std():.1g}")
+
+
+def _null(curve: pd.DataFrame, details: Details) -> float:
+    return float(details.forms[keys_of(curve)[0]["effect"]] == "ratio")
+
+
+def _tipping_point(curve: pd.DataFrame, details: Details) -> float:
+    """The shift nearest to 0 at which a limit of the interval meets the null; NaN if none does."""
+    shifts, crossings = curve.index.get_level_values("shift").to_numpy(float), []
+    for limit in ("conf_low", "conf_high"):
+        gap = curve[limit].to_numpy() - _null(curve, details)
+        for k in np.flatnonzero(gap[:-1] * gap[1:] < 0):
+            crossings.append(shifts[k] + (shifts[k + 1] - shifts[k]) * gap[k] / (gap[k] - gap[k + 1]))
+    return float(min(crossings, key=abs, default=np.nan))
+
+
+def _interpretation(table: pd.DataFrame, count: int, details: Details, column: str, scale: str) -> str:
+    shifts, sentences, steady = table.index.unique("shift"), [], []
+    for start in range(0, min(len(table), _MOST_SENTENCES * count), count):
+        curve = table.iloc[start : start + count]
+        effect, null = in_a_sentence(details, keys_of(curve)[0]), _null(curve, details)
+        at_random, point = curve[shifts == 0].iloc[0], curve["tipping_point"].iloc[0]
+        if np.isnan(point):
+            steady.append(effect)
+            continue
+        change = "cease to include" if at_random["conf_low"] <= null <= at_random["conf_high"] else "include"
+        sentences.append(
+            f"The interval of {effect} would {change} {null:g} if the missing values of {column} were "
+            f"{'higher' if point > 0 else 'lower'} by {number(abs(point))}{scale} than the other columns imply."
+        )
+    if steady:
+        sentences.append(
+            f"No shift of the missing values of {column} from {min(shifts):g} to {max(shifts):g}{scale} changes the "
+            f"conclusion about {in_words(steady)}."
+        )
+    return " ".join(sentences)
+
+
+def _draw(table: pd.DataFrame, details: Details, axis: str, ax: "Axes") -> None:
+    plots.curves(table, details, axis, True, ax)
+    ax.axvline(0, linestyle=":", **RULE)
+    first = table.index.get_level_values("effect")[0]
+    drawn = [details.forms[name] == details.forms[first] for name in table.index.get_level_values("effect")]
+    if len(points := table.loc[drawn, "tipping_point"].dropna().unique()):
+        marks = ax.plot(points, np.full(len(points), _null(table, details)), "D", color=INK, mfc="white", zorder=4)
+        legend = ax.get_legend()
+        assert legend is not None
+        labels = [text.get_text() for text in legend.get_texts()]
+        plots.legend(ax, [*legend.legend_handles, *marks], [*labels, "The conclusion changes"])
