@@ -144,7 +144,8 @@ class Study(Declaration, Displayed):
             horizon: A time, or several, at which to measure a time-to-event outcome.
             measure: "risk" (the default) or "rmst", at the horizon. With a competing event they are the cumulative
                 incidence and the time lost to the outcome, which may also be asked for as "time_lost".
-            inference: "auto", "sandwich", "delta", "bootstrap", "simulation", "replicates" (the design's replicate
+            inference: "auto", which takes "small_sample" (the sandwich corrected for leverage, with skewed limits)
+                where it can; "sandwich", "delta", "bootstrap", "simulation", "replicates" (the design's replicate
                 weights) or "none"; a mapping with `method`; or a `Bootstrap` or `Simulation`.
             level: The intervals' coverage, 0.95 by default.
             missing: "error" (the default), "drop", or an `Impute`.
@@ -262,6 +263,7 @@ class Study(Declaration, Displayed):
         colours: str | Mapping[str, str] | None = None,
         direction: str | None = None,
         size: float | tuple[float, float] | None = None,
+        items: bool | None = None,
     ) -> Diagram:
         """Draw the graph, with the open path of any assumption that fails.
 
@@ -271,11 +273,14 @@ class Study(Declaration, Displayed):
             colours: "grey" for print; or the colours of some roles and routes, such as {"mediator": "teal"}.
             direction: "right" (the default) or "down".
             size: The width in inches to scale the drawing to, or a width and a height to fit it in.
+            items: Draw the items of each latent node.
 
         Returns:
             The diagram, which a notebook shows, and which saves itself as SVG, PDF or PNG.
         """
-        return study_diagram(self, font=font, font_size=font_size, colours=colours, direction=direction, size=size)
+        return study_diagram(
+            self, font=font, font_size=font_size, colours=colours, direction=direction, size=size, items=items
+        )
 
     def replace(self, *nodes: Node, **changes: Any) -> Self:
         """Make a changed copy.

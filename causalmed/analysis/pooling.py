@@ -13,12 +13,11 @@ from causalmed.core.arrays import Array
 from causalmed.core.notices import collecting, note, warn
 from causalmed.core.parallel import side_by_side
 from causalmed.core.settings import refusal
-from causalmed.inference import intervals
-from causalmed.inference.estimates import Estimates, compact, root_of_sample
-from causalmed.inference.fieller import with_fieller_limits
+from causalmed.inference.estimates import Estimates
 from causalmed.inference.infer import infer, resolve
+from causalmed.inference.pooled import pooled_estimates
 from causalmed.inference.proportions import with_tangents
-from causalmed.inference.rubin import on_natural_scale, rubin
+from causalmed.inference.rubin import rubin
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.options.inference import Bootstrap, Inference, NoInference, Simulation
@@ -63,10 +62,7 @@ def analyse_and_pool(study: Declaration, frames: Sequence[pd.DataFrame], options
     _warn_of_few_imputations(result, len(frames))
     return replace(
         result,
-        models={
-            name: _pooled_model([each.models[name] for each in results], found[0].design_freedom)
-            for name in result.models
-        },
+        models={name: _pooled_model([each.models[name] for each in results]) for name in result.models},
         weights={
             name: min((each.weights[name] for each in results), key=lambda summary: summary.effective_size)
             for name in result.weights
@@ -105,37 +101,18 @@ def _for_table(method: Inference, index: int) -> Inference:
 def _pooled_result(
     study: Declaration, compilation: Compilation, method: Inference, found: Sequence[Estimates], freedom: float
 ) -> Analysis:
-    is_ratio = compilation.program.is_ratio
-    centres = np.array([intervals.working(each.estimate, is_ratio) for each in found])
-    pooled = rubin(centres, np.array([_working_variance(each, is_ratio) for each in found]), freedom)
     level = compilation.situation.options.level
-    figures = on_natural_scale(pooled.estimate, pooled.variance, pooled.freedom, is_ratio, level)
-    roots = [each.root for each in found if each.root is not None]
-    estimates = Estimates(
-        method,
-        *figures,
-        failed=sum(each.failed for each in found),
-        root=compact(np.vstack(roots)) / np.sqrt(len(roots)) if roots else None,
-        between_root=np.sqrt(1 + 1 / len(found)) * root_of_sample(centres),
-        design_freedom=freedom,
-    )
-    estimates = with_fieller_limits(compilation.program, estimates, level, pooled.freedom)
+    estimates, missing = pooled_estimates(compilation.program, method, found, freedom, level)
     with collecting(repeat=False):  # `by_table` has what this would say of the first table.
         result = assemble(study, compilation, estimates)
 
     shown = set(result.table.index.get_level_values("effect"))
     rows = [k for k, row in enumerate(compilation.program.rows) if row.form and row.name in shown]
-    result.table.insert(result.table.columns.get_loc("p_value") + 1, "missing_information", pooled.missing[rows])
+    result.table.insert(result.table.columns.get_loc("p_value") + 1, "missing_information", missing[rows])
     return result
 
 
-def _working_variance(found: Estimates, is_ratio: Array) -> Array:
-    if found.replicates is None:
-        return np.where(is_ratio, found.std_error / found.estimate, found.std_error) ** 2
-    return np.where(found.std_error == 0, 0, intervals.working(found.replicates, is_ratio).var(axis=0, ddof=1))
-
-
-def _pooled_model(models: Sequence[FittedModel], cluster_freedom: float) -> FittedModel:
+def _pooled_model(models: Sequence[FittedModel]) -> FittedModel:
     first, count = models[0], len(models)
     terms = first.coefficients.index
     if not all(model.coefficients.index.equals(terms) for model in models):
@@ -144,7 +121,8 @@ def _pooled_model(models: Sequence[FittedModel], cluster_freedom: float) -> Fitt
             "pooled. Merge the rare categories in its formula."
         )
     estimates, covariances = (np.array([getattr(m, part) for m in models]) for part in ("coefficients", "covariance"))
-    freedom = min(cluster_freedom, max(first.rows - len(terms), 1))
+    own = np.mean([np.inf if each.degrees_of_freedom is None else each.degrees_of_freedom for each in models], axis=0)
+    freedom = np.minimum(own, max(first.rows - len(terms), 1))
     pooled = rubin(estimates, covariances.diagonal(axis1=1, axis2=2), freedom)
     centred = estimates - pooled.estimate
     covariance = covariances.mean(axis=0) + (1 + 1 / count) * centred.T @ centred / (count - 1)
@@ -155,6 +133,7 @@ def _pooled_model(models: Sequence[FittedModel], cluster_freedom: float) -> Fitt
         covariance=pd.DataFrame(covariance, first.covariance.index, first.covariance.columns),
         degrees_of_freedom=pd.Series(pooled.freedom, terms),
         dispersion={name: float(np.mean([model.dispersion[name] for model in models])) for name in first.dispersion},
+        statistics={name: float(np.mean([model.statistics[name] for model in models])) for name in first.statistics},
         _fit_with_library=None,
     )
 
