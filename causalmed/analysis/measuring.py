@@ -84,10 +84,11 @@ def _reliability_and_fit(factor: OneFactor, name: str, items: Sequence[str]) -> 
     }
     if found["p_value"] < _BEYOND_CHANCE and found["rmsea_low"] > _CLOSE_FIT:
         group = [items[k] for k in _standing_apart(covariance, implied)]
+        rest = listing([item for item in items if item not in group]) if 2 * len(group) == size else "the rest"
         warn(
-            f"One factor does not fit the items of {name!r} (RMSEA {found['rmsea']:.2f}): {listing(group)} have more "
-            "in common than it explains, so its error is misjudged and the effects may be biased. Keep only one of "
-            "those, or give their mean as one item. If they measure something else, leave them all out.",
+            f"One factor does not fit the items of {name!r} (RMSEA {found['rmsea']:.2f}): {listing(group)} stand "
+            f"apart from {rest}, so its error is misjudged and the effects may be biased. Keep only one of those, or "
+            "give their mean as one item. If they measure something else, leave them all out.",
             ModelWarning,
         )
     return found
@@ -104,7 +105,9 @@ def _standing_apart(covariance: Array, implied: Array) -> Array:
     slopes = inverse @ (covariance - implied) @ inverse / np.sqrt(np.outer(np.diag(inverse), np.diag(inverse)))
     np.fill_diagonal(slopes, 0)
     groups = connected_components(slopes > slopes.max() / 2)[1]
-    return np.flatnonzero(groups == groups[slopes.max(axis=1).argmax()])
+    together = groups == groups[slopes.max(axis=1).argmax()]
+    # A few items that are much alike can capture the factor, and then it is the many whose errors go together.
+    return np.flatnonzero(~together if 2 <= np.sum(~together) < np.sum(together) else together)
 
 
 class _Patterns:

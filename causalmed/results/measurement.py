@@ -11,8 +11,7 @@ from causalmed.display.numbers import p_value, rounded
 from causalmed_graphs.helpful import with_fields_in_help
 from causalmed_graphs.verdict import in_words
 
-_HEADER = ("Scale and item", "Loading (SE)", "Standardised", "ω", "α", "χ² (df)", "p", "CFI", "TLI")
-_HEADER_END = ("RMSEA (90% CI)", "SRMR")
+_HEADER = ("Scale, item", "Loading (SE)", "Std.", "ω", "α", "χ² (df)", "p", "CFI", "TLI", "RMSEA (90% CI)", "SRMR")
 
 
 @with_fields_in_help
@@ -63,22 +62,21 @@ class Measurement(PaperTable):
 
     def _page(self, *, whole: bool = False) -> Iterator[Block]:
         yield Text("Measurement of the latent variables", "caption")
-        header = (*_HEADER, *_HEADER_END)
-        rows = [Row([*cells, *[""] * (len(header) - len(cells))], indented=item) for cells, item in self._rows()]
-        used = [k for k in range(len(header)) if any(row.cells[k] for row in rows)]
+        rows = [Row([*cells, *[""] * (len(_HEADER) - len(cells))], indented=item) for cells, item in self._rows()]
+        used = [k for k in range(len(_HEADER)) if any(row.cells[k] for row in rows)]
         rows = [Row([row.cells[k] for k in used], indented=row.indented) for row in rows]
-        yield Grid([header[k] for k in used], rows, [k > 0 for k in used])
+        yield Grid([_HEADER[k] for k in used], rows, [k > 0 for k in used])
         if len(self.table):
             yield Text(
-                "Each scale has its own factor, in the units of its first item. McDonald's ω and Cronbach's α are of "
-                "the items' sum, with reversed items turned round. Three items leave no test of fit.",
+                "Each scale has its own factor, in the units of its first item. Std. is the standardised loading. "
+                "McDonald's ω and Cronbach's α are of the items' sum, with reversed items turned round.",
                 "small",
             )
 
     def _rows(self) -> Iterator[tuple[list[str], bool]]:
         for node, scale in self.scales.iterrows():
             if not scale["items"]:
-                yield [f"{node} (reliability taken to be {scale['reliability']:g})"], False
+                yield [f"{node} (reliability {scale['reliability']:g})"], False
                 continue
             cells = [str(node), "", "", rounded(scale["omega"], 2), rounded(scale["alpha"], 2)]
             if scale["df"]:

@@ -43,6 +43,11 @@ class CorrectedFit(LinearFit):
     def _basis(self) -> Array:
         return whiten(self.columns()[0], self.design.names, self.spec.name)[1]
 
+    @property
+    def whitened_scores(self) -> Array:
+        """The design's columns at the scores, by which a row's leverage is judged."""
+        return np.asarray(self.columns()[0] @ self._basis)
+
     @cached_property
     def _held(self) -> list[list[str]]:
         """The latent nodes in each design column, and lastly in the response."""
