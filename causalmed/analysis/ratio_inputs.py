@@ -9,6 +9,8 @@ import numpy as np
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.reanalysis import compilations, data_of, estimate_again
 from causalmed.core.notices import collecting, note, warn
+from causalmed.data.sample import Sample
+from causalmed.engine.fits.specification import rows_with
 from causalmed.estimands.effects import is_additive
 from causalmed.results.ratio_inputs import RatioInputs
 from causalmed_graphs.errors import CausalMedError, DataError
@@ -75,12 +77,18 @@ def _on_scale(result: Analysis, scale: str, data: object) -> RatioInputs:
 
 def _of_a_measurement(result: Analysis, data: object) -> RatioInputs:
     name = result.study.graph.outcome.name
-    tables = [each.program.sample.table for each in compilations(result, data, "Standardising the outcome")]
+    samples = [each.program.sample for each in compilations(result, data, "Standardising the outcome")]
     inputs = RatioInputs()
     if result.details.scale in ("ratio", "odds"):
-        if all(table.columns[name].min() >= 0 for table in tables):
+        if all(np.nanmin(sample.table.columns[name]) >= 0 for sample in samples):
             return inputs
         # The bound on a ratio holds only for an outcome that is never negative.
         inputs = _on_scale(result, "additive", data)
-    variances = [np.cov(table.columns[name], aweights=table.weights) for table in tables]
-    return replace(inputs, outcome_sd=float(np.sqrt(np.mean(variances))))
+    return replace(inputs, outcome_sd=float(np.sqrt(np.mean([_variance(sample, name) for sample in samples]))))
+
+
+def _variance(sample: Sample, name: str) -> float:
+    if name in sample.latent:
+        return sample.latent[name].sd ** 2
+    seen = rows_with(sample.table, [name])
+    return float(np.cov(seen.columns[name], aweights=seen.weights))

@@ -29,24 +29,31 @@ def estimate_again(result: Analysis, data: object, **changes: object) -> Analysi
 
 def data_of(result: Analysis, data: object, purpose: str) -> Any:
     """The result's data. Any that the user gives must reproduce it."""
-    if data is None:
-        if result._data is None:
-            raise DataError(
-                f"{purpose} needs the data, which a saved result does not hold. Give the same table as `data`."
-            )
-        return result._data
+    if data is not None:
+        again = _reproduced(result, data)
+        return data if result.details.from_moments else again._data
+    if result.details.from_moments:
+        raise DataError(f"{purpose} needs the matrix, which the result does not hold. Give the Moments as `data`.")
+    if result._data is None:
+        raise DataError(f"{purpose} needs the data, which a saved result does not hold. Give the same table as `data`.")
+    return result._data
+
+
+def _reproduced(result: Analysis, data: object) -> Analysis:
     again = estimate_again(result, data, inference="none")
     if not again.table.index.equals(result.table.index) or not np.allclose(
         again.table["estimate"], result.table["estimate"], rtol=1e-4, atol=1e-7, equal_nan=True
     ):
         raise DataError("These data do not reproduce the result's estimates. Give the table that it came from.")
-    return again._data
+    return again
 
 
 def compilations(result: Analysis, data: object, purpose: str) -> Sequence[Compilation]:
     """The analysis of each complete table: one, or one for each imputation."""
     if data is None and result._compilation is not None:
         return [result._compilation]
+    if result.details.from_moments:
+        return compilations(estimate_again(result, data_of(result, data, purpose)), None, purpose)
     study, options = result.study, Options.of(result.options)
     tables = complete_tables(data_of(result, data, purpose), study.graph, study.design, options).complete
     return compile_tables(study.graph, study.design, options, tables, NoticesByTable(len(tables)))

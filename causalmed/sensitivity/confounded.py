@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.pooling import analyse_and_pool
-from causalmed.analysis.run import analyse
+from causalmed.analysis.run import analyse_tables
 from causalmed.core.notices import collecting
 from causalmed.core.processors import single_threaded_blas
 from causalmed.estimands.questions import Question
@@ -79,10 +78,7 @@ class Confounded:
 
     def _analysed(self, strength: Strength, options: Options) -> pd.DataFrame:
         with np.errstate(all="ignore"), single_threaded_blas():
-            study, frames = self._study, self._tables(strength)
-            table = (
-                analyse_and_pool(study, frames, options) if frames[1:] else analyse(study, frames[0], options)
-            ).table
+            table = analyse_tables(self._study, self._tables(strength), options).table
         for level, label in self._labels.items():
             table = table[table.index.get_level_values(level) == label]
         return table
@@ -119,7 +115,7 @@ def _study_with_confounder(study: Declaration) -> Declaration:
         if node.name in later and (formula := getattr(node, "formula", None)) is not None:
             changes["formula"] = _with_term(formula)
         nodes.append(node.replace(**changes))
-    edges = [(cause, effect) for cause, effect in graph.dag.edges if cause in graph]
+    edges = [(cause, effect) for cause, effect in (*graph.dag.edges, *sorted(graph.feedback)) if cause in graph]
     shared = [(one, "<->", other) for one, other in (ends for _, ends in graph.dag.nodes(data="joins") if ends)]
     new = [(OMITTED, name) for name in later]
     return Declaration(Confounder(OMITTED), *nodes, edges=[*edges, *shared, *new], design=study.design)

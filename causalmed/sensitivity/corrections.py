@@ -29,6 +29,7 @@ from causalmed.options.inference import Sandwich
 from causalmed.results.findings import residual_freedom
 from causalmed.results.indexes import index_of
 from causalmed.sensitivity.keys import keys_of
+from causalmed.sensitivity.risk_ratios import LIMITS
 from causalmed_graphs.errors import FitError, OptionError
 
 
@@ -93,6 +94,28 @@ def effects_table(result: Analysis, found: Sequence[Corrected], effects: Sequenc
     return pd.DataFrame(numbers, index, ["estimate", "std_error", "conf_low", "conf_high"])
 
 
+def with_small_sample_limits(result: Analysis, plain: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """A scenario's sandwich intervals, widened and skewed as the result's own are beside `plain`, at no scenario.
+
+    The skew of a product shrinks with its distance from the null, and turns with its sign.
+    """
+    if result.details.inference != "small_sample":
+        return table
+    forms = table.index.get_level_values("effect").map(result.details.forms).to_numpy()
+    is_ratio, own = forms == "ratio", result.table.loc[table.index]
+    (centre, low, high), (new, new_low, new_high), (_, plain_low, plain_high) = (
+        intervals.working(each[LIMITS].to_numpy().T, is_ratio) for each in (own, table, plain)
+    )
+    growth = (new_high - new_low) / (plain_high - plain_low)
+    middle = new + growth * ((low + high) / 2 - centre) * np.clip(new / growth / centre, -1, 1)
+    limits = middle + growth * (high - low) / 2 * np.array([[-1], [1]])
+    conf_low, conf_high = np.where(is_ratio, np.exp(limits), limits)
+    errors = table["std_error"] * own["std_error"] / plain["std_error"]
+    widened = table.assign(std_error=errors, conf_low=conf_low, conf_high=conf_high)
+    # A row that the models rule out, or whose limits are unbounded, stays as it is.
+    return widened.where(np.isfinite(widened).all(axis=1), table, axis=0)
+
+
 def by_scenario(tables: Sequence[pd.DataFrame], name: str, values: Sequence[object]) -> pd.DataFrame:
     """One table, in which each effect's scenarios follow one another."""
     numbers = np.stack([table.to_numpy() for table in tables], axis=1).reshape(-1, tables[0].shape[1])
@@ -109,7 +132,7 @@ def wants_intervals(result: Analysis, program: Program) -> bool:
             "These models have no sandwich errors, and a correction cannot be bootstrapped. Estimate first with "
             "inference='delta', where the models allow it, or with inference='none' for corrected estimates alone."
         )
-    if details.inference not in (kind, "none"):
+    if details.inference not in (kind, "small_sample", "none"):
         note(f"These are {kind} intervals, so they can differ from the result's {details.inference} intervals.")
     if details.imputations:
         note(f"Each of the {details.imputations} imputations was corrected, and they were pooled by Rubin's rules.")

@@ -33,9 +33,16 @@ from causalmed.recommend.compilation import Compilation
 from causalmed.results.rows import shown_effects
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import plots
-from causalmed.sensitivity.corrections import by_scenario, effects_table, solved, wants_intervals
+from causalmed.sensitivity.corrections import (
+    by_scenario,
+    effects_table,
+    solved,
+    wants_intervals,
+    with_small_sample_limits,
+)
 from causalmed.sensitivity.keys import keys_of, question_of
 from causalmed.sensitivity.selection import chosen_effects, effect_names, headline, scenarios
+from causalmed.sensitivity.support import refuse_unsupported
 from causalmed.sensitivity.wording import as_shown, in_a_sentence
 from causalmed_graphs.errors import OptionError
 
@@ -45,6 +52,7 @@ _LARGEST = 0.9999
 
 
 def error_correlation(result: Analysis, rho: object, asked: str | Sequence[str] | None, data: object) -> Sensitivity:
+    refuse_unsupported(result, "error_correlation")
     _check(result)
     graph = result.study.graph
     effects = chosen_effects(asked, effect_names(result), [each.name for each in _varied(result) if each.main])
@@ -52,8 +60,11 @@ def error_correlation(result: Analysis, rho: object, asked: str | Sequence[str] 
     rhos = scenarios(grid, "rho", lambda value: abs(value) < 1, "between -1 and 1")
     analyses = [_Correlated(each) for each in compilations(result, data, "The error correlation analysis")]
     errors = wants_intervals(result, analyses[0].program(0))
-    tables = [effects_table(result, [solved(a.program(r), errors=errors) for a in analyses], effects) for r in rhos]
-    table = by_scenario(tables, "rho", rhos)
+    plain, *tables = (
+        effects_table(result, [solved(each.program(value), errors=errors) for each in analyses], effects)
+        for value in (0, *rhos)
+    )
+    table = by_scenario([with_small_sample_limits(result, plain, each) for each in tables], "rho", rhos)
 
     questions = [dict(answer.question.labels) for answer in analyses[0].answers]
     indirect = _indirect_effects(result)

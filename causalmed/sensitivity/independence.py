@@ -22,12 +22,12 @@ from causalmed.engine.fits.regression import Regression
 from causalmed.engine.fits.specification import Specification
 from causalmed.inference.units import Units
 from causalmed.models.families.catalogue import family_named
-from causalmed.models.families.learners import Learner
 from causalmed.models.formulas.terms import Formula
 from causalmed.recommend.compilation import Compilation
 from causalmed.results.models import fitted_model
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import plots
+from causalmed.sensitivity.support import refuse_unsupported
 from causalmed_graphs.errors import CausalMedError, FitError
 
 _COLUMNS = ["statistic", "df", "p_value"]
@@ -36,6 +36,7 @@ _COLUMNS = ["statistic", "df", "p_value"]
 def independence_tests(result: Analysis, data: object) -> Sensitivity:
     from statsmodels.stats.multitest import multipletests
 
+    refuse_unsupported(result, "independence_tests")
     statements, alpha = result.study.graph.implied_independences(), 1 - result.details.level
     analyses = compilations(result, data, "Testing the graph") if statements else []
     rows = []
@@ -93,7 +94,7 @@ def _added(compilation: Compilation, first: str, second: str, given: Sequence[st
             raise FitError(f"{name} is an event history, which cannot enter a regression as one value.")
     table = context.rows(None, with_cases=second == graph.outcome.name)
     variable = table.variables[second]
-    if variable.family is not None and not isinstance(variable.family, Learner):
+    if variable.family is not None and variable.family.estimator is None:
         family = variable.family
     elif variable.levels is not None:
         family = family_named("logistic" if len(variable.levels) == 2 else "multinomial")

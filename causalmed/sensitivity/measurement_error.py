@@ -11,17 +11,26 @@ import pandas as pd
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.reanalysis import compilations
 from causalmed.core.notices import note
+from causalmed.data.items import latent_nodes
 from causalmed.display import references
 from causalmed.display.numbers import number, ratio
 from causalmed.options.inference import seed_or_new
 from causalmed.recommend.compilation import Compilation
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import calibration, plots
-from causalmed.sensitivity.corrections import Corrected, by_scenario, effects_table, solved, wants_intervals
+from causalmed.sensitivity.corrections import (
+    Corrected,
+    by_scenario,
+    effects_table,
+    solved,
+    wants_intervals,
+    with_small_sample_limits,
+)
 from causalmed.sensitivity.keys import keys_of
 from causalmed.sensitivity.misclassification import misclassification_noise
 from causalmed.sensitivity.selection import chosen_effects, contrasts, effect_names, headline, scenarios
 from causalmed.sensitivity.simex import Noise, normal_noise, simex
+from causalmed.sensitivity.support import refuse_unsupported
 from causalmed.sensitivity.wording import as_shown, in_a_sentence, with_interval
 from causalmed_graphs.errors import OptionError, listing, suggest
 
@@ -44,6 +53,7 @@ def measurement_error(
     asked: str | Sequence[str] | None,
     data: Any,
 ) -> Sensitivity:
+    refuse_unsupported(result, "measurement_error")
     _check_arguments(result, variable, error_sd, misclassification, method)
     names = effect_names(result)
     shares = [name for name in names if result.details.effects[name].main and name not in contrasts(result)]
@@ -70,6 +80,7 @@ def measurement_error(
     else:
         found = _simulated(analyses, observed, variable, noises, simulations, seed)
     tables = [effects_table(result, each, effects) for each in (observed, *found)]
+    tables = [with_small_sample_limits(result, tables[0], each) for each in tables]
     keys, values = keys_of(tables[0]), [0.0, *sizes] if level == "error_sd" else list(range(len(tables)))
     table = by_scenario(tables, level, values)
     note(f"The error in {variable} is taken to be of known size, and unrelated to the other variables given its truth.")
@@ -108,6 +119,8 @@ def _check_arguments(result: Analysis, variable: str, error_sd: object, misclass
             f"Error can be corrected in the exposure, a mediator or a confounder: {listing(allowed, 'or')}. "
             f"{variable!r} is none of these."
         )
+    if graph[variable] in latent_nodes(graph):
+        raise OptionError(f"{variable!r} is latent, so the result already allows for its error. Name another node.")
     if any(getattr(graph[variable], key, None) for key in ("event", "visits")):
         others = [name for name in allowed if name != variable]
         raise OptionError(

@@ -23,8 +23,9 @@ from causalmed.sensitivity.confounder_column import Strength, is_unordered
 from causalmed.sensitivity.keys import keys_of
 from causalmed.sensitivity.robustness import Robustness, robustness
 from causalmed.sensitivity.selection import MOST_SCENARIOS, chosen_effects, contrasts, effect_names, headline, scenarios
+from causalmed.sensitivity.support import refuse_unsupported
 from causalmed.sensitivity.wording import as_shown, in_a_sentence, row_label, with_interval
-from causalmed_graphs.errors import OptionError, listing, suggest
+from causalmed_graphs.errors import OptionError, suggest
 from causalmed_graphs.fields import is_list
 from causalmed_graphs.graph import Graph
 
@@ -51,6 +52,7 @@ class _Confounder:
 
 def omitted_confounder(result: Analysis, asked: Asked, named: str | Sequence[str] | None, data: object) -> Sensitivity:
     graph, details = result.study.graph, result.details
+    refuse_unsupported(result, "omitted_confounder")
     _check(result, asked)
     effects = chosen_effects(named, effect_names(result), contrasts(result))
     first = headline(result, effects)
@@ -85,11 +87,6 @@ def omitted_confounder(result: Analysis, asked: Asked, named: str | Sequence[str
 
 def _check(result: Analysis, asked: Asked) -> None:
     graph = result.study.graph
-    if histories := [node.name for node in graph.mediators if node.event or node.visits]:
-        raise OptionError(
-            f"A partial correlation needs each mediator as one value, but {listing(histories)} has an event history. "
-            "Use e_values() as a rough guide."
-        )
     stated = [name for name in ("exposure", "mediator", "outcome") if getattr(asked, name) is not None]
     if asked.benchmark is not None and stated:
         raise OptionError(f"A `benchmark` gives all the correlations. Remove it, or remove `{stated[0]}`.")
@@ -150,6 +147,10 @@ def _like(analysis: Confounded, asked: Asked) -> list[_Confounder]:
     for name in names or [asked.benchmark]:
         if name not in measured:
             raise OptionError(f"The benchmark {name!r} is not a confounder of the study. {suggest(name, measured)}")
+        if name in analysis.context.sample.latent:
+            raise OptionError(
+                f"The benchmark {name!r} is latent, and its error would hide its strength. Choose another."
+            )
     multiples = scenarios((1, 2, 3) if asked.times is None else asked.times, "times", lambda k: k > 0, "above 0")
     apart = [graph.exposure.name] if analysis.context.options.estimand == "disparity" else []
     return [_Confounder(analysis.like(name, k, unrelated_to=apart), name, k) for name in names for k in multiples]
@@ -291,6 +292,8 @@ def _note_assumptions(result: Analysis, analysis: Confounded, asked: Asked) -> N
         note("`times` multiplies the variance that the benchmark explains in each node. The signs are its own.")
     if graph.outcome.event is not None:
         note(f"The correlation with {graph.outcome.name} is with its log-rank score, which is high for an early event.")
+    for name in (name for name in analysis.context.sample.latent if graph[name].role != "confounder"):
+        note(f"The correlation with {name} is with its score, so that with its true value is somewhat larger.")
     if graph.competing_event is not None:
         note(f"The confounder was given no link of its own to the competing event {graph.competing_event.name}.")
     if result.study.design.rare_case_control:

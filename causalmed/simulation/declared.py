@@ -13,11 +13,11 @@ import pandas as pd
 from causalmed.core.arrays import Array
 from causalmed.data.coding import categories, code_node, numbers
 from causalmed.data.frames import as_frame, missing_counts, offsets, select, used_columns
+from causalmed.data.items import item_names, latent_nodes
 from causalmed.engine.fits import formulas
 from causalmed.engine.fits.formulas import field_formula
 from causalmed.models.families.catalogue import family_named, family_of
 from causalmed.models.families.errors import ResampledErrors
-from causalmed.models.families.survival import Semiparametric
 from causalmed.models.families.variants import with_errors
 from causalmed.models.formulas.design import Design as Columns
 from causalmed.models.formulas.terms import Factor, Formula
@@ -25,6 +25,7 @@ from causalmed.models.table import Table
 from causalmed.models.variables import Variable
 from causalmed.options.sampling import Design
 from causalmed.simulation.equations import Equation, Model, Rows
+from causalmed.simulation.measurements import declared_measurements
 from causalmed.simulation.process import Process, uniform
 from causalmed.simulation.random_effects import linked_terms
 from causalmed.simulation.sources import Independent, Population, Shares
@@ -46,7 +47,9 @@ def check_can_be_simulated(graph: Graph, design: Design) -> None:
         "delayed entry": graph.outcome.entry is not None,
         "case-control sampling": design.by_outcome,
         "a survey's strata, `fpc` or replicate weights": design.stratified or design.replicates is not None,
-        "clusters that are also a node": design.cluster in graph,
+        "clusters that are also a node": design.first_cluster in graph,
+        "two cluster columns": len(design.cluster_columns) > 1,
+        "a hazard with `changes_at`": any(getattr(node, "changes_at", None) for node in graph.nodes),
         "a node whose family is a learner, which has no distribution": any(
             not isinstance(getattr(node, "family", None), str | None) for node in graph.nodes
         ),
@@ -60,7 +63,7 @@ def check_can_be_simulated(graph: Graph, design: Design) -> None:
 
 def other_columns(graph: Graph, design: Design, available: Container[str]) -> list[str]:
     """The offsets, trials, strata and weights that are not nodes."""
-    made = {*graph.order, graph.outcome.event, design.cluster}
+    made = {*graph.order, *item_names(graph), graph.outcome.event, design.first_cluster}
     return [name for name in used_columns(graph, design, available) if name not in made]
 
 
@@ -79,8 +82,8 @@ def declare(
     available = [*given, *map(str, frame.columns)]
     names = [*other_columns(graph, design, available), *_causal_order(graph)]
     for name in given:
-        if name not in names:
-            raise OptionError(f"The scenario has no variable {name!r} to describe. {suggest(name, names)}")
+        if name not in (known := [*names, *item_names(graph)]):
+            raise OptionError(f"The scenario has no variable {name!r} to describe. {suggest(name, known)}")
     resampled = [n for n in names if n not in given and n in available and _may_be_resampled(graph, n)]
     if population is not None and not resampled:
         raise OptionError("`population` has no confounder or other baseline column that is still needed. Remove it.")
@@ -107,6 +110,7 @@ def declare(
     level = (cluster_level,) if isinstance(cluster_level, str) else tuple(cluster_level)
     _check_clusters(design, source, cluster_size, level, [name for name in steps if name != graph.outcome.name])
     process = Process(graph, design, variables, source, steps, censoring_of(graph, censoring), cluster_size, level)
+    process = replace(process, measurements=declared_measurements(graph, given, pilot))
     process.sample(1000, rng)  # So that a fault shows now.
     return process
 
@@ -175,7 +179,7 @@ def _is_equation(graph: Graph, name: str, description: Any) -> bool:
 def _model(graph: Graph, name: str, table: Table, offset: Factor | None) -> Model:
     node = _node(graph, name)
     family = family_of(node)
-    if family is None and isinstance(node, ModelledNode):
+    if family is None and isinstance(node, ModelledNode) and node not in latent_nodes(graph):
         raise GraphError(f"{name!r} has no family, and there are no data to infer it from. Give it one in the study.")
     family = family or family_named("linear")
     variable = Variable(name, None, family)
@@ -190,7 +194,7 @@ def _model(graph: Graph, name: str, table: Table, offset: Factor | None) -> Mode
         formula = formulas.formula_on(graph, name, measured) if name in graph.order else Formula.of(measured)
     formula = formulas.joined(formula, Formula(Formula.of(hidden).terms[1:]))
     strata: Sequence[str] = ()
-    if isinstance(family, Semiparametric):
+    if family.free_baseline:
         formula, strata = formulas.joined(Formula.of(()), formula), graph.outcome.strata or ()
     random = formulas.random_formula(graph, name) if name in graph.order else None
     columns = Columns(formula, table, offset, strata), Columns(random, table) if random else None
@@ -275,7 +279,10 @@ def _coded(graph: Graph, column: pd.Series, labels: Mapping[Any, Any] | None = N
 def _population(
     graph: Graph, design: Design, frame: pd.DataFrame, names: Sequence[str]
 ) -> tuple[dict[str, Variable], Population]:
-    labels, cluster = frame.attrs.get("value_labels", {}), design.cluster if design.cluster in frame else None
+    labels, cluster = (
+        frame.attrs.get("value_labels", {}),
+        design.first_cluster if design.first_cluster in frame else None,
+    )
     frame = select(frame, dict.fromkeys([*names, *filter(None, [cluster])], "resampled"))
     if missing := missing_counts(frame):
         raise DataError(f"`population` has missing values in {listing(missing)}. Drop or fill in those rows.")
@@ -289,12 +296,12 @@ def _check_clusters(
     design: Design, population: Population | None, size: int | None, level: Sequence[str], drawn: Sequence[str]
 ) -> None:
     resampled = population is not None and population.clusters is not None
-    if design.cluster is None and (size is not None or level):
+    if design.first_cluster is None and (size is not None or level):
         raise OptionError("`cluster_size` and `cluster_level` need a study with design={'cluster': column}.")
-    if design.cluster is not None and resampled == (size is not None):
+    if design.first_cluster is not None and resampled == (size is not None):
         raise OptionError(
             f"The study has clusters. Give either `cluster_size`, or a `population` with the column "
-            f"{design.cluster!r}, whose clusters are then resampled whole."
+            f"{design.first_cluster!r}, whose clusters are then resampled whole."
         )
     for name in level:
         if name not in drawn:

@@ -119,7 +119,7 @@ class Model:
     def terms(self) -> list[str]:
         """All that needs a value."""
         names = list(self.reported(self.zeros))
-        if isinstance(self.family, Semiparametric):
+        if self.family.free_baseline:
             names = [name for name in names if name != "Intercept"]
             if self.baseline is None:
                 names.append(_BASELINE)

@@ -29,6 +29,7 @@ from causalmed.result import Result, analysis_of
 from causalmed.simulation.declared import check_can_be_simulated, other_columns
 from causalmed.simulation.equations import Equation, Model
 from causalmed.simulation.lifetimes import Curve, FittedHazard
+from causalmed.simulation.measurements import fitted_measurements, without_error
 from causalmed.simulation.process import Process, varies_within
 from causalmed.simulation.sources import Independent, Population, Shares
 from causalmed.study import Study
@@ -44,7 +45,7 @@ def settled_study(result: Result) -> Study:
         if isinstance(node, Mediator) and node.control is None and node.name in details.control:
             settled["control"] = details.control[node.name][0]
         nodes.append(node.replace(**settled))
-    analysis = {key: value for key, value in result.options.items() if key not in ("missing", "subset")}
+    analysis = {key: value for key, value in result.options.items() if key not in ("missing", "subset", "imputations")}
     if isinstance(inference := analysis.get("inference"), dict):
         analysis["inference"] = {key: value for key, value in inference.items() if key != "seed"}
     if details.draw == "marginal":
@@ -55,6 +56,13 @@ def settled_study(result: Result) -> Study:
 def fit_process(result: Result) -> Process:
     graph, design, options = result.study.graph, result.study.design, Options.of(result.options)
     check_can_be_simulated(graph, design)
+    if result.details.from_moments:
+        raise OptionError("A result from Moments has no rows to resample. Give Scenario its models' coefficients.")
+    if options.landmark is not None:
+        raise OptionError(
+            "A result with a `landmark` has no model of who survives to it, so a scenario cannot repeat its study. "
+            "Estimate without it, or give Scenario the coefficients."
+        )
     if kept_data(analysis_of(result)) is None:
         raise OptionError("A result that was loaded from a file has no data to resample. Run study.estimate again.")
     if options.by is not None:
@@ -65,7 +73,7 @@ def fit_process(result: Result) -> Process:
     with collecting(repeat=False), np.errstate(all="ignore"):  # The result has told of these already.
         tables = complete_tables(kept_data(analysis_of(result)), graph, design, options).complete
         # Stacked imputations give nearly the pooled coefficients, and one population to resample.
-        frame = tables[0] if len(tables) == 1 else _stacked(tables, design.cluster)
+        frame = tables[0] if len(tables) == 1 else _stacked(tables, design.first_cluster)
         situation = situation_of(graph, design, Options(formulas=options.formulas, moderator=options.moderator), frame)
         sample = sample_of(situation)
         assert sample is not None
@@ -79,14 +87,17 @@ def fit_process(result: Result) -> Process:
         modelled.remove(plan.exposure)  # Whole clusters were exposed, which a model of rows would not repeat.
     kept = [*other_columns(graph, design, frame.columns), *(name for name in graph.order if name not in modelled)]
     # The one column that the coded table holds apart is the weights.
-    population = Population({name: table.columns.get(name, table.weights) for name in kept}, table.size, clusters)
+    columns = {name: table.columns.get(name, table.weights) for name in kept}
+    population = Population(columns | without_error(sample, [n for n in kept if n in graph]), table.size, clusters)
     variables = table.with_columns(population.columns).variables
     with np.errstate(all="ignore"):
         fits = {name: fit_of(plan.fit(name)) for name in modelled}  # Some are solved together.
         steps = {name: _equation(fit) for name, fit in fits.items()}
     _warn_of_losses(result, clustered=clusters is not None, steps=steps)
     censoring = _censoring(sample, plan.outcome, graph.outcome.event) if graph.outcome.event else None
-    return Process(graph, design, variables, population, steps, censoring)
+    return Process(
+        graph, design, variables, population, steps, censoring, measurements=fitted_measurements(graph, sample)
+    )
 
 
 def _stacked(tables: list[pd.DataFrame], cluster: str | None) -> pd.DataFrame:
@@ -128,7 +139,7 @@ def _equation(fit: Fit) -> Equation:
 
 
 def _baseline(fit: HazardFit) -> FittedHazard:
-    if fit.family.link != "log":
+    if not fit.family.hazard_ratios:
         raise OptionError(
             f"A fitted {fit.family} hazard can be negative, so no times can be drawn from it. Use 'coxph' for "
             f"{fit.spec.name!r}, or give Scenario the coefficients with a '(baseline hazard)'."

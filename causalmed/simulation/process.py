@@ -1,7 +1,7 @@
 """All of a scenario's variables together, and a sample from them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,8 @@ class Process:
     cluster_size: int | None = None
     #: The variables that have one value for a whole cluster.
     cluster_level: tuple[str, ...] = ()
+    #: The columns through which the latent nodes are seen.
+    measurements: Mapping[str, Equation] = field(default_factory=dict)
 
     @property
     def outcome(self) -> Equation:
@@ -59,6 +61,7 @@ class Process:
                 noise[name][shared] = noise[name][shared][:, np.searchsorted(clusters, clusters)]
             rows = rows.given({name: step.draw(rows, noise[name])})
         table = {name: _decoded(self.variables[name], c) for name, c in rows.columns.items()}
+        table |= self._as_measured(rows, clusters, rng)
         outcome = self.graph.outcome
         if isinstance(self.outcome.family, BinomialShare):
             trials = self.outcome.theta(rows, noise[outcome.name])[1]
@@ -67,13 +70,26 @@ class Process:
             end = self._end_of_follow_up(rows, noise[outcome.name], rng)
             time = rows.columns[outcome.name]
             table |= {outcome.name: np.minimum(time, end), outcome.event: (time <= end).astype(int)}
-        if clusters is not None and self.design.cluster is not None:
+        if clusters is not None and self.design.first_cluster is not None:
             self._check_cluster_level(rows, clusters)
-            table = {self.design.cluster: clusters + 1, **table}
-        frame = pd.DataFrame({name: column for name, column in table.items() if name not in self.graph.hidden})
+            table = {self.design.first_cluster: clusters + 1, **table}
+        unseen = {*self.graph.hidden, *(node.name for node in self.graph.measured if node.items)}
+        frame = pd.DataFrame({name: column for name, column in table.items() if name not in unseen})
         if labels := {name: dict(variable.labels) for name, variable in self.variables.items() if variable.labels}:
             frame.attrs["value_labels"] = labels
         return frame
+
+    def _as_measured(self, rows: Rows, clusters: Array | None, rng: np.random.Generator) -> dict[str, Array]:
+        """The items, the columns that have error, and those that stop at a detection limit."""
+        columns = {}
+        for name, equation in self.measurements.items():
+            noise = uniform(rng, (1, len(rows.weights)))
+            if clusters is not None and equation.inputs.issubset(self.cluster_level):
+                noise = noise[:, np.searchsorted(clusters, clusters)]
+            columns[name] = equation.draw(rows, noise)
+        for node in (node for node in self.graph.measured if node.detection_limit is not None):
+            columns[node.name] = np.maximum(rows.columns[node.name], node.detection_limit)
+        return columns
 
     def _end_of_follow_up(self, rows: Rows, noise: Array, rng: np.random.Generator) -> Array:
         end = np.full(len(rows.weights), np.inf)

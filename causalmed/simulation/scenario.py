@@ -26,6 +26,8 @@ from causalmed_graphs.errors import OptionError, suggest
 from causalmed_graphs.fields import Level
 
 _ESTIMAND = ("scale", "at", "draw", "horizon", "measure", "by", "moderator", "split", "estimand")
+#: These change what is estimated too, so the truth must not pass over them.
+_SELECTIONS = ("subset", "landmark")
 
 
 class _Counts(Settings):
@@ -111,7 +113,8 @@ class Scenario(Displayed):
 
     @property
     def _equations(self) -> dict[str, Equation]:
-        return {name: step for name, step in self._process.steps.items() if isinstance(step, Equation)}
+        items = {name: each for name, each in self._process.measurements.items() if name not in self.study.graph}
+        return {name: step for name, step in self._process.steps.items() if isinstance(step, Equation)} | items
 
     def replace(
         self, coefficients: Mapping[str, Mapping[str, float]] | None = None, *, censoring: object = None
@@ -125,15 +128,15 @@ class Scenario(Displayed):
         Returns:
             The new scenario.
         """
-        equations, steps = self._equations, dict(self._process.steps)
+        equations, steps, items = self._equations, dict(self._process.steps), dict(self._process.measurements)
         for name, changes in (coefficients or {}).items():
             if name not in equations:
                 raise OptionError(f"The scenario has no coefficients for {name!r}. {suggest(name, equations)}")
             if not isinstance(changes, Mapping | pd.Series):
                 raise OptionError(f"{name!r} needs a mapping from terms to their new values, not {changes!r}.")
-            steps[name] = equations[name].changed(dict(changes))
+            (steps if name in steps else items)[name] = equations[name].changed(dict(changes))
         ending = declared.censoring_of(self.study.graph, censoring) or self._process.censoring
-        changed = self._of(self.study, replace(self._process, steps=steps, censoring=ending))
+        changed = self._of(self.study, replace(self._process, steps=steps, measurements=items, censoring=ending))
         changed.simulate(1000, seed=0)  # So that a fault shows now.
         return changed
 
@@ -184,7 +187,7 @@ class Scenario(Displayed):
             The `truth` for each row of a result with these options, and its `simulation_error`.
         """
         given = dict(zip(_ESTIMAND, (scale, at, draw, horizon, measure, by, moderator, split, estimand), strict=True))
-        defaults = {key: value for key, value in self.study.analysis.items() if key in _ESTIMAND}
+        defaults = {key: value for key, value in self.study.analysis.items() if key in (*_ESTIMAND, *_SELECTIONS)}
         if self.study.analysis.get("rare") and self.study.graph.outcome.event is None:
             defaults["scale"] = "odds"  # Which is what a rare-outcome analysis means by a ratio.
         options = Options.of(defaults | {key: value for key, value in given.items() if value is not None})
@@ -234,6 +237,7 @@ class Scenario(Displayed):
             if name in process.cluster_level:
                 marks += " (by cluster)"
             parts[name + marks] = step.description
+        parts |= {f"{name} (as measured)": each.description for name, each in process.measurements.items()}
         lines = [f"{name} ~ {text}" for name, text in parts.items()]
         if process.graph.outcome.event is not None:
             lines.append(f"Censoring: {process.censoring.description if process.censoring else 'none'}")

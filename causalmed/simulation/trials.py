@@ -11,9 +11,10 @@ from causalmed.analysis import run
 from causalmed.analysis.analysis import Analysis
 from causalmed.core.notices import collecting
 from causalmed.core.progress import progress_bar
+from causalmed.missing.tables import complete_tables
 from causalmed.models.families.base import Family
 from causalmed.models.families.catalogue import FAMILIES
-from causalmed.options.analysis import Options
+from causalmed.options.analysis import Impute, Options
 from causalmed.options.inference import Replicated
 from causalmed.recommend.approach import APPROACHES, Approach
 from causalmed.simulation.process import Process
@@ -50,8 +51,11 @@ class Experiment:
             if isinstance(method := options.inference, Replicated):
                 seed = int(rng.integers(2**32)) if method.seed is None else method.seed
                 options = options.replace(inference=method.replace(seed=seed, workers=1, progress=False))
+            if isinstance(how := options.missing, Impute) and how.seed is None:
+                options = options.replace(missing=how.replace(seed=int(rng.integers(2**32))))
             # Not `estimate`, whose cautions are about how to read one result, and say nothing about power.
-            return replace(run.analyse(self.study, table, options), warnings=tuple(notices.warnings))
+            tables = complete_tables(table, self.study.graph, self.study.design, options).complete
+            return replace(run.analyse_tables(self.study, tables, options), warnings=tuple(notices.warnings))
 
     def trials(self, effect: Hashable, null: float, rows: int, numbers: range) -> list[Trial]:
         FAMILIES.plugins.update(self.families)

@@ -45,6 +45,8 @@ _ROW = ""
 def true_effects(process: Process, options: Options) -> pd.DataFrame:
     graph, family = process.graph, process.outcome.model.family
     check_has_mediator(graph)
+    for option in (option for option in ("subset", "landmark") if getattr(options, option) is not None):
+        raise OptionError(f"A scenario's true effects are for everyone, so they take no `{option}`. Leave it out.")
     check_split(graph, options)
     check_moderator(graph, options)
     check_options(options, graph, process.design, family)
