@@ -340,6 +340,36 @@ class Result(Tabulated):
             data,
         )
 
+    def tipping_point(
+        self,
+        column: str | None = None,
+        shifts: Numbers | None = None,
+        *,
+        effects: Names | None = None,
+        data: object = None,
+    ) -> Sensitivity:
+        """The effects if the missing values were higher or lower than imputed, and where the conclusion changes.
+
+        Args:
+            column: The node whose missing values are shifted. By default the outcome, or the only incomplete node.
+            shifts: The amounts, as in `Impute(shift=...)`. By default seven, out to about 1.5 standard deviations each
+                way; or to 1.5 on the log scale or in log odds.
+            effects: The rows to analyse. By default the direct, indirect and total effects.
+            data: The table that was analysed. Only a loaded result can need it.
+
+        Returns:
+            Each effect at each shift, with its `tipping_point`, a reading in words and a plot.
+
+        Example:
+            >>> gaps = data.assign(score=data["score"].mask(data.index < 200))
+            >>> imputed = study.estimate(gaps, missing=cm.Impute(imputations=10, seed=1))
+            >>> len(imputed.tipping_point("score", [-1, 1]).table.loc["te"])
+            3
+        """
+        from causalmed.sensitivity.shifts import tipping_point
+
+        return analysed(tipping_point, self._analysis, column, shifts, effects, data)
+
     def independence_tests(self, *, data: object = None) -> Sensitivity:
         """Test on the data each independence that the graph implies.
 
@@ -419,6 +449,8 @@ class Result(Tabulated):
         Returns:
             What `Study.describe` gives for the same data and subset.
         """
+        if self.details.from_moments:
+            raise DataError("This result is of a covariance matrix, which has no rows to describe. Cite its source.")
         if (description := description_of(self._analysis)) is None:
             raise DataError("This result was saved without its Table 1. Use result.study.describe(data).")
         if conventions_of(style).correlates and description.correlations is None:

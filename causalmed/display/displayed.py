@@ -34,6 +34,11 @@ class Displayed(Guided, ABC):
         return as_html(list(self._page()))
 
 
+def blocks_of(thing: Displayed) -> list[Block]:
+    """All that it shows, for a report to hold."""
+    return list(thing._page(whole=True))
+
+
 class Tabulated(Displayed):
     """Has a `table`, which it exports."""
 

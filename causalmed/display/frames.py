@@ -31,7 +31,9 @@ def flat(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.reset_index(drop=counts, allow_duplicates=True)
 
 
-def frame_grid(frame: pd.DataFrame, most: int | None = None, *, ratios: bool = True) -> Grid:
+def frame_grid(
+    frame: pd.DataFrame, most: int | None = None, *, ratios: bool = True, effect_decimals: int | None = None
+) -> Grid:
     """Any table. With `ratios`, a value near 1 keeps the digits that tell it from 1."""
     table = flat(frame.iloc[:most])
     keys = table.shape[1] - frame.shape[1]
@@ -40,7 +42,7 @@ def frame_grid(frame: pd.DataFrame, most: int | None = None, *, ratios: bool = T
     for k, (name, column) in enumerate(table.items()):
         header.append(_header(str(name)))
         numeric.append(k >= keys and column.dtype.kind in "fiu")
-        decimals = shared
+        decimals = shared if effect_decimals is None else effect_decimals
         if column.dtype.kind == "f" and name not in ("estimate", "std_error", "conf_low", "conf_high"):
             decimals = decimals_for([value] for value in column)
         null = 1.0 if ratios and name != "std_error" else 0.0

@@ -70,7 +70,6 @@ FIELLER = (
     "Fieller EC (1954). Some problems in interval estimation. Journal of the Royal Statistical Society, Series B "
     "16(2), 175-185."
 )
-CHAINED_EQUATIONS = "van Buuren S (2018). Flexible Imputation of Missing Data, 2nd edition. Chapman and Hall/CRC."
 OMITTED_VARIABLES = (
     "Cinelli C, Hazlett C (2020). Making sense of sensitivity: extending omitted variable bias. Journal of the Royal "
     "Statistical Society, Series B 82(1), 39-67."
@@ -78,4 +77,29 @@ OMITTED_VARIABLES = (
 OMITTED_IN_MEDIATION = (
     "Zhang M, Ding P (2022). Interpretable sensitivity analysis for the Baron-Kenny approach to mediation with "
     "unmeasured confounding. arXiv:2205.08030."
+)
+CLUSTER_MEANS = "Mundlak Y (1978). On the pooling of time series and cross section data. Econometrica 46(1), 69-85."
+SMALL_SAMPLES = (
+    "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear regression with multi-stage samples. "
+    "Survey Methodology 28(2), 169-181."
+)
+TWO_WAY_CLUSTERS = (
+    "Cameron AC, Gelbach JB, Miller DL (2011). Robust inference with multiway clustering. Journal of Business and "
+    "Economic Statistics 29(2), 238-249."
+)
+HISTORY_DRAW = (
+    "Zheng W, van der Laan M (2017). Longitudinal mediation analysis with time-varying mediators and exposures, with "
+    "application to survival outcomes. Journal of Causal Inference 5(2)."
+)
+LANDMARK = (
+    "van Houwelingen HC (2007). Dynamic prediction by landmarking in event history analysis. Scandinavian Journal of "
+    "Statistics 34(1), 70-85."
+)
+TIME_VARYING = (
+    "VanderWeele TJ, Tchetgen Tchetgen EJ (2017). Mediation analysis with time varying exposures and mediators. "
+    "Journal of the Royal Statistical Society, Series B 79(3), 917-938."
+)
+COMPATIBLE_IMPUTATION = (
+    "Bartlett JW, Seaman SR, White IR, Carpenter JR (2015). Multiple imputation of covariates by fully conditional "
+    "specification: accommodating the substantive model. Statistical Methods in Medical Research 24(4), 462-487."
 )

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 
 from causalmed.display.blocks import Block, Facts, Grid, Remarks, Row, Text
+from causalmed.display.conventions import Conventions
 from causalmed.display.frames import frame_grid
 from causalmed.display.numbers import fixed, p_value
 from causalmed.display.words import capital, joined
@@ -28,14 +29,19 @@ from causalmed_graphs.verdict import Assumption, in_words, notes_of
 
 
 def sections(
-    result: Findings, answers: Sequence[Answer], analyses: Sequence[Sensitivity], *, has_table_1: bool
+    result: Findings,
+    answers: Sequence[Answer],
+    analyses: Sequence[Sensitivity],
+    conventions: Conventions,
+    *,
+    has_table_1: bool,
 ) -> dict[str, Iterable[Block]]:
     return {
         "Every estimate": _estimates(result, answers),
         "What the estimates mean": _readings(result, answers),
         "Assumptions": _assumptions(result),
         "Checks of the models": _checks(result),
-        "Sensitivity analysis": sensitivities.the_rest(analyses),
+        "Sensitivity analysis": sensitivities.the_rest(analyses, conventions),
         "Variables and approach": _approach(result),
         "Weights": _weights(result, answers),
         "Fitted models": _models(result),
@@ -47,7 +53,7 @@ def sections(
 def _estimates(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
     yield from (Text("Flow of rows", "caption"), sampling.flow_grid(result))
     yield from (Text("The estimates, with standard errors", "caption"), effects_grid(result, answers, Answer.shown))
-    yield from (*pages.table_foot(result, answers), *forest_pictures(result, answers))
+    yield from (*pages.table_foot(result, answers, Answer.shown), *forest_pictures(result, answers))
 
 
 def _readings(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
@@ -73,7 +79,7 @@ def _weights(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
 
 
 def _assumptions(result: Findings) -> Iterator[Block]:
-    verdict, graph = estimand.verdict(result), result.study.graph
+    verdict, graph = estimand.verdict(result), variables.measured_graph(result)
     yield Facts(estimand.verdict_facts(verdict))
     rows = []
     for each in verdict.assumptions:
@@ -94,6 +100,8 @@ def _assumptions(result: Findings) -> Iterator[Block]:
 
 def _statement(graph: Graph, assumption: Assumption) -> str:
     """The verdict's own statement has the columns' names."""
+    if graph is not graph.declared:  # Then it speaks of the visits.
+        return assumption.statement
     exposure, outcome = graph.exposure.title, graph.outcome.title
     mediators = in_words(node.title for node in (*graph.mediators, graph.competing_event) if node)
     statements = {
@@ -107,7 +115,7 @@ def _statement(graph: Graph, assumption: Assumption) -> str:
 
 
 def _checks(result: Findings) -> Iterator[Block]:
-    table, graph = result.checks, result.study.graph
+    table, graph = result.checks, variables.measured_graph(result)
     yield Text(checks_summary(result))
     if not len(table):
         return
@@ -135,7 +143,7 @@ def _approach(result: Findings) -> Iterator[Block]:
 
 
 def _models(result: Findings) -> Iterator[Block]:
-    graph = result.study.graph
+    graph = variables.measured_graph(result)
     for model in result.models.values():
         title, own_name = variables.title(graph, model.variable), model.name != model.variable
         heading = f"Model of {title} ({model.name})" if own_name else f"Model of {title}"

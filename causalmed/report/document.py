@@ -11,6 +11,7 @@ from causalmed.core.notices import collecting
 from causalmed.display.blocks import NOT_IDENTIFIED, Block, Picture, Remarks, Section, Text
 from causalmed.display.conventions import Conventions
 from causalmed.display.diagram import as_picture
+from causalmed.display.displayed import blocks_of
 from causalmed.display.html import as_document
 from causalmed.display.words import counted, joined
 from causalmed.files.atomic import write_atomically
@@ -61,7 +62,7 @@ def write_report(
     }
     blocks = [Text(title, "title"), *_numbered(_opening(result, answers), paper, conventions)]
     if with_appendix:
-        rest = appendix.sections(result, answers, analyses, has_table_1=description is not None)
+        rest = appendix.sections(result, answers, analyses, conventions, has_table_1=description is not None)
         blocks += _numbered((), {f"Appendix: {name}": own for name, own in rest.items()}, conventions, "A")
     with collecting():  # Each figure may give the same warning.
         if suffix == ".docx":
@@ -103,10 +104,14 @@ def _opening(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
 
 def _sample(result: Findings, description: Description | None, conventions: Conventions) -> Iterator[Block]:
     yield Text(sampling.flow_in_words(result))
-    if description is None:
-        yield Text("This result was saved without its Table 1. Make one from the data, with study.describe(data).")
-    else:
+    if description is not None:
         yield from description_page(description, conventions)
+    elif not result.details.from_moments:
+        yield Text("This result was saved without its Table 1. Make one from the data, with study.describe(data).")
+    if result.details.visits and len(set(result.details.seen.values())) > 1:
+        yield from (Text("The number measured at each visit", "caption"), sampling.seen_grid(result))
+    if result.measurement is not None:
+        yield from blocks_of(result.measurement)
 
 
 def _effects(result: Findings, answers: Sequence[Answer], conventions: Conventions) -> Iterator[Block]:
@@ -119,4 +124,5 @@ def _doubts(result: Findings) -> Iterator[Block]:
     yield Remarks("Warning", warnings)
     rests = f"The {estimand.nouns(result)} rest on the assumed graph, which the data cannot show to be right."
     yield Text(joined(" ", "" if warnings else "The analysis gave no warnings.", checks_summary(result), rests))
-    yield Remarks("Note", [*footnotes.absent(result), *footnotes.method_notes(result)])
+    if notes := [*footnotes.absent(result), *footnotes.method_notes(result)]:
+        yield from (Text("Notes on the analysis", "heading"), Remarks("Note", notes))

@@ -11,7 +11,7 @@ from causalmed.report.figures.diagrams import study_diagram
 from causalmed.report.tables.grids import comparison_grid, effects_grid
 from causalmed.report.tables.summary import Layout, summarise, summary_blocks
 from causalmed.report.text import estimand, footnotes, sampling, variables
-from causalmed.report.text.answers import Answer, Estimate, answers_of, dose_or_visit
+from causalmed.report.text.answers import Answer, Estimate, answers_of, distinct, dose_or_visit
 from causalmed.report.text.headline import finding
 from causalmed.results.comparison import ComparedFindings
 from causalmed.results.findings import Findings
@@ -23,7 +23,8 @@ _MOST_QUESTIONS, _MOST_ROWS = 8, 60
 
 def study_page(study: Declaration) -> Iterator[Block]:
     graph = study.graph
-    exposure, outcome, mediators = graph.exposure.title, graph.outcome.title, variables.mediators(graph)
+    exposure, outcome = (in_words(node.title for node in nodes) for nodes in (graph.exposures, graph.outcomes))
+    mediators = variables.mediators(graph)
     if options_for(study, {}).estimand == "disparity":
         title = joined(", and its reduction through ", f"Study of the disparity in {outcome} by {exposure}", mediators)
     else:
@@ -70,21 +71,29 @@ def result_page(result: Findings, *, whole: bool = False) -> Iterator[Block]:
     yield Remarks("Warning", footnotes.warnings(result))
     yield from (Text(estimand.question(result), "title"), Facts(estimand.facts(result)))
     if whole:
-        yield from (effects_grid(result, answers, Answer.shown, named=False), *table_foot(result, answers))
+        yield from (
+            effects_grid(result, answers, Answer.shown, named=False),
+            *table_foot(result, answers, Answer.shown),
+        )
         return
-    yield from (*_printed_table(result, answers), *table_foot(result, answers, footnotes.method_notes(result)))
+    choose = _leading if len(answers) > 1 else Answer.printed
+    yield from _printed_table(result, answers, choose)
+    yield from table_foot(result, answers, choose, footnotes.method_notes(result))
     yield Folded("Why this approach", [Text(footnotes.why(result))])
     yield Folded("Counterfactual means", means_table(result, _MOST_ROWS))
 
 
-def _printed_table(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
+def _printed_table(
+    result: Findings, answers: Sequence[Answer], choose: Callable[[Answer], list[Estimate]]
+) -> Iterator[Block]:
     if dose_or_visit(result, answers):
         summary = summarise({"": result}, Layout())
         grid, rows = next(each for each in summary_blocks(summary) if isinstance(each, Grid)), len(summary.table)
         questions = ""
     else:
+        answers = distinct(result, answers)
         shown = answers[:_MOST_QUESTIONS]
-        grid = effects_grid(result, shown, _contrasts if len(answers) > 1 else Answer.printed)
+        grid = effects_grid(result, shown, choose)
         rows = sum(row.style != "heading" for row in grid.rows)
         questions = counted(len(answers) - len(shown), "more question") if len(shown) < len(answers) else ""
     yield grid
@@ -92,14 +101,21 @@ def _printed_table(result: Findings, answers: Sequence[Answer]) -> Iterator[Bloc
         yield Text(f"result.table has {joined(', and ', counted(left, 'more row'), questions)}.", "small")
 
 
-def _contrasts(answer: Answer) -> list[Estimate]:
-    return [e for e in answer.shown() if e.effect.kind == "contrast" or e.effect.main]
+def _leading(answer: Answer) -> list[Estimate]:
+    """With the controlled effect, if that is what the questions differ in."""
+    leading = answer.leading()
+    return [
+        e for e in answer.shown() if e in leading or ("control" in answer.labels and e.effect.requires == "controlled")
+    ]
 
 
-def table_foot(result: Findings, answers: Sequence[Answer], others: Iterable[str] = ()) -> Iterator[Block]:
-    if any(e.effect.analogue for e in answers[0].shown()):
+def table_foot(
+    result: Findings, answers: Sequence[Answer], choose: Callable[[Answer], list[Estimate]], others: Iterable[str] = ()
+) -> Iterator[Block]:
+    estimates = [e for answer in answers for e in choose(answer)]
+    if any(e.effect.analogue for e in estimates):
         yield Text(f"* {footnotes.analogue_note(result.details)}", "small")
-    yield Remarks("Note", [*footnotes.table_notes(result, answers), *others])
+    yield Remarks("Note", [*footnotes.table_notes(result, answers, estimates), *others])
 
 
 def means_table(result: Findings, most: int | None = None) -> list[Block]:

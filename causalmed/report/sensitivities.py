@@ -53,15 +53,15 @@ def in_brief(analyses: Sequence[Sensitivity], lacking: str, conventions: Convent
         if len(analyses) > 1:
             yield Text(found.title, "heading")
         yield Text(found.interpretation)
-        yield from (_table if _is_short(found) else _plot)(found)
+        yield from _table(found, conventions) if _is_short(found) else _plot(found)
         if found.robustness is not None:
             yield from (Text("Robustness values", "caption"), sensitivity_grid(found, found.robustness))
         yield from conventions.notes(found.notes)
 
 
-def the_rest(analyses: Sequence[Sensitivity]) -> Iterator[Block]:
+def the_rest(analyses: Sequence[Sensitivity], conventions: Conventions) -> Iterator[Block]:
     for found in analyses:
-        yield from (_plot if _is_short(found) else _table)(found)
+        yield from _plot(found) if _is_short(found) else _table(found, conventions)
 
 
 def _is_e_values(found: Sensitivity) -> bool:
@@ -72,8 +72,12 @@ def _is_short(found: Sensitivity) -> bool:
     return len(sensitivity_grid(found, found.table).rows) <= _MOST_ROWS
 
 
-def _table(found: Sensitivity) -> list[Block]:
-    return [Text(found.title, "caption"), sensitivity_grid(found, found.table)] if len(found.table) else []
+def _table(found: Sensitivity, conventions: Conventions) -> list[Block]:
+    return (
+        [Text(found.title, "caption"), sensitivity_grid(found, found.table, None, conventions)]
+        if len(found.table)
+        else []
+    )
 
 
 def _plot(found: Sensitivity) -> list[Block]:

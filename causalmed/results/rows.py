@@ -1,11 +1,13 @@
 """Which effects a result's table holds, and which of its rows compare one question with another."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from causalmed.display.conventions import Conventions
+from causalmed.display.numbers import decimals_for
 from causalmed.estimands.effects import Effect
 from causalmed.results.findings import Findings
 
@@ -67,3 +69,24 @@ def shown_labels(result: Findings) -> dict[str, str]:
     effects = result.details.effects
     plain = {name: replace(effects[name], label=label).full_label for name, label in plain_labels(result).items()}
     return {**result.details.labels, **plain}
+
+
+def in_points(result: Findings, effect: Effect) -> bool:
+    """Whether a sentence gives it in percentage points."""
+    return effect.form == "difference" and result.scale == "additive" and result.details.measured.probability
+
+
+def shared_decimals(result: Findings, effect: Effect, rows: Iterable[Sequence[float]], conventions: Conventions) -> int:
+    """The decimals that every view gives to rows of this effect's form. Each row is an estimate with its limits."""
+    if effect.kind == "proportion":
+        return 2
+    decimals = conventions.decimals(decimals_for(rows, digits=2))
+    return max(decimals, 3) if in_points(result, effect) else decimals
+
+
+def contrast_decimals(result: Findings, conventions: Conventions) -> int:
+    """Those of the result's contrasts."""
+    effects = [effect for effect in shown_effects(result) if effect.kind == "contrast"] or shown_effects(result)
+    names = [effect.name for effect in effects if effect.form == effects[0].form]
+    rows = result.table[result.table.index.get_level_values("effect").isin(names) & ~compares_questions(result)]
+    return shared_decimals(result, effects[0], rows[["estimate", "conf_low", "conf_high"]].to_numpy(), conventions)

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from causalmed.display.blocks import NOT_IDENTIFIED, Block, Grid, Remarks, Text
+from causalmed.display.conventions import APA, MEDICAL, Conventions
 from causalmed.display.displayed import Tabulated
 from causalmed.display.figures import axes, make_room
 from causalmed.display.frames import frame_grid
 from causalmed.display.styling import styled
 from causalmed.results.findings import Findings
-from causalmed.results.rows import plain_labels, repeated_effects, shown_labels
+from causalmed.results.rows import contrast_decimals, plain_labels, repeated_effects, shown_labels
 from causalmed_graphs.helpful import with_fields_in_help
 
 if TYPE_CHECKING:
@@ -45,6 +46,8 @@ class Sensitivity(Tabulated):
     _labels: Mapping[str, str] = field(default_factory=dict)
     #: The effects of its table that only repeat others there.
     _repeated: frozenset[str] = frozenset()
+    #: The result's own rounding, by whether it is in APA style.
+    _decimals: Mapping[bool, int] = field(default_factory=dict)
 
     def plot(self, ax: "Axes | None" = None, **style: object) -> "Axes":
         """Draw the analysis.
@@ -77,7 +80,10 @@ def made_from(found: Sensitivity, result: Findings) -> Sensitivity:
     """The analysis, marked as one of this result."""
     held = set(found.table.index.unique("effect")) if "effect" in found.table.index.names else set()
     repeated = repeated_effects(result) if plain_labels(result).keys() <= held else frozenset()
-    return replace(found, _source=_fingerprint(result), _labels=shown_labels(result), _repeated=repeated)
+    decimals = {each is APA: contrast_decimals(result, each) for each in (MEDICAL, APA)}
+    return replace(
+        found, _source=_fingerprint(result), _labels=shown_labels(result), _repeated=repeated, _decimals=decimals
+    )
 
 
 def is_from(found: Sensitivity, result: Findings) -> bool:
@@ -101,9 +107,11 @@ def sensitivity_page(found: "Sensitivity", *, whole: bool = False) -> Iterator[B
     yield Remarks("Note", found.notes)
 
 
-def sensitivity_grid(found: Sensitivity, table: pd.DataFrame, most: int | None = None) -> Grid:
+def sensitivity_grid(
+    found: Sensitivity, table: pd.DataFrame, most: int | None = None, conventions: Conventions = MEDICAL
+) -> Grid:
     """One of its tables, with the names and the rows that the result's own views have."""
     if "effect" in table.index.names:
         table = table[~table.index.get_level_values("effect").isin(found._repeated)]
         table = table.rename(index=dict(found._labels), level="effect")
-    return frame_grid(table, most)
+    return frame_grid(table, most, effect_decimals=found._decimals.get(conventions is APA))

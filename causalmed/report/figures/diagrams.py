@@ -27,9 +27,12 @@ def result_diagram(result: Findings, answers: Sequence[Answer], show: str = "eff
     """`arguments` choose a question, or set the style."""
     if show not in _SHOWN:
         raise OptionError(f"A diagram cannot show {show!r}. {suggest(show, _SHOWN)}")
-    question = {key: arguments.pop(key) for key in QUESTION_KEYS if key in arguments}
+    question = {key: arguments.pop(key) for key in {*QUESTION_KEYS, *answers[0].labels} & arguments.keys()}
     style, graph = style_from(arguments), result.study.graph
-    answer = matching(answers, question)[0]
+    answer, *others = matching(answers, question)
+    if "visit" in answer.labels:  # The last visit has the whole effect.
+        rest = {key: value for key, value in answer.labels.items() if key != "visit"}
+        answer = matching([answer, *others], rest)[-1]
     shown = answer.leading()
     key = [
         KeyLine(marked(e), str(e), e.effect.route, _paths_of(result, e), indented=bool(e.effect.part_of)) for e in shown
@@ -38,6 +41,7 @@ def result_diagram(result: Findings, answers: Sequence[Answer], show: str = "eff
     lines = [
         "" if result.identified else f"{NOT_IDENTIFIED}: the marked numbers are not causal effects.",
         f"{capital(scale)}{estimand.with_intervals(result.details)}.",
+        f"{capital(scope)}." if (scope := estimand.scope(result)) else "",
         footnotes.control_note(result) if any(e.effect.controlled for e in shown) else "",
         f"For {describe(result, answer)}." if answer.labels else "",
         f"{footnotes.analogue_mark(result.details)}." if any(e.effect.analogue for e in shown) else "",
@@ -65,10 +69,15 @@ def _with_coefficients(
 
 def _paths_of(result: Findings, e: Estimate) -> str:
     graph, effect = result.study.graph, e.effect
-    if effect.kind != "contrast" or effect.part_of or estimand.is_disparity(result):
+    if effect.kind != "contrast" or effect.part_of or estimand.is_disparity(result) or graph.repeated[1:]:
         return ""
     terms = variables.variable_terms(graph, effect)
-    is_one_path = len(graph.mediators) == 1 and not graph.post_confounders and not graph.competing_event
+    is_one_path = (
+        not result.details.visits
+        and len(graph.mediators) == 1
+        and not graph.post_confounders
+        and not graph.competing_event
+    )
     mediators = in_words((node.title for node in graph.mediators), 4).replace(" and ", " or ")
     paths = {
         "total": "all paths",

@@ -34,7 +34,7 @@ def marked_in_full(estimate: Estimate, answer: Answer) -> str:
     """Its label, for a table that has no headings or footnotes."""
     label = estimate.label + ANALOGUE if estimate.effect.analogue else estimate.label
     if answer.between:
-        compared = "the moderator's values" if "moderator" in answer.labels else "subgroups"
+        compared = "subgroups" if "subgroup" in answer.labels else "the moderator's values"
         compared = "questions" if {"moderator", "subgroup"} <= answer.labels.keys() else compared
         label += f": {'ratio' if estimate.is_ratio else 'difference'} between {compared}"
     return joined(" ", label, _unidentified_mark(estimate))

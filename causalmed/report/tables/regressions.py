@@ -39,7 +39,7 @@ def regressions(
     result: Findings, chosen: str | Sequence[str] | None, digits: int | None, conventions: Conventions
 ) -> Summary:
     check_digits(digits)
-    models, graph = _chosen(result, chosen), result.study.graph
+    models, graph = _chosen(result, chosen), variables.measured_graph(result)
     rows: list[Row] = []
     width = min(len(models), _MOST_ABREAST)
     for start in range(0, len(models), width):
@@ -86,7 +86,7 @@ def _rows(graph: Graph, models: Sequence[FittedModel], digits: int | None, conve
             cells[name] = conventions.bounded(shown(value)) if "R²" in name else rounded(value, 0)
         if test := _test_of_slopes(model):
             freedom = ", ".join(f"{round(each, 1):g}" for each in test.freedom)
-            cells |= {test.name: shown(test.value), "df": f"({freedom})", "p": conventions.p_value(test.p_value)}
+            cells |= {test.name: shown(test.value), "df": freedom, "p": conventions.p_value(test.p_value)}
         return cells
 
     def lines(columns: Sequence[Mapping[str, str]], names: Sequence[str]) -> Iterator[Row]:

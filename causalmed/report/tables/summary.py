@@ -15,7 +15,7 @@ from causalmed.estimands.effects import is_additive
 from causalmed.report.tables.averages import AVERAGES, AVERAGES_NOTE, average
 from causalmed.report.tables.grids import marked, marked_in_full, marks
 from causalmed.report.text import estimand, footnotes, sampling, variables
-from causalmed.report.text.answers import Answer, Estimate, answers_of, describe, dose_or_visit
+from causalmed.report.text.answers import Answer, Estimate, answers_of, describe, distinct, dose_or_visit
 from causalmed.report.text.coefficients import adjusted_for
 from causalmed.results.findings import Findings
 from causalmed.results.indexes import index_of
@@ -138,7 +138,7 @@ def _cells(name: str, result: Findings, layout: Layout) -> Iterator[_Cell]:
     answers, seen = answers_of(result, layout.conventions), set()
     # A curve is read down the page, with a column for each effect.
     is_curve = not name and layout.across is None and layout.effects is None and dose_or_visit(result, answers)
-    for answer in answers:
+    for answer in answers if layout.effects else distinct(result, answers):
         column = joined(": ", name, describe(result, answer, answer.labels.keys() - {layout.across}))
         for e in _chosen(result, answer, layout):
             label = (layout.labels or {}).get(e.name, e.label)

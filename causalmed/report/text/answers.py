@@ -9,17 +9,17 @@ import numpy as np
 
 from causalmed.core.arrays import Array
 from causalmed.display.conventions import MEDICAL, Conventions
-from causalmed.display.numbers import decimals_for, fixed, level, rounded
+from causalmed.display.numbers import fixed, level, rounded
 from causalmed.estimands.comparisons import PER_UNIT
 from causalmed.estimands.effects import Effect, is_additive
 from causalmed.report.text import variables
 from causalmed.results.findings import Findings
-from causalmed.results.rows import compares_questions, main_effects, plain_labels, repeated_effects
+from causalmed.results.rows import compares_questions, main_effects, plain_labels, repeated_effects, shared_decimals
 from causalmed_graphs.errors import OptionError, listing, suggest
 from causalmed_graphs.fields import Level
 
-#: The levels that a table's index can have before the effect's name.
-QUESTION_KEYS = ("subgroup", "moderator", "active", "control", "level", "horizon")
+#: The levels that a table's index can have before the effect's name, besides those named for two moderators.
+QUESTION_KEYS = ("exposure", "outcome", "subgroup", "moderator", "active", "control", "level", "horizon", "visit")
 
 
 @dataclass(frozen=True)
@@ -101,8 +101,8 @@ class Answer:
         return [e for e in self.estimates.values() if not e.omitted]
 
     def printed(self) -> list[Estimate]:
-        """Those but for the shares of the four-way decomposition, which follow from its parts."""
-        return [e for e in self.shown() if not e.effect.shares]
+        """Without the shares of the four-way decomposition, which follow from its parts. Those come last."""
+        return sorted((e for e in self.shown() if not e.effect.shares), key=lambda e: e.effect.part)
 
     def leading(self) -> list[Estimate]:
         """What a paper reports: the total first, then each route with its parts, then any others."""
@@ -116,7 +116,7 @@ class Answer:
 
     def size_of(self, estimate: Estimate) -> Hashable:
         """Equal for rows of about one size. Comparisons of questions can be far smaller, and more so for each unit."""
-        return estimate.effect.form, self.between, self.between and self.labels.get("moderator") == PER_UNIT
+        return estimate.effect.form, self.between, list(self.labels.values()).count(PER_UNIT)
 
     def mediated_share(self) -> Estimate | None:
         return next((e for e in self.shown() if e.effect.kind == "proportion" and e.effect.main), None)
@@ -200,17 +200,9 @@ def _rounded(result: Findings, answers: Sequence[Answer]) -> list[Answer]:
 
 
 def _shared_decimals(result: Findings, estimates: Sequence[Estimate]) -> int:
-    first = estimates[0]
-    if first.effect.kind == "proportion":
-        return 2
     contrasts = [e for e in estimates if e.effect.kind == "contrast"] or estimates
-    decimals = first.conventions.decimals(decimals_for(((e.value, e.low, e.high) for e in contrasts), digits=2))
-    return max(decimals, 3) if in_points(result, first) else decimals
-
-
-def in_points(result: Findings, e: Estimate) -> bool:
-    """Whether a sentence gives it in percentage points."""
-    return e.effect.form == "difference" and result.scale == "additive" and result.details.measured.probability
+    rows = [(e.value, e.low, e.high) for e in contrasts]
+    return shared_decimals(result, estimates[0].effect, rows, estimates[0].conventions)
 
 
 def matching(answers: Sequence[Answer], choice: Mapping[str, object]) -> list[Answer]:
@@ -223,6 +215,20 @@ def matching(answers: Sequence[Answer], choice: Mapping[str, object]) -> list[An
             raise OptionError(f"This result has no {key} {value!r}. Choose from {listing(values, 'or')}.")
         answers = [answer for answer in answers if answer.labels[key] == value]
     return list(answers)
+
+
+def distinct(result: Findings, answers: Sequence[Answer]) -> list[Answer]:
+    """With each moderator's comparison once: that of its two values, or that for each unit of it if it has more."""
+
+    def repeats(answer: Answer, key: str) -> bool:
+        value, values = answer.labels[key], result.means.index.unique(key)
+        if value in values or not any(each.labels[key] == PER_UNIT for each in answers):
+            return False
+        return (value == PER_UNIT) == (len(values) == 2)
+
+    return [each for each in answers if not any(repeats(each, key) for key in variables.moderators_of(result))] or [
+        *answers
+    ]
 
 
 def varying(answers: Sequence[Answer]) -> list[str]:
@@ -245,21 +251,23 @@ def _is_comparison(result: Findings, key: str, value: Level) -> bool:
 
 
 def _label_in_words(result: Findings, key: str, value: Level) -> str:
-    graph, details = result.study.graph, result.details
+    graph, moderators = result.study.graph, variables.moderators_of(result)
     exposure, outcome = variables.exposure_of(result), variables.outcome_of(result)
-    if key in ("subgroup", "moderator"):
-        node = graph[result.options["by"] if key == "subgroup" else str(details.moderator)]
-        if key == "moderator" and value == PER_UNIT and _is_comparison(result, key, value):
+    if key == "subgroup" or key in moderators:
+        node = moderators.get(key) or graph[result.options["by"]]
+        if key in moderators and value == PER_UNIT and _is_comparison(result, key, value):
             return f"an increase of {variables.with_unit('1', node.unit)} in {node.title}"
         return f"{node.title} = {variables.value_of(node, value)}"
     if key == "active":
-        return f"{exposure.title} {level(value)} vs {variables.value_of(exposure, details.reference)}"
+        return f"{exposure.title} {variables.contrast(result, [value])}"
     if key == "control" and len(graph.mediators) == 1:
-        return f"{graph.mediators[0].title} held at {variables.value_of(graph.mediators[0], value)}"
+        return f"{graph.mediators[0].title} held at {variables.setting(result, graph.mediators[0], value)}"
     if key == "control":
         return f"the mediators held at {value}"
     if key == "level":
         return f"{outcome.title} {'=' if outcome.at_least is None else '≥'} {level(value)}"
+    if key == "visit":
+        return f"{outcome.title} at {variables.time(result, value)}"
     return f"{key} {variables.with_unit(level(value), variables.time_unit(result) if key == 'horizon' else None)}"
 
 

@@ -28,7 +28,7 @@ def models_with(result: Findings, verdict: Verdict) -> str:
     """The nodes that have a check with this verdict. A flagged node's other faults are part of that."""
     found = list(zip(result.checks["node"], verdicts(result.checks), strict=True))
     nodes = [node for node, own in found if own == verdict and (verdict == "flagged" or (node, "flagged") not in found)]
-    return in_words((variables.title(result.study.graph, node) for node in dict.fromkeys(nodes)), 100)
+    return in_words((variables.title(variables.measured_graph(result), node) for node in dict.fromkeys(nodes)), 100)
 
 
 def checks_summary(result: Findings) -> str:

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from math import isfinite
 
 from causalmed.display.blocks import NOT_IDENTIFIED
-from causalmed.display.numbers import fixed, level, percent
+from causalmed.display.numbers import fixed, percent
 from causalmed.display.words import joined, small
 from causalmed.estimands.effects import is_additive
 from causalmed.report.text import estimand, variables
-from causalmed.report.text.answers import Answer, Estimate, describe, in_points
+from causalmed.report.text.answers import Answer, Estimate, describe
 from causalmed.results.findings import Findings
+from causalmed.results.rows import in_points
 
 
 def readings(result: Findings, answer: Answer) -> Iterator[tuple[Estimate, str]]:
@@ -56,12 +57,12 @@ class Reader:
         natural = "the values they would take under" if len(graph.mediators) > 1 else "the value it would take under"
         held = estimand.held(self.result)
         if (control := self.answer.labels.get("control")) is not None:
-            held = f"{mediators} at {variables.value_of(graph.mediators[0], control)}"
+            held = f"{mediators} at {variables.setting(self.result, graph.mediators[0], control)}"
             held = held if len(graph.mediators) == 1 else str(control)
         drawn = f", with {mediators} drawn at random from the distribution under each,"
         return variables.variable_terms(graph, e.effect) | {
-            "active": variables.value_of(self.exposure, self.active),
-            "reference": variables.value_of(self.exposure, self.details.reference),
+            "active": variables.setting(self.result, self.exposure, self.active),
+            "reference": variables.setting(self.result, self.exposure, self.details.reference),
             "held": held,
             "as_under": natural if self.details.kind == "natural" else "a random draw from the distribution under",
             "with_draws": drawn if e.effect.analogue else "",
@@ -80,14 +81,16 @@ class Reader:
             quantity = f"the odds of {subject}"
         else:
             quantity = measured.quantity.format(outcome=subject) or f"the {measured.name} of {subject}"
+        if "visit" in labels:
+            quantity += f" at {variables.time(self.result, labels['visit'])}"
         horizon = labels.get("horizon", self.result.options.get("horizon"))
         if horizon is None:
             return quantity
         unit = variables.time_unit(self.result)
-        if measured.probability and unit and quantity.startswith("the "):
+        if measured.probability and unit and self.details.landmark is None and quantity.startswith("the "):
             return f"the {variables.values(horizon)}-{unit.removesuffix('s')} {quantity.removeprefix('the ')}"
         # "By time 24 by 3 points" would be hard to read.
-        return f"{quantity} {measured.preposition.replace('by', 'up to')} {variables.time(self.result, horizon)}"
+        return f"{quantity} {variables.period(self.result, horizon).replace('by ', 'up to ', 1)}"
 
     def whole(self) -> str:
         """What a part or a proportion is of."""
@@ -115,7 +118,7 @@ class Reader:
             again: An earlier sentence has said what the interval and the points are.
         """
         is_plain = e.effect.form == "difference" and is_additive(self.details.scale)
-        as_points = in_points(self.result, e)
+        as_points = in_points(self.result, e.effect)
         factor = (100 if as_points else 1) * (-1 if reverse else 1)
 
         def shown(value: float) -> str:
@@ -150,5 +153,5 @@ class Reader:
         is_no = str(self.details.reference).casefold() in ("0", "false", "no")
         is_binary = self.details.families.get(node.name) in ("logistic", "probit", "loglinear")
         if node.label and is_binary and is_no and variables.is_yes([self.active]):
-            return node.label
-        return f"{node.title} ({level(self.active)} vs {variables.value_of(node, self.details.reference)})"
+            return f"{node.label} at every visit" if node.visits else node.label
+        return f"{node.title} ({variables.contrast(self.result, [self.active])})"

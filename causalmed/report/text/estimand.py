@@ -39,18 +39,40 @@ def verdict(result: Findings) -> Identification:
 
 def compared(result: Findings) -> str:
     """The exposure, with the values that were compared."""
-    exposure, details = variables.exposure_of(result), result.details
-    each = ", each" if len(details.active) > 1 else ""
-    title = small(exposure.title) if exposure.title.startswith("The ") else exposure.title
-    return f"{title} ({variables.values(details.active)}{each} vs {variables.value_of(exposure, details.reference)})"
+    title = variables.exposure_of(result).title
+    return (
+        f"{small(title) if title.startswith('The ') else title} ({variables.contrast(result, result.details.active)})"
+    )
 
 
 def question(result: Findings) -> str:
     """What was compared."""
     outcome, mediators = variables.outcome(result), variables.mediators(result.study.graph)
     if is_disparity(result):
-        return f"Disparity in {outcome} by {compared(result)}, and its reduction through {mediators}"
-    return f"Effect of {compared(result)} on {outcome} through {mediators}"
+        return joined(", and its reduction through ", f"Disparity in {outcome} by {compared(result)}", mediators)
+    effect = joined(" through ", f"Effect of {compared(result)} on {outcome}", mediators)
+    return joined(", ", effect, variation(result))
+
+
+def variation(result: Findings) -> str:
+    """Such as "within clusters of school"; empty where the two are blended."""
+    which = result.details.variation
+    return f"{which} clusters of {result.study.design.first_cluster}" if which else ""
+
+
+def scope(result: Findings) -> str:
+    """What a finding must say first, where it is not simply of the whole sample."""
+    details, parts = result.details, [variation(result)]
+    if details.population is not None:
+        is_table = details.population == "table"
+        parts.append(
+            "in the target population"
+            if is_table
+            else f"among those with {variables.condition(result, details.population)}"
+        )
+    if details.landmark is not None:
+        parts.append(f"among those still free of the event at {variables.time(result, details.landmark)}")
+    return joined(", ", *parts)
 
 
 def kind(result: Findings) -> str:
@@ -84,7 +106,7 @@ def scale(result: Findings, *, timed: bool = True) -> str:
     if outcome.event and details.measured.preposition == "by" and details.measure != "mean time":
         words += f" for {variables.event(outcome)}"
     if timed and (horizon := result.options.get("horizon")) is not None:
-        words += f" {details.measured.preposition} {variables.time(result, horizon)}"
+        words += f" {variables.period(result, horizon)}"
     if not is_additive(details.scale) or details.unit:
         return words
     if details.measured.probability and details.scale == "additive":
@@ -95,17 +117,24 @@ def scale(result: Findings, *, timed: bool = True) -> str:
 
 
 def population(result: Findings, individual: str = "row") -> str:
-    at, graph, moderator = result.options.get("at"), result.study.graph, result.details.moderator
-    by = result.options.get("by")
+    at, graph, details = result.options.get("at"), result.study.graph, result.details
+    by, whom = (
+        result.options.get("by"),
+        f"the {individual}s" if result.options.get("by") else counted(details.rows, individual),
+    )
     within = f" in each subgroup of {graph[by].title}" if by else ""
-    fixed = [] if moderator is None else [f"each value of {graph[moderator].title}"]
+    if details.population is not None:
+        whom = counted(details.population_rows or 0, individual)
+        is_table = details.population == "table"
+        whom += " of a target population" if is_table else f" with {variables.condition(result, details.population)}"
+    fixed = [f"each value of {node.title}" for node in variables.moderators_of(result).values()]
     if at == "mean":
         return f"at {in_words([*fixed, 'the means of the confounders'])}{within}"
     fixed += [f"{graph[name].title} = {variables.value_of(graph[name], value)}" for name, value in (at or {}).items()]
     if not fixed:
-        return f"averaged over {f'the {individual}s' if by else counted(result.details.rows, individual)}{within}"
-    others = len(graph.confounders) - len(fixed) - bool(by)
-    return joined(", ", f"at {in_words(fixed)}{within}", "averaged over the other confounders" if others else "")
+        return f"averaged over {whom}{within}"
+    others = "averaged over the other confounders" if len(graph.confounders) > len(fixed) + bool(by) else ""
+    return joined(", ", f"at {in_words(fixed)}{within}", others and joined(" of ", others, details.population and whom))
 
 
 def verdict_facts(found: Identification) -> list[tuple[str, str]]:
@@ -123,8 +152,15 @@ def facts(result: Findings) -> list[tuple[str, str]]:
     ]
 
 
-def drawn_among(details: Details) -> str:
-    return "the whole population" if details.draw == "marginal" else "people with the same confounders"
+def how_drawn(details: Details) -> str:
+    """What becomes of the mediators in a randomised analogue. It follows "mediators are"."""
+    if details.draw == "history":
+        return "drawn at each time given the person's own history, as if the exposure had had the other value"
+    if not details.visits:
+        among = "the whole population" if details.draw == "marginal" else "people with the same confounders"
+        return f"drawn at random from their distribution among {among}"
+    who = "a person chosen at random" if details.draw == "marginal" else "someone with the same baseline"
+    return f"given the whole course that they would have in {who}, under the exposure in question"
 
 
 def held(result: Findings) -> str:
@@ -133,5 +169,5 @@ def held(result: Findings) -> str:
         node = result.study.graph[name]
         if getattr(node, "control", None) is None:  # Then it is a mean, whose digits are of no interest.
             values = [float(f"{round(each, 12) + 0.0:.4g}") if isinstance(each, float) else each for each in values]
-        parts.append(f"{node.title} at {variables.value_of(node, values)}")
+        parts.append(f"{node.title} at {variables.setting(result, node, values)}")
     return in_words(parts)

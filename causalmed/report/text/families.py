@@ -1,5 +1,6 @@
 """Families of models, as a paper names them."""
 
+from causalmed.display.numbers import level
 from causalmed.display.words import joined
 from causalmed_graphs.nodes import Node
 from causalmed_graphs.verdict import in_words
@@ -41,12 +42,15 @@ def model_name(family: str, node: Node) -> str:
     name = _FAMILIES.get(family, (f"{family} regression", ""))[0]
     if getattr(node, "zero", None) is not None and family in ("lognormal", "gamma"):
         name = f"a two-part model (logistic regression for zeros, and {name} for the rest)"
+    changes = getattr(node, "changes_at", None) or {}
+    times = sorted({time for own in changes.values() for time in own})
     additions = {
         "a model for its variance": getattr(node, "variance", None) is not None,
         "the observed distribution of its residuals": getattr(node, "residuals", None) == "observed",
         "an offset": getattr(node, "offset", None) is not None,
         "random effects by cluster": bool(getattr(node, "random", ())),
         "stratified baseline hazards": bool(getattr(node, "strata", None)),
+        f"coefficients of {in_words(changes)} that could change at {in_words(map(level, times))}": bool(changes),
         "delayed entry": getattr(node, "entry", None) is not None,
     }
     return joined(" with ", name, in_words(words for words, is_given in additions.items() if is_given))

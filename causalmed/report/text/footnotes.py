@@ -6,9 +6,10 @@ from causalmed.display.blocks import NOT_IDENTIFIED
 from causalmed.display.words import counted, small
 from causalmed.estimands.effects import is_additive
 from causalmed.report.text import estimand, variables
-from causalmed.report.text.answers import Answer
+from causalmed.report.text.answers import Answer, Estimate
 from causalmed.results.details import Details
 from causalmed.results.findings import Findings
+from causalmed.results.rows import plain_labels
 from causalmed_graphs.verdict import in_words
 
 
@@ -31,8 +32,7 @@ def analogue_mark(details: Details) -> str:
 
 
 def analogue_note(details: Details) -> str:
-    among = estimand.drawn_among(details)
-    return f"Randomised analogue: mediators are drawn at random from their distribution among {among}."
+    return f"Randomised analogue: mediators are {estimand.how_drawn(details)}."
 
 
 def control_note(result: Findings) -> str:
@@ -55,11 +55,11 @@ def absent_in_words(result: Findings) -> str:
 
 def comparison_note(result: Findings) -> str:
     """Empty unless some rows compare subgroups, or the values of a moderator."""
-    what = {"subgroup": "one subgroup", "moderator": "one value of the moderator"}
-    if not (keys := [words for key, words in what.items() if key in result.table.index.names]):
+    what = {"subgroup": "one subgroup"} | dict.fromkeys(variables.moderators_of(result), "one value of a moderator")
+    if not (keys := dict.fromkeys(words for key, words in what.items() if key in result.table.index.names)):
         return ""
     ratios = "" if is_additive(result.scale) else ", or for a ratio, the ratio of their ratios"
-    return f"A row for {' or '.join(keys)} vs another is the difference between their estimates{ratios}."
+    return f"A row for {' or '.join(keys)} against another is the difference between their estimates{ratios}."
 
 
 def proportion_notes(result: Findings, answers: Sequence[Answer], *, shown: bool = False) -> Iterator[str]:
@@ -74,10 +74,9 @@ def proportion_notes(result: Findings, answers: Sequence[Answer], *, shown: bool
         yield f"The proportion mediated {'means little' if shown else 'is not shown'} {since} {why}."
 
 
-def table_notes(result: Findings, answers: Sequence[Answer]) -> Iterator[str]:
-    """What a reader needs to understand the table, and why rows are absent from it."""
+def table_notes(result: Findings, answers: Sequence[Answer], estimates: Sequence[Estimate]) -> Iterator[str]:
+    """What a reader needs to understand a table of these estimates, and why rows are absent from it."""
     details, graph = result.details, result.study.graph
-    estimates = [e for answer in answers for e in answer.shown()]
     shown = [e.effect for e in estimates]
     aimed_at = details.effects.values()
     if details.control and any(effect.controlled for effect in shown):
@@ -86,7 +85,8 @@ def table_notes(result: Findings, answers: Sequence[Answer]) -> Iterator[str]:
         yield note
     yield from absent(result)
     yield from proportion_notes(result, answers)
-    if any(effect.natural for effect in aimed_at) and not any(effect.controlled for effect in aimed_at):
+    is_split = any(effect.natural for effect in aimed_at) and not plain_labels(result)
+    if is_split and not any(effect.controlled for effect in aimed_at):
         yield f"The {details.approach} approach gives no controlled effect or four-way decomposition here."
     is_joint = len(graph.mediators) > 1 and any(effect.natural for effect in shown)
     if is_joint and not any(effect.part_of for effect in aimed_at):

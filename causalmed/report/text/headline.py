@@ -20,17 +20,23 @@ def finding(result: Findings, answers: Sequence[Answer]) -> str:
     """Of the first question. It makes no claim that the graph does not support."""
     answers = [_sound(answer) for answer in answers]
     if not estimand.is_disparity(result) and (trend := of_a_trend(result, answers)):
-        return trend
+        return _opened(result, trend, "")
     first, reader = answers[0], Reader(result, answers[0])
     sentences = list(_of_disparity(reader) if estimand.is_disparity(result) else _of_effects(reader))
     if not sentences:
         return ""
     # The sentence itself names the exposure's value, the outcome's level and the horizon.
-    if which := describe(result, first, without=("active", "level", "horizon", "control")):
-        sentences[0] = f"For {which}: {sentences[0]}"
-    elif (label := variables.exposure_of(result).label) and label.partition(" ")[0].islower():
-        sentences[0] = capital(sentences[0])  # A column's name, or a word such as mRNA, keeps its case.
-    return joined(" ", *sentences, _of_other_questions(result, answers) or _of_parts(reader))
+    which = describe(result, first, without=("active", "level", "horizon", "control", "visit"))
+    return _opened(result, joined(" ", *sentences, _of_other_questions(result, answers) or _of_parts(reader)), which)
+
+
+def _opened(result: Findings, words: str, which: str) -> str:
+    """With whom it is true of in front."""
+    label = variables.exposure_of(result).label
+    if opening := joined(", ", estimand.scope(result), which and f"for {which}"):
+        return f"{capital(opening)}: {small(words) if words.startswith(('The ', 'Compared ')) else words}"
+    # A column's name, or a word such as mRNA, keeps its case.
+    return capital(words) if label and label.partition(" ")[0].islower() else words
 
 
 def _sound(answer: Answer) -> Answer:
@@ -87,6 +93,8 @@ def _of_disparity(reader: Reader) -> Iterator[str]:
     doubt = ", which is compatible with no disparity" if total.may_be_null else ""
     yield f"The disparity in {reader.quantity()} between {groups} is {reader.amount(total, signed=True)}{doubt}."
     mediators = variables.mediators(reader.graph)
+    if not mediators:
+        return
     if "indirect" not in main or "direct" not in main:
         yield f"The graph does not identify how much of it a change in {mediators} would remove."
         return
@@ -110,7 +118,13 @@ def _of_other_questions(result: Findings, answers: Sequence[Answer]) -> str:
             if e := main.get("indirect") or main.get("total"):
                 return Reader(result, Answer({key: answer.labels[key]}, answer.estimates, True)).comparison(e)
     if others := sum(not answer.between for answer in answers[1:]):
-        what = {"horizon": "horizon", "active": "contrast", "level": "level", "control": "control value"}
+        what = {
+            "horizon": "horizon",
+            "active": "contrast",
+            "level": "level",
+            "control": "control value",
+            "visit": "visit",
+        }
         kind = what.get(next(iter(first)), "question") if len(first) == 1 else "question"
         return f"The table has {counted(others, f'other {kind}')}."
     return ""

@@ -1,28 +1,25 @@
 """The methods of an analysis, written for a paper: in the past tense, with no names from the code."""
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from causalmed.display import references
 from causalmed.display.blocks import NOT_IDENTIFIED, Block, Remarks, Text
 from causalmed.display.displayed import Displayed
-from causalmed.display.words import capital, joined, small
+from causalmed.display.words import capital, small
 from causalmed.report.text import estimand, footnotes, variables
 from causalmed.report.text.answers import answers_of
 from causalmed.report.text.citations import Citations
-from causalmed.report.text.coefficients import adjusted_for, factors, mentions
-from causalmed.report.text.doubts import models_with, verdicts
-from causalmed.report.text.families import model_name
+from causalmed.report.text.coefficients import adjusted_for
+from causalmed.report.text.model_methods import model_sentences
 from causalmed.report.text.sampling import ALL
 from causalmed.report.text.sampling_methods import sample_sentences, uncertainty_sentences
 from causalmed.results.findings import Findings
 from causalmed.results.rows import shown_effects
 from causalmed.results.sensitivity import Sensitivity
+from causalmed_graphs.fields import arrow_ends
 from causalmed_graphs.helpful import with_fields_in_help
 from causalmed_graphs.verdict import in_words
-
-_CURVE = re.compile(r"\b(ns|bs|cr|poly|log\w*|sqrt|exp)\(|\*\*")
 
 
 @with_fields_in_help
@@ -50,25 +47,23 @@ def methods_of(result: Findings, analyses: Sequence[Sensitivity]) -> Methods:
         *_questions(result, cite),
         *_assumptions(result),
         *sample_sentences(result, cite),
-        *_models(result, cite),
+        *model_sentences(result, cite),
         *uncertainty_sentences(result, cite),
         *_closing(result, analyses, cite),
     ]
     return Methods(" ".join(sentences), cite.references())
 
 
-def _outcome(result: Findings) -> str:
-    node = variables.outcome_of(result)
-    return f"the time to {variables.event(node)}" if node.event else variables.outcome(result)
-
-
 def _effects(result: Findings, cite: Citations) -> Iterator[str]:
     details, graph = result.details, result.study.graph
-    effects = [e.effect for e in answers_of(result)[0].printed()]
+    effects = list({e.name: e.effect for answer in answers_of(result) for e in answer.printed()}.values())
     mediators = in_words((node.title for node in graph.mediators), ALL)
+    if not mediators:
+        yield f"We estimated the total effect of {estimand.compared(result)} on {variables.outcome_in_methods(result)}."
+        return
     yield (
         f"We used causal mediation analysis to estimate how much of the effect of {estimand.compared(result)} on "
-        f"{_outcome(result)} operated through {mediators}."
+        f"{variables.outcome_in_methods(result)} operated through {mediators}."
     )
     if not any(effect.natural for effect in effects):
         labels = (small(variables.effect_label(graph, effect)) for effect in effects if effect.kind == "contrast")
@@ -76,10 +71,11 @@ def _effects(result: Findings, cite: Citations) -> Iterator[str]:
     elif details.kind == "natural":
         yield f"We split the total effect into natural direct and indirect effects{cite(references.NATURAL_EFFECTS)}."
     else:
+        source = references.TIME_VARYING if details.visits else references.RANDOMISED_ANALOGUES
         yield (
             "We estimated randomised (interventional) analogues of the natural direct and indirect effects, in which "
-            f"mediator values were drawn at random from their distribution among {estimand.drawn_among(details)}"
-            f"{cite(references.RANDOMISED_ANALOGUES)}."
+            f"the mediators were {estimand.how_drawn(details)}"
+            f"{cite(references.HISTORY_DRAW if details.draw == 'history' else source)}."
         )
     needs = {effect.requires for effect in effects if effect.part_of}
     if "via" in needs:
@@ -100,11 +96,13 @@ def _effects(result: Findings, cite: Citations) -> Iterator[str]:
 
 def _disparities(result: Findings, cite: Citations) -> Iterator[str]:
     mediators = in_words((node.title for node in result.study.graph.mediators), ALL)
-    yield (
-        f"We estimated the disparity in {_outcome(result)} between the groups of {estimand.compared(result)}, and "
-        f"decomposed it into the reduction and the residual disparity that would result if the distribution of "
-        f"{mediators} were made equal to that in the reference group{cite(references.DISPARITIES)}."
-    )
+    outcome = variables.outcome_in_methods(result)
+    yield f"We estimated the disparity in {outcome} between the groups of {estimand.compared(result)}."
+    if any(effect.route != "total" for effect in shown_effects(result)):
+        yield (
+            "We decomposed it into the reduction and the residual disparity that would result if the distribution of "
+            f"{mediators} were made equal to that in the reference group{cite(references.DISPARITIES)}."
+        )
     yield f"We did not consider an intervention on {variables.exposure_of(result).title} itself."
 
 
@@ -116,13 +114,24 @@ def _questions(result: Findings, cite: Citations) -> Iterator[str]:
         yield "Standard errors allowed for the estimation of the outcome's standard deviation."
     if by := result.options.get("by"):
         yield f"We fitted the models in each subgroup of {graph[by].title}, and compared each with the first."
-    if details.moderator is not None:
-        node = graph[details.moderator]
-        values = variables.value_of(node, list(result.means.index.unique("moderator")))
+    for key, node in variables.moderators_of(result).items():
+        values = variables.value_of(node, list(result.means.index.unique(key)))
+        ends = map(arrow_ends, details.moderators.get(node.name, ()))
+        arrows = in_words((f"of {graph[cause].title} on {graph[effect].title}" for cause, effect in ends), ALL)
         yield (
-            f"To assess moderation by {node.title}, we compared the {nouns} at the values {values}"
-            f"{cite(references.MODERATED_MEDIATION)}."
+            f"To assess moderation by {node.title}, we {f'let it change the effect {arrows}, and ' if arrows else ''}"
+            f"compared the {nouns} at the values {values}{cite(references.MODERATED_MEDIATION)}."
         )
+    if details.per is not None:
+        half = variables.value_of(variables.exposure_of(result), float(f"{details.per / 2:.3g}"))
+        yield f"We compared the exposure's mean plus {half} with its mean less that much."
+    if details.rules:
+        yield "Each rule was worked out for each person, from the values that they would have had under it."
+    by_times: dict[str, list[str]] = {}
+    for each in graph.repeated:
+        by_times.setdefault(variables.values(list(each.visits or ())), []).append(each.title)
+    for times, titles in by_times.items():
+        yield f"We used measurements of {in_words(titles, ALL)} at the times {times}."
 
 
 def _assumptions(result: Findings) -> Iterator[str]:
@@ -149,13 +158,19 @@ def _assumptions(result: Findings) -> Iterator[str]:
         "exposure-mediator": is_mediated,
     }
     unconfounded = in_words(name for name, is_needed in relations.items() if is_needed).replace(" and ", " or ")
-    assumed = [f"no unmeasured {unconfounded} confounding"] if unconfounded else []
+    given = " at any visit, given the history before it" if details.visits else ""
+    assumed = [f"no unmeasured {unconfounded} confounding{given}"] if unconfounded else []
     if is_mediated and details.kind == "natural":
         assumed.append("no mediator-outcome confounder affected by the exposure")
-    assumed += ["consistency", "positivity", "no interference", "no measurement error", "correctly specified models"]
+    error = "no measurement error" if result.measurement is None else "no error beyond that of the measurement model"
+    # An exposure of whole clusters may act on one member through the others.
+    interference = "no interference between clusters" if details.variation == "between" else "no interference"
+    assumed += ["consistency", "positivity", interference, error, "correctly specified models"]
     yield f"We assumed {in_words(assumed, ALL)}."
     if variables.outcome_of(result).event:
         yield "Censoring was assumed to be independent of the event, given the variables in its model."
+    for node in (node for node in graph.mediators if node.censor_at_outcome):
+        yield f"Follow-up for {node.title} was ended at the outcome."
     if graph.competing_event:
         yield f"We treated {graph.competing_event.label or 'the other kind of event'} as a competing event."
     if details.measured.assumes_rare:
@@ -164,63 +179,6 @@ def _assumptions(result: Findings) -> Iterator[str]:
         fate = "so we did not report them" if result.identified else f"so their estimates are marked {NOT_IDENTIFIED}"
         fate += "" if result.identified else " and have no causal interpretation"
         yield f"The graph did not identify the {footnotes.absent_in_words(result)}, {fate}."
-
-
-def _models(result: Findings, cite: Citations) -> Iterator[str]:
-    details, graph = result.details, result.study.graph
-    yield f"We estimated the {estimand.nouns(result)} with {details.approach_title}{cite(*details.citations)}."
-    modelled: dict[str, dict[str, None]] = {}
-    for model in result.models.values():
-        if model.variable in graph:
-            node = graph[model.variable]
-            title = (
-                _outcome(result)
-                if node is variables.outcome_of(result) and variables.outcome_of(result).event
-                else node.title
-            )
-            modelled.setdefault(model_name(model.family, node), {})[title] = None
-    if modelled:
-        yield f"We used {in_words((f'{kind} for {in_words(each, ALL)}' for kind, each in modelled.items()), ALL)}."
-    yield from _terms(result)
-    if result.weights and (share := result.options.get("truncate")):
-        yield f"Estimated weights were truncated at the {share:g} and {1 - share:g} quantiles."
-    if set(verdicts(result.checks)) - {"not done"}:
-        flagged, unresolved = models_with(result, "flagged"), models_with(result, "unresolved")
-        found = joined(
-            ", and ",
-            flagged and f"such misfit in the modelling of {flagged}",
-            unresolved and f"signs of misfit, whose consequence was uncertain, in the modelling of {unresolved}",
-        )
-        yield f"We tested the models for misfit large enough to change the estimates, and found {found or 'none'}."
-
-
-def _terms(result: Findings) -> Iterator[str]:
-    """The products and curves in the nodes' own models."""
-    graph, said = result.study.graph, set()
-    for model in result.models.values():
-        if model.name.partition(" [")[0] != model.variable or model.variable in said or model.variable not in graph:
-            continue
-        said.add(model.variable)
-        products: dict[str, None] = {}
-        curved: dict[str, None] = {}
-        for term in model.formula.split(" + "):
-            if (parts := factors(graph, term)) is None:
-                inside = [graph[name].title for name in graph.order if mentions(term, name)]
-                if len(inside) > 1:
-                    products[" by ".join(inside)] = None
-                elif _CURVE.search(term):
-                    curved |= dict.fromkeys(inside)
-            elif len(parts) > 1:
-                products[" by ".join(graph[name].title for name, _ in parts)] = None
-        interactions = f"{'product terms' if len(products) > 1 else 'a product term'} for {in_words(products, ALL)}"
-        curves = f"non-linear terms in {in_words(curved, ALL)}"
-        held = joined(", and ", interactions if products else "", curves if curved else "")
-        is_outcome = model.variable == variables.outcome_of(result).name
-        subject = "The outcome model" if is_outcome else f"The model of {graph[model.variable].title}"
-        if held:
-            yield f"{subject} included {held}."
-        if is_outcome and not variables.outcome_of(result).interaction and not products:
-            yield "The outcome model had no exposure-mediator interaction."
 
 
 def _closing(result: Findings, analyses: Sequence[Sensitivity], cite: Citations) -> Iterator[str]:

@@ -3,17 +3,19 @@
 from collections.abc import Iterator
 
 from causalmed.display.blocks import Grid, Row
+from causalmed.display.numbers import level
 from causalmed.display.words import capital, counted, joined
 from causalmed.options.sampling import Design
 from causalmed.report.text import variables
 from causalmed.results.details import Details
 from causalmed.results.findings import Findings
+from causalmed_graphs.timeline import Measurement
 from causalmed_graphs.verdict import in_words
 
 ALL = 10_000  # A paper names every variable.
 _ERRORS = {
     "sandwich": "sandwich errors",
-    "small_sample": "sandwich errors with a small-sample correction",
+    "small_sample": "sandwich errors, corrected for small samples",
     "delta": "delta-method errors",
     "none": "no standard errors or intervals",
 }
@@ -21,9 +23,8 @@ _ERRORS = {
 
 def lacking(result: Findings) -> list[str]:
     """Each incomplete column, with its count of missing values."""
-    return [
-        f"{variables.title(result.study.graph, name)} ({count:,})" for name, count in result.details.missing.items()
-    ]
+    graph = variables.measured_graph(result)
+    return [f"{variables.title(graph, name)} ({count:,})" for name, count in result.details.missing.items()]
 
 
 def left_out(result: Findings) -> dict[str, int]:
@@ -31,25 +32,36 @@ def left_out(result: Findings) -> dict[str, int]:
     details = result.details
     read = details.rows_read or details.rows_given
     eligible = read if details.rows_in_subset is None else details.rows_in_subset
-    weighted, visited = result.study.design.weights, any(node.visits for node in result.study.graph.mediators)
-    unusable = joined(
-        " or ", "with a sampling weight of 0" if weighted else "", "not followed to the first visit" if visited else ""
-    )
-    counts = {
-        "outside the subset": read - eligible,
-        unusable: eligible - details.rows_given,
-        joined(" in ", "with missing values", in_words(lacking(result), ALL)): details.rows_given - details.rows,
+    # A result that was saved without the reasons has only these counts.
+    counts = details.left_out or {
+        "subset": read - eligible,
+        "": eligible - details.rows_given,
+        "missing": details.rows_given - details.rows,
     }
-    return {why: count for why, count in counts.items() if count}
+    reasons = {
+        "subset": "outside the subset",
+        "undecided subset": "whose place in the subset was unknown",
+        "first visit": "not followed to the first visit",
+        "zero weight": "with a sampling weight of 0",
+        "landmark": "whose follow-up had ended by the landmark",
+        "missing": joined(" in ", "with missing values", in_words(lacking(result), ALL)),
+    }
+    return {reasons.get(why, joined(": ", "that did not count", why)): count for why, count in counts.items() if count}
 
 
 def rows(result: Findings) -> str:
     details, columns = result.details, in_words(lacking(result))
+    if details.from_moments:
+        return f"None: a covariance matrix of {counted(details.rows, 'observation')}"
     dropped, read = details.rows_given - details.rows, details.rows_read or details.rows_given
     parts = [f"{details.rows:,} used of {read:,}" if read > details.rows else f"{details.rows:,} used"]
     if details.rows_in_subset is not None:
         parts.append(f"{details.rows_in_subset:,} in the subset {details.subset}")
-    if dropped:
+    if ended := details.left_out.get("landmark"):
+        parts.append(f"{ended:,} not followed to the landmark")
+    if details.missing_method == "dropout":
+        parts.append(joined(", with gaps in ", "dropout allowed for", columns))
+    elif dropped:
         parts.append(joined(" for missing values in ", f"{dropped:,} dropped", columns))
     elif read == details.rows and not details.imputations:
         parts[0] += ", none dropped"
@@ -66,6 +78,8 @@ def flow_in_words(result: Findings) -> str:
     details, excluded = result.details, left_out(result)
     analysed = joined(" in ", counted(details.rows, "observation"), _units(result))
     events = "" if details.events is None else f", with {counted(details.events, 'event')}"
+    if details.from_moments:
+        return f"The analysis was of the covariance matrix of {analysed}."
     if not excluded:
         return f"The analysis included {analysed}{events}."
     each = in_words((f"{count:,} {why}" for why, count in excluded.items()), ALL)
@@ -76,6 +90,9 @@ def flow_in_words(result: Findings) -> str:
 
 def _units(result: Findings) -> str:
     details, design = result.details, result.study.design
+    if details.cluster_counts:
+        first, second = (f"{counted(count, 'cluster')} of {name}" for name, count in details.cluster_counts.items())
+        return f"{first} crossed with {second}" if details.outer_cluster is None else f"{first} and {second}, nested"
     kind = "matched set" if design.matched else "primary sampling unit" if design.strata else "cluster"
     units = counted(details.clusters, kind) if details.clusters and (design.cluster or design.matched) else ""
     strata = counted(details.strata, "stratum", "strata") if details.strata and design.strata else ""
@@ -89,8 +106,8 @@ def flow_grid(result: Findings) -> Grid:
 
 
 def _flow(result: Findings) -> Iterator[tuple[str, int, bool]]:
-    details, graph, excluded = result.details, result.study.graph, left_out(result)
-    is_long = any(getattr(node, "subject", None) for node in graph.nodes)
+    details, graph, excluded = result.details, variables.measured_graph(result), left_out(result)
+    is_long = any(getattr(node, "subject", None) for node in graph.declared.nodes)
     yield "Subjects in the table" if is_long else "In the table", details.rows + sum(excluded.values()), False
     yield from ((f"Left out: {why}", count, True) for why, count in excluded.items())
     yield "Analysed", details.rows, False
@@ -98,6 +115,23 @@ def _flow(result: Findings) -> Iterator[tuple[str, int, bool]]:
         yield "With the event", details.events, True
     for name, count in details.missing.items() if details.imputations else ():
         yield f"With {variables.title(graph, name)} imputed", count, True
+    for name, count in details.below_limit.items():
+        yield f"With {variables.title(graph, name)} at or under its detection limit", count, True
+    if not details.visits:
+        yield from (
+            (f"With {variables.title(graph, name)} observed", count, True) for name, count in details.seen.items()
+        )
+
+
+def seen_grid(result: Findings) -> Grid:
+    """How many were measured at each visit."""
+    graph, seen = result.study.graph, result.details.seen
+    rows = []
+    for time in result.details.visits:
+        counts = (seen.get(Measurement(node, time).name) for node in graph.repeated)
+        rows.append(Row([level(time), *("" if count is None else f"{count:,}" for count in counts)]))
+    header = ["Time", *(node.title for node in graph.repeated)]
+    return Grid(header, rows, [k > 0 for k in range(len(header))])
 
 
 def design(sampling: Design, details: Details | None = None) -> str:
@@ -117,9 +151,9 @@ def design(sampling: Design, details: Details | None = None) -> str:
         parts.append(f"sampling weights in {sampling.weights}")
     if sampling.strata:
         parts.append(f"{several(strata, 'stratum', 'strata')} by {sampling.strata}")
-    if sampling.cluster:
-        units = several(clusters, "primary sampling unit" if sampling.strata else "cluster")
-        parts.append(f"{units} by {sampling.cluster}")
+    for name in sampling.cluster_columns:
+        count = details.cluster_counts.get(name, clusters) if details else None
+        parts.append(f"{several(count, 'primary sampling unit' if sampling.strata else 'cluster')} by {name}")
     if sampling.fpc:
         parts.append(f"finite population correction in {sampling.fpc}")
     if sampling.replicates:
@@ -140,6 +174,8 @@ def inference(details: Details) -> str:
         is_robust = details.inference in ("sandwich", "small_sample")
         if is_robust and details.strata is not None:
             return f"design-based {errors}"
+        if is_robust and details.cluster_counts and details.outer_cluster is None:
+            return f"two-way cluster-robust {errors}"
         return f"cluster-robust {errors}" if is_robust and details.clusters else errors
     runs = joined(
         ", ",

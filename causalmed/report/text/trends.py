@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from causalmed.display.words import joined
 from causalmed.estimands.comparisons import PER_UNIT
 from causalmed.report.text import variables
-from causalmed.report.text.answers import Answer, Estimate, describe, dose_or_visit
+from causalmed.report.text.answers import Answer, Estimate, describe, distinct, dose_or_visit
 from causalmed.report.text.effect_sentences import Reader
 from causalmed.results.findings import Findings
 from causalmed_graphs.verdict import in_words
@@ -15,9 +15,8 @@ def of_a_trend(result: Findings, answers: Sequence[Answer]) -> str:
     """Empty for a result that has no such trend."""
     if key := dose_or_visit(result, answers):
         return " ".join(_along_a_curve(result, answers, key))
-    if "moderator" in answers[0].labels:
-        return " ".join(_by_moderator(result, answers, "moderator"))
-    return ""
+    keys = variables.moderators_of(result)
+    return " ".join(each for key in keys for each in _by_moderator(result, answers, key, in_full=len(keys) == 1))
 
 
 def _along_a_curve(result: Findings, answers: Sequence[Answer], key: str) -> Iterator[str]:
@@ -32,7 +31,7 @@ def _along_a_curve(result: Findings, answers: Sequence[Answer], key: str) -> Ite
 
     def place(answer: Answer) -> str:
         value = answer.labels[key]
-        return f"visit {variables.values(value)}" if key == "visit" else variables.value_of(exposure, value)
+        return variables.time(result, value) if key == "visit" else variables.value_of(exposure, value)
 
     def course(route: str, *, again: bool) -> str:
         own = routes[route]
@@ -55,17 +54,17 @@ def _along_a_curve(result: Findings, answers: Sequence[Answer], key: str) -> Ite
             yield "These are randomised analogues of natural effects."
 
 
-def _by_moderator(result: Findings, answers: Sequence[Answer], key: str) -> Iterator[str]:
+def _by_moderator(result: Findings, answers: Sequence[Answer], key: str, *, in_full: bool) -> Iterator[str]:
     """How the indirect effect changes, and what it is at either end; then how the direct effect changes."""
     others = {name: value for name, value in answers[0].labels.items() if name != key}
-    own = [answer for answer in answers if others.items() <= answer.labels.items()]
+    own = [answer for answer in distinct(result, answers) if others.items() <= answer.labels.items()]
     at_values, compared = [each for each in own if not each.between], [each for each in own if each.between]
     if not compared or not (changes := compared[-1].on_routes()):
         return
     route = "indirect" if "indirect" in changes else next(iter(changes))
     reader, first = Reader(result, at_values[0]), changes[route]
     through = f" through {variables.mediators(reader.graph)}" if route == "indirect" else ""
-    which = describe(result, at_values[0], without=(key, "active", "level", "horizon", "control"))
+    which = describe(result, at_values[0], without=(key, "active", "level", "horizon", "control", "visit"))
     effect = f"{route} effect of {reader.subject()} on {reader.quantity()}{through}"
     yield joined(
         ": ", which and f"For {which}", f"The {effect} {_change(reader, compared[-1], key, first, again=False)}."
@@ -77,7 +76,7 @@ def _by_moderator(result: Findings, answers: Sequence[Answer], key: str) -> Iter
         if (e := answer.on_routes().get(route))
     ]
     yield f"It is {in_words(each)}."
-    if route == "indirect" and (direct := changes.get("direct")):
+    if in_full and route == "indirect" and (direct := changes.get("direct")):
         is_fixed = abs(direct.value - direct.effect.null) < 1e-9
         how = "does not change, in these models" if is_fixed else _change(reader, compared[-1], key, direct, again=True)
         yield f"The direct effect {how}."

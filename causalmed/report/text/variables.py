@@ -2,16 +2,19 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from numbers import Real
 
-from causalmed.display.numbers import level
+from causalmed.display.numbers import level, number
 from causalmed.display.words import joined
 from causalmed.estimands.effects import Effect
 from causalmed.results.findings import Findings
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Exposure, Mediator, Node, Outcome
+from causalmed_graphs.timeline import Timeline
 from causalmed_graphs.verdict import in_words
 
+_OPERATORS = {">=": "≥", "<=": "≤", "==": "=", "!=": "≠", "&": "and", "|": "or"}
 _UNITS_OF_TIME = ("seconds", "minutes", "hours", "days", "weeks", "months", "years")
 _TIME_TO = re.compile(
     rf"(?:time|{'|'.join(_UNITS_OF_TIME)}) (?:to|until) (.+?)(?: or censoring)?(?: \(.*\))?", re.IGNORECASE
@@ -27,6 +30,22 @@ def exposure_of(result: Findings) -> Exposure:
 
 def outcome_of(result: Findings) -> Outcome:
     return result.study.graph.outcome
+
+
+def moderators_of(result: Findings) -> dict[str, Node]:
+    """By the level of the table's index that holds each one's values."""
+    details, graph = result.details, result.study.graph
+    if len(details.moderators) > 1:
+        return {name: graph[name] for name in details.moderators}
+    return {} if details.moderator is None else {"moderator": graph[details.moderator]}
+
+
+def measured_graph(result: Findings) -> Graph:
+    """The graph whose nodes the models name. With visits, it has a node for each measurement."""
+    return _timeline(result.study.graph) if result.details.visits else result.study.graph
+
+
+_timeline = lru_cache(maxsize=4)(Timeline)
 
 
 def is_numeric_exposure(result: Findings) -> bool:
@@ -59,9 +78,32 @@ def value_of(node: Node, items: object) -> str:
     return with_unit(values(items), node.unit)
 
 
+def setting(result: Findings, node: Node, items: object, *, with_its_unit: bool = True) -> str:
+    """One or more of the values at which a node is set, any of which may be a rule."""
+    several, rules = list(items) if isinstance(items, list | tuple) else [items], result.details.rules
+    if not any(each in rules for each in several):
+        return value_of(node, several) if with_its_unit else values(several)
+    as_rules = {rule: "its natural value" if rule.strip(" `") == node.name else f"“{rule}”" for rule in rules}
+    return in_words(as_rules.get(each) or value_of(node, each) for each in several)
+
+
+def contrast(result: Findings, active: Sequence[object]) -> str:
+    """The exposure's values that are compared, such as "1 vs 0" or "per 5 mg"."""
+    node, details = exposure_of(result), result.details
+    if details.per is not None:
+        if node.per == "sd":
+            return f"per SD of {with_unit(number(details.per), node.unit)}"
+        return f"per {with_unit(level(details.per), node.unit or ('unit' if details.per == 1 else 'units'))}"
+    each, always = ", each" if len(active) > 1 else "", " at every visit" if node.visits else ""
+    first, second = setting(result, node, active, with_its_unit=False), setting(result, node, details.reference)
+    return f"{first}{each} vs {second}{always}"
+
+
 def time_unit(result: Findings) -> str | None:
     """As it was declared, or as the outcome's name or label gives it away, as "Days to relapse" does."""
     outcome = outcome_of(result)
+    if outcome.event is None:  # Then its unit is that of a measurement.
+        return result.options.get("time_unit")
     if declared := outcome.unit or result.options.get("time_unit"):
         return str(declared)
     words = re.findall("[a-z]+", f"{outcome.name} {outcome.label or ''}".casefold())
@@ -73,6 +115,13 @@ def time(result: Findings, horizons: object) -> str:
     """Such as "24 months", or "time 24" if the unit is not known."""
     unit = time_unit(result)
     return with_unit(values(horizons), unit) if unit else f"time {values(horizons)}"
+
+
+def period(result: Findings, horizons: object) -> str:
+    """Such as "by 24 months", or "from 6 to 24 months" after a landmark."""
+    if (landmark := result.details.landmark) is None:
+        return f"{result.details.measured.preposition} {time(result, horizons)}"
+    return f"from {values(landmark) if time_unit(result) else time(result, landmark)} to {time(result, horizons)}"
 
 
 def event(node: Mediator | Outcome) -> str:
@@ -89,6 +138,11 @@ def outcome(result: Findings, levels: Sequence[object] | None = None) -> str:
     if node.at_least is not None:
         return f"{node.title} ≥ {values(counted)}"
     return node.title if not counted or is_yes(counted) else f"{node.title} = {values(counted)}"
+
+
+def outcome_in_methods(result: Findings) -> str:
+    node = outcome_of(result)
+    return f"the time to {event(node)}" if node.event else outcome(result)
 
 
 def is_yes(levels: Sequence[object]) -> bool:
@@ -117,3 +171,15 @@ def variable_terms(graph: Graph, effect: Effect) -> dict[str, str]:
 
 def effect_label(graph: Graph, effect: Effect) -> str:
     return effect.titled.format(**variable_terms(graph, effect)) or effect.label
+
+
+def condition(result: Findings, expression: str) -> str:
+    """An expression that chooses rows, with labels for its names and signs for its operators."""
+
+    def plain(found: re.Match[str]) -> str:
+        token = found.group()
+        if token[0] in "'\"":
+            return token[1:-1]
+        return f" {_OPERATORS[token]} " if token in _OPERATORS else title(result.study.graph, token.strip("`"))
+
+    return " ".join(re.sub(r"'[^']*'|\"[^\"]*\"|`[^`]*`|[^\W\d][\w.]*|[<>=!]=|[&|]", plain, expression).split())
