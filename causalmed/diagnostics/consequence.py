@@ -25,7 +25,7 @@ _FEWEST_ROWS = 200
 # A 95% interval covers 87% if its standard error should be this many times as large.
 _WIDER = 1.3
 _MAIN_EFFECTS = ("pnde", "tnie", "te")
-_MOST_PRUNED = 6
+_MOST_PRUNED = 4
 
 
 class Move(NamedTuple):
@@ -145,11 +145,17 @@ class Consequences:
         return Move(float(shifts[most]), self.start.positions[keys[most]], float(changes[most]))
 
 
-def main_effects(refits: Sequence[Refit], errors: Mapping[Hashable, float]) -> list[Hashable]:
-    """The main effects that all the refits have; or all that they have, if no indirect effect is among those."""
+def shared_effects(refits: Sequence[Refit], errors: Mapping[Hashable, float]) -> list[Hashable]:
+    """Those that all the refits have, and that have a standard error."""
     shared = [key for key, error in errors.items() if error > 0 and all(key in refit.positions for refit in refits)]
     if not shared:
-        raise FitError("it shares no effect that has a standard error")
+        raise FitError("no effect has a standard error to measure a move by")
+    return shared
+
+
+def main_effects(refits: Sequence[Refit], errors: Mapping[Hashable, float]) -> list[Hashable]:
+    """The main ones of those; or all, if no indirect effect is among them."""
+    shared = shared_effects(refits, errors)
     names = {key: refits[0].program.rows[refits[0].positions[key]].name for key in shared}
     return [key for key in shared if names[key] in _MAIN_EFFECTS] if "tnie" in names.values() else shared
 

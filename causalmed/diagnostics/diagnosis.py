@@ -10,7 +10,7 @@ from causalmed.core.caching import cached_property
 from causalmed.core.progress import counted
 from causalmed.diagnostics import piles, wording
 from causalmed.diagnostics.balance import balance, other_approaches
-from causalmed.diagnostics.consequence import MATTERS, Consequences, Move, main_effects
+from causalmed.diagnostics.consequence import MATTERS, Consequences, Move
 from causalmed.diagnostics.direct import CHECK, Disagreement, direct_estimate
 from causalmed.diagnostics.evidence import LEVEL, Evidence, not_done
 from causalmed.diagnostics.refit import CANNOT_FIT, Refit
@@ -94,8 +94,9 @@ class Diagnosis:
         start = self.start
         for pile in self._piles:
             as_true = piles.as_true_values(pile, start)
-            keys = main_effects([start], self.errors)
-            shift = pile.share * max(abs(start.over().estimates[start.positions[k]]) / self.errors[k] for k in keys)
+            estimates = start.over().estimates
+            sizes = (abs(estimates[start.positions[key]]) / error for key, error in self.errors.items() if error > 0)
+            shift = pile.share * max(sizes, default=0)
             # Zeros that the user has no way to declare true are likelier to be so than to be a limit.
             flagged = (pile.share >= _LARGE_PILE or shift >= MATTERS) and (as_true is not None or pile.value != 0)
             move = None

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from causalmed.core.arrays import Array
-from causalmed.diagnostics.consequence import Move, main_effects
+from causalmed.diagnostics.consequence import Move, main_effects, shared_effects
 from causalmed.diagnostics.refit import CANNOT_FIT, Refit
 
 CHECK = "outlying rows"
@@ -84,10 +84,11 @@ def _if_decisive(
     rows, frame = np.unique(np.concatenate([rows for rows, _ in found])), refit.sample.frame
     try:
         without = Refit.of(refit.study, refit.options, frame.iloc[np.delete(np.arange(len(frame)), rows)])
-        moves = [_move(refit, without, key, errors[key]) for key in main_effects([refit, without], errors)]
+        moves = [_move(refit, without, key, errors[key]) for key in shared_effects([refit, without], errors)]
     except CANNOT_FIT:
         return None
-    move = max(moves)
+    main = {refit.positions[key] for key in main_effects([refit, without], errors)}
+    move = max(moves, key=lambda each: (each.shift >= _DECIDES, each.position in main, each.shift))
     return Outliers(rows, columns, min(p for _, p in found), move, refit, without) if move.shift >= _DECIDES else None
 
 

@@ -19,6 +19,8 @@ from causalmed.models.formulas.terms import Factor
 _FEWEST_ON_A_SIDE, _MOST_STRATA = 10, 30
 # A time of change is sought among this many, and then twice more among those near the best.
 _TIMES_AT_ONCE, _ZOOMS = 7, 3
+# On the scale of chi-squared with one degree of freedom.
+_CLEAR_DIFFERENCE = 10
 
 #: Each row's scores and information.
 Part = tuple[Array, Array]
@@ -172,6 +174,9 @@ def _time_of_change(fit: LinearFit, name: str, last: float) -> float:
         slopes, errors = _slopes(fit, name, [tuple(early), tuple(whole - early)])
         return float(np.nan_to_num(np.diff(slopes).item() ** 2 / (errors @ errors)))
 
+    # If one change was not enough, events after the horizon are the first to be set apart.
+    if (own := dict(fit.spec.changes).get(name)) and last not in own and difference(last) > _CLEAR_DIFFERENCE:
+        return last
     low, high, best = 0.0, float(np.searchsorted(times, last, side="right")), float(min(last, times[-1]))
     for _ in range(_ZOOMS):
         ranks, step = np.linspace(low, high, _TIMES_AT_ONCE + 2, retstep=True)

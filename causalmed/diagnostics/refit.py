@@ -108,7 +108,10 @@ class Refit:
                 status = pd.Series(first.sample.table.columns[outcome.event], frame.index)
             options = changes.applied_to(first.options)
             graph, frame = changes.graph(self.study.graph), changes.frame(frame, outcome, status)
-            compilation = compile_plans(situation_of(graph, self.study.design, options, frame))
+            situation = situation_of(graph, self.study.design, options, frame)
+            # No remedy changes how far the groups overlap, and finding that out costs a fit.
+            vars(situation)["overlap"] = first.compilation.situation.overlap
+            compilation = compile_plans(situation)
             # Each variant holds its own fits, so only those that were used last are kept.
             first._variants = dict(list(first._variants.items())[-_KEPT_VARIANTS:])
             first._variants[key] = Refit(self.study, options, compilation, key, first)

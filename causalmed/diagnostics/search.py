@@ -43,6 +43,8 @@ OF_THE_FAMILY = ("distribution", "dispersion", "zeros")
 # After the first rounds, all the terms that still speak are added together.
 _SINGLE_ROUNDS, _MOST_ROUNDS, _MOST_MODELS = 3, 7, 8
 _MANY_FAULTS = 4
+# A large table shows ever finer flaws in the same thing, long after they have ceased to move an effect.
+_MOST_REPEATS = 3
 
 
 class Step(NamedTuple):
@@ -175,6 +177,8 @@ class Search:
             if not self._advance(path, name, check, chosen, start):
                 given_up.add(check)
                 path.unremedied += chosen
+            elif check != "terms" and [s.evidence.fault for s in path.steps].count(chosen[0].fault) >= _MOST_REPEATS:
+                given_up.add(check)
         return path
 
     def _first_to_speak(self, model: WorkingModel, checks: Sequence[str]) -> tuple[str, list[Evidence]]:

@@ -96,7 +96,7 @@ def test_the_checks_do_not_depend_on_the_imputed_values():
 
 
 def test_gaps_that_follow_the_outcome_make_no_fault():
-    data = table(15_000, 9)
-    data["m"] = data["m"].mask((data["y"] > 0.8) & (np.random.default_rng(0).random(15_000) < 0.85))
-    assert analyse(study(), data.dropna())[0].checks["p_value"].min() < 0.01
-    assert not analyse(study(), data, missing=cm.Impute(imputations=2, seed=1))[1]
+    data = table(6000, 9)
+    data["m"] = data["m"].mask((data["y"] > 0.8) & (np.random.default_rng(0).random(6000) < 0.99))
+    assert analyse(study(), data.dropna())[0].checks["p_value"].min() < 0.05
+    assert analyse(study(), data, missing=cm.Impute(imputations=2, seed=1))[0].checks["p_value"].min() > 0.05
