@@ -59,18 +59,20 @@ def _reliability_and_fit(factor: OneFactor, name: str, items: Sequence[str]) -> 
     implied, size, rows = np.outer(loadings, loadings) + np.diag(errors), len(items), weights.sum()
     patterns = _Patterns(answers, weights)
     means, covariance = patterns.saturated(implied)
-    precision = np.sum(loadings**2 / errors)
+    precision, answered = np.sum(loadings**2 / errors), np.isfinite(answers)
+    # Two items that nobody answered together, as on different forms, have no covariance to fit.
+    pairs = int(np.tril(answered @ answered.T, -1).sum())
     found = {
         "omega": loadings.sum() ** 2 / implied.sum(),
         "alpha": size / (size - 1) * (1 - np.trace(covariance) / covariance.sum()),
         "reliability": precision / (1 + precision),
-        "df": (freedom := size * (size - 3) // 2),
+        "df": (freedom := max(pairs - size, 0)),
     }
     if not freedom:
         return found
     best = patterns.deviance(means, covariance)
     misfit = max(patterns.deviance(0 * means, implied) - best, 0)
-    apart, apart_freedom = patterns.deviance(*patterns.independent()) - best, size * (size - 1) // 2
+    apart = patterns.deviance(*patterns.independent()) - best
     spreads = np.sqrt(np.diag(covariance))
     residuals = (covariance - implied) / np.outer(spreads, spreads)
     excess = [max(misfit - freedom, 0), *(_noncentrality(misfit, freedom, tail) for tail in (0.95, 0.05))]
@@ -78,8 +80,8 @@ def _reliability_and_fit(factor: OneFactor, name: str, items: Sequence[str]) -> 
     found |= {
         "chi_square": misfit,
         "p_value": special.chdtrc(freedom, misfit),
-        "cfi": 1 - excess[0] / max(apart - apart_freedom, excess[0], 1e-300),
-        "tli": (apart / apart_freedom - misfit / freedom) / (apart / apart_freedom - 1),
+        "cfi": 1 - excess[0] / max(apart - pairs, excess[0], 1e-300),
+        "tli": (apart / pairs - misfit / freedom) / (apart / pairs - 1),
         "srmr": np.sqrt(np.mean(residuals[np.tril_indices(size)] ** 2)),
     }
     if found["p_value"] < _BEYOND_CHANCE and found["rmsea_low"] > _CLOSE_FIT:

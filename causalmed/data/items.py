@@ -163,7 +163,12 @@ def _one_factor(node: MeasuredNode, answers: Array, weights: Array) -> OneFactor
             "Leave that item out, add others, or put the items' mean in one column and give its `reliability`."
         )
     weak = unexplained > 1 - _WEAK_LOADING**2
-    if weak[0]:
+    if np.sum(~weak) < 3:
+        warn(
+            f"{node.name!r} is hardly measured by {listing(items[weak].tolist())}, which leaves fewer than three items "
+            "to show its error by. Add items, or put the others' mean in one column and give its `reliability`."
+        )
+    elif weak[0]:
         warn(
             f"{node.name!r} is in the units of its first item, {node.items[0]!r}, which hardly measures it, so its "
             f"scale is unsure. Put {str(items[unexplained.argmin()])!r} first."

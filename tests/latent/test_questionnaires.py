@@ -120,6 +120,17 @@ def test_items_that_stand_apart_are_named_and_the_advice_mends_it(data):
     assert indirect(data, declared.replace(items=["strain1", "strain2", "strain3", "demand1"])) < 0
 
 
+@pytest.mark.parametrize(
+    ("noisy", "words"), [(["strain1"], "Put 'strain3' first"), (["strain2", "strain4"], "fewer than three items")]
+)
+def test_items_that_measure_nothing_are_named(data, noisy, words):
+    data[noisy] = 0.1 * data[ITEMS].mean(axis=1).to_numpy()[:, None] + np.random.default_rng(1).normal(
+        size=(500, len(noisy))
+    )
+    with pytest.warns(cm.CausalMedWarning, match=words):
+        indirect(data)
+
+
 def test_a_contradicted_reliability_is_refused_with_the_least_that_would_do(data):
     data = data.rename(columns={"strain_score": "strain"})
     correlations = data[["strain", "age", "treated", "burnout_score"]].corr()
