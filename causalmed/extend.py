@@ -3,6 +3,7 @@
 from importlib import import_module
 
 from causalmed.core.arrays import Array
+from causalmed.engine.compile.gformula import g_formula
 from causalmed.engine.compile.hazard_models import HazardModel
 from causalmed.engine.compile.histories import Histories
 from causalmed.engine.compile.plan import Plan
@@ -13,6 +14,7 @@ from causalmed.engine.expressions.rows import Rows
 from causalmed.engine.fits.predictions import Model, draw_in_order
 from causalmed.estimands.effects import Effect, contrast, proportion_mediated
 from causalmed.estimands.measures import Measure
+from causalmed.estimands.worlds import Mean
 from causalmed.models.families.base import Derivatives, Family, Theta
 from causalmed.models.families.catalogue import register_family
 from causalmed.recommend.approach import Advice, Approach, register_approach
@@ -29,6 +31,7 @@ __all__ = [
     "HazardModel",
     "Histories",
     "IllnessDeath",  # noqa: F822  These two come from __getattr__.
+    "Mean",
     "Measure",
     "Model",
     "Plan",
@@ -42,6 +45,7 @@ __all__ = [
     "apply",
     "contrast",
     "draw_in_order",
+    "g_formula",
     "named",
     "proportion_mediated",
     "refined",

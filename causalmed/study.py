@@ -122,7 +122,9 @@ class Study(Declaration, Displayed):
         landmark: float | None = None,
         subset: str | None = None,
         by: str | None = None,
-        moderator: str | Mapping[str, Sequence[Level]] | None = None,
+        population: object = None,
+        variation: Literal["within", "between"] | None = None,
+        moderator: str | Sequence[str] | Mapping[str, Sequence[Level]] | None = None,
         split: str | None = None,
         estimand: str | None = None,
         formulas: Mapping[str, str] | None = None,
@@ -140,7 +142,8 @@ class Study(Declaration, Displayed):
                 and otherwise ratio. "standardised" is additive, in standard deviations of the outcome.
             at: "mean", or confounder values. By default effects are averaged over the sample.
             rare: Use the classical rare-outcome closed forms, not the exact integrals.
-            draw: "conditional" or "marginal": whom a randomised analogue draws the mediators from.
+            draw: Where the mediators come from, when the exposure affects a confounder or is repeated: a twin with the
+                same baseline ("conditional"), anyone ("marginal"), or the person's own "history".
             horizon: A time, or several, at which to measure a time-to-event outcome.
             measure: "risk" (the default) or "rmst", at the horizon. With a competing event they are the cumulative
                 incidence and the time lost to the outcome, which may also be asked for as "time_lost".
@@ -148,7 +151,7 @@ class Study(Declaration, Displayed):
                 where it can; "sandwich", "delta", "bootstrap", "simulation", "replicates" (the design's replicate
                 weights) or "none"; a mapping with `method`; or a `Bootstrap` or `Simulation`.
             level: The intervals' coverage, 0.95 by default.
-            missing: "error" (the default), "drop", or an `Impute`.
+            missing: "error" (the default), "drop", "dropout" for people who leave, or an `Impute`.
             imputations: The column that numbers the imputed tables stacked in the data, such as ".imp". The rows in
                 which it is 0 are the incomplete original.
             landmark: A time by which the mediators had been measured. The effects are among those still free of the
@@ -156,8 +159,12 @@ class Study(Declaration, Displayed):
             subset: The rows to analyse, such as "age >= 50", or a true-or-false column. A survey's other rows still
                 count in its variance.
             by: A confounder. Gives the effects in each of its subgroups, and their differences.
-            moderator: A confounder, or one with its values, such as {"age": [40, 60]}. Adds its products to the models,
-                and gives the effects at each value, their differences and their change per unit.
+            population: Whom the effects are averaged over: a condition, such as "treated == 1", or a table of another
+                population's confounders. Every row is still fitted.
+            variation: With clusters: "within" takes the effects from differences within them, and "between" gives
+                those of exposing whole clusters. By default the two are blended.
+            moderator: One or two confounders, or each with its values, such as {"age": [40, 60]}. Adds their products
+                to the models, and gives the effects at each value, their differences and their change per unit.
             split: The parts of the indirect effect: "via" each mediator in their causal order, "through" each with no
                 order, or along the "paths" of linear models. By default "through" for parallel mediators.
             estimand: "effect" (the default), or "disparity" for an exposure that nobody would set.
@@ -165,7 +172,7 @@ class Study(Declaration, Displayed):
             truncate: Hold estimated weights between this quantile and its complement, such as 0.01.
             allow_unidentified: Also give the effects that the graph does not identify, marked as such.
             checks: False leaves out the checks of the working models, as in a simulation.
-            **settings: An approach's own settings, such as the natural effect model's `quantiles`.
+            **settings: An approach's own settings, such as the g-formula's `lags`.
 
         Returns:
             The effects with their intervals, the fitted models, their checks, and every warning.

@@ -1,12 +1,15 @@
 """The g-formula (Robins 1986; VanderWeele and Tchetgen Tchetgen 2017).
 
-Fit each post-exposure confounder L, each mediator M and the outcome. For y_ij, take M's distribution under
-exposure j with L integrated out, and average the outcome over that and, independently, over L under i.
+Fit each post-exposure confounder L, each mediator M and the outcome, at every visit. For y_ij, all but the mediators
+follow exposure i. The mediators are those of a twin who lives under j, or of anyone who does, or are drawn under j
+given the person's own history (Zheng and van der Laan 2017).
 """
 
 from collections.abc import Iterator, Mapping
+from numbers import Integral
+from typing import Literal
 
-from causalmed.extend import Advice, Approach, Plan, Quantity, Situation, Value, draw_in_order, split_means
+from causalmed.extend import Advice, Approach, Plan, Quantity, Situation, g_formula, split_means
 
 
 class GFormula(Approach):
@@ -23,49 +26,80 @@ class GFormula(Approach):
         *("horizon", "random", "at", "rare", "rare_case_control", "conditional_draw", "marginal_draw", "learners"),
         "matched",
         *("split", "moderator", "disparity", "latent"),
+        *("no_mediator", "rules", "population", "variation", "dropout"),
+        *("visits", "repeated_mediator", "history_draw"),
     )
     because = {"regressor_mediators": "it draws from their distribution, and a regressor gives only a mean"}
+    settings = {"lags": None}
 
     def objections(self, situation: Situation) -> Iterator[str]:
         yield from super().objections(situation)
-        if "marginal_draw" in situation.features:
-            options = {"at": "`at`", "moderator": "a moderator", "split": "a `split`", "disparity": "a disparity"}
-            for feature, words in options.items():
-                if feature in situation.features:
-                    yield f"It cannot take {words} with a marginal draw, which is from the whole population."
+        yield from clashes(situation)
+        if (lags := situation.options.settings.get("lags")) is not None:
+            if not _has_visits(situation):
+                yield "`lags` is for a study with `visits`: leave it out."
+            elif isinstance(lags, bool) or not isinstance(lags, Integral) or lags < 0:
+                yield "`lags` must be a whole number of earlier visits."
+        if _has_visits(situation) and "survival" in situation.features:
+            yield from _against_event_over_visits(situation)
 
     def advise(self, situation: Situation) -> Advice:
-        if "post_confounders" in situation.features:
+        features = situation.features
+        if visits := _has_visits(situation):
+            return Advice(85, f"The study has {visits}. It models each in turn, given the history before it.")
+        if "post_confounders" in features and "no_mediator" not in features:
             return Advice(
                 85,
-                f"The study has {situation.features['post_confounders']}, which it integrates over without "
+                f"The study has {features['post_confounders']}, which it integrates over without "
                 "weights. It gives randomised analogues of the natural effects, and the true total effect.",
             )
+        if "post_confounders" in features:
+            return Advice(85, f"The study has {features['post_confounders']}, which it integrates over.")
         return Advice(80, "With no post-exposure confounder, its conditional draw equals the regression approach.")
 
+    def usual_draw(self, situation: Situation) -> Literal["conditional", "history"]:
+        """A twin may die first, so a time to an event over visits has only the draw on the person's own history."""
+        return "history" if _has_visits(situation) and "survival" in situation.features else "conditional"
+
     def compile(self, plan: Plan) -> Mapping[str, Quantity]:
-        post = [plan.fit(name) for name in plan.post_confounders]
-        mediators = [plan.fit(name) for name in plan.mediators]
-        outcome = plan.fit(plan.outcome)
-        exposed = [{plan.exposure: value} for value in plan.contrast]
+        return {**g_formula(plan, plan.means("natural", "controlled", "total")), **split_means(plan)}
 
-        def draw_mediators(j: int) -> dict[str, Quantity]:
-            drawn = draw_in_order([*post, *mediators], exposed[j])
-            return {name: drawn[name] for name in plan.mediators}
 
-        def predicted(i: int, m: Mapping[str, Value]) -> Quantity:
-            return outcome.predict({**exposed[i], **draw_in_order(post, exposed[i]), **m})
+# What cannot go with each of these features, though either is supported alone.
+_CLASHES = {
+    "marginal_draw": ("at", "moderator", "split", "disparity", "variation"),
+    "history_draw": ("split", "disparity"),
+    "visits": ("split", "disparity", "rare", "rare_case_control", "matched"),
+    "repeated_mediator": ("split", "disparity"),
+    "rules": ("disparity",),
+    "variation": ("matched",),
+}
 
-        def mean(i: int, m: Mapping[str, Quantity]) -> Quantity:
-            if plan.draw == "marginal":
-                return plan.average_over_population_draw(m, lambda values: predicted(i, values))
-            return plan.average(predicted(i, m))
 
-        drawn = [draw_mediators(j) for j in (0, 1)]
-        means = {f"y{i}{j}": mean(i, drawn[j]) for i in (0, 1) for j in (0, 1)}
-        if plan.control:
-            means |= {f"y{i}m": plan.average(predicted(i, plan.control)) for i in (0, 1)}
-        # In the true total effect, one and the same L acts on the mediators and on the outcome.
-        worlds: list[dict[str, Value]] = [{**a, **draw_in_order([*post, *mediators], a)} for a in exposed]
-        means |= {f"y{i}": plan.average(outcome.predict(worlds[i])) for i in (0, 1)}
-        return {**means, **split_means(plan)}
+def clashes(situation: Situation) -> Iterator[str]:
+    """The pairs of features that the g-formula cannot take together, with or without post-exposure confounders."""
+    features = situation.features
+    for feature, others in _CLASHES.items():
+        for other in others:
+            if feature in features and other in features:
+                yield f"It cannot take {features[other]} with {features[feature]}."
+    if situation.options.variation == "between" and situation.options.split == "paths":
+        yield "It cannot take split='paths' between clusters, where a path also runs through the cluster's mean."
+
+
+def _has_visits(situation: Situation) -> str | None:
+    return situation.features.get("visits") or situation.features.get("repeated_mediator")
+
+
+def _against_event_over_visits(situation: Situation) -> Iterator[str]:
+    options, outcome = situation.options, situation.graph.outcome
+    if options.horizon is None:
+        yield "Over visits it compares risks: give a `horizon`."
+    if options.measure in ("rmst", "time_lost"):
+        yield "Over visits it gives the risk, and no restricted mean: leave `measure` out."
+    if options.draw not in (None, "history"):
+        yield "A twin may die first, so a time to an event over visits takes only draw='history'."
+    if outcome.entry is not None:
+        yield "It follows everyone from the first visit: remove `entry`, and count time from each subject's entry."
+    if options.variation is not None:
+        yield "It cannot take `variation` with a time to an event over visits."

@@ -26,7 +26,17 @@ class InverseOddsRatioWeighting(Approach):
     )
     supports = (
         *("continuous_mediators", "several_mediators", "survival", "horizon"),
-        *("at", "moderator", "rare", "rare_case_control", "truncate", "learners", "regressor_mediators"),
+        *(
+            "at",
+            "moderator",
+            "rare",
+            "rare_case_control",
+            "truncate",
+            "learners",
+            "regressor_mediators",
+            "population",
+            "dropout",
+        ),
     )
     because = {"continuous_exposure": "weights from a continuous density are unstable"}
 

@@ -6,7 +6,7 @@ depends only on A and M, and the mediators only on A, so y_ij is a sum over the 
 
 from collections.abc import Mapping
 
-from causalmed.extend import Advice, Approach, Plan, Quantity, Situation, draw_in_order
+from causalmed.extend import Advice, Approach, Mean, Plan, Quantity, Situation, draw_in_order
 
 
 class MarginalStructuralModel(Approach):
@@ -17,7 +17,16 @@ class MarginalStructuralModel(Approach):
     )
     supports = (
         *("post_confounders", "several_mediators", "survival", "horizon"),
-        *("rare", "rare_case_control", "marginal_draw", "truncate", "learners", "regressor_mediators"),
+        *(
+            "rare",
+            "rare_case_control",
+            "marginal_draw",
+            "truncate",
+            "learners",
+            "regressor_mediators",
+            "no_mediator",
+            "dropout",
+        ),
     )
     because = {
         "continuous_exposure": "weights from a continuous density are unstable",
@@ -56,8 +65,10 @@ class MarginalStructuralModel(Approach):
             on=[exposure, *plan.mediators],
             weights=joint_weights,
         )
-        settings = {j: draw_in_order(mediators, {exposure: a[j]}) for j in (0, 1)}
-        natural = {
-            f"y{i}{j}": plan.average(outcome.predict({exposure: a[i], **settings[j]})) for i in (0, 1) for j in (0, 1)
-        }
-        return natural | {f"y{i}m": plan.average(outcome.predict({exposure: a[i], **plan.control})) for i in (0, 1)}
+        drawn = [draw_in_order(mediators, {exposure: value}) for value in a]
+
+        def mean(record: Mean) -> Quantity:
+            held = plan.control if record.mediators is None else drawn[record.mediators]
+            return plan.average(outcome.predict({exposure: a[record.exposure], **held}))
+
+        return {record.name: mean(record) for record in plan.means("natural", "controlled")}

@@ -19,7 +19,7 @@ from operator import add, mul
 from typing import Any
 
 from causalmed import OptionError
-from causalmed.extend import Advice, Approach, Model, Plan, Quantity, Situation, Value, draw_in_order
+from causalmed.extend import Advice, Approach, Mean, Model, Plan, Quantity, Situation, Value, draw_in_order
 
 _EXPOSURE_GIVEN_MEDIATORS, _SEQUENTIAL = "exposure given mediators", "sequential regression"
 _FEWEST_ROWS, _FEWEST_ROWS_PER_VARIABLE = 500, 25
@@ -37,7 +37,7 @@ class MultiplyRobust(Approach):
     )
     supports = (
         *("post_confounders", "continuous_mediators", "several_mediators"),
-        *("disparity", "truncate", "learners", "regressor_mediators"),
+        *("disparity", "truncate", "learners", "regressor_mediators", "no_mediator", "dropout"),
     )
     because = {
         "continuous_exposure": "weights from a continuous density are unstable",
@@ -80,14 +80,20 @@ class MultiplyRobust(Approach):
         if plan.rows < _FEWEST_ROWS:
             plan.warn(f"With only {plan.rows:,} rows, multiply robust intervals may be too narrow.")
         terms, a = _InfluenceFunction(plan), plan.contrast
-        means = {f"y{i}{j}": terms.natural(a[i], a[j]) for i in (0, 1) for j in (0, 1)}
-        if plan.control:
-            means |= {f"y{i}m": terms.controlled(a[i]) for i in (0, 1)}
-        elif not terms.categorical:
+        if not plan.control and not terms.categorical:
             plan.note("The multiply robust controlled effect and four-way split need categorical mediators.")
-        if plan.post_confounders:
-            means |= {f"y{i}": terms.total(a[i]) for i in (0, 1)}
-        return means
+
+        def mean(record: Mean) -> Quantity:
+            if record.mediators is not None:
+                return terms.natural(a[record.exposure], a[record.mediators])
+            return (terms.controlled if record.kind == "controlled" else terms.total)(a[record.exposure])
+
+        records = (
+            plan.means("natural", "controlled", "total")
+            if plan.post_confounders
+            else plan.means("natural", "controlled")
+        )
+        return {record.name: mean(record) for record in records}
 
 
 class _InfluenceFunction:

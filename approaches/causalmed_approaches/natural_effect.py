@@ -23,6 +23,7 @@ class NaturalEffectModel(Approach):
     supports = (
         *("continuous_exposure", "continuous_mediators", "several_mediators", "survival", "horizon"),
         *("at", "moderator", "disparity", "rare", "truncate", "learners", "regressor_mediators"),
+        *("population", "dropout"),
     )
     because = {"rare_case_control": "its imputations need the outcome's risk"}
     settings = {"quantiles": 5}
@@ -74,13 +75,17 @@ class NaturalEffectModel(Approach):
             rows=rows,
         )
         means = {
-            f"y{i}{j}": plan.average(model.predict({direct: a[i], indirect: a[j]})) for i in (0, 1) for j in (0, 1)
+            mean.name: plan.average(model.predict({direct: a[mean.exposure], indirect: a[mean.mediators]}))
+            for mean in plan.means("natural")
+            if mean.mediators is not None
         }
         if family.name == "coxph" and plan.horizon is None:
             plan.note("Relative hazards from two Cox models cannot be compared, so the four-way split needs a horizon.")
             return means
         outcome = plan.fit(plan.outcome)
-        return means | {f"y{i}m": plan.average(outcome.predict({exposure: a[i], **plan.control})) for i in (0, 1)}
+        for mean in plan.means("controlled"):
+            means[mean.name] = plan.average(outcome.predict({exposure: a[mean.exposure], **plan.control}))
+        return means
 
 
 _DISCRETE = ("binary", "categorical")

@@ -4,9 +4,10 @@ Fit the outcome and each mediator. Then y_ij is the predicted outcome at exposur
 mediators' distribution at exposure j.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
-from causalmed.extend import Advice, Approach, Plan, Quantity, Situation, draw_in_order, split_means
+from causalmed.extend import Advice, Approach, Plan, Quantity, Situation, g_formula, split_means
+from causalmed_approaches.gformula import clashes
 
 
 class Regression(Approach):
@@ -23,27 +24,26 @@ class Regression(Approach):
         *("continuous_exposure", "continuous_mediators", "several_mediators", "survival", "horizon"),
         *("random", "at", "rare", "rare_case_control", "matched", "learners"),
         *("split", "moderator", "disparity", "latent"),
+        *("no_mediator", "rules", "population", "variation", "dropout"),
     )
     because = {
         "post_confounders": "adjusting for them blocks part of the effect, and leaving them out confounds it",
         "regressor_mediators": "it draws from their distribution, and a regressor gives only a mean",
     }
 
+    def objections(self, situation: Situation) -> Iterator[str]:
+        yield from super().objections(situation)
+        yield from clashes(situation)
+
     def advise(self, situation: Situation) -> Advice:
+        if "no_mediator" in situation.features:
+            return Advice(
+                90, "It standardises the outcome's model, which is the most precise when that model is right."
+            )
         reason = "It uses no weights, so it is the most precise when the mediator and outcome models are right"
         if "several_mediators" in situation.features:
             return Advice(90, f"{reason}, and it splits the indirect effect by mediator.")
         return Advice(90, f"{reason}.")
 
     def compile(self, plan: Plan) -> Mapping[str, Quantity]:
-        mediators = [plan.fit(name) for name in plan.mediators]
-        outcome = plan.fit(plan.outcome)
-        exposed = [{plan.exposure: value} for value in plan.contrast]
-
-        def mean(i: int, j: int) -> Quantity:
-            return plan.average(outcome.predict({**exposed[i], **draw_in_order(mediators, exposed[j])}))
-
-        means = {f"y{i}{j}": mean(i, j) for i in (0, 1) for j in (0, 1)}
-        if plan.control:
-            means |= {f"y{i}m": plan.average(outcome.predict({**exposed[i], **plan.control})) for i in (0, 1)}
-        return {**means, **split_means(plan)}
+        return {**g_formula(plan, plan.means("natural", "controlled")), **split_means(plan)}

@@ -6,7 +6,7 @@ distribution under exposure j, and y_ij is its weighted mean of the outcome pred
 
 from collections.abc import Mapping
 
-from causalmed.extend import Advice, Approach, Plan, Quantity, Situation
+from causalmed.extend import Advice, Approach, Mean, Plan, Quantity, Situation
 
 
 class Weighting(Approach):
@@ -18,7 +18,7 @@ class Weighting(Approach):
     supports = (
         "competing_event",
         *("continuous_mediators", "several_mediators", "survival", "horizon"),
-        *("disparity", "rare", "truncate", "learners", "regressor_mediators"),
+        *("disparity", "rare", "truncate", "learners", "regressor_mediators", "no_mediator", "dropout"),
     )
     because = {
         "continuous_exposure": "weights from a continuous density are unstable",
@@ -33,7 +33,7 @@ class Weighting(Approach):
         return Advice(65, "It models the exposure and the outcome, and needs no model of the mediators.")
 
     def compile(self, plan: Plan) -> Mapping[str, Quantity]:
-        exposure, outcome = plan.fit(plan.exposure), plan.fit(plan.outcome)
+        exposure = plan.fit(plan.exposure)
         weights = plan.weights(
             "exposure weights",
             plan.share(plan.exposure) / exposure.density(),
@@ -41,13 +41,13 @@ class Weighting(Approach):
         )
         a = plan.contrast
 
-        def mean(i: int, j: int) -> Quantity:
-            predicted = outcome.predict({plan.exposure: a[i]})
+        def mean(record: Mean) -> Quantity:
+            i, j = record.exposure, record.exposure if record.mediators is None else record.mediators
+            if record.kind == "controlled":
+                return plan.average(plan.fit(plan.outcome).predict({plan.exposure: a[i], **plan.control}))
             # A censored outcome is not observed, so it is predicted in its own group too.
-            value = (plan.observed_outcome if i == j else None) or predicted
+            observed = plan.observed_outcome if i == j else None
+            value = observed or plan.fit(plan.outcome).predict({plan.exposure: a[i]})
             return plan.average(value, weights=weights * plan.observed(plan.exposure).equals(a[j]))
 
-        natural = {f"y{i}{j}": mean(i, j) for i in (0, 1) for j in (0, 1)}
-        return natural | {
-            f"y{i}m": plan.average(outcome.predict({plan.exposure: a[i], **plan.control})) for i in (0, 1)
-        }
+        return {record.name: mean(record) for record in plan.means("natural", "controlled")}

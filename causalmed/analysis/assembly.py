@@ -4,14 +4,18 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 from importlib.metadata import version
 from platform import python_version
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.measuring import measurement_of
+from causalmed.engine.compile.context import Context
 from causalmed.engine.compile.program import Row
+from causalmed.engine.fits.specification import rows_with
 from causalmed.estimands.effects import as_kept
+from causalmed.estimands.questions import Question
 from causalmed.inference.estimates import Estimates, compact
 from causalmed.inference.units import Units
 from causalmed.options.declaration import Declaration
@@ -23,6 +27,9 @@ from causalmed.results.models import fitted_model
 from causalmed.results.uncertainty import Uncertainty
 from causalmed.results.weights import summarise_weights
 from causalmed_graphs.fields import Level
+from causalmed_graphs.nodes import rules_of
+from causalmed_graphs.rules import Rule
+from causalmed_graphs.timeline import Timeline
 
 _LIBRARIES = ("causalmed", "numpy", "scipy", "pandas", "formulaic", "statsmodels")
 _version = cache(version)
@@ -93,10 +100,17 @@ def _details(compilation: Compilation, found: Estimates, units: Units, shown_row
     context, questions = program.context, [answer.question for answer in program.answers]
     graph, variables = context.graph, context.sample.table.variables
 
-    def shown(name: str, codes: Iterable[float | None]) -> list[Level]:
-        return [variables[name].show(code) for code in dict.fromkeys(codes) if code is not None]
+    def shown(name: str, codes: Iterable[float | Rule | None]) -> list[Level]:
+        variable = variables[graph.measurements(graph.declared_name(name))[-1]]
+        return [
+            str(code) if isinstance(code, Rule) else variable.show(code)
+            for code in dict.fromkeys(codes)
+            if code is not None
+        ]
 
-    analogues = ("mediated", "sum") if compilation.kind == "interventional" else ()
+    # A draw on the person's own history adds up to the total effect itself.
+    analogues = ["mediated"] if compilation.draw == "history" else ["mediated", "sum"]
+    analogues = analogues if compilation.kind == "interventional" else []
     effects = [
         as_kept(effect, context.scale, analogue=effect.requires in analogues and effect.kind != "proportion")
         for effect in program.answers[0].effects
@@ -117,7 +131,7 @@ def _details(compilation: Compilation, found: Estimates, units: Units, shown_row
         contrast=compilation.measure.contrasts[context.scale],
         unit=approach.unit(compilation.situation),
         active=shown(graph.exposure.name, (q.active for q in questions)),
-        reference=variables[graph.exposure.name].show(questions[0].reference),
+        reference=shown(graph.exposure.name, [questions[0].reference])[0],
         control={name: shown(name, (q.control[name] for q in questions)) for name in questions[0].control},
         outcome_levels=shown(graph.outcome.name, (q.level for q in questions)),
         families=_family_names(compilation.situation),
@@ -144,11 +158,34 @@ def _details(compilation: Compilation, found: Estimates, units: Units, shown_row
         degrees_of_freedom=_least_freedom(found, shown_rows),
         fieller=found.fieller,
         integration_error=max(errors, default=None),
+        **_how_asked(context, questions),
     )
 
 
+def _how_asked(context: Context, questions: Sequence[Question]) -> dict[str, Any]:
+    """The fields of `Details` for what a plain study does not have."""
+    graph, options, table, first = context.graph, context.options, context.sample.table, questions[0]
+    arrows = {name: [" -> ".join(arrow) for arrow in graph.moderation[name]] for name in options.moderators}
+    fields: dict[str, Any] = {
+        "variation": options.variation,
+        "rules": list(dict.fromkeys(rule.text for node in graph.declared.nodes for rule in rules_of(node))),
+        "moderators": arrows,
+        "selection_weights": list(context.selection_weights),
+    }
+    if graph.exposure.per is not None:
+        fields["per"] = float(f"{cast(float, first.active) - cast(float, first.reference):.12g}")
+    if options.population is not None:
+        fields["population"] = options.population if isinstance(options.population, str) else "table"
+        fields["population_rows"] = sum(context.population(each).size for each in {q.subgroup for q in questions})
+    if isinstance(graph, Timeline):
+        fields |= {"visits": list(graph.visits), "lags": graph.lags}
+    if isinstance(graph, Timeline) or options.missing == "dropout":
+        fields["seen"] = {name: rows_with(table, [name]).size for name in graph.order if name in table.columns}
+    return fields
+
+
 def _family_names(situation: Situation) -> dict[str, str]:
-    families = {name: situation.family(name) for name in situation.graph.order}
+    families = {situation.graph.declared_name(name): situation.family(name) for name in situation.graph.order}
     return {name: family.name for name, family in families.items() if family}
 
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from causalmed.core.notices import Notices, collecting, note
@@ -75,14 +74,12 @@ def compile_tables(
     approach, reason = choose(situations[0])
     moderator = with_moderator_values(graph, options, tables).moderator
     graph = situations[0].graph
-    if approach.controls(situations[0]):
-        graph = _with_controls(graph, tables)
     options = situations[0].options.replace(approach=approach.name, moderator=moderator)
 
     compilations = []
     for index, situation in enumerate(situations):
         with by_table.table(index):
-            compilation = compile_plans(Situation(graph, design, options, situation._sample))
+            compilation = compile_plans(Situation(graph, design, options, situation._sample), tables)
         compilations.append(replace(compilation, reason=reason))
         if compilation.program.rows != compilations[0].program.rows:
             raise DataError(
@@ -105,14 +102,3 @@ def _check_same_coding(tables: Sequence[Table]) -> None:
                     f"{name!r} looks {other.family} in imputed table {number}, but {first.family} in the first. "
                     "Give the node its family."
                 )
-
-
-def _with_controls(graph: Graph, tables: Sequence[Table]) -> Graph:
-    """The graph in which a numeric mediator with no control value has its mean over all the tables."""
-    nodes = {node.name: node for node in graph.nodes}
-    for node in graph.mediators:
-        if node.control is None and tables[0].variables[node.name].levels is None:
-            mean = float(np.mean([np.average(table.columns[node.name], weights=table.weights) for table in tables]))
-            note(f"The control value of {node.name} was taken to be its mean over the imputed tables, {mean:.4g}.")
-            nodes[node.name] = node.replace(control=mean)
-    return Graph(nodes.values(), graph.edges)

@@ -19,6 +19,7 @@ from causalmed.missing.tables import complete_tables
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import options_for
 from causalmed.recommend.compilation import Compilation
+from causalmed.recommend.visits import as_analysed
 from causalmed_graphs.errors import DataError
 
 
@@ -55,7 +56,8 @@ def compilations(result: Analysis, data: object, purpose: str) -> Sequence[Compi
     if result.details.from_moments:
         return compilations(estimate_again(result, data_of(result, data, purpose)), None, purpose)
     study, options = result.study, Options.of(result.options)
-    tables = complete_tables(data_of(result, data, purpose), study.graph, study.design, options).complete
+    graph = as_analysed(study.graph, study.design, options)
+    tables = complete_tables(data_of(result, data, purpose), graph, study.design, options).complete
     return compile_tables(study.graph, study.design, options, tables, NoticesByTable(len(tables)))
 
 

@@ -23,12 +23,11 @@ from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import compile_plans, situation_of
 from causalmed.recommend.situation import Situation
+from causalmed.recommend.visits import as_analysed
 from causalmed.results.cautions import caution
-from causalmed_graphs.graph import check_has_mediator
 
 
 def estimate(study: Declaration, data: object, options: Options) -> Analysis:
-    check_has_mediator(study.graph)
     if isinstance(data, Moments):
         found = estimate(study, *stand_in(data, study.graph, study.design, options))
         details = replace(found.details, from_moments=True)
@@ -37,7 +36,7 @@ def estimate(study: Declaration, data: object, options: Options) -> Analysis:
     reuse_freed_memory()
     # Overflow in a trial step or a wild resample is expected. What reaches a result is checked.
     with collecting() as notices, np.errstate(all="ignore"), single_threaded_blas():
-        tables = complete_tables(data, study.graph, study.design, options)
+        tables = complete_tables(data, as_analysed(study.graph, study.design, options), study.design, options)
         study = with_variable_labels(study, tables.complete[0])
         result = analyse_tables(study, tables.complete, options)
         caution(result)
@@ -68,10 +67,11 @@ def analyse(study: Declaration, frame: pd.DataFrame, options: Options) -> Analys
 
 def situation_for(study: Declaration, data: object, options: Options) -> Situation:
     """What is known before any model is fitted. Where there are several complete tables, the first stands for all."""
-    check_has_mediator(study.graph)
     if isinstance(data, Moments):
         data, options = stand_in(data, study.graph, study.design, options)
     frame = None
     if data is not None:
-        frame = complete_tables(data, study.graph, study.design, seeded(options), first_only=True).complete[0]
+        frame = complete_tables(
+            data, as_analysed(study.graph, study.design, options), study.design, seeded(options), first_only=True
+        ).complete[0]
     return situation_of(study.graph, study.design, options, frame)

@@ -67,7 +67,8 @@ def offsets(graph: Graph, columns: Container[str]) -> dict[str, Factor]:
 
 def used_columns(graph: Graph, design: Design, available: Container[str] = ()) -> dict[str, str]:
     """Each column that a study reads, and what it is to the study."""
-    wide = {node.name for node in graph.mediators if node.columns}
+    graph = graph.declared
+    wide = {node.name for node in graph.repeated if node.columns}
     used = {}
     for name in graph.order:
         if items := getattr(graph[name], "items", None):
@@ -75,8 +76,8 @@ def used_columns(graph: Graph, design: Design, available: Container[str] = ()) -
         elif name not in wide:
             used[name] = f"the {graph[name].role.replace('_', ' ')}"
     others = [(design.weights, "the sampling weights"), (design.cluster, "the clusters")]
-    others += [(name, "a stratum") for name in graph.outcome.strata or ()]
-    for node in (*graph.mediators, graph.outcome):
+    others += [(name, "a stratum") for node in graph.outcomes for name in node.strata or ()]
+    for node in graph.measured:
         keys = ("event", "entry", "time", "subject")
         others += [(getattr(node, key, None), f"the {key} of {node.name!r}") for key in keys]
         others += [(name, f"a visit of {node.name!r}") for name in getattr(node, "columns", None) or ()]

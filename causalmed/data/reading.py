@@ -21,6 +21,7 @@ from causalmed.data.imputed_elsewhere import (
 )
 from causalmed.data.items import latent_nodes, refuse_with_latent, with_scale_means
 from causalmed.data.missing_codes import declared_codes, with_codes_missing
+from causalmed.data.populations import condition_of
 from causalmed.data.replicate_weights import replicate_columns
 from causalmed.data.rows import CountedRows, counted_rows
 from causalmed.data.subsets import Subset
@@ -65,11 +66,16 @@ def read_data(data: object, graph: Graph, design: Design, options: Options) -> S
 def _given(data: object, graph: Graph, design: Design, options: Options) -> tuple[pd.DataFrame, list[str]]:
     """A copy of the columns that are needed, and the names of those that the study itself uses."""
 
+    graph = graph.declared
+
     def needed(available: Collection[str]) -> tuple[dict[str, str], dict[str, str]]:
         used = used_columns(graph, design, available) | design.columns
         others = dict.fromkeys(options.auxiliary, "auxiliary to the imputation")
         if options.imputations is not None:
             others[options.imputations] = "the number of each imputed table"
+        if isinstance(options.population, str):
+            named = sorted(condition_of(options.population, available).variables)
+            used |= {name: "in the `population`" for name in named if name not in used and name not in graph}
         if options.subset is not None:
             others |= dict.fromkeys(sorted(Subset(options.subset, available).variables), "in the `subset`")
         replicates = replicate_columns(design, available, taken=used | others)

@@ -18,7 +18,7 @@ from causalmed.data.landmark import from_landmark
 from causalmed.data.replicate_weights import check_replicates
 from causalmed.data.strata import refuse_missing, refuse_variation, with_unit_counts
 from causalmed.data.subsets import Subset
-from causalmed.data.visits import later_visits, one_row_each
+from causalmed.data.visits import never_due, one_row_each, subject_column, visit_columns
 from causalmed.display.words import counted
 from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
@@ -57,7 +57,7 @@ def counted_rows(
     Returns:
         The rows, with how many there were.
     """
-    subject = next((node.subject for node in graph.mediators if node.subject), None)
+    subject = subject_column(graph)
 
     def count(frame: pd.DataFrame) -> int:
         return len(frame) if subject is None else int(frame[subject].nunique())
@@ -89,8 +89,15 @@ def counted_rows(
 
 def gaps_in(frame: pd.DataFrame, graph: Graph) -> dict[str, int]:
     """How many values each incomplete column lacks."""
-    no_gaps = {*later_visits(graph), *item_names(graph)}
-    return {name: count for name, count in missing_counts(frame).items() if name not in no_gaps}
+    return {name: int(rows.sum()) for name, rows in gaps_by_row(frame, graph).items()}
+
+
+def gaps_by_row(frame: pd.DataFrame, graph: Graph) -> dict[str, Array]:
+    """For each incomplete column, the rows that lack a value which they should have. An item may be skipped."""
+    excused, items = never_due(frame, graph), item_names(graph)
+    incomplete = (name for name in missing_counts(frame) if name not in items)
+    gaps = {name: frame[name].isna().to_numpy() & ~excused.get(name, np.False_) for name in incomplete}
+    return {name: rows for name, rows in gaps.items() if rows.any()}
 
 
 def gaps_in_words(gaps: Mapping[str, int]) -> str:
@@ -133,7 +140,10 @@ def _in_subset(
 
 def _warn_of_selection(subset: Subset, graph: Graph) -> None:
     later = {name for name in graph.order if graph[name].role not in ("confounder", "exposure")}
-    later |= {*graph.events.values(), *(name for node in graph.mediators for name in node.columns or ())}
+    later |= set(graph.events.values())
+    for node in graph.declared.repeated:
+        columns = zip(visit_columns(node, graph), node.columns or (), strict=False)
+        later |= {column for name, column in columns if name in later or name not in graph}
     if chosen_by := sorted(subset.variables & later):
         warn(
             f"The subset chooses rows by {in_words(chosen_by)}, which the exposure may affect. That can bias every "

@@ -1,6 +1,6 @@
 """A complete table, checked against a study and coded."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from causalmed.data.items import check_reliabilities, latent_nodes, scale_of
 from causalmed.data.replicate_weights import ReplicateWeights, replicate_weights_of
 from causalmed.data.statuses import mediator_times, statuses
 from causalmed.data.strata import Strata, nested_units, strata_of
-from causalmed.data.visits import visit_names
+from causalmed.data.visits import visit_columns
 from causalmed.models.factors import Scale
 from causalmed.models.families.catalogue import family_named, family_of
 from causalmed.models.formulas.terms import Factor
@@ -24,9 +24,8 @@ from causalmed.models.table import Table
 from causalmed.models.variables import Variable
 from causalmed.options.sampling import Design
 from causalmed_graphs.errors import DataError, listing
-from causalmed_graphs.fields import Level
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.nodes import CompetingEvent, Confounder, Mediator
+from causalmed_graphs.nodes import CompetingEvent, Confounder, MeasuredNode, Node
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,27 +77,34 @@ def prepare(frame: pd.DataFrame, graph: Graph, design: Design, *, subset: bool =
             variables[name] = Variable(name, (0, 1), family_of(node) or family_named("logistic"))
         elif node in latent:
             variables[name] = Variable(name, None, None if isinstance(node, Confounder) else family_named("linear"))
-        elif isinstance(node, Mediator) and node.visits:
-            variables[name], by_visit = _code_visits(node, frame, labels.get(name, {}))
-            columns |= {name: by_visit[0], **dict(zip(visit_names(node), by_visit, strict=True))}
+        elif repeated := next(
+            (each for each in graph.declared.repeated if each.name == graph.declared_name(name)), None
+        ):
+            if name not in variables:
+                coded = _code_visits(repeated, graph, frame)
+                variables |= {each: variable for each, (variable, _) in coded.items() if each in graph}
+                columns |= {each: codes for each, (_, codes) in coded.items()}
         elif subset and isinstance(node, Confounder) and frame[name].nunique() == 1:
             note(f"{name} is {frame[name].iloc[0]} throughout the subset, so it has no term in the models.")
             variables[name] = Variable(name, categories(frame[name])[0], None, labels.get(name, {}))
             columns[name] = np.zeros(len(frame))
         else:
-            variables[name], columns[name] = code_node(node, frame[name], labels.get(name, {}))
+            variables[name], (columns[name],) = _code_seen(node, frame, [name])
     columns |= family_columns(frame, graph, variables, columns)
-    columns |= statuses(frame, graph)
+    columns |= _statuses_seen(frame, graph)
     columns |= mediator_times(graph, columns, frame.index)
-    for name in set(graph.outcome.strata or ()) - columns.keys():
+    for name in {name for node in graph.outcomes for name in node.strata or ()} - columns.keys():
         levels, codes = categories(frame[name])
         variables[name], columns[name] = Variable(name, levels), codes.astype(float)
     node_offsets = offsets(graph, frame.columns)
-    numeric = {name for offset in node_offsets.values() for name in offset.variables} | {graph.outcome.entry}
-    columns |= {name: numbers(frame[name]) for name in numeric - columns.keys() if name is not None}
+    numeric = {name for offset in node_offsets.values() for name in offset.variables}
+    numeric |= {node.entry for node in graph.outcomes if node.entry}
+    columns |= {name: numbers(frame[name]) for name in numeric - columns.keys()}
     _check_entry(graph, columns, frame.index)
 
-    table = Table({}, variables, _weights(frame, design), len(frame)).with_columns(columns)
+    variables = {name: variables[name] for name in (*graph.order, *variables)}
+    absent = _absent_levels(graph, variables, columns)
+    table = Table({}, variables, _weights(frame, design), len(frame), absent=absent).with_columns(columns)
     cases = _cases(graph, table, design) if design.by_outcome else None
     if cases is not None and (prevalence := design.prevalence) is not None:
         share = np.average(cases, weights=table.weights)
@@ -112,14 +118,49 @@ def prepare(frame: pd.DataFrame, graph: Graph, design: Design, *, subset: bool =
     return Sample(frame, table, node_offsets, _clusters(frame, design), cases, strata, replicates, scales)
 
 
-def _code_visits(node: Mediator, frame: pd.DataFrame, labels: Mapping[Level, Level]) -> tuple[Variable, Array]:
-    """One coding for all the visits, (visits, rows), with NaN where there is no measurement."""
-    visits = frame[[node.name, *visit_names(node)[1:]]]
-    measured = visits.notna().to_numpy().T
-    stacked = pd.concat([column.dropna() for _, column in visits.items() if column.notna().any()])
-    codes = np.full(measured.shape, np.nan)
-    variable, codes[measured] = code_node(node, stacked.rename(node.name), labels)
+def _code_seen(node: Node, frame: pd.DataFrame, names: Sequence[str]) -> tuple[Variable, Array]:
+    """One coding for all of these columns, (columns, rows), with NaN where there is no value."""
+    labels = frame.attrs.get("value_labels", {}).get(names[0], {})
+    if len(names) == 1 and not frame[names[0]].hasnans:
+        variable, complete = code_node(node, frame[names[0]], labels)
+        return variable, complete[None]
+    seen = frame[list(names)].notna().to_numpy().T
+    stacked = pd.concat([frame[name].dropna() for name, rows in zip(names, seen, strict=True) if rows.any()])
+    codes = np.full(seen.shape, np.nan)
+    variable, codes[seen] = code_node(node, stacked.rename(node.name), labels)
     return variable, codes
+
+
+def _code_visits(node: MeasuredNode, graph: Graph, frame: pd.DataFrame) -> dict[str, tuple[Variable, Array]]:
+    """The last visit is the one that has the node's role, if the first is a part of the baseline."""
+    last, names = graph[graph.measurements(node.name)[-1]], visit_columns(node, graph)
+    variable, codes = _code_seen(last.replace(name=node.name), frame, names)
+    for name, values in zip(names, codes, strict=True):
+        if name in graph and np.isnan(values).all():
+            raise DataError(f"Nobody has a value of {name!r}. Remove that visit, or check the units of `visits`.")
+    return {name: (replace(variable, name=name), values) for name, values in zip(names, codes, strict=True)}
+
+
+def _absent_levels(
+    graph: Graph, variables: Mapping[str, Variable], columns: Mapping[str, Array]
+) -> dict[str, set[int]]:
+    """The categories of a repeated node that nobody has at some visit."""
+    names = [name for name in graph.order if graph.declared_name(name) != name and variables[name].levels]
+    return {
+        name: set(range(len(variables[name].levels or ()))) - set(np.unique(columns[name]).tolist()) for name in names
+    }
+
+
+def _statuses_seen(frame: pd.DataFrame, graph: Graph) -> dict[str, Array]:
+    """With NaN for those who left before their follow-up began."""
+    seen = frame[list(dict.fromkeys(graph.events.values()))].notna().all(axis="columns").to_numpy()
+    if seen.all():
+        return statuses(frame, graph)
+    found = statuses(frame[seen], graph)
+    filled = {name: np.full(len(frame), np.nan) for name in found}
+    for name, values in found.items():
+        filled[name][seen] = values
+    return filled
 
 
 def counted_levels(graph: Graph, table: Table) -> list[float | None]:
@@ -169,11 +210,11 @@ def _cases(graph: Graph, table: Table, design: Design) -> Array:
 
 
 def _check_entry(graph: Graph, columns: dict[str, Array], index: pd.Index) -> None:
-    if (entry := graph.outcome.entry) is not None:
-        faulty = (columns[entry] < 0) | (columns[entry] >= columns[graph.outcome.name])
+    for outcome, entry in {node.name: node.entry for node in graph.outcomes if node.entry}.items():
+        faulty = (columns[entry] < 0) | (columns[entry] >= columns[outcome])
         if faulty.any():
             raise DataError(
-                f"The entry time {entry!r} must be at least 0 and before {graph.outcome.name!r}, but is not in "
+                f"The entry time {entry!r} must be at least 0 and before {outcome!r}, but is not in "
                 f"{in_rows(index, faulty)}. Correct or remove them."
             )
 

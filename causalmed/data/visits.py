@@ -1,5 +1,7 @@
 """Brings a table of repeated visits, wide or long, to one row for each subject."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -8,30 +10,45 @@ from causalmed.core.notices import note, warn
 from causalmed.data.coding import numbers
 from causalmed.data.frames import in_rows
 from causalmed.data.statuses import censored_at_outcome
+from causalmed.display.words import counted
 from causalmed_graphs.errors import DataError, listing
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.nodes import Mediator
+from causalmed_graphs.nodes import MeasuredNode
+from causalmed_graphs.timeline import Timeline, measurement_names
 
 
-def visit_names(node: Mediator) -> list[str]:
-    """What the mediator is called at each of its visits."""
-    return [f"{node.name} at {time:.12g}" for time in node.visits or ()]
+def visit_columns(node: MeasuredNode, graph: Graph) -> list[str]:
+    """A repeated node's columns in the table of subjects. Unless the graph is unrolled, the first has its own name."""
+    names = measurement_names(node)
+    return names if isinstance(graph, Timeline) else [node.name, *names[1:]]
 
 
-def later_visits(graph: Graph) -> list[str]:
-    """The columns of `one_row_each` in which a gap is no missing value, but a visit missed or never reached."""
-    return [name for node in graph.mediators for name in visit_names(node)[1:]]
+def never_due(frame: pd.DataFrame, graph: Graph) -> dict[str, Array]:
+    """By column, the rows in which a gap is no missing value.
+
+    On a timeline, those are the visits after follow-up ended. A mediator that stays one node may miss any later visit.
+    """
+    if not isinstance(graph, Timeline):
+        later = [name for node in graph.repeated for name in visit_columns(node, graph)[1:]]
+        return dict.fromkeys(later, np.ones(len(frame), dtype=bool))
+    end = _end_of_follow_up(frame, graph)
+    return {name: end <= time for name, (node, time) in graph.when.items() if node.visits and graph.events}
+
+
+def subject_column(graph: Graph) -> str | None:
+    """The column that says whose row it is, if the table is long."""
+    return next((node.subject for node in graph.declared.repeated if node.subject), None)
 
 
 def one_row_each(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:
-    """A row for each subject, with a repeated mediator's first visit under its own name, then `later_visits`."""
-    repeated = [node for node in graph.mediators if node.visits]
-    if len(repeated) > 1 and any(node.subject for node in repeated):
-        raise DataError(f"{listing([node.name for node in repeated])} are all repeated. Declare a study for each.")
-    for node in repeated:
-        frame = _from_wide(frame, node, graph) if node.columns else _from_long(frame, node, graph)
-        if graph.outcome.event is not None:
-            frame = _while_followed(frame, node, graph.outcome.name)
+    """A row for each subject, with each repeated node in its `visit_columns`."""
+    repeated = graph.declared.repeated
+    if long := [node for node in repeated if node.subject]:
+        frame = _from_long(frame, long, graph)
+    if wide := [node for node in repeated if node.columns]:
+        frame = _from_wide(frame, wide, graph)
+    if repeated and graph.outcome.event is not None:
+        frame = _while_followed(frame, graph)
     for node in graph.mediators:
         if node.event is not None and graph.outcome.event is not None:
             frame = _with_censoring_times(frame, node.name, node.event, graph.outcome.name)
@@ -39,47 +56,63 @@ def one_row_each(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:
     return frame
 
 
-def _with_visits(frame: pd.DataFrame, node: Mediator, values: list[Array]) -> pd.DataFrame:
-    return frame.assign(**dict(zip([node.name, *visit_names(node)[1:]], values, strict=True)))
+def _with_visits(subjects: pd.DataFrame, visits: Mapping[str, pd.Series]) -> pd.DataFrame:
+    """Each visit is named after the column that it came from, whose value labels it takes."""
+    labels = subjects.attrs.get("value_labels", {})
+    kept = {name: column.array for name, column in subjects.items()}
+    frame = pd.DataFrame(kept | {name: column.array for name, column in visits.items()}, subjects.index)
+    frame.attrs = dict(subjects.attrs)
+    if labelled := {name: labels[column.name] for name, column in visits.items() if column.name in labels}:
+        frame.attrs["value_labels"] = {**labels, **labelled}
+    return frame
 
 
-def _from_wide(frame: pd.DataFrame, node: Mediator, graph: Graph) -> pd.DataFrame:
-    columns = list(node.columns or ())
-    others = frame.drop(columns=[name for name in columns if name not in graph])
-    labels = frame.attrs.get("value_labels", {})
-    if columns[0] in labels:
-        others.attrs["value_labels"] = {**labels, node.name: labels[columns[0]]}
-    return _with_visits(others, node, [frame[name].array for name in columns])
+def _from_wide(frame: pd.DataFrame, nodes: Sequence[MeasuredNode], graph: Graph) -> pd.DataFrame:
+    sources = {
+        name: column
+        for node in nodes
+        for name, column in zip(visit_columns(node, graph), node.columns or (), strict=True)
+    }
+    others = frame.drop(columns=[column for column in set(sources.values()) if column not in graph])
+    return _with_visits(others, {name: frame[column] for name, column in sources.items()})
 
 
-def _from_long(frame: pd.DataFrame, node: Mediator, graph: Graph) -> pd.DataFrame:
+def _from_long(frame: pd.DataFrame, nodes: Sequence[MeasuredNode], graph: Graph) -> pd.DataFrame:
     """A visit takes the last measurement made by its time and since the visit before, so none looks ahead."""
-    assert node.subject and node.time and node.visits
-    for name in (node.subject, node.time):
+    subject_name, time_name, names = nodes[0].subject, nodes[0].time, [node.name for node in nodes]
+    assert subject_name and time_name
+    for name in (subject_name, time_name):
         if (absent := frame[name].isna()).any():
             raise DataError(
-                f"{name!r} is missing in {in_rows(frame.index, absent)}, so the measurements of {node.name!r} "
+                f"{name!r} is missing in {in_rows(frame.index, absent)}, so the measurements of {listing(names)} "
                 "there belong to no subject or visit. Fill it in, or remove those rows."
             )
-    subject, ids = pd.factorize(frame[node.subject])
-    time = numbers(frame[node.time])
+    subject, ids = pd.factorize(frame[subject_name])
+    time = numbers(frame[time_name])
     if (twice := pd.MultiIndex.from_arrays([subject, time]).duplicated(keep=False)).any():
         raise DataError(
-            f"{node.subject!r} and {node.time!r} are repeated in {in_rows(frame.index, twice)}. "
+            f"{subject_name!r} and {time_name!r} are repeated in {in_rows(frame.index, twice)}. "
             "Keep one row for each subject and time."
         )
     order = np.lexsort((time, subject))
     records, subject, time = frame.iloc[order].reset_index(drop=True), subject[order], time[order]
-    subjects = _baseline(records.drop(columns=[node.name, node.time]), subject, pd.Index(ids).rename(None), graph)
+    subjects = _baseline(records.drop(columns=[*names, time_name]), subject, pd.Index(ids).rename(None), graph)
 
-    measured = np.flatnonzero(records[node.name].notna())
-    chosen = np.full((len(node.visits) + 1, len(ids)), -1)
-    np.maximum.at(chosen, (np.searchsorted(node.visits, time[measured]), subject[measured]), measured)
-    note(
-        f"Each visit took the last {node.name} measured by its time and since the visit before: "
-        f"{np.sum(chosen[:-1] >= 0):,} of the {len(measured):,} measurements of {len(ids):,} subjects."
-    )
-    return _with_visits(subjects, node, [records[node.name].reindex(rows).array for rows in chosen[:-1]])
+    visits = {}
+    for node in nodes:
+        assert node.visits
+        measured = np.flatnonzero(records[node.name].notna())
+        chosen = np.full((len(node.visits) + 1, len(ids)), -1)
+        np.maximum.at(chosen, (np.searchsorted(node.visits, time[measured]), subject[measured]), measured)
+        used = chosen[:-1][chosen[:-1] >= 0]
+        if len(used) < len(measured) or not np.isin(time[used], node.visits).all():
+            note(
+                f"Each visit took the last {node.name} measured by its time and since the visit before: "
+                f"{len(used):,} of the {len(measured):,} measurements of {len(ids):,} subjects."
+            )
+        columns = zip(visit_columns(node, graph), chosen[:-1], strict=True)
+        visits |= {name: records[node.name].reindex(rows) for name, rows in columns}
+    return _with_visits(subjects, visits)
 
 
 def _baseline(records: pd.DataFrame, subject: Array, ids: pd.Index, graph: Graph) -> pd.DataFrame:
@@ -92,34 +125,51 @@ def _baseline(records: pd.DataFrame, subject: Array, ids: pd.Index, graph: Graph
         if name not in (node.name for node in graph.confounders):
             raise DataError(
                 f"{name!r} changes between the rows of {who}, but a study takes one value of it for each subject. "
-                "Give all of a subject's rows the same value; for the outcome, its final time and status."
+                "Give all of a subject's rows the same value; for the outcome, its final time and status. If it is "
+                "measured at every visit, give it `visits`."
             )
-        warn(f"The confounder {name} changes between the rows of {who}. Each subject's first row was used.")
+        warn(
+            f"The confounder {name} changes between the rows of {counted(varies[name].sum(), 'subject')}. Each "
+            "subject's first row was used. If it is measured at every visit, give it `visits`.",
+            naming=ids[varies[name].to_numpy()],
+            noun="subject",
+        )
         subjects[name] = first[name]
     subjects.attrs = dict(records.attrs)
     return subjects
 
 
-def _while_followed(frame: pd.DataFrame, node: Mediator, outcome: str) -> pd.DataFrame:
+def _end_of_follow_up(frame: pd.DataFrame, graph: Graph) -> Array:
+    return pd.to_numeric(frame[graph.outcome.name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+
+
+def _while_followed(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:
     """Without the subjects who left by the first visit, or the measurements from after a subject left."""
-    assert node.visits
-    end = pd.to_numeric(frame[outcome], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    if node.visits[0] > 0 and (early := end <= node.visits[0]).any():
+    repeated, end = graph.declared.repeated, _end_of_follow_up(frame, graph)
+    first = min(time for node in repeated for time in node.visits or ())
+    if first > 0 and (early := end <= first).any():
         if early.all():
             raise DataError(
-                f"No subject is followed past the first visit, at {node.visits[0]:g}. "
-                f"Give `visits` in the units of {outcome!r}."
+                f"No subject is followed past the first visit, at {first:g}. "
+                f"Give `visits` in the units of {graph.outcome.name!r}."
             )
-        warn(
-            f"Follow-up starts at the first visit, at {node.visits[0]:g}. It had ended by then in "
-            f"{in_rows(frame.index, early)}, which are left out, so the effects are among those still at risk then."
+        note(
+            f"Follow-up starts at the first visit, at {first:g}. It had ended by then in "
+            f"{counted(early.sum(), 'row')}, which are left out, so the effects are among those still at risk then."
         )
         frame, end = frame[~early], end[~early]
-    later = visit_names(node)[1:]
-    gone = end[:, None] <= np.array(node.visits[1:])
-    if node.columns and (late := (gone & frame[later].notna().to_numpy(dtype=bool)).any(axis=1)).any():
-        note(f"{node.name} has values at or after the end of follow-up in {in_rows(frame.index, late)}: not used.")
-    return frame.assign(**{name: frame[name].mask(left) for name, left in zip(later, gone.T, strict=True)})
+    masked = {}
+    for node in repeated:
+        gone = {
+            name: end <= time
+            for name, time in zip(visit_columns(node, graph), node.visits or (), strict=True)
+            if time > first
+        }
+        late = np.any([left & frame[name].notna().to_numpy() for name, left in gone.items()], axis=0)
+        if node.columns and late.any():
+            note(f"{node.name} has values at or after the end of follow-up in {counted(late.sum(), 'row')}: not used.")
+        masked |= {name: frame[name].mask(left) for name, left in gone.items()}
+    return frame.assign(**masked)
 
 
 def _with_censoring_times(frame: pd.DataFrame, mediator: str, event: str, outcome: str) -> pd.DataFrame:

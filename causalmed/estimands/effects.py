@@ -169,6 +169,8 @@ def contrast(
 
 def decomposition(means: Sequence[str], scale: str) -> list[Effect]:
     """The two-way rows, the four-way rows if there are controlled means, and `ate` if there are `y1` and `y0`."""
+    if set(means) == {"y0", "y1"}:
+        return [contrast("te", "Total effect", "y1", "y0", scale, "total")]
     rows = [
         contrast("pnde", "Pure natural direct effect", "y10", "y00", scale),
         contrast("tnde", "Total natural direct effect", "y11", "y01", scale),

@@ -1,117 +1,218 @@
 """The questions that one analysis asks: each contrast, control value, outcome level, horizon and subgroup."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 from typing import Any
 
 import numpy as np
 
+from causalmed.core.arrays import Array
+from causalmed.core.caching import cached_property
 from causalmed.core.notices import note, warn
 from causalmed.core.settings import located_under
 from causalmed.data.coding import no_and_yes
-from causalmed.data.sample import Sample, counted_levels
+from causalmed.data.sample import counted_levels
+from causalmed.estimands.regimes import regime_of
+from causalmed.estimands.worlds import Setting, World
 from causalmed.models.table import Table
 from causalmed.models.variables import Variable
 from causalmed.options.analysis import Options
 from causalmed_graphs.errors import DataError, OptionError, listing
 from causalmed_graphs.fields import Level
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.nodes import Mediator
+from causalmed_graphs.nodes import Exposure, Mediator, each_of
+from causalmed_graphs.rules import Rule
+from causalmed_graphs.timeline import Timeline
 
 _MOST_QUESTIONS, _MOST_SUBGROUPS = 1000, 20
-_FEWEST_IN_A_GROUP = 20
+_FEWEST_IN_A_GROUP = {"sandwich": 20, "bootstrap": 20, "replicates": 20}
 
 
 @dataclass(frozen=True, eq=False)
 class Question:
     """All values are codes."""
 
-    active: float
-    reference: float
-    control: Mapping[str, float]
+    exposure: str
+    #: The outcome; if it is repeated, at one of its visits.
+    outcome: str
+    active: float | Rule
+    reference: float | Rule
+    #: The worlds in which only the exposure is set: to the reference, and to the active value.
+    exposed: tuple[World, World]
+    #: The value or rule of each declared mediator, and what that sets each of its measurements to.
+    control: Mapping[str, float | Rule]
+    held: Mapping[str, Setting]
     level: float | None
     horizon: float | None
     subgroup: float | None
+    #: The value of each moderator.
+    moderators: Mapping[str, float]
     #: How the user knows this question from the others. It holds only what differs between them.
     labels: Mapping[str, Level]
-    moderator: float | None = None
 
 
-def ask(graph: Graph, sample: Sample, options: Options, *, controlled: bool) -> list[Question]:
-    table = sample.table
-    exposure, outcome = table.variables[graph.exposure.name], table.variables[graph.outcome.name]
-    actives, reference = _contrasts(graph, table)
-    mediators = graph.mediators if controlled else ()
-    controls = product(*(_controls(node, table) for node in mediators))
-    names = [node.name for node in mediators]
+def ask(graph: Graph, tables: Sequence[Table], options: Options, *, controlled: bool) -> list[Question]:
+    """`tables` has the sample's; or each imputed one, so that all are asked the same."""
+    table, declared = tables[0], graph.declared
+    exposure, outcome = _Node(graph, declared.exposure.name, tables), table.variables[graph.outcome.name]
+    actives, reference = _contrasts(declared.exposure, exposure)
+    mediators = {node.name: _Node(graph, node.name, tables) for node in declared.mediators if controlled}
+    values = product(*(_controls(node, mediators[node.name]) for node in declared.mediators if controlled))
+    controls = [dict(zip(mediators, each, strict=True)) for each in values]
+    start, levels = options.landmark or 0, moderators_by_level(options)
     choices: dict[str, Sequence[tuple[Any, Any]]] = {
         "subgroup": _subgroups(table, options.by),
-        "active": [(code, exposure.show(code)) for code in actives],
-        "control": [(c := dict(zip(names, codes, strict=True)), _shown(c, table)) for codes in controls],
+        "active": [(each, exposure.show(each)) for each in actives],
+        "control": [(each, _shown(each, mediators)) for each in controls],
         "level": [(code, code is None or outcome.show(code)) for code in counted_levels(graph, table)],
-        "horizon": [(t, t is None or outcome.show(t)) for t in options.horizon or [None]],
-        "moderator": _moderator_values(table, options),
+        "horizon": [(t and t - start, t is None or outcome.show(t)) for t in options.horizon or [None]],
+        **{level: _moderator_values(table, name, options.moderator_values[name]) for level, name in levels.items()},
+        "visit": _visits(graph),
     }
-    _check_groups(table, exposure, [reference, *actives], options.by)
+    compared = [each for each in (reference, *actives) if not isinstance(each, Rule)]
+    for name in exposure.names:
+        _check_groups(table, table.variables[name], compared, options)
     if (count := prod(map(len, choices.values()))) > _MOST_QUESTIONS:
         raise OptionError(f"These lists make {count:,} questions; the most is {_MOST_QUESTIONS:,}. Shorten them.")
-    return [
-        Question(
+    shown = [key for key in choices if len(choices[key]) > 1 or (key == "visit" and declared.outcome.visits)]
+    worlds = {each: World(exposure.settings(each)) for each in (reference, *actives)}
+
+    def question(chosen: Mapping[str, Any], labels: Mapping[str, Level]) -> Question:
+        held = (mediators[name].settings(value) for name, value in chosen["control"].items())
+        return Question(
+            exposure=graph.exposure.name,
+            outcome=chosen["visit"],
+            active=chosen["active"],
             reference=reference,
-            **{key: code for key, (code, _) in zip(choices, chosen, strict=True)},
-            labels={key: label for key, (_, label) in zip(choices, chosen, strict=True) if len(choices[key]) > 1},
+            exposed=(worlds[reference], worlds[chosen["active"]]),
+            control=chosen["control"],
+            held={name: setting for each in held for name, setting in each.items()},
+            level=chosen["level"],
+            horizon=chosen["horizon"],
+            subgroup=chosen["subgroup"],
+            moderators={name: chosen[level] for level, name in levels.items()},
+            labels={key: labels[key] for key in shown},
         )
+
+    return [
+        question(*(dict(zip(choices, side, strict=True)) for side in zip(*chosen, strict=True)))
         for chosen in product(*choices.values())
     ]
 
 
+def moderators_by_level(options: Options) -> dict[str, str]:
+    """The name of each moderator, by its level of a result's index."""
+    names = options.moderators
+    return {"moderator": names[0]} if len(names) == 1 else {name: name for name in names}
+
+
+class _Node:
+    """A declared node after the baseline, with the values of all its measurements."""
+
+    def __init__(self, graph: Graph, name: str, tables: Sequence[Table]) -> None:
+        self.name, self._graph, self.tables = name, graph, tables
+        self.names = [each for each in graph.measurements(name) if graph[each].role != "confounder"]
+        self.variable = replace(tables[0].variables[self.names[0]], name=name)
+        self._settings: dict[float | Rule, Mapping[str, Setting]] = {}
+
+    @cached_property
+    def seen(self) -> tuple[Array, Array]:
+        """The values that were seen, and their weights."""
+        values = np.concatenate([table.columns[name] for table in self.tables for name in self.names])
+        weights = np.concatenate([table.weights for table in self.tables for _ in self.names])
+        known = ~np.isnan(values)
+        return values[known], weights[known]
+
+    def code(self, value: Level | Rule, role: str) -> float | Rule:
+        return value if isinstance(value, Rule) else _in_range(self.variable, self.seen[0], value, role)
+
+    def show(self, code: float | Rule) -> Level:
+        return code.text if isinstance(code, Rule) else self.variable.show(code)
+
+    def settings(self, value: float | Rule) -> Mapping[str, Setting]:
+        """What each of its measurements is set to."""
+        if not isinstance(value, Rule):
+            return dict.fromkeys(self.names, value)
+        if value not in self._settings:
+            variables = self.tables[0].variables
+            self._settings[value] = {name: regime_of(value, name, self._graph, variables) for name in self.names}
+        return self._settings[value]
+
+
 def code_in_range(table: Table, name: str, value: Level, role: str) -> float:
     """The code of a value that the user named, with a warning if the data say little about it."""
-    variable, column = table.variables[name], table.columns[name]
+    return _in_range(table.variables[name], table.columns[name], value, role)
+
+
+def _in_range(variable: Variable, column: Array, value: Level, role: str) -> float:
     code, low, high = variable.encode(value, role), column.min(), column.max()
     if variable.levels is None and not low <= code <= high:
         warn(
-            f"The {role} {value!r} is outside the range of {name!r} in the data, {low:g} to {high:g}, "
+            f"The {role} {value!r} is outside the range of {variable.name!r} in the data, {low:g} to {high:g}, "
             "so the effects rest on extrapolation. Check the value and its units."
         )
     return code
 
 
-def _each(value: Level | tuple[Level, ...]) -> tuple[Level, ...]:
-    return value if isinstance(value, tuple) else (value,)
-
-
-def _contrasts(graph: Graph, table: Table) -> tuple[list[float], float]:
-    node, variable = graph.exposure, table.variables[graph.exposure.name]
-    given = () if node.active is None else _each(node.active)
-    actives = [code_in_range(table, node.name, value, "active value") for value in given]
-    references = [code_in_range(table, node.name, v, "reference value") for v in [node.reference] if v is not None]
-    levels = variable.levels or ()
-    others = [float(code) for code in range(len(levels)) if code not in (*actives, *references)]
+def _contrasts(node: Exposure, exposure: _Node) -> tuple[list[float | Rule], float | Rule]:
+    if node.per is not None:
+        return _around_the_mean(node, exposure)
+    actives = [exposure.code(value, "active value") for value in each_of(node.active)]
+    references = [exposure.code(value, "reference value") for value in each_of(node.reference)]
+    levels = exposure.variable.levels or ()
+    others: list[float | Rule] = [float(code) for code in range(len(levels)) if code not in (*actives, *references)]
+    if any(isinstance(each, Rule) for each in (*actives, *references)) and not (actives and references):
+        raise DataError(
+            f"Say what to compare the rule of {node.name!r} with: give both `active` and `reference`. "
+            f"Rule({node.name!r}) is the world as it is."
+        )
     if not references and not actives and (pair := no_and_yes(levels)):
         references, others = [float(pair[0])], [float(pair[1])]
     elif not references and len(others) == 1:
         references, others = others, []
     if not references or not (actives or others):
-        column = table.columns[node.name]
+        column = exposure.seen[0]
         values = listing(levels) if levels else f"from {column.min():g} to {column.max():g}"
+        per = "" if levels else " For the effect of one unit or one standard deviation, give per=1 or per='sd'."
         raise DataError(
             f"Say which values of {node.name!r} to compare, as in Exposure({node.name!r}, active=..., "
-            f"reference=...). Its values are {values}."
+            f"reference=...). Its values are {values}.{per}"
         )
     if references[0] in actives:
         raise DataError(f"The active and reference values of {node.name!r} are the same. Give two values.")
     if node.active is None or node.reference is None:
         actives = actives or others
-        shown = ", ".join(str(variable.show(code)) for code in actives)
-        note(f"The contrast in {node.name} was taken to be {shown} vs {variable.show(references[0])}.")
+        shown = ", ".join(str(exposure.show(code)) for code in actives)
+        note(f"The contrast in {node.name} was taken to be {shown} vs {exposure.show(references[0])}.")
     return actives, references[0]
 
 
-def _check_groups(table: Table, exposure: Variable, compared: Sequence[float], by: str | None) -> None:
+def _around_the_mean(node: Exposure, exposure: _Node) -> tuple[list[float | Rule], float]:
+    """The mean plus and minus half of `per`."""
+    if exposure.variable.levels is not None:
+        raise DataError(
+            f"`per` is for a number, but {node.name!r} is {listing(exposure.variable.levels, 'or', 6)}. Remove it, "
+            "or give the family 'linear'."
+        )
+    values, weights = exposure.seen
+    mean = float(np.average(values, weights=weights))
+    spread = float(np.sqrt(np.cov(values, aweights=weights)))
+    if node.per == "sd" and (node.items or node.reliability):
+        raise DataError(f"The latent {node.name!r} takes `per` as a number. Give its latent standard deviation.")
+    amount = spread if isinstance(node.per, str) else node.per or 0
+    if mean - amount / 2 < values.min() - spread or mean + amount / 2 > values.max() + spread:
+        warn(
+            f"per={node.per:g} reaches far beyond the range of {node.name!r} in the data, {values.min():g} to "
+            f"{values.max():g}, so the effects rest on extrapolation. Give a smaller `per`, or per='sd'."
+        )
+    return [mean + amount / 2], mean - amount / 2
+
+
+def _check_groups(table: Table, exposure: Variable, compared: Sequence[float], options: Options) -> None:
     """Robust errors learn a group's spread from its own rows, so a handful of them makes a false precision."""
+    by, method = options.by, options.inference.method
     for subgroup, label in _subgroups(table, by) if exposure.levels else ():
         values = table.columns[exposure.name]
         values, where = (
@@ -121,7 +222,7 @@ def _check_groups(table: Table, exposure: Variable, compared: Sequence[float], b
             count, group = np.count_nonzero(values == code), f"{exposure.name} = {exposure.show(code)}{where}"
             if count == 0:
                 raise DataError(f"No row has {group}, so there is nothing to compare. Merge or remove that subgroup.")
-            if count < _FEWEST_IN_A_GROUP:
+            if count < _FEWEST_IN_A_GROUP.get(method, 0):
                 rows = "1 row has" if count == 1 else f"{count} rows have"
                 warn(
                     f"Only {rows} {group}, so sandwich and bootstrap intervals will be too narrow. "
@@ -129,21 +230,22 @@ def _check_groups(table: Table, exposure: Variable, compared: Sequence[float], b
                 )
 
 
-def _controls(node: Mediator, table: Table) -> Iterator[float]:
-    variable = table.variables[node.name]
+def _controls(node: Mediator, mediator: _Node) -> Iterator[float | Rule]:
     if node.control is not None:
-        yield from (code_in_range(table, node.name, value, "control value") for value in _each(node.control))
-    elif variable.levels is not None:
-        note(f"The control value of {node.name} was taken to be its first level, {variable.levels[0]}.")
+        yield from (mediator.code(value, "control value") for value in each_of(node.control))
+    elif (levels := mediator.variable.levels) is not None:
+        note(f"The control value of {node.name} was taken to be its first level, {levels[0]}.")
         yield 0.0
     else:
-        mean = float(np.average(table.columns[node.name], weights=table.weights))
-        note(f"The control value of {node.name} was taken to be its mean, {round(mean, 12) + 0.0:.4g}.")
+        values, weights = mediator.seen
+        mean = float(np.average(values, weights=weights))
+        over = " over the imputed tables" if len(mediator.tables) > 1 else ""
+        note(f"The control value of {node.name} was taken to be its mean{over}, {round(mean, 12) + 0.0:.4g}.")
         yield mean
 
 
-def _shown(control: Mapping[str, float], table: Table) -> Level:
-    values = {name: table.variables[name].show(code) for name, code in control.items()}
+def _shown(control: Mapping[str, float | Rule], mediators: Mapping[str, _Node]) -> Level:
+    values = {name: mediators[name].show(code) for name, code in control.items()}
     if len(values) == 1:
         return next(iter(values.values()))
     return ", ".join(
@@ -151,11 +253,14 @@ def _shown(control: Mapping[str, float], table: Table) -> Level:
     )
 
 
-def _moderator_values(table: Table, options: Options) -> list[tuple[float | None, Level]]:
-    if not isinstance(options.moderator, dict):
-        assert options.moderator is None, "The moderator's values are settled before any question is asked."
-        return [(None, "")]
-    ((name, values),) = options.moderator.items()
+def _visits(graph: Graph) -> list[tuple[str, Level]]:
+    """The outcome at each of its visits after the first exposure."""
+    if not isinstance(graph, Timeline):
+        return [(graph.outcome.name, "")]
+    return [(node.name, graph.when[node.name].time) for node in graph.outcomes]
+
+
+def _moderator_values(table: Table, name: str, values: Sequence[Level]) -> list[tuple[float, Level]]:
     with located_under("moderator"):
         codes = [code_in_range(table, name, value, "moderator value") for value in values]
         if len(set(codes)) < len(codes):

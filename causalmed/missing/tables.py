@@ -15,7 +15,8 @@ from causalmed.data.detection_limits import undetected
 from causalmed.data.imputed_elsewhere import observed_in_all
 from causalmed.data.landmark import landmark_advice
 from causalmed.data.reading import read_data
-from causalmed.data.rows import gaps_in, gaps_in_words
+from causalmed.data.rows import gaps_by_row, gaps_in, gaps_in_words
+from causalmed.missing.dropout import check_dropout, dropout_advice
 from causalmed.options.analysis import Impute, Options
 from causalmed.options.inference import seed_or_new
 from causalmed.options.sampling import Design
@@ -70,8 +71,12 @@ def complete_tables(
             raise DataError(advice)
         warn(advice)
 
-    kept = frame if options.impute or not gaps else _complete_rows(frame, gaps, options)
-    method: str | None = "drop" if gaps else None
+    kept, method = frame, None
+    if gaps and options.missing == "dropout":
+        check_dropout(frame, gaps_by_row(frame, graph), graph)
+        method = "dropout"
+    elif gaps and not options.impute:
+        kept, method = _complete_rows(frame, graph, design, options), "drop"
     complete, observed = [kept], None
     if others:
         method, complete, observed = "given", [frame, *others], observed_in_all([frame, *others])
@@ -135,8 +140,10 @@ def _with_filled(frame: pd.DataFrame, filled: Mapping[str, Array]) -> pd.DataFra
     return complete
 
 
-def _complete_rows(frame: pd.DataFrame, missing: dict[str, int], options: Options) -> pd.DataFrame:
-    kept, counts = frame.dropna(subset=list(missing)), gaps_in_words(missing)
+def _complete_rows(frame: pd.DataFrame, graph: Graph, design: Design, options: Options) -> pd.DataFrame:
+    gaps = gaps_by_row(frame, graph)
+    missing = {name: int(rows.sum()) for name, rows in gaps.items()}
+    kept, counts = frame[~np.any(list(gaps.values()), axis=0)], gaps_in_words(missing)
     lost = f"{len(frame) - len(kept):,} of {len(frame):,} rows"
     if empty := [name for name, count in missing.items() if count == len(frame)]:
         raise DataError(f"There are no values at all of {listing(empty)}. Check the data, or remove it from the study.")
@@ -147,8 +154,11 @@ def _complete_rows(frame: pd.DataFrame, missing: dict[str, int], options: Option
         )
     if options.missing == "error":
         raise DataError(
-            f"There are missing values in {lost}: {counts}. Give missing='drop' to leave those rows out, or "
+            f"There are missing values in {lost}: {counts}. Give missing='drop' to leave those rows out, "
+            f"missing='dropout' if they are people who left, or "
             "missing='impute' or missing=Impute(...) to impute them."
         )
     note(f"Dropped {lost} for missing values: {counts}. This is unbiased only if the complete rows are representative.")
+    if advice := dropout_advice(frame, gaps, graph, design):
+        warn(advice)
     return kept

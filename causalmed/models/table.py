@@ -30,6 +30,8 @@ class Table:
     partner: "Table | None" = None
     #: The codes of the levels that its subgroup lacks, which get no design column.
     absent: Mapping[str, Collection[int]] = field(default_factory=dict)
+    #: Its rows are another population's, which no resample changes.
+    outside: bool = False
 
     @property
     def size(self) -> int:
@@ -75,7 +77,7 @@ class Table:
 
     def weighted(self, multipliers: Array | None) -> Array:
         """The rows' weights, (batch, rows), when each row of the sample counts this many times."""
-        if multipliers is None:
+        if multipliers is None or self.outside:
             return self.weights[None]
         counts = multipliers if self.rows is None else multipliers[:, self.rows]
         if self.partner is not None:
@@ -86,6 +88,8 @@ class Table:
         """Each sample row's sum of the (rows, columns) values of the rows that came from it."""
         if self.rows is None:
             return values
+        if self.outside:
+            return np.zeros((self.sample_size, values.shape[1]))
         sides = [self.rows] if self.partner is None else [self.rows, self.partner.owners]
         sums = [sum(np.bincount(side, column, self.sample_size) for side in sides) for column in values.T]
         return np.array(sums).reshape(-1, self.sample_size).T

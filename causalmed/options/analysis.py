@@ -1,6 +1,6 @@
 """The arguments of `Study.estimate`, which are also the `analysis` of a study file."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, FiniteFloat, PlainValidator, field_validator
@@ -35,6 +35,17 @@ def _numbering(value: object) -> object:
             "imputations",
         )
     return value
+
+
+def _population(value: Any) -> str | dict[str, list[Any]] | None:
+    """A table is held as plain columns, as a study file would hold it."""
+    if isinstance(value, str | None):
+        return value
+    table = value.to_pandas() if hasattr(value, "to_pandas") else value
+    columns = {str(name): each for name, each in table.items()} if hasattr(table, "items") else {}
+    if not columns or not all(map(is_list, columns.values())) or len(set(map(len, columns.values()))) > 1:
+        raise ValueError("give a condition, such as 'treated == 1', or a table of another population's confounders")
+    return {name: each if isinstance(each, list) else list(each) for name, each in columns.items()}
 
 
 Word = BeforeValidator(_word)
@@ -77,7 +88,7 @@ class Options(Settings):
     scale: Annotated[Scale | None, Word] = None
     at: Literal["mean"] | dict[str, OneLevel] | None = None
     rare: bool = False
-    draw: Annotated[Literal["conditional", "marginal"] | None, Word] = None
+    draw: Annotated[Literal["conditional", "marginal", "history"] | None, Word] = None
     horizon: Annotated[
         tuple[Annotated[float, Field(gt=0)], ...] | None, BeforeValidator(_several), Field(min_length=1)
     ] = None
@@ -89,6 +100,8 @@ class Options(Settings):
     landmark: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     subset: Annotated[str | None, BeforeValidator(_condition)] = None
     by: str | None = None
+    population: Annotated[str | dict[str, list[Any]] | None, PlainValidator(_population)] = None
+    variation: Annotated[Literal["within", "between"] | None, Word] = None
     moderator: Moderator = None
     split: Annotated[Literal["via", "through", "paths"] | None, Word] = None
     estimand: Annotated[Literal["effect", "disparity"], Word] = "effect"
@@ -141,8 +154,8 @@ class Options(Settings):
     def _as_missing(cls, value: object) -> Any:
         if isinstance(value, Mapping) and _word(value.get("method", "impute")) == "impute":
             return Impute(**{str(key): each for key, each in value.items() if key != "method"})
-        if not isinstance(value, Impute) and _word(value) not in ("error", "drop", "impute"):
-            raise ValueError("give 'error', 'drop' or Impute()")
+        if not isinstance(value, Impute) and _word(value) not in ("error", "drop", "dropout", "impute"):
+            raise ValueError("give 'error', 'drop', 'dropout' or Impute()")
         return Impute() if _word(value) == "impute" else _word(value)
 
     def _check(self) -> None:
@@ -162,12 +175,12 @@ class Options(Settings):
             raise refusal("Effects at a `horizon` are exact for common events too. Remove rare=True.", "rare")
         if self.by in self.fixed:
             raise refusal(f"{self.by!r} is in both `by` and `at`. Keep one of them.", "by")
-        if (name := self.moderator_name) is not None and name in (self.by, *self.fixed):
+        for name in {self.by, *self.fixed}.intersection(self.moderators):
             raise refusal(f"The moderator {name!r} is also in `by` or `at`. Keep one of them.", "moderator")
 
     def split_for(self, graph: Graph) -> str | None:
         """The split of the indirect effect: by default "through" for parallel mediators, and otherwise "via"."""
-        if self.estimand == "disparity":
+        if self.estimand == "disparity" or not graph.mediators or graph.declared.repeated:
             return None
         return self.split or ("through" if len(graph.groups) < len(graph.mediators) else "via")
 
@@ -182,9 +195,21 @@ class Options(Settings):
         return self.impute.auxiliary if self.impute else ()
 
     @property
+    def moderator_values(self) -> Mapping[str, Sequence[Level]]:
+        """The confounders that `moderator` names, each with its values if they were given."""
+        if isinstance(self.moderator, dict):
+            return self.moderator
+        return dict.fromkeys([self.moderator] if isinstance(self.moderator, str) else self.moderator or (), ())
+
+    @property
+    def moderators(self) -> tuple[str, ...]:
+        """The confounders that `moderator` names."""
+        return tuple(self.moderator_values)
+
+    @property
     def moderator_name(self) -> str | None:
-        """The confounder that `moderator` names."""
-        return next(iter(self.moderator)) if isinstance(self.moderator, dict) else self.moderator
+        """The confounder that `moderator` names, if it names just one."""
+        return self.moderators[0] if len(self.moderators) == 1 else None
 
     @property
     def fixed(self) -> Mapping[str, Level]:

@@ -8,10 +8,11 @@ from causalmed.core.arguments import guided
 from causalmed.core.registry import Registry
 from causalmed.core.settings import refusal
 from causalmed.engine.compile.decomposing import usual_effects
-from causalmed.engine.compile.plan import Plan, context_of
+from causalmed.engine.compile.plan import Plan, asked_of, context_of
 from causalmed.engine.expressions.quantities import Quantity
 from causalmed.estimands.effects import Effect
 from causalmed.estimands.measures import Measure
+from causalmed.estimands.worlds import DrawKind
 from causalmed.recommend.situation import FEATURES, Situation
 from causalmed_graphs.errors import suggest
 
@@ -44,7 +45,7 @@ class Approach(ABC):
     """Why it cannot take a feature, where that is worth saying."""
     settings: ClassVar[Mapping[str, Any]] = {}
     """Its own arguments to `estimate`, with their defaults."""
-    draw: ClassVar[str] = "conditional"
+    draw: ClassVar[DrawKind] = "conditional"
     """The kind of draw that its means have when the user names none."""
 
     def objections(self, situation: Situation) -> Iterator[str]:
@@ -90,6 +91,17 @@ class Approach(ABC):
         """
         return situation.options.estimand != "disparity"
 
+    def usual_draw(self, situation: Situation) -> DrawKind:
+        """The kind of draw when the user names none.
+
+        Args:
+            situation: What is known of the study, the options and the data.
+
+        Returns:
+            Its `draw`, unless that is not defined for this study.
+        """
+        return self.draw
+
     def measure(self, situation: Situation) -> Measure | str | None:
         """What its means are, if not what the outcome and the options imply: a `Measure`, or a name like "survival".
 
@@ -133,7 +145,7 @@ class Approach(ABC):
         Returns:
             A record for each row.
         """
-        return usual_effects(context_of(plan), means)
+        return usual_effects(context_of(plan), asked_of(plan), plan.draw, means)
 
     def __repr__(self) -> str:
         return self.name

@@ -7,6 +7,7 @@ import pandas as pd
 
 from causalmed.core.notices import note, warn
 from causalmed.core.settings import refusal
+from causalmed.data.populations import population_columns
 from causalmed.data.sample import prepare
 from causalmed.engine.compile.competing_events import check_competing_event, with_competing_family
 from causalmed.engine.compile.context import Context
@@ -15,18 +16,28 @@ from causalmed.engine.compile.moderation import moderated, with_moderator_values
 from causalmed.engine.compile.outcome_targets import measure_of, scale_for
 from causalmed.engine.compile.plan import Plan
 from causalmed.engine.compile.program import Answer, Program
+from causalmed.engine.compile.variation import check_variation
 from causalmed.estimands.effects import Effect
 from causalmed.estimands.measures import Measure, as_measure
 from causalmed.estimands.questions import ask
+from causalmed.estimands.worlds import DrawKind, needs_analogues
+from causalmed.models.table import Table
 from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
 from causalmed.recommend.approach import Approach
 from causalmed.recommend.concerns import concerns
+from causalmed.recommend.positivity import warn_of_unseen_values
 from causalmed.recommend.recommendation import choose
-from causalmed.recommend.remarks import account_for_declarations, note_delayed_entry, note_idle_conditions
+from causalmed.recommend.remarks import (
+    account_for_declarations,
+    note_delayed_entry,
+    note_idle_conditions,
+    warn_of_reordering,
+)
 from causalmed.recommend.situation import Situation, sample_of
 from causalmed.recommend.splitting import check_split, note_split
 from causalmed.recommend.validation import check_options, check_ready, check_study
+from causalmed.recommend.visits import as_analysed, with_bearable_history
 from causalmed.results.plan import CompiledPlan
 from causalmed_graphs.errors import NotIdentifiedError
 from causalmed_graphs.graph import Graph
@@ -40,7 +51,7 @@ class Compilation:
     reason: str
     program: Program
     measure: Measure
-    draw: str
+    draw: DrawKind
     #: "natural" or "interventional".
     kind: str
     #: The effects that the graph does not identify, each with the reason.
@@ -70,7 +81,7 @@ def situation_of(graph: Graph, design: Design, options: Options, frame: pd.DataF
             )
             raise refusal(f"rare=False needs the outcome's risk. {remedy}.", "rare")
         options = options.replace(rare=True)
-    graph = with_competing_family(graph, options)
+    graph = with_competing_family(as_analysed(graph, design, options), options)
     check_competing_event(graph, options)
     sample = None
     if frame is not None:
@@ -82,14 +93,18 @@ def situation_of(graph: Graph, design: Design, options: Options, frame: pd.DataF
     declared, graph = graph, moderated(graph, options)
     if sample is not None:
         options = with_moderator_values(declared, options, [sample.table])
+    if isinstance(table := options.population, dict):  # A result keeps its options, but no column that it did not use.
+        used = population_columns(graph, design, table).values()
+        options = options.replace(population={name: table[name] for name in used if name in table} or table)
     situation = Situation(graph, design, options, sample)
     if sample is not None:
         check_study(graph, design, lambda node: situation.family(node.name))
     check_options(options, graph, design, situation.family(graph.outcome.name))
-    return situation
+    return situation if sample is None else with_bearable_history(situation, sample)
 
 
-def compile_plans(situation: Situation) -> Compilation:
+def compile_plans(situation: Situation, imputed: Sequence[Table] = ()) -> Compilation:
+    """`imputed` has all the completed tables, which settle together any value that is taken from the data."""
     graph, options, sample = situation.graph, situation.options, sample_of(situation)
     approach, reason = choose(situation)
     family = situation.family(graph.outcome.name)
@@ -98,26 +113,31 @@ def compile_plans(situation: Situation) -> Compilation:
         approach.measure(situation) or measure_of(family, options, competing=graph.competing_event is not None)
     )
     context = Context(graph, situation.design, options, sample, scale_for(measure, family, options))
-    draw, settings = options.draw or approach.draw, {**approach.settings, **options.settings}
+    check_variation(context)
+    draw, settings = options.draw or approach.usual_draw(situation), {**approach.settings, **options.settings}
 
     answers = []
-    for question in ask(graph, sample, options, controlled=approach.controls(situation)):
+    for question in ask(graph, imputed or [sample.table], options, controlled=approach.controls(situation)):
         plan = Plan(context, question, settings, draw)
         means = as_asked(plan, approach.compile(plan))
         answers.append(Answer(question, means, approach.effects(plan, list(means))))
     account_for_declarations(context, approach, situation)
     note_idle_conditions(context)
     note_delayed_entry(context)
+    warn_of_reordering(graph.declared)
+    warn_of_unseen_values(context, [answer.question for answer in answers])
     note_split(graph, options, answers[0].effects, approach.name)
     for concern in concerns(situation):
         warn(concern)
 
     verdict = identify(graph, options.estimand)
-    analogue = draw == "marginal" or bool(graph.post_confounders)
+    analogue = draw == "marginal" or needs_analogues(graph)
     natural = draw != "marginal" and (
         "natural" in verdict.identified or not (analogue or "interventional" in verdict.identified)
     )
-    unidentified = dict(_unidentified(answers[0].effects, verdict, natural=natural, analogue=analogue))
+    unidentified = dict(
+        _unidentified(answers[0].effects, verdict, natural=natural, analogue=analogue and draw != "history")
+    )
     if len(unidentified) == len(answers[0].effects) and not options.allow_unidentified:
         raise NotIdentifiedError(
             f"The graph identifies none of the effects of the {approach.name} approach. "

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 from causalmed.core.arrays import Array
 from causalmed.display.words import counted
 from causalmed.engine.fits.formulas import node_formula
+from causalmed.engine.fits.specification import with_gaps
 from causalmed.options.as_typed import typed
 from causalmed.recommend.concerns import POOR_OVERLAP
 from causalmed.recommend.family_choice import better_families, piles_up
 from causalmed.recommend.situation import Situation, sample_of
+from causalmed_graphs.timeline import Timeline
 from causalmed_graphs.verdict import in_words
 
 
@@ -20,7 +22,14 @@ def grounds(situation: Situation) -> str:
 def _from_graph(situation: Situation) -> Iterator[str]:
     graph, exposure = situation.graph, situation.graph.exposure.name
     mediators = in_words((node.name for node in graph.mediators), 4)
-    if post := in_words((node.name for node in graph.post_confounders), 4):
+    if isinstance(graph, Timeline):
+        yield (
+            f"Its {len(graph.visits)} visits make {len(graph.order)} measurements, each of which may affect the "
+            f"later ones."
+        )
+    elif not graph.mediators:
+        yield "The graph has no mediator, so only the total effect is estimated."
+    elif post := in_words((node.name for node in graph.post_confounders), 4):
         yield f"{exposure} affects {post}, so the effect of {mediators} has a post-exposure confounder."
     else:
         yield f"The graph has no post-exposure confounder of the effect of {mediators} on {graph.outcome.name}."
@@ -50,7 +59,9 @@ def family_advice(situation: Situation) -> Iterator[str]:
     if sample is None:
         return
     for node in (*graph.post_confounders, *graph.mediators, graph.outcome):
-        if getattr(node, "visits", None):
+        if graph.declared[graph.declared_name(node.name)] in graph.declared.repeated or with_gaps(
+            sample.table, [node.name]
+        ):
             continue
         better = better_families(node, sample.table, node_formula(graph, node.name), sample.offsets.get(node.name))
         if better:

@@ -1,6 +1,6 @@
 """What a user should know of how a declaration was used: the parts that have no effect, and what others assume."""
 
-from causalmed.core.notices import note
+from causalmed.core.notices import note, warn
 from causalmed.core.settings import refusal
 from causalmed.engine.compile.context import Context
 from causalmed.engine.fits.formulas import has_interaction
@@ -8,6 +8,7 @@ from causalmed.models.formulas.terms import Formula
 from causalmed.recommend.approach import Approach
 from causalmed.recommend.situation import Situation
 from causalmed_graphs.errors import listing, suggest
+from causalmed_graphs.graph import Graph
 from causalmed_graphs.verdict import in_words
 
 
@@ -24,11 +25,11 @@ def account_for_declarations(context: Context, approach: Approach, situation: Si
     modelled = {fit.spec.variable.name for fit in context.fits.values()}
     for name in graph.order:
         given = [key for key in ("formula", "offset", "variance", "zero", "residuals") if key in graph[name].to_dict()]
-        if given and name not in modelled:
-            note(f"The {approach.name} approach does not model {name}, so its {' and '.join(given)} has no part.")
-        elif "formula" in given and name not in names:
+        if given and modelled.isdisjoint(graph.measurements(declared := graph.declared_name(name))):
+            note(f"The {approach.name} approach does not model {declared}, so its {' and '.join(given)} has no part.")
+        elif "formula" in given and graph.declared_name(name) not in names:
             note(f"The {approach.name} approach's models of {name} keep those terms of its formula that apply.")
-    if graph.outcome.formula and graph.outcome.interaction and not has_interaction(graph):
+    if graph.mediators and graph.outcome.formula and graph.outcome.interaction and not has_interaction(graph):
         note(f"The formula of {graph.outcome.name} has no exposure by mediator interaction, so none is fitted.")
     if not approach.controls(situation) and (
         held := [node.name for node in graph.mediators if node.control is not None]
@@ -53,12 +54,28 @@ def note_idle_conditions(context: Context) -> None:
 
 
 def note_delayed_entry(context: Context) -> None:
-    """Only the outcome's model allows for delayed entry."""
+    """With a mediator that is an event, no one model gives the chance of surviving to entry."""
     outcome = context.graph.outcome
-    if outcome.entry is not None:
+    if outcome.entry is not None and len(context.graph.events) > 1:
         note(
-            "With delayed entry, the mediators' models and the average over confounders use only those who survived "
-            f"to enter ({outcome.entry}). That assumes that they are like the whole population at time 0, as they "
-            "nearly are if few had the event before entry. Otherwise the mediators' values that raise the hazard "
-            "are under-represented, and the indirect effect is biased."
+            f"The hazards allow for delayed entry ({outcome.entry}), but the average over the confounders is that of "
+            "those who survived to enter."
         )
+
+
+def warn_of_reordering(graph: Graph) -> None:
+    """Every post-exposure confounder comes before every mediator, wherever it is listed."""
+    listed = [node for node in graph.nodes if node.role in ("post_confounder", "mediator")]
+    for place, node in enumerate(listed):
+        earlier, later = (
+            [each.name for each in side if each.role == "mediator"] for side in (listed[:place], listed[place:])
+        )
+        reordered = [name for name in earlier if graph.edges is None and graph[name].parents is None]
+        if node.role == "post_confounder" and reordered and later:
+            warn(
+                f"The post-exposure confounder {node.name!r} is listed after {listing(reordered)}, but was taken to "
+                f"come "
+                f"before every mediator. If it does, list it first. If {listing(reordered, 'or')} affects it, declare "
+                f"it as "
+                f"Mediator({node.name!r}), or give the nodes `visits`."
+            )

@@ -13,7 +13,7 @@ from causalmed.data.sample import Sample, events
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.regression import Regression
-from causalmed.engine.fits.specification import Specification
+from causalmed.engine.fits.specification import Specification, rows_with
 from causalmed.models.families.base import Family, Kind
 from causalmed.models.families.catalogue import family_named, family_of
 from causalmed.models.families.learners import Learner, Regressor
@@ -22,7 +22,7 @@ from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
 from causalmed_graphs.errors import CausalMedError, FitError
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.nodes import Node
+from causalmed_graphs.nodes import Node, rules_of
 from causalmed_graphs.verdict import in_words
 
 #: Everything that an approach must list in `supports` before it is offered a study that has it.
@@ -35,7 +35,13 @@ FEATURES: Mapping[str, str] = {
     "horizon": "risks or restricted means at a horizon",
     "event_mediator": "a mediator that is an event time",
     "repeated_mediator": "a mediator measured at several visits",
+    "visits": "nodes measured at several visits",
     "competing_event": "a competing event",
+    "no_mediator": "a total effect with no mediator",
+    "rules": "values that are set by a rule",
+    "population": "effects in another `population`",
+    "variation": "effects within or between clusters",
+    "dropout": "people who drop out",
     "random": "random effects",
     "latent": "latent nodes",
     "at": "effects at given confounder values",
@@ -47,6 +53,7 @@ FEATURES: Mapping[str, str] = {
     "matched": "a matched case-control study",
     "conditional_draw": "mediators drawn within levels of the confounders",
     "marginal_draw": "mediators drawn from the whole population",
+    "history_draw": "mediators drawn given each person's own history",
     "truncate": "truncated weights",
     "learners": "scikit-learn models",
     "regressor_mediators": "a regressor as the model of a mediator or post-exposure confounder",
@@ -133,7 +140,7 @@ class Situation:
         if isinstance(family, Learner):
             # A learner's fit to its own rows would show its overfitting, not the overlap.
             family = family_named("multinomial")
-        table = self._sample.table.thinned(20_000)
+        table = rows_with(self._sample.table, [name]).thinned(20_000)
         spec = Specification(name, table.variables[name], family, Formula.of(self.graph.regressors(name)), table)
         try:
             with collecting(repeat=False), np.errstate(all="ignore"):
@@ -158,14 +165,18 @@ class Situation:
     def _features(self) -> Iterator[tuple[str, str]]:
         graph, options = self.graph, self.options
         modelled = [graph[name] for name in graph.order]
+        only_mediators_repeat = {node.role for node in graph.repeated} == {"mediator"}
         nodes: dict[str, Iterable[Node]] = {
             "post_confounders": graph.post_confounders,
             "continuous_exposure": [n for n in [graph.exposure] if self.kind(n.name) in _NUMERIC],
             "continuous_mediators": [n for n in graph.mediators if self.kind(n.name) in _NUMERIC],
-            "several_mediators": graph.mediators if len(graph.mediators) > 1 else (),
+            "several_mediators": graph.mediators if len(graph.declared.mediators) > 1 else (),
             "survival": [n for n in [graph.outcome] if n.event],
             "event_mediator": [n for n in graph.mediators if n.event],
-            "repeated_mediator": [n for n in graph.mediators if n.visits],
+            # Without a timeline, a repeated mediator is one node.
+            "repeated_mediator": graph.repeated if only_mediators_repeat else (),
+            "visits": () if only_mediators_repeat else graph.declared.repeated,
+            "rules": [n for n in graph.declared.nodes if rules_of(n)],
             "competing_event": [n for n in [graph.competing_event] if n],
             "random": [n for n in modelled if getattr(n, "random", ())],
             "latent": latent_nodes(graph),
@@ -175,7 +186,7 @@ class Situation:
             ],
         }
         for feature, having in nodes.items():
-            if names := [node.name for node in having]:
+            if names := dict.fromkeys(graph.declared_name(node.name) for node in having):
                 yield feature, f"{FEATURES[feature]} ({in_words(names)})"
         asked = {
             "horizon": options.horizon is not None,
@@ -188,6 +199,11 @@ class Situation:
             "matched": self.design.matched is not None,
             "conditional_draw": options.draw == "conditional",
             "marginal_draw": options.draw == "marginal",
+            "history_draw": options.draw == "history",
+            "no_mediator": not graph.mediators,
+            "population": options.population is not None,
+            "variation": options.variation is not None,
+            "dropout": options.missing == "dropout",
             "truncate": options.truncate is not None,
             "learners_at_mean": options.at == "mean" and bool(nodes["learners"]),
         }

@@ -6,13 +6,15 @@ from causalmed.core.notices import note
 from causalmed.core.settings import refusal
 from causalmed.estimands.effects import Effect
 from causalmed.options.analysis import Options
-from causalmed_graphs.graph import Graph
+from causalmed_graphs.graph import Graph, check_has_mediator
 from causalmed_graphs.identification import identify
 from causalmed_graphs.verdict import in_words
 
 
 def check_split(graph: Graph, options: Options) -> None:
     """Refuse a split that no approach could give."""
+    if options.split is not None or options.draw is not None or options.estimand == "disparity":
+        check_has_mediator(graph)
     if options.split is not None and options.estimand == "disparity":
         raise refusal(
             "A disparity sets all the mediators together, so it takes no `split`. For the part that one mediator "
@@ -27,9 +29,8 @@ def check_split(graph: Graph, options: Options) -> None:
 
 def note_split(graph: Graph, options: Options, effects: Sequence[Effect], approach: str) -> None:
     """Say that an order was taken as causal, or why there is no effect for each mediator."""
-    if len(graph.mediators) < 2 or options.estimand == "disparity":
+    if len(graph.mediators) < 2 or (split := options.split_for(graph)) is None:
         return
-    split = options.split_for(graph)
     if split != "through" and len(graph.groups) > 1:
         names = ", ".join(repr(node.name) for node in graph.mediators)
         note(

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from causalmed.core.settings import refusal as option_refusal
 from causalmed.engine.fits.formulas import field_formula, has_interaction, node_formula
 from causalmed.engine.fits.mixed import FITTERS
-from causalmed.engine.fits.random_terms import check_random_terms
+from causalmed.engine.fits.random_terms import check_random_terms, fitted_jointly
+from causalmed.estimands.regimes import read_rule
 from causalmed.models.families.base import Family
-from causalmed.models.families.catalogue import family_of
+from causalmed.models.families.catalogue import family_named, family_of
 from causalmed.models.families.survival import Semiparametric
 from causalmed.models.families.variants import SUBMODEL_FIELDS
 from causalmed.options.analysis import Options
@@ -16,29 +17,53 @@ from causalmed.recommend.design_checks import check_design
 from causalmed_graphs.errors import GraphError, listing, suggest
 from causalmed_graphs.fields import refusal
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.nodes import CompetingEvent, Confounder, Exposure, Mediator, Node, Outcome
+from causalmed_graphs.nodes import CompetingEvent, Confounder, Exposure, Mediator, Node, Outcome, rules_of
+from causalmed_graphs.pairs import has_several, single_graphs
+from causalmed_graphs.timeline import Timeline
 
 _SURVIVAL = "'coxph', 'aft_weibull', 'aft_exp' or 'aalen'"
 
 
 def check_study(graph: Graph, design: Design, family: Callable[[Node], Family | None] = family_of) -> None:
-    check_design(graph, design, family(graph.outcome))
-    for index, node in enumerate(graph.nodes):
-        key = "family"
+    if not isinstance(graph, Timeline) and has_several(graph):
+        for single in single_graphs(graph).values():
+            check_study(single, design, family)
+        return
+    declared, unrolled = graph.declared, Timeline(graph) if graph.repeated else graph
+    _check_layout(declared)
+    check_design(declared, design, family(graph.outcome))
+    for index, name in enumerate(declared):
+        # A repeated node is checked at its last visit, by when every term of its formula exists.
+        node, key = unrolled[(unrolled.measurements(name) or [name])[-1]], "family"
+        own = family(node if node.name in graph else declared[name])
         try:
-            _check_family(node, family(node))
+            _check_family(declared[name], own)
             key = "random"
-            _check_random(node, family(node), graph, design)
+            _check_random(node, own, unrolled, design)
             key = "formula"
-            _check_formula(node, graph)
+            _check_formula(node, unrolled)
             for key in SUBMODEL_FIELDS:
-                field_formula(graph, node.name, key)
+                field_formula(unrolled, node.name, key)
+            key = "active"
+            _check_rules(declared[name], unrolled)
             key = "trials"
-            _check_trials(node, graph)
+            _check_trials(node, unrolled)
             key = "strata"
-            _check_strata(node, family(node), graph)
+            _check_strata(node, own, unrolled)
         except GraphError as error:
             raise refusal(str(error), "nodes", index, key) from None
+
+
+def _check_layout(graph: Graph) -> None:
+    if len({(node.subject, node.time) for node in graph.repeated if node.subject}) > 1:
+        raise refusal("The repeated nodes name different `subject` or `time` columns. Give them all the same.", "nodes")
+
+
+def _check_rules(node: Node, graph: Graph) -> None:
+    for rule in rules_of(node):
+        for name in graph.measurements(node.name):
+            if graph[name].role == node.role:
+                read_rule(rule, name, graph)
 
 
 def _check_family(node: Node, family: Family | None) -> None:
@@ -139,6 +164,26 @@ def check_options(options: Options, graph: Graph, design: Design, family: Family
             if name not in confounders:
                 hint = suggest(name, confounders) or "The study has none."
                 raise option_refusal(f"`{key}` names {name!r}, which is not a baseline confounder. {hint}", key)
+    if options.variation is not None and design.first_cluster is None:
+        raise option_refusal(
+            "`variation` needs clusters. Name their column, as in Study(..., design={'cluster': 'id'}).", "variation"
+        )
+    if options.variation is not None and isinstance(options.population, dict):
+        raise option_refusal(
+            "`variation` needs the sample's own clusters. Give `population` as a condition.", "population"
+        )
+    if options.missing == "dropout" and design.by_outcome:
+        raise option_refusal(
+            "A case-control study follows nobody, so nobody drops out. Give missing=Impute().", "missing"
+        )
+    if options.missing == "dropout" and fitted_jointly(
+        graph, lambda name: family_of(graph[name]) or family_named("linear")
+    ):
+        raise option_refusal(
+            "Models whose random slopes covary are fitted to the same rows, so they cannot go with missing='dropout'. "
+            "Give missing=Impute().",
+            "missing",
+        )
     if options.at is not None and not confounders:
         raise option_refusal("The study has no confounders, so there is nothing for `at` to set. Remove it.", "at")
     if options.horizon is not None and outcome.event is None:

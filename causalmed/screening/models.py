@@ -64,7 +64,7 @@ def _contrast(situation: Situation, sample: Sample) -> tuple[float, float]:
     if node.active is None and node.reference is None and not sample.table.variables[node.name].levels:
         note(f"The estimates are for one unit more of {node.name}.")
         return 1.0, 0.0
-    first, *others = ask(situation.graph, sample, situation.options, controlled=False)
+    first, *others = ask(situation.graph, [sample.table], situation.options, controlled=False)
     if others:
         raise OptionError(
             f"Screening asks one question. Give {node.name!r} one `active` value, and the outcome one `level`."

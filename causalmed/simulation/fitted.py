@@ -78,7 +78,7 @@ def fit_process(result: Result) -> Process:
         sample = sample_of(situation)
         assert sample is not None
         context = Context(situation.graph, design, situation.options, sample, result.scale)
-        question = ask(graph, sample, situation.options, controlled=False)[0]
+        question = ask(graph, [sample.table], situation.options, controlled=False)[0]
         plan = Plan(context, question, {}, "conditional")
 
     table, clusters = sample.table, sample.clusters

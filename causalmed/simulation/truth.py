@@ -4,8 +4,8 @@ Rows are scrambled Sobol points, and the outcome enters by its expectation, so l
 scrambles measure what is.
 """
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import networkx as nx
@@ -20,10 +20,13 @@ from causalmed.engine.compile.decomposing import usual_effects
 from causalmed.engine.compile.moderation import check_moderator, with_moderator_values
 from causalmed.engine.compile.outcome_targets import measure_of, scale_for
 from causalmed.engine.compile.program import Answer, Program
+from causalmed.engine.compile.splits import split_of
 from causalmed.engine.expressions.quantities import as_quantity
 from causalmed.estimands.disparities import disparity_means
 from causalmed.estimands.effects import is_additive
 from causalmed.estimands.questions import Question, ask, code_in_range
+from causalmed.estimands.regimes import Regime
+from causalmed.estimands.worlds import DrawKind, Setting, Unfolding, World, usual_means
 from causalmed.models.families.base import Family
 from causalmed.models.families.survival import Survival
 from causalmed.models.table import Table
@@ -32,7 +35,7 @@ from causalmed.recommend.splitting import check_split
 from causalmed.recommend.validation import check_options
 from causalmed.simulation.equations import Rows
 from causalmed.simulation.process import Process
-from causalmed.simulation.true_parts import Worlds, check_disparity_is_known
+from causalmed.simulation.true_parts import check_disparity_is_known
 from causalmed_graphs.errors import OptionError, listing
 from causalmed_graphs.graph import check_has_mediator
 from causalmed_graphs.nodes import Outcome
@@ -58,12 +61,12 @@ def true_effects(process: Process, options: Options) -> pd.DataFrame:
     sample = Sample(frame=pd.DataFrame(), table=table, offsets={}, clusters=None, cases=None)
     fixed = {name: code_in_range(table, name, value, "`at` value") for name, value in options.fixed.items()}
     options = with_moderator_values(graph, options, [table])
-    questions = ask(graph, sample, options, controlled=True)
+    questions = ask(graph, [table], options, controlled=True)
 
-    means = [[population.means(question, fixed) for question in questions] for population in populations]
-    names = list(means[0][0])
     context = Context(graph, process.design, options, sample, scale)
-    effects = usual_effects(context, names)
+    means = [[population.means(context, question, fixed) for question in questions] for population in populations]
+    names = list(means[0][0])
+    effects = usual_effects(context, questions[0], stages.draw, names)
     answers = [Answer(question, dict.fromkeys(names, as_quantity(0.0)), effects) for question in questions]
     program = Program(context, answers)
     scrambles = np.array([[value for each in row for value in each.values()] for row in means])
@@ -92,7 +95,8 @@ class _Stages:
         self.baseline = [name for name in steps if name in confounders | behind or name not in graph.dag]
         self.later = [name for name in steps if name not in (*self.baseline, graph.exposure.name, graph.outcome.name)]
         self.mediators = [name for name in graph.order if graph[name].role == "mediator"]
-        self.marginal = options.draw == "marginal"
+        self.draw: DrawKind = options.draw or "conditional"
+        self.marginal = self.draw == "marginal"
         self.analogue = self.marginal or bool(graph.post_confounders)
         self.split = None if self.marginal else options.split_for(graph)
         #: The row itself, and the independent copies from which randomised mediators come.
@@ -160,34 +164,26 @@ class _Counterfactuals:
         steps, outcome = self._process.steps, self._process.outcome.name
         return self._draw(self._baseline(0), [name for name in steps if name not in (*self._stages.baseline, outcome)])
 
-    def means(self, question: Question, fixed: Mapping[str, float]) -> dict[str, float]:
-        stages, contrast = self._stages, (question.reference, question.active)
-        if question.moderator is not None:
-            fixed = {**fixed, str(self._options.moderator_name): question.moderator}
+    def means(self, context: Context, question: Question, fixed: Mapping[str, float]) -> dict[str, float]:
+        process, stages, fixed = self._process, self._stages, {**fixed, **question.moderators}
         own = self._population(0, question, fixed)
-        others = [name for name in stages.later if name not in stages.mediators]
-        measure = _measure(question, self._options, self._process.graph.outcome)
-
-        def mean(world: Rows, weights: Array | float = 1.0) -> float:
-            outcome = self._process.outcome
-            values = outcome.expected(measure, world, self._noise[0][outcome.name])
-            return float(np.average(np.broadcast_to(values, own.weights.shape), weights=own.weights * weights))
-
-        def held(i: int, mediators: Mapping[str, Array | float]) -> Rows:
-            values = {name: mediators[name] for name in stages.mediators}
-            return self._draw(own.given({self._exposure: contrast[i], **values}), others)
-
-        worlds = sources = [self._draw(own.given({self._exposure: value}), stages.later) for value in contrast]
         twin = self._population(1, question, fixed) if stages.marginal else own
-        if stages.analogue:
-            sources = [self._draw(twin.given({self._exposure: value}), stages.later, 1) for value in contrast]
-        share = twin.weights if stages.marginal else 1.0
-        means = {f"y{i}{j}": mean(held(i, sources[j].columns), share) for i in (0, 1) for j in (0, 1)}
-        means |= {f"y{i}m": mean(held(i, self._control(question)), share) for i in (0, 1)}
-        if stages.analogue:
-            means |= {f"y{i}": mean(worlds[i]) for i in (0, 1)}
-        parts = Worlds(self._process, contrast, (worlds[0], worlds[1]), stages.later, self._draw)
-        means |= {name: mean(rows) for name, rows in parts.for_split(stages.split).items()}
+        measure = _measure(question, self._options, process.graph.outcome)
+        names = [name for name in process.steps if name == self._exposure or name in stages.later]
+        unfolding: Unfolding[Array] = Unfolding(names, _Equations(process, own, twin, self._noise))
+        weights = own.weights * twin.weights if stages.marginal else own.weights
+
+        def mean(world: World) -> float:
+            outcome = process.outcome
+            values = outcome.expected(measure, own.given(unfolding.values(world)), self._noise[0][outcome.name])
+            return float(np.average(np.broadcast_to(values, own.weights.shape), weights=weights))
+
+        records = usual_means(process.graph, question.outcome, question.exposed, self._control(question), stages.draw)
+        records = [each for each in records if each.kind != "total" or stages.analogue or not stages.mediators]
+        affected = nx.descendants(process.graph.dag, self._exposure)
+        if stages.split == "through" or affected.isdisjoint(process.graph.hidden):
+            records += split_of(context, question, stages.draw).means
+        means = {each.name: mean(each.world) for each in records}
         if self._options.estimand == "disparity":
             means = disparity_means(means)
         unit = self._outcome_sd if self._options.scale == "standardised" else 1
@@ -208,12 +204,30 @@ class _Counterfactuals:
             rows = replace(rows, averaged=frozenset(rows.columns) - {self._exposure})
         return rows.given(fixed)
 
-    def _control(self, question: Question) -> dict[str, float]:
+    def _control(self, question: Question) -> dict[str, Setting]:
         """An omitted control value is the mediator's mean, which each scramble has to find for itself."""
         rows, process = self.observed, self._process
         omitted = [n.name for n in process.graph.mediators if n.control is None]
         numeric = [name for name in omitted if process.variables[name].levels is None]
-        return {**question.control, **{name: np.average(rows.columns[name], weights=rows.weights) for name in numeric}}
+        return {**question.held, **{name: np.average(rows.columns[name], weights=rows.weights) for name in numeric}}
+
+
+@dataclass(frozen=True)
+class _Equations:
+    """Gives the nodes their values from the process, with each person's own noise."""
+
+    process: Process
+    own: Rows
+    twin: Rows
+    noise: Sequence[Mapping[str, Array]]
+
+    def natural(self, name: str, values: Mapping[str, Array | float], person: int) -> Array:
+        rows = (self.twin if person else self.own).given(values)
+        return self.process.steps[name].draw(rows, self.noise[person][name])
+
+    def ruled(self, regime: Regime, values: Mapping[str, Array | float], person: int) -> Array:
+        columns = (self.twin if person else self.own).given(values).columns
+        return regime(*(np.asarray(columns[name]) for name in regime.inputs))
 
 
 def _measure(question: Question, options: Options, outcome: Outcome) -> Callable[[Family, list[Array]], Array]:

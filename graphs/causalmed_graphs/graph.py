@@ -12,7 +12,7 @@ from causalmed_graphs.arrows import Edges, by_role, declared_arrows, feedback_am
 from causalmed_graphs.checks import check_arrows, check_moderated_arrows, checked_nodes
 from causalmed_graphs.dagitty import Pair
 from causalmed_graphs.errors import GraphError, suggest
-from causalmed_graphs.fields import refusal
+from causalmed_graphs.fields import arrow_ends, refusal
 from causalmed_graphs.groups import mediator_groups
 from causalmed_graphs.nodes import (
     CompetingEvent,
@@ -50,6 +50,12 @@ class Graph:
         self.dag = _dag(named, [arrow for arrow in arrows if arrow not in self.feedback], shared)
         check_arrows(self.dag, named, drawn=edges is not None)
         check_moderated_arrows(self.dag, named, self.feedback)
+        self.moderation: Mapping[str, tuple[Pair, ...]] = {
+            node.name: tuple(map(arrow_ends, node.moderates))
+            for node in named.values()
+            if isinstance(node, Confounder) and node.moderates
+        }
+        """The arrows that each moderator changes, between declared nodes."""
 
         rank = {name: index for index, name in enumerate(by_role(named.values()))}
         ordered = list(nx.lexicographical_topological_sort(self.dag, key=lambda name: rank.get(name, -1)))
@@ -113,6 +119,12 @@ class Graph:
         graph._sort_by_role({**self._named, **{node.name: node for node in changed}})
         return graph
 
+    def with_moderation(self, moderation: Mapping[str, tuple[Pair, ...]]) -> Self:
+        """The same graph, with further moderators."""
+        graph = self.with_nodes()
+        graph.moderation = {**self.moderation, **moderation}
+        return graph
+
     def __getitem__(self, name: str) -> Node:
         if name not in self._named:
             raise GraphError(f"The study has no node {name!r}. {suggest(name, self._named)}")
@@ -135,7 +147,7 @@ class Graph:
         return hash(tuple(self._named))
 
     def __reduce__(self) -> tuple[type[Self], tuple[object, ...], dict[str, object]]:
-        return type(self), (self.nodes, self.edges), {"notes": self.notes}
+        return type(self), (self.nodes, self.edges), {"notes": self.notes, "moderation": self.moderation}
 
     def __repr__(self) -> str:
         return f"Graph({list(self.nodes)!r}, edges={self.edges!r})"
@@ -237,7 +249,8 @@ def check_has_mediator(graph: Graph) -> None:
     """Refuse a graph that has only a total effect, where its parts are asked for."""
     if not graph.mediators:
         raise refusal(
-            "The study has no mediator, so there is no effect to decompose. Declare one with Mediator(name), or "
+            "The study has no mediator, so it takes no `split`, `draw` or disparity. Declare one with "
+            "Mediator(name), or "
             "search among candidates with study.screen(data, candidates).",
             "nodes",
         )

@@ -407,6 +407,12 @@ def confounders(*names: str, **fields: Any) -> tuple[Confounder, ...]:
     return tuple(Confounder(name, **fields) for name in names)
 
 
+def rules_of(node: Node) -> list[Rule]:
+    """The rules among a node's active, reference and control values."""
+    values = (value for key in ("active", "reference", "control") for value in each_of(getattr(node, key, None)))
+    return [value for value in values if isinstance(value, Rule)]
+
+
 def in_role(node: Node, kind: type[Node], **changes: object) -> Node:
     """The same variable in another role, with those of its fields that the role has."""
     fields = {key: value for key, value in node.to_dict().items() if key in kind.model_fields}

@@ -56,6 +56,7 @@ class Timeline(Graph):
         """The declared node and the time of each measured node."""
         self.order, self.hidden = tuple(self.when), declared.hidden
         self.edges, self.feedback, self.notes = None, frozenset(), declared.notes
+        self.moderation = declared.moderation
         self.dag = _dag(declared, self.when)
         self._regressors = {}
         self._sort_by_role({node.name: node for node in (*_nodes(self.when), *declared.unmeasured)})

@@ -29,7 +29,15 @@ class Longitudinal(Approach):
         "with time-varying mediators and time-to-event outcomes accounting for competing risks. arXiv:2412.13959.",
     )
     needs = ("repeated_mediator",)
-    supports = ("survival", "competing_event", "horizon", "at", "continuous_exposure", "continuous_mediators")
+    supports = (
+        "dropout",
+        "survival",
+        "competing_event",
+        "horizon",
+        "at",
+        "continuous_exposure",
+        "continuous_mediators",
+    )
     settings = MappingProxyType({"time_unit": None, "per": 100_000, "lags": 1, "pool_competing": None})
 
     def objections(self, situation: Situation) -> Iterator[str]:

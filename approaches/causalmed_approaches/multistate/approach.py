@@ -27,7 +27,7 @@ class Multistate(Approach):
         "Medical Research 32(8), 1445-1460.",
     )
     needs = ("event_mediator",)
-    supports = ("survival", "competing_event", "horizon", "at", "continuous_exposure")
+    supports = ("dropout", "survival", "competing_event", "horizon", "at", "continuous_exposure")
 
     def objections(self, situation: Situation) -> Iterator[str]:
         yield from super().objections(situation)

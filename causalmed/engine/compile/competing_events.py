@@ -5,6 +5,7 @@ with the exposure and the mediators acting on both hazards.
 """
 
 from dataclasses import replace
+from functools import partial
 
 from causalmed.core.notices import note, warn
 from causalmed.core.settings import refusal
@@ -16,6 +17,7 @@ from causalmed.engine.fits import formulas
 from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.predictions import Given, Model, fit_of
 from causalmed.engine.fits.regression import Fit
+from causalmed.engine.fits.specification import Specification
 from causalmed.engine.fits.targets import Mean
 from causalmed.estimands.questions import Question
 from causalmed.models.formulas.terms import Formula
@@ -33,8 +35,7 @@ def with_competing_family(graph: Graph, options: Options) -> Graph:
     if node is None or node.family is not None:
         return graph
     by_visit = options.horizon is None and any(each.visits for each in graph.mediators)
-    settled = node.replace(family="logistic" if by_visit else "coxph")
-    return Graph([settled if each is node else each for each in graph.nodes], graph.edges)
+    return graph.with_nodes(node.replace(family="logistic" if by_visit else "coxph"))
 
 
 def check_competing_event(graph: Graph, options: Options) -> None:
@@ -64,7 +65,7 @@ def check_competing_event(graph: Graph, options: Options) -> None:
 def beside_competing_event(context: Context, question: Question, fit: Fit) -> Model:
     """The outcome's model, joined with that of its competing event."""
     assert isinstance(fit, HazardFit) and question.horizon is not None
-    competing = context.once(("competing", fit), lambda: _competing_fit(context, question, fit))
+    competing = competing_fit(context, question, fit)
     outcome, time_lost = HazardModel(fit, context), context.options.measure in ("rmst", "time_lost")
     outcome.check_horizon(question.horizon)
     if context.options.measure == "rmst":
@@ -72,19 +73,32 @@ def beside_competing_event(context: Context, question: Question, fit: Fit) -> Mo
     return _CumulativeIncidence(outcome, HazardModel(competing, context), question.horizon, time_lost=time_lost)
 
 
-def _competing_fit(context: Context, question: Question, outcome: HazardFit) -> HazardFit:
-    graph, spec = context.graph, outcome.spec
+def competing_fit(
+    context: Context, question: Question, outcome: HazardFit, formula: Formula | None = None
+) -> HazardFit:
+    """The competing event's hazard, on the outcome's rows."""
+    make = partial(_competing_fit, context, question, outcome, formula or _competing_formula(context, outcome.spec))
+    return context.once(("competing", outcome), make)
+
+
+def _competing_formula(context: Context, outcome: Specification) -> Formula:
+    graph = context.graph
     node = graph.competing_event
     assert node is not None
-    context.formula_names[node.name] = None
-    needed = [name for name in graph.regressors(node.name) if name not in spec.strata]
-    if (text := context.options.formulas.get(node.name, node.formula)) is not None:
-        formula = formulas.written(text, f"The formula of {node.name!r}", formulas.earlier(graph, node.name), graph)
-        formulas.warn_of_omissions(node.name, formula, (name for name in needed if name != context.options.by))
-    else:
+    needed = [name for name in graph.regressors(node.name) if name not in outcome.strata]
+    if (text := context.options.formulas.get(node.name, node.formula)) is None:
         # A cause of the competing event alone has no term in the outcome's model.
-        own_causes = [name for name in needed if name not in graph.regressors(graph.outcome.name)]
-        formula = formulas.joined(spec.formula, Formula.of(own_causes))
+        own_causes = [name for name in needed if name not in graph.regressors(outcome.variable.name)]
+        return formulas.joined(outcome.formula, Formula.of(own_causes))
+    formula = formulas.given_formula(graph, node.name, node.name, text)
+    formulas.warn_of_omissions(node.name, formula, (name for name in needed if name != context.options.by))
+    return formulas.joined(formula, outcome.cluster_means.formula) if outcome.cluster_means else formula
+
+
+def _competing_fit(context: Context, question: Question, outcome: HazardFit, formula: Formula) -> HazardFit:
+    node, spec = context.graph.competing_event, outcome.spec
+    assert node is not None
+    context.formula_names[node.name] = None
     # In these rows the node's own column holds the time at which follow-up ended.
     timed = Variable(node.name, None, spec.family)
     competing = replace(

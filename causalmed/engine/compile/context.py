@@ -1,7 +1,8 @@
 """What the plans of one analysis share, so that a model is fitted once however many questions use it."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,9 +10,10 @@ import numpy as np
 from causalmed.core.caching import cached_property
 from causalmed.core.notices import warn
 from causalmed.core.settings import located_under, refusal
+from causalmed.data.populations import population_rows
 from causalmed.data.sample import Sample
-from causalmed.engine.expressions.quantities import Quantity
-from causalmed.engine.expressions.steps import Step
+from causalmed.engine.expressions.quantities import Computed, Quantity, Scope, named
+from causalmed.engine.expressions.steps import State, Step
 from causalmed.engine.fits.joint import mixed_fit
 from causalmed.engine.fits.learners import CrossFit, Folds, LearnerFit
 from causalmed.engine.fits.matched import MatchedFit
@@ -57,6 +59,8 @@ class Context:
     covarying: dict[Step, Collection[str]] = field(default_factory=dict)
     #: The names under which `formulas` was consulted.
     formula_names: dict[str, None] = field(default_factory=dict)
+    #: What rows have been weighted for, besides the design and the approach: "dropout" or "delayed entry".
+    selection_weights: dict[str, None] = field(default_factory=dict)
     #: Set once an approach has asked for its learners to be cross-fitted.
     folds: Folds | None = None
     _made: dict[Hashable, Any] = field(default_factory=dict)
@@ -76,6 +80,27 @@ class Context:
         parts = (getattr(spec, each.name) for each in fields(spec))
         key = tuple(part.key if isinstance(part, Quantity) else part for part in parts)
         return self.once(key, lambda: self._new_fit(replace(spec, name=self.unused(spec.name, labels, self.fits))))
+
+    def declare_weights(
+        self,
+        name: str,
+        quantity: Quantity,
+        table: Table,
+        question: Question,
+        balances: Mapping[str, Sequence[str]] | None = None,
+    ) -> Quantity:
+        """Keep derived weights for their diagnostics, and give them back truncated if the user asks."""
+
+        def declare() -> Quantity:
+            used, full = quantity, self.unused(name, question.labels, self.weights)
+            if (tail := self.options.truncate) is not None:
+                low, high = np.quantile(quantity.value(Scope(State(), table)), [tail, 1 - tail])
+                used = Computed(np.clip, (quantity, low, high), "{}, truncated to between {} and {}")
+            others = {k: tuple(n for n in v if n != self.options.by) for k, v in (balances or {}).items()}
+            self.weights[full] = Weights(quantity, used, table, others)
+            return named(full, used)
+
+        return self.once(("weights", quantity.key, table), declare)
 
     def unused(self, name: str, labels: Mapping[str, object], taken: Mapping[str, object]) -> str:
         """The name with its subgroup, and with the rest of its question if it is needed to tell it apart."""
@@ -138,7 +163,7 @@ class Context:
                 for name in self._confounders
                 if (levels := table.variables[name].levels)
             }
-            return replace(table.where(chosen & inside), absent=absent)
+            return replace(table.where(chosen & inside), absent={**table.absent, **absent})
 
         return self.once(("rows", subgroup, controls_only), choose)
 
@@ -154,21 +179,27 @@ class Context:
         return self.once(("constants", subgroup), lambda: [c for c in self._confounders if not np.ptp(columns[c])])
 
     def population_for(self, question: Question) -> Table:
-        """The rows that a question's effects are averaged over, with the moderator at its value."""
-        table, name = self.population(question.subgroup), self.options.moderator_name
-        if name is None or (code := question.moderator) is None:
-            return table
-        if code in table.absent.get(name, ()) or name in self.constants(question.subgroup):
-            raise refusal(
-                f"A subgroup of {self.options.by!r} lacks a value of the moderator {name!r}. Leave out `by`, or give "
-                "only the values that every subgroup has.",
-                "moderator",
-            )
-        return self.once(("moderated", table, code), lambda: table.with_columns({name: np.array([code])}))
+        """The rows that a question's effects are averaged over, with each moderator at its value."""
+        table, values = self.population(question.subgroup), question.moderators
+        for name, code in values.items():
+            if code in table.absent.get(name, ()) or name in self.constants(question.subgroup):
+                raise refusal(
+                    f"A subgroup of {self.options.by!r} lacks a value of the moderator {name!r}. Leave out `by`, or "
+                    f"give "
+                    "only the values that every subgroup has.",
+                    "moderator",
+                )
+        columns = {name: np.array([code]) for name, code in values.items()}
+        return (
+            self.once(("moderated", table, *values.items()), lambda: table.with_columns(columns)) if values else table
+        )
 
     def population(self, subgroup: float | None) -> Table:
-        """The rows that effects are averaged over, with `at` applied."""
+        """The rows that effects are averaged over, with `population` and `at` applied."""
         table = self.rows(subgroup, with_cases=False)
+        if self.options.population is not None:
+            choose = partial(population_rows, table, self.sample, self.graph, self.design, self.options, subgroup)
+            table = self.once(("chosen population", table), choose)
 
         def apply_at() -> Table:
             if self.options.at == "mean":

@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 
 from causalmed.engine.compile.context import Context
 from causalmed.engine.compile.plan import Plan, context_of
-from causalmed.engine.compile.splits import split_effects
+from causalmed.engine.compile.splits import split_of
 from causalmed.engine.compile.standardising import outcome_sd
 from causalmed.engine.expressions.quantities import Quantity
 from causalmed.estimands.disparities import disparity_effects, disparity_means
 from causalmed.estimands.effects import Effect, decomposition
+from causalmed.estimands.questions import Question
 
 
 def as_asked(plan: Plan, means: Mapping[str, Quantity]) -> Mapping[str, Quantity]:
@@ -17,15 +18,15 @@ def as_asked(plan: Plan, means: Mapping[str, Quantity]) -> Mapping[str, Quantity
     if context.options.estimand == "disparity":
         means = disparity_means(means)
     if context.scale == "standardised":
-        means = {name: mean / outcome_sd(context) for name, mean in means.items()}
+        means = {name: mean / outcome_sd(plan) for name, mean in means.items()}
     return means
 
 
-def usual_effects(context: Context, means: Sequence[str]) -> list[Effect]:
+def usual_effects(context: Context, question: Question, draw: str, means: Sequence[str]) -> list[Effect]:
     """The rows of a disparity; or the decomposition, with the parts of the indirect effect after the total."""
-    graph, options, scale = context.graph, context.options, context.scale
-    if options.estimand == "disparity":
-        return disparity_effects(scale)
-    rows = decomposition(means, scale)
+    if context.options.estimand == "disparity":
+        return disparity_effects(context.scale)
+    rows, split = decomposition(means, context.scale), split_of(context, question, draw)
+    parts = split.effects if all(mean.name in means for mean in split.means) else ()
     place = 1 + max(index for index, row in enumerate(rows) if row.route == "total" and row.kind == "contrast")
-    return [*rows[:place], *split_effects(graph, means, scale, asked=options.split == "via"), *rows[place:]]
+    return [*rows[:place], *parts, *rows[place:]]

@@ -7,7 +7,6 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from causalmed.data.statuses import competing_column
-from causalmed.data.visits import visit_names
 from causalmed.engine.compile.hazard_models import HazardModel
 from causalmed.engine.compile.outcome_targets import check_some_event, check_within_follow_up
 from causalmed.engine.compile.plan import Plan, asked_of, context_of
@@ -18,10 +17,11 @@ from causalmed.engine.fits import formulas
 from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.predictions import Model, fit_of
 from causalmed.engine.fits.regression import Fit
-from causalmed.engine.fits.specification import Specification
+from causalmed.engine.fits.specification import Specification, node_specification, rows_with
 from causalmed.engine.fits.targets import Mean
 from causalmed.engine.integration.integral import Expectation
 from causalmed.models.formulas.terms import Formula
+from causalmed_graphs.timeline import measurement_names
 
 T = TypeVar("T")
 
@@ -44,7 +44,7 @@ class Histories:
     @property
     def visit_columns(self) -> Sequence[str]:
         """The columns of `subjects` that hold a repeated mediator at each visit, with NaN where it was not measured."""
-        return [name for node in self._plan.graph.mediators for name in visit_names(node)]
+        return [name for node in self._plan.graph.mediators for name in measurement_names(node)]
 
     def status_column(self, variable: str) -> str:
         """Find where an event is recorded.
@@ -144,7 +144,8 @@ class Histories:
         Args:
             first: The model of an event that must have happened to someone by then.
         """
-        subjects, outcome, horizon = self.subjects, self._plan.outcome, self._plan.horizon
+        outcome, horizon = self._plan.outcome, self._plan.horizon
+        subjects = self.subjects.where(~np.isnan(self.subjects[outcome]))
         assert horizon is not None
         check_some_event(fit_of(first), horizon)
         strata = self._strata(outcome)
@@ -183,16 +184,17 @@ class Histories:
         return _Rate(value, table_of(rows), weights, model_based=True)
 
     def _spec(self, variable: str, name: str, formula: Formula, rows: Rows) -> Specification:
-        sample, family = self._context.sample, self._plan.family(variable)
-        offset = sample.offsets.get(variable)
-        return Specification(name, sample.table.variables[variable], family, formula, table_of(rows), offset)
+        context = self._context
+        own = node_specification(context.graph, variable, table_of(rows), context.sample.offsets, {})
+        table = rows_with(own.table, {variable, *formula.variables})
+        return replace(own, name=name, formula=formula, table=table, event=None, entry=None, strata=(), random=None)
 
     def _formula(self, variable: str, name: str, absent: Collection[str]) -> Formula:
         """The node's formula, or the one given for `name`, without the variables that its rows do not have."""
         graph, context = self._plan.graph, self._context
         context.formula_names[name] = None
         if (text := context.options.formulas.get(name)) is not None:
-            allowed = [each for each in formulas.earlier(graph, variable) if each not in absent]
+            allowed = [each for each in graph.before(variable) if each not in absent]
             formula = formulas.written(text, f"The formula of {name!r}", allowed, graph)
         else:
             terms = formulas.node_formula(graph, variable).terms

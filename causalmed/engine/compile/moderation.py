@@ -7,61 +7,66 @@ import numpy as np
 from causalmed.core.arrays import Array
 from causalmed.core.notices import note
 from causalmed.core.settings import refusal
-from causalmed.engine.fits.formulas import declared_formula, joined
-from causalmed.models.formulas.terms import Formula
 from causalmed.models.table import Table
 from causalmed.options.analysis import Options
 from causalmed_graphs.errors import suggest
+from causalmed_graphs.fields import Level
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.nodes import Mediator, Node, Outcome
 from causalmed_graphs.verdict import in_words
 
 _PERCENTILES = (0.16, 0.5, 0.84)
 
 
 def check_moderator(graph: Graph, options: Options) -> None:
-    name, confounders = options.moderator_name, [node.name for node in graph.confounders]
-    if name is not None and name not in confounders:
-        if name in graph:
-            remedy = "A moderator must come before the exposure."
+    confounders = [node.name for node in graph.declared.confounders if not node.visits]
+    for name in options.moderators:
+        if name in confounders:
+            continue
+        if name in graph.declared:
+            remedy = "A moderator must be measured once, before the exposure."
         else:
             remedy = f"Declare it as Confounder({name!r}). {suggest(name, confounders)}".rstrip()
         raise refusal(f"`moderator` names {name!r}, which is not a baseline confounder. {remedy}", "moderator")
 
 
 def moderated(graph: Graph, options: Options) -> Graph:
-    """The graph in which the mediators' and the outcome's formulas hold the moderator's products.
+    """The graph in which each moderator that names no arrows changes those into the nodes of which it is a parent.
 
-    Every model that follows those formulas, the imputation models among them, then allows for the moderation.
+    Every model that takes its terms from the graph, the imputation models among them, then has the products.
     """
-    if (moderator := options.moderator_name) is None:
-        return graph
     check_moderator(graph, options)
-    nodes: dict[str, Node] = {node.name: node for node in graph.nodes}
-    modelled: list[Mediator | Outcome] = [*graph.mediators, graph.outcome]
-    for node in modelled:
-        if node.formula is None and node.name not in options.formulas:
-            nodes[node.name] = node.replace(formula=str(_with_products(graph, node.name, moderator)))
-    return Graph(nodes.values(), graph.edges)
-
-
-def _with_products(graph: Graph, name: str, moderator: str) -> Formula:
-    formula, causes = declared_formula(graph, name), [graph.exposure.name]
-    if name == graph.outcome.name:
-        causes += [node.name for node in graph.mediators]
-    products = [(cause, moderator) for cause in causes if cause in formula.variables]
-    return joined(formula, Formula.of([moderator], products)) if products else formula
+    declared = graph.declared
+    exposure, outcome, mediators = declared.exposure.name, declared.outcome.name, [n.name for n in declared.mediators]
+    usual = [*((exposure, name) for name in (*mediators, outcome)), *((name, outcome) for name in mediators)]
+    moderation = {}
+    for name in (each for each in options.moderators if each not in graph.moderation):
+        moderation[name] = tuple(arrow for arrow in usual if {name, arrow[0]} <= set(declared.regressors(arrow[1])))
+        if not moderation[name]:
+            raise refusal(
+                f"The moderator {name!r} is a parent of no mediator, nor of the outcome, so it can change no effect. "
+                f"Add an arrow from it, as in {name} -> {outcome}.",
+                "moderator",
+            )
+    return graph.with_moderation(moderation) if moderation else graph
 
 
 def with_moderator_values(graph: Graph, options: Options, tables: Sequence[Table]) -> Options:
-    """The options with the moderator's values written out. By default: each level, or three percentiles."""
-    if (name := options.moderator_name) is None:
+    """The options with each moderator's values written out. By default: each level, or three percentiles."""
+    for name, arrows in moderated(graph, options).moderation.items():
+        changed = dict.fromkeys(effect for _, effect in arrows)
+        if written := [
+            each for each in changed if getattr(graph.declared[each], "formula", None) or each in options.formulas
+        ]:
+            note(
+                f"A formula is kept as written, so the moderator {name} adds no product to that of {in_words(written)}."
+            )
+    if all(options.moderator_values.values()):
         return options
-    modelled: list[Mediator | Outcome] = [*graph.mediators, graph.outcome]
-    if written := [node.name for node in modelled if node.formula is not None or node.name in options.formulas]:
-        note(f"A formula is kept as written, so the moderator {name} adds no product to that of {in_words(written)}.")
-    if not isinstance(options.moderator, str):
-        return options
+    given = options.moderator_values.items()
+    return options.replace(moderator={name: values or _usual_values(name, tables) for name, values in given})
+
+
+def _usual_values(name: str, tables: Sequence[Table]) -> list[Level]:
     codes = moderator_levels(tables, name)
     if codes is None:
         codes = list(dict.fromkeys(quantiles(tables, name, _PERCENTILES)))
@@ -73,7 +78,7 @@ def with_moderator_values(graph: Graph, options: Options, tables: Sequence[Table
             f"Give them, as in moderator={{{name!r}: [low, high]}}.",
             "moderator",
         )
-    return options.replace(moderator={name: values})
+    return values
 
 
 def moderator_levels(tables: Sequence[Table], name: str) -> list[float] | None:

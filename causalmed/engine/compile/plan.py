@@ -2,20 +2,25 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import product
 from math import prod
-from typing import Any
+from operator import mul
+from typing import Any, Literal, cast
 
 import numpy as np
 
 from causalmed.core import notices
 from causalmed.engine.compile.competing_events import beside_competing_event
-from causalmed.engine.compile.context import Context, Weights
+from causalmed.engine.compile.context import Context
+from causalmed.engine.compile.dropout import staying_weights
+from causalmed.engine.compile.event_over_visits import event_over_visits
+from causalmed.engine.compile.follow_up import entry_weights, warn_of_censoring
 from causalmed.engine.compile.outcome_targets import outcome_target
+from causalmed.engine.compile.variation import with_cluster_means
 from causalmed.engine.expressions.quantities import (
     Average,
     Column,
-    Computed,
     Quantity,
     Scope,
     Value,
@@ -24,23 +29,25 @@ from causalmed.engine.expressions.quantities import (
 )
 from causalmed.engine.expressions.rows import Rows, table_of
 from causalmed.engine.expressions.steps import State
-from causalmed.engine.fits import formulas
+from causalmed.engine.expressions.subjects import AsObserved
+from causalmed.engine.fits import formulas, targets
 from causalmed.engine.fits.at_least import reaches
 from causalmed.engine.fits.borrowed_terms import implied_terms, spread_terms, with_borrowed_terms, with_terms
 from causalmed.engine.fits.joint import model_of
 from causalmed.engine.fits.learners import Folds
-from causalmed.engine.fits.predictions import Model
-from causalmed.engine.fits.specification import Specification
-from causalmed.engine.fits.targets import Mean
+from causalmed.engine.fits.predictions import Model, fit_of
+from causalmed.engine.fits.specification import Specification, node_specification, rows_with, with_gaps
 from causalmed.engine.integration.integral import Expectation
 from causalmed.engine.integration.pairing import paired
 from causalmed.estimands.questions import Question
+from causalmed.estimands.worlds import DrawKind, Mean, usual_means
 from causalmed.models.families.base import Family
-from causalmed.models.families.catalogue import family_named
+from causalmed.models.families.catalogue import mean_family
 from causalmed.models.families.learners import Classifier, Learner, learner_family
 from causalmed.models.formulas.terms import Formula, parse
 from causalmed.models.table import Table
 from causalmed_graphs.errors import OptionError, listing
+from causalmed_graphs.timeline import Timeline
 
 _MOST_PATTERNS = 64
 
@@ -51,18 +58,20 @@ class Plan:
     Nothing is computed while a plan is built. A category's value is always its code: its position in `levels`.
     """
 
-    def __init__(self, context: Context, question: Question, settings: Mapping[str, Any], draw: str) -> None:
+    def __init__(self, context: Context, question: Question, settings: Mapping[str, Any], draw: DrawKind) -> None:
         self._context, self._question = context, question
         self.graph = graph = context.graph
         #: The nodes' names. Those of one role are in causal order.
-        self.exposure, self.outcome = graph.exposure.name, graph.outcome.name
+        self.exposure, self.outcome = question.exposure, question.outcome
         self.confounders, self.post_confounders, self.mediators = (
             tuple(name for name in graph.order if graph[name].role == role)
             for role in ("confounder", "post_confounder", "mediator")
         )
-        self.active, self.reference, self.control = question.active, question.reference, question.control
+        #: Codes. Only an approach that supports "rules" can meet a rule here, and it should read `means` instead.
+        self.active, self.reference = cast(float, question.active), cast(float, question.reference)
+        self.control = cast(Mapping[str, float], question.control)
         #: The exposure's value for the index 0 or 1 in a mean's name.
-        self.contrast = (question.reference, question.active)
+        self.contrast = (self.reference, self.active)
         self.horizon, self.draw = question.horizon, draw
         self.scale = "additive" if context.scale == "standardised" else context.scale
         """One of "additive", "ratio" or "odds". The engine standardises the means itself."""
@@ -74,6 +83,20 @@ class Plan:
         self.settings = settings
         #: The formulas that the user gave, by the name of the model.
         self.formulas: Mapping[str, str] = context.options.formulas
+
+    def means(self, *kinds: Literal["natural", "controlled", "total"]) -> list[Mean]:
+        """The usual means of the question, each with its world.
+
+        Args:
+            *kinds: "natural" for y00 to y11, "controlled" for y0m and y1m, and "total" for y0 and y1. A study with no
+                mediator has only the last, and gives them whichever are asked for.
+
+        Returns:
+            Their records.
+        """
+        question = self._question
+        means = usual_means(self.graph, self.outcome, question.exposed, question.held, self.draw)
+        return [mean for mean in means if mean.kind in kinds or not self.mediators]
 
     def family(self, variable: str) -> Family:
         """The family of a modelled node.
@@ -97,7 +120,7 @@ class Plan:
         Returns:
             The estimator, or None.
         """
-        return family.estimator if isinstance(family := self.family(variable), Learner) else None
+        return self.family(variable).estimator
 
     def cross_fit(self, folds: int, seed: int) -> None:
         """From now on, predict each row by learners that have not seen its fold. A cluster stays in one fold.
@@ -180,39 +203,42 @@ class Plan:
         Returns:
             The model, which is fitted when it is first needed.
         """
-        context, node = self._context, self.graph[variable]
+        context, question, graph = self._context, self._question, self.graph
         name, is_outcome = name or variable, variable == self.outcome
-        table = table_of(rows) if rows else context.rows(self._question.subgroup, with_cases=is_outcome)
-        event = None if response else getattr(node, "event", None)
-        strata = tuple(getattr(node, "strata", None) or ())
-        constant = context.constants(self._question.subgroup)
-        shown = ", ".join(f"{key}={table.variables[key].show(code)}" for key, code in (variant or {}).items())
-        formula = self._formula(variable, name, on, terms, strata, like).without(constant)
+        table = table_of(rows) if rows else context.rows(question.subgroup, with_cases=is_outcome)
+        spec = node_specification(graph, variable, table, context.sample.offsets, self.formulas)
+        context.formula_names |= dict.fromkeys([graph.declared_name(name), name])
+        if spec.event is not None and isinstance(graph, Timeline):
+            return event_over_visits(context, question, spec)
+
+        constant = context.constants(question.subgroup)
+        formula = self._formula(spec, name, on, terms, like).without(constant)
         if paths is not None and name not in self.formulas:
-            declared = {each: self._declared_formula(each) for each in (*self.mediators, self.outcome)}
+            declared = {
+                each: formulas.node_formula(graph, each, self.formulas) for each in (*self.mediators, self.outcome)
+            }
             implied = implied_terms(declared, self.exposure, self.outcome, paths).without(constant)
-            formula = with_terms(formula, implied.terms, table)
+            formula = with_terms(formula, implied.terms, rows_with(table, formula.variables))
         # Without the mediators, an outcome no longer has its family's shape, on which such a family's mean rests.
-        reshaped = is_outcome and on is not None and self.family(variable).mean_needs_shape
-        mean_only = response is not None or reshaped
-        spec = Specification(
-            f"{name} [{shown}]" if shown else name,
-            table.variables[variable],
-            self._family(variable, name, learner, mean_only=mean_only),
-            formula,
-            table,
-            context.sample.offsets.get(variable),
-            weights,
-            response,
-            event,
-            getattr(node, "entry", None),
-            strata,
-            random=(random := formulas.random_formula(self.graph, variable)) and random.without(constant),
+        reshaped = is_outcome and on is not None and spec.family.mean_needs_shape
+        shown = ", ".join(f"{key}={table.variables[key].show(code)}" for key, code in (variant or {}).items())
+        spec = replace(
+            spec,
+            name=f"{name} [{shown}]" if shown else name,
+            family=self._family(variable, name, learner, mean_only=response is not None or reshaped),
+            formula=formula,
+            weights=weights,
+            response=response,
+            event=None if response else spec.event,
+            random=spec.random and spec.random.without(constant),
         )
-        fit = context.fit(spec, self._question.labels)
-        if is_outcome and self.graph.competing_event is not None:
-            return beside_competing_event(context, self._question, fit)
-        return model_of(fit, outcome_target(context, self._question, fit) if is_outcome else Mean(fit.family))
+        if spec.event is not None and on is not None:
+            warn_of_censoring(context, spec, self.horizon)
+        spec = self._on_those_seen(spec, holds_history=on is None)
+        fit = context.fit(with_cluster_means(context, spec), question.labels)
+        if is_outcome and graph.competing_event is not None:
+            return beside_competing_event(context, question, fit)
+        return model_of(fit, outcome_target(context, question, fit) if is_outcome else targets.Mean(fit.family))
 
     def average(self, quantity: Quantity, *, weights: Quantity | None = None) -> Quantity:
         """The mean over the study's population, integrating over any draws. Sampling weights and `at` apply.
@@ -301,17 +327,7 @@ class Plan:
         """
         context = self._context
         table = table_of(rows) if rows else context.rows(self._question.subgroup, with_cases=True)
-
-        def declare() -> Quantity:
-            used, full = quantity, context.unused(name, self._question.labels, context.weights)
-            if (tail := context.options.truncate) is not None:
-                low, high = np.quantile(quantity.value(Scope(State(), table)), [tail, 1 - tail])
-                used = Computed(np.clip, (quantity, low, high), "{}, truncated to between {} and {}")
-            others = {k: tuple(n for n in v if n != context.options.by) for k, v in (balances or {}).items()}
-            context.weights[full] = Weights(quantity, used, table, others)
-            return named(full, used)
-
-        return context.once(("weights", quantity.key, table), declare)
+        return context.declare_weights(name, quantity, rows_with(table, quantity.reads), self._question, balances)
 
     def repeat(self, variable: str, copy: str, values: Sequence[Value]) -> Rows:
         """Each row once for each of some values.
@@ -353,7 +369,7 @@ class Plan:
 
     def _family(self, variable: str, name: str, learner: object, *, mean_only: bool) -> Family:
         if learner is None:
-            return _mean_family(self.family(variable)) if mean_only else self.family(variable)
+            return mean_family(self.family(variable)) if mean_only else self.family(variable)
         family = self._context.once(("learner", id(learner)), lambda: learner_family(learner, name))
         classifies, is_category = isinstance(family, Classifier), bool(self.codes(variable))
         if classifies != is_category and (classifies or not mean_only):
@@ -363,39 +379,67 @@ class Plan:
 
     def _formula(
         self,
-        variable: str,
+        own: Specification,
         name: str,
         on: Sequence[str] | None,
         terms: Sequence[Sequence[str]],
-        strata: Sequence[str],
         like: Sequence[str],
     ) -> Formula:
-        graph, context = self.graph, self._context
-        formula = formulas.node_formula(graph, variable) if on is None else formulas.formula_on(graph, variable, on)
-        formula = formulas.joined(formula, Formula(Formula.of((), terms).terms[1:]))
+        graph, variable = self.graph, own.variable.name
+        formula = own.formula if name == variable else formulas.node_formula(graph, variable)
+        formula = formula if on is None else formulas.formula_on(graph, variable, on)
+        text = formulas.formula_option(graph, name, self.formulas)
+        if text is None or on is not None:
+            formula = formulas.joined(formula, Formula(Formula.of((), terms).terms[1:]))
         needed = graph.regressors(variable) if on is None else sorted(formula.variables)
-        context.formula_names[name] = None
-        if (text := context.options.formulas.get(name)) is not None:
-            allowed = formulas.earlier(graph, variable) if on is None else needed
-            formula = formulas.written(text, f"The formula of {name!r}", allowed, graph)
-            if on is None:
-                formula = formulas.with_parallel_mediators(formula, graph, variable)
+        if text is not None and on is not None:
+            formula = formulas.written(text, f"The formula of {name!r}", needed, graph)
+        elif text is not None:
+            formula = formulas.node_formula(graph, variable, {variable: text})
         elif like:
-            lenders = {each: self._declared_formula(each) for each in like}
-            formula = with_borrowed_terms(formula, variable, lenders, context.sample.table)
-            for lender, lent in lenders.items():
-                variance = getattr(graph[lender], "variance", None)
-                if variance and variable in parse(variance).variables and self.family(lender).link == "identity":
-                    table = context.sample.table
-                    formula = with_terms(formula, spread_terms(lender, lent, variable, table), table)
-        formulas.warn_of_omissions(name, formula, (n for n in needed if n not in (*strata, context.options.by)))
+            formula = self._with_terms_like(formula, variable, like)
+        # A formula chooses how much of a repeated node's history counts, and the checks test that choice.
+        spared = {*own.strata, self._context.options.by, variable, *formula.variables}
+        spared = {graph.declared_name(each) for each in spared if each}
+        omitted = dict.fromkeys(graph.declared_name(each) for each in needed)
+        formulas.warn_of_omissions(graph.declared_name(name), formula, (each for each in omitted if each not in spared))
         return formula
 
-    def _declared_formula(self, name: str) -> Formula:
-        if name not in self.formulas:
-            return formulas.node_formula(self.graph, name)
-        allowed = formulas.earlier(self.graph, name)
-        return formulas.written(self.formulas[name], f"The formula of {name!r}", allowed, self.graph)
+    def _with_terms_like(self, formula: Formula, variable: str, like: Sequence[str]) -> Formula:
+        table = rows_with(self._context.sample.table, formula.variables)
+        lenders = {each: formulas.node_formula(self.graph, each, self.formulas) for each in like}
+        formula = with_borrowed_terms(formula, variable, lenders, table)
+        for lender, lent in lenders.items():
+            variance = getattr(self.graph[lender], "variance", None)
+            if variance and variable in parse(variance).variables and self.family(lender).link == "identity":
+                formula = with_terms(formula, spread_terms(lender, lent, variable, table), table)
+        return formula
+
+    def _on_those_seen(self, spec: Specification, *, holds_history: bool) -> Specification:
+        """On the rows that have its columns, weighted for those who were lost unless its terms allow for that."""
+        gaps = with_gaps(spec.table, spec.columns)
+        staying = None if holds_history else staying_weights(self._context, self._question, gaps)
+        entering = None if spec.variable.name == self.outcome else self._entry_weights()
+        if entering is not None and (spec.random is not None or isinstance(spec.family, Learner)):
+            entering = None
+            notices.warn(
+                f"The model {spec.name!r} cannot be weighted for delayed entry, so it describes only those who "
+                f"survived "
+                "to enter. Remove its `random` terms or its learner."
+            )
+        weights = _product(spec.weights, staying, entering)
+        is_reweighted = weights is not None and spec.weights is None and staying is None
+        return replace(spec, table=rows_with(spec.table, gaps), weights=weights, reweighted_only=is_reweighted)
+
+    def _entry_weights(self) -> Quantity | None:
+        """None unless some rows entered later than others, and one model gives their survival."""
+        context, entry = self._context, self.graph.outcome.entry
+        table = context.rows(self._question.subgroup, with_cases=True)
+        if entry is None or len(self.graph.events) > 1 or not np.ptp(rows_with(table, [entry]).columns[entry]):
+            return None
+        return context.once(
+            ("entering", table), lambda: entry_weights(context, self._question, fit_of(self.fit(self.outcome)))
+        )
 
     def _average(
         self,
@@ -404,23 +448,36 @@ class Plan:
         weights: Quantity | None,
         from_partner: Collection[Quantity] = (),
     ) -> Quantity:
-        context = self._context
-        later = set(self.graph.order) - set(self.confounders)
-        observed = sorted(later & (quantity.reads | (weights.reads if weights else set())))
-        conditional = context.options.at is not None or context.options.moderator is not None
-        if observed and conditional and table is context.population_for(self._question):
+        context, question = self._context, self._question
+        reads = quantity.reads | (weights.reads if weights else set())
+        observed = sorted(reads.intersection(self.graph.order) - set(self.confounders))
+        is_conditional = context.options.at is not None or bool(question.moderators)
+        if observed and is_conditional and table is context.population_for(question):
             raise OptionError(
-                f"This approach averages the observed {listing(observed)}, so it cannot give effects `at` chosen "
-                "confounder values. Remove `at` or `moderator`, or use 'regression' or 'gformula'."
+                f"This analysis averages the observed {listing(observed)}, so it cannot give effects `at` chosen "
+                "confounder values. Remove `at` or `moderator`, or use 'regression' or 'gformula' with plain values."
             )
+        gaps = with_gaps(table, reads)
+        staying = staying_weights(context, question, gaps)
+        # The delta method takes the confounders and the exposure as given.
+        model_based = set(observed) <= {self.exposure} and weights is None and staying is None
+        entering = None if table.outside else self._entry_weights()
+        if entering is not None and (is_conditional or table.partner is not None):
+            entering = AsObserved(entering, context.rows(question.subgroup, with_cases=True))
+        rows = rows_with(table, gaps)
 
         def make() -> Quantity:
             integrated = quantity
             if quantity.draws:
-                context.expectations.append(integrated := Expectation(quantity, table, from_partner))
-            return Average(integrated, table, weights, model_based=not observed and weights is None)
+                context.expectations.append(integrated := Expectation(quantity, rows, from_partner))
+            return Average(integrated, rows, _product(weights, staying, entering), model_based=model_based)
 
         return context.once(("average", quantity.key, table, weights and weights.key), make)
+
+
+def _product(*weights: Quantity | None) -> Quantity | None:
+    given = [each for each in weights if each is not None]
+    return reduce(mul, given) if given else None
 
 
 def context_of(plan: Plan) -> Context:
@@ -436,12 +493,3 @@ def asked_of(plan: Plan) -> Question:
 def average_over(plan: Plan, quantity: Quantity, table: Table) -> Quantity:
     """The mean over these rows, and not over the study's population."""
     return plan._average(quantity, table, None)
-
-
-def _mean_family(family: Family) -> Family:
-    """A family whose fit needs only a mean, and so takes fractional responses."""
-    if (family.kind == "binary" and not isinstance(family, Learner)) or family is family_named("gamma"):
-        return family
-    if family.mean_needs_shape and family.link == "log":
-        return family_named("quasipoisson")
-    return family_named({"identity": "linear", "log": "poisson", "logit": "logistic", "probit": "probit"}[family.link])

@@ -12,7 +12,7 @@ from causalmed.engine.expressions.quantities import Quantity, Scope
 from causalmed.engine.expressions.steps import State, Step
 from causalmed.estimands.comparisons import Compared, comparisons
 from causalmed.estimands.effects import Effect, Form
-from causalmed.estimands.questions import Question
+from causalmed.estimands.questions import Question, moderators_by_level
 from causalmed_graphs.fields import Level
 
 
@@ -103,9 +103,10 @@ class Program:
         return self.context.scale == "odds" and not self.context.options.rare
 
     def _add_comparisons(self) -> dict[int, Compared]:
-        name, found = self.context.options.moderator_name, {}
-        is_number = name is not None and self.sample.table.variables[name].levels is None
-        for key, per_unit in (("moderator", is_number), ("subgroup", False)):
+        variables, found = self.sample.table.variables, {}
+        moderators = moderators_by_level(self.context.options)
+        is_number = {level: variables[name].levels is None for level, name in moderators.items()}
+        for key, per_unit in (*is_number.items(), ("subgroup", False)):
             effects = {k: (row.labels, row.name) for k, row in enumerate(self.rows) if row.form}
             for compared in comparisons(effects, key, per_unit=per_unit):
                 found[len(self.rows)], later = compared, self.rows[compared.later]

@@ -1,22 +1,22 @@
-"""The three ways to split the indirect effect among the mediators: the means that each needs, and its rows."""
+"""The means that split the indirect effect, from the nodes' models."""
 
-from collections.abc import Mapping, Sequence
-from itertools import chain, pairwise
-from math import prod
+from collections.abc import Iterator, Mapping
+from functools import cache, partial
+from typing import NoReturn
 
-from causalmed.core.arrays import Array
 from causalmed.core.settings import refusal
-from causalmed.engine.compile.linear_paths import path_means, path_named
-from causalmed.engine.compile.plan import Plan, context_of
+from causalmed.engine.compile.context import Context
+from causalmed.engine.compile.gformula import Models
+from causalmed.engine.compile.plan import Plan, asked_of, context_of
 from causalmed.engine.expressions.quantities import Quantity
-from causalmed.engine.fits.predictions import Model, draw_in_order, fit_of
-from causalmed.estimands.effects import Effect, Values, contrast, is_additive
+from causalmed.engine.fits.formulas import node_formula
+from causalmed.engine.fits.predictions import Model, fit_of
+from causalmed.engine.fits.regression import Fit
+from causalmed.estimands import splits
+from causalmed.estimands.questions import Question
+from causalmed.estimands.splits import Split
+from causalmed.models.formulas.terms import Factor, Formula
 from causalmed_graphs.errors import listing
-from causalmed_graphs.graph import Graph
-
-#: The mean with every mediator drawn on its own under the active exposure. With [M], M is drawn under the reference.
-INDEPENDENT = "y1_independent"
-_KEEPING = "With {exposure} kept at {active}, "
 
 
 def split_means(plan: Plan) -> Mapping[str, Quantity]:
@@ -28,40 +28,27 @@ def split_means(plan: Plan) -> Mapping[str, Quantity]:
     Returns:
         The means by name, to be returned from `compile` with the approach's own.
     """
-    if plan.split is None or plan.draw == "marginal":
+    if plan.split == "paths":
+        _check_linear(plan)
+    if not (means := split_of(context_of(plan), asked_of(plan), plan.draw).means):
         return {}
-    return {"via": _via_means, "through": _through_means, "paths": path_means}[plan.split](plan)
+    twins_model = cache(partial(_marginal_model, plan)) if plan.split == "through" else None
+    return Models(plan, twins_model, by_means=plan.split == "paths").means(list(means))
 
 
-def _via_means(plan: Plan) -> dict[str, Quantity]:
-    """In y1[G], the group G and the later ones follow the active exposure (VanderWeele and Vansteelandt 2014)."""
-    if plan.post_confounders:
-        return {}
-    groups, means = plan.graph.groups, {}
-    models = {name: plan.fit(name) for name in (*plan.mediators, plan.outcome) if len(groups) > 1}
-    earlier: dict[str, Quantity] = {}
-    for before, group in pairwise(groups):  # The first group's mean is y11.
-        earlier |= draw_in_order((models[name] for name in groups[before]), {plan.exposure: plan.reference, **earlier})
-        later = (models[name] for name in chain(*groups.values()) if name not in earlier)
-        drawn = earlier | draw_in_order(later, {plan.exposure: plan.active, **earlier})
-        means[f"y1[{group}]"] = plan.average(models[plan.outcome].predict({plan.exposure: plan.active, **drawn}))
-    return means
-
-
-def _through_means(plan: Plan) -> dict[str, Quantity]:
-    """Each mediator is drawn alone, under the active exposure but for one (Vansteelandt and Daniel 2017)."""
-    marginal = {name: _marginal_model(plan, name) for name in plan.mediators}
-    active = {plan.exposure: plan.active}
-    post = draw_in_order(map(plan.fit, plan.post_confounders), active)
-
-    def mean(at_reference: str | None) -> Quantity:
-        drawn = {
-            name: model.draw({plan.exposure: plan.reference if name == at_reference else plan.active})
-            for name, model in marginal.items()
-        }
-        return plan.average(plan.fit(plan.outcome).predict({**active, **post, **drawn}))
-
-    return {INDEPENDENT: mean(None)} | {f"{INDEPENDENT}[{name}]": mean(name) for name in plan.mediators}
+def split_of(context: Context, question: Question, draw: str) -> Split:
+    """The split that the options ask for. One group has a `via` row only if it was asked for by name."""
+    graph, options, scale = context.graph, context.options, context.scale
+    split = options.split_for(graph) if draw != "marginal" else None
+    if split == "through" and not (draw == "history" and graph.post_confounders):
+        return splits.through(graph, question, scale)
+    if split == "paths":
+        names = [node.name for node in (*graph.post_confounders, *graph.mediators, graph.outcome)]
+        inputs = {name: node_formula(graph, name, options.formulas).variables for name in names}
+        return splits.paths(graph, question, scale, inputs)
+    if split == "via" and not graph.post_confounders and (options.split or len(graph.groups) > 1):
+        return splits.via(graph, question, scale)
+    return Split()
 
 
 def _marginal_model(plan: Plan, name: str) -> Model:
@@ -87,63 +74,33 @@ def _marginal_model(plan: Plan, name: str) -> Model:
     return model
 
 
-def split_effects(graph: Graph, means: Sequence[str], scale: str, *, asked: bool = False) -> list[Effect]:
-    """The parts of `tnie` that these means give. One group has a `via` row only if a split was `asked` for."""
-    if INDEPENDENT in means:
-        return _through_effects([node.name for node in graph.mediators], scale)
-    if paths := {mean: path for mean in means if (path := path_named(mean, graph))}:
-        return [_path_effect(mean, path, scale) for mean, path in paths.items()]
-    steps = ["y11", *(f"y1[{group}]" for group in list(graph.groups)[1:]), "y10"]
-    if not set(steps) <= set(means) or not (asked or len(graph.groups) > 1):
-        return []
-    return [
-        contrast(
-            *(f"via[{group}]", f"Indirect effect via {group}", first, second, scale, "via"),
-            reading=_KEEPING + "the part of the indirect effect that leaves {exposure} through {through} {changes}.",
-            titled="Indirect effect via {through}",
-            route="indirect",
-            part_of="tnie",
-            through=members,
-        )
-        for (group, members), (first, second) in zip(graph.groups.items(), pairwise(steps), strict=True)
-    ]
+def _check_linear(plan: Plan) -> None:
+    for name in (*plan.post_confounders, *plan.mediators, plan.outcome):
+        fit = fit_of(plan.fit(name))
+        if not fit.family.linear:
+            _refuse(f"linear models, but {name!r} is {fit.family}", "Make it 'linear'")
+        for term in _curves_and_products(plan, fit):
+            _refuse(f"one coefficient for each arrow, but the model of {name!r} has {term}", "Remove that term")
+    if plan.scale != "additive":
+        _refuse(f"differences, which add up, and not the {plan.scale} scale", "Give scale='additive'")
 
 
-def _through_effects(mediators: Sequence[str], scale: str) -> list[Effect]:
-    parts = [
-        contrast(
-            *(f"through[{name}]", f"Indirect effect through {name}", INDEPENDENT, f"{INDEPENDENT}[{name}]"),
-            *(scale, "through"),
-            reading=_KEEPING + "shifting the distribution of {through} alone from that under {exposure} = {reference} "
-            "to that under {exposure} = {active} {changes}.",
-            titled="Indirect effect through {through}",
-            route="indirect",
-            part_of="tnie",
-            through=(name,),
-        )
-        for name in mediators
-    ]
-
-    def rest(rows: Values) -> Array:
-        each = [rows[part.name] for part in parts]
-        return rows["tnie"] - sum(each) if is_additive(scale) else rows["tnie"] / prod(each)
-
-    remainder = Effect(
-        *("through_rest", "Rest of the indirect effect", rest, parts[0].form, "through", ("y11", "y10")),
-        reading="What is left of the indirect effect, which comes from how {mediators} act together, {changes}.",
-        route="indirect",
-        part_of="tnie",
-    )
-    return [*parts, remainder]
+def _curves_and_products(plan: Plan, fit: Fit) -> Iterator[str]:
+    """The terms that make the slope of a node on a path depend on something that is not held fixed."""
+    options, on_paths = context_of(plan).options, {*plan.post_confounders, *plan.mediators}
+    held = {*options.fixed, *options.moderators}
+    if fit.spec.variable.name == plan.outcome:
+        held.add(plan.exposure)
+    for term in fit.spec.formula.terms:
+        moving = [factor for factor in term if not factor.variables <= held]
+        is_slope = len(moving) == 1 and moving[0] == Factor(moving[0].text)
+        if on_paths & Formula((term,)).variables and not is_slope:
+            yield f"the term {':'.join(map(str, term))}"
+    if fit.spec.random is not None:
+        yield from (f"a random slope on {name}" for name in sorted(on_paths & fit.spec.random.variables))
+    if fit.spec.offset is not None and on_paths & fit.spec.offset.variables:
+        yield f"the offset {fit.spec.offset}"
 
 
-def _path_effect(mean: str, path: tuple[str, ...], scale: str) -> Effect:
-    name = " > ".join(path)
-    return contrast(
-        *(f"path[{name}]", f"Indirect effect along {name}", mean, "y10", scale, "paths"),
-        reading=_KEEPING + "the path {path} {changes}.",
-        titled="Path {path}",
-        route="indirect",
-        part_of="tnie",
-        through=path,
-    )
+def _refuse(need: str, remedy: str) -> NoReturn:
+    raise refusal(f"split='paths' needs {need}. {remedy}, or give split='through', which takes any model.", "split")

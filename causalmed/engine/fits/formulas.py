@@ -1,31 +1,51 @@
 """Each regression's terms, from the graph and from what the user wrote."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from causalmed.core.notices import warn
 from causalmed.models.families.variants import SUBMODEL_FIELDS
+from causalmed.models.formulas.history import NOT_YET, at_visit, readings_in
 from causalmed.models.formulas.terms import Formula, parse
 from causalmed_graphs.errors import GraphError, listing, suggest
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import ModelledNode, Outcome
+from causalmed_graphs.timeline import Timeline
 
 
 def node_formula(graph: Graph, name: str, formulas: Mapping[str, str] | None = None) -> Formula:
     """The node's own regression. Its entry in the option `formulas` takes the place of what it declares."""
-    if formulas and name in formulas:
-        return with_parallel_mediators(given_formula(graph, name, name, formulas[name]), graph, name)
-    return with_parallel_mediators(declared_formula(graph, name), graph, name)
+    text = formula_option(graph, name, formulas or {})
+    formula = declared_formula(graph, name) if text is None else given_formula(graph, name, name, text)
+    return with_parallel_mediators(formula, graph, name)
+
+
+def formula_option(graph: Graph, model: str, formulas: Mapping[str, str]) -> str | None:
+    """A model's entry in the option `formulas`. That of a repeated node applies at each of its visits."""
+    return formulas.get(model, formulas.get(graph.declared_name(model)))
 
 
 def given_formula(graph: Graph, variable: str, model: str, text: str) -> Formula:
     """What the user wrote for one of a node's models, which may use all that comes before the node."""
-    return written(text, f"The formula of {model!r}", earlier(graph, variable), graph)
+    return written_for(graph, variable, text, f"The formula of {graph.declared_name(model)!r}")
+
+
+def written_for(graph: Graph, variable: str, text: str, owner: str) -> Formula:
+    """A user's formula for this node. At a visit a name is its latest value, and a term that lacks one drops out."""
+    history = graph.before(variable)
+    if not isinstance(graph, Timeline):
+        return written(text, owner, history, graph)
+    last = graph.measurements(graph.declared_name(variable))[-1]
+    for reading in readings_in(text, graph):
+        if not reading.measurements(graph, graph.before(last), graph.when[last].time):
+            raise GraphError(f"{owner} uses {str(reading)!r}, which does not come before it at any visit. Remove it.")
+    formula = written(at_visit(text, graph, history, graph.when[variable].time), owner, [*history, NOT_YET], graph)
+    return Formula(tuple(term for term in formula.terms if NOT_YET not in Formula((term,)).variables))
 
 
 def field_formula(graph: Graph, variable: str, submodel: str) -> Formula | None:
     """The formula that a node's field gives one of its submodels, if it has one."""
     text = getattr(graph[variable], submodel, None) if submodel in SUBMODEL_FIELDS else None
-    return text and written(text, f"`{submodel}` of {variable!r}", earlier(graph, variable), graph)
+    return text and written_for(graph, variable, text, f"`{submodel}` of {variable!r}")
 
 
 def declared_formula(graph: Graph, name: str) -> Formula:
@@ -56,7 +76,7 @@ def random_formula(graph: Graph, name: str) -> Formula | None:
     """The terms that vary by cluster. There is a random intercept only if "1" is among them."""
     if not (terms := getattr(graph[name], "random", ())):
         return None
-    allowed = earlier(graph, name)
+    allowed = graph.before(name)
     text = " + ".join(f"`{term}`" if term in allowed else term for term in terms)
     return written(text if "1" in terms else f"0 + {text}", f"`random` of {name!r}", allowed, graph)
 
@@ -64,15 +84,11 @@ def random_formula(graph: Graph, name: str) -> Formula | None:
 def has_interaction(graph: Graph) -> bool:
     """Whether the outcome's regression has a term in both the exposure and a mediator."""
     terms = (Formula((term,)).variables for term in node_formula(graph, graph.outcome.name).terms)
-    return any(graph.exposure.name in each and any(node.name in each for node in graph.mediators) for each in terms)
+    return any({"exposure", "mediator"} <= {graph[name].role for name in variables} for variables in terms)
 
 
 def joined(*formulas: Formula) -> Formula:
     return Formula(tuple(dict.fromkeys(term for formula in formulas for term in formula.terms)))
-
-
-def earlier(graph: Graph, name: str) -> tuple[str, ...]:
-    return tuple(each for each in graph.order[: graph.order.index(name)] if graph[each].role != "competing_event")
 
 
 def written(text: str, owner: str, allowed: Collection[str], graph: Graph) -> Formula:
@@ -100,7 +116,23 @@ def warn_of_omissions(model: str, formula: Formula, needed: Iterable[str]) -> No
 
 
 def _plain(graph: Graph, name: str, variables: Sequence[str]) -> Formula:
-    node, exposure = graph[name], graph.exposure.name
-    interacts = isinstance(node, Outcome) and node.interaction and exposure in variables
-    mediators = [mediator.name for mediator in graph.mediators if interacts and mediator.name in variables]
-    return Formula.of(variables, [(exposure, mediator) for mediator in mediators])
+    return Formula.of(variables, [*_interactions(graph, name, variables), *_moderations(graph, name, variables)])
+
+
+def _interactions(graph: Graph, name: str, variables: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """In an outcome's model, each mediator's product with the latest exposure before it."""
+    node = graph[name]
+    if not isinstance(node, Outcome) or not node.interaction:
+        return
+    for mediator in (each.name for each in graph.mediators if each.name in variables):
+        exposure = next(each for each in reversed(graph.before(mediator)) if graph[each].role == "exposure")
+        if exposure in variables:
+            yield exposure, mediator
+
+
+def _moderations(graph: Graph, name: str, variables: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """Each cause's product with the latest value of a moderator of its arrow."""
+    for moderator, arrows in graph.moderation.items():
+        for latest in [each for each in variables if graph.declared_name(each) == moderator][-1:]:
+            causes = (each for each in variables if (graph.declared_name(each), graph.declared_name(name)) in arrows)
+            yield from ((cause, latest) for cause in causes)

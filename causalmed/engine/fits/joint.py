@@ -105,7 +105,7 @@ def mixed_fit(spec: Specification, graph: Graph, clusters: Array, fits: Collecti
     warn_of_omitted_covariance(graph, name, families.get)
     if name not in fitted_jointly(graph, families.get):
         return MixedFit(spec, clusters)
-    joints = (fit.joint for fit in fits if isinstance(fit, JointMember) and fit.table is spec.table)
+    joints = (fit.joint for fit in fits if isinstance(fit, JointMember) and fit.table.rows is spec.table.rows)
     joint = next(joints, None) or JointFit(graph, spec.table, clusters)
     # A second model of one node, such as its marginal one, would count its values twice.
     return MixedFit(spec, clusters) if name in joint.members else JointMember(spec, clusters, joint)

@@ -35,7 +35,7 @@ class FromModel(Quantity):
                 "only a mean. Give it a family such as 'linear', or use another approach."
             )
         self.fit = fit
-        given = {**fit.unseen, **(given or {})}
+        given = {**fit.unseen, **(fit.spec.cluster_means.observed if fit.spec.cluster_means else {}), **(given or {})}
         self.given = {name: as_quantity(value) for name, value in given.items() if name in fit.inputs}
         self.parts = tuple(self.given.values())
 

@@ -35,7 +35,7 @@ class Fit(Step):
         self.spec, self.family, self.table = spec, spec.family, spec.table
         self.levels = len(spec.variable.levels or ())
         self.needs = tuple(step for q in (spec.weights, spec.response) if q for step in q.lineage)
-        self.model_based = spec.weights is None and spec.response is None
+        self.model_based = (spec.weights is None or spec.reweighted_only) and spec.response is None
         self.inputs = frozenset(name for formula in spec.formulas for name in formula.variables)
         if spec.offset is not None:
             self.inputs |= spec.offset.variables
@@ -242,7 +242,7 @@ class Regression(LinearFit):
         return self.table.collect(self.solver.influence(gradient))
 
     def covariance(self) -> Array | None:
-        if self.family.robust:
+        if self.family.robust or self.spec.weights is not None:
             return super().covariance()
         information = self.solver.equations.expected_information(self.estimate, self.solver.weights)
         scale = None

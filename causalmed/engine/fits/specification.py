@@ -10,6 +10,7 @@ import numpy as np
 
 from causalmed.core.arrays import Array
 from causalmed.engine.expressions.quantities import Quantity
+from causalmed.engine.fits.cluster_means import ClusterMeans
 from causalmed.engine.fits.formulas import field_formula, given_formula, node_formula, random_formula
 from causalmed.models.families.base import Family
 from causalmed.models.formulas.terms import Factor, Formula
@@ -38,6 +39,10 @@ class Specification:
     random: Formula | None = None
     #: The formula of each of the family's submodels. If there are none, each has `formula`.
     submodels: tuple[Formula, ...] = ()
+    #: The weights only make up for rows that were lost, so the model's own covariance still means something.
+    reweighted_only: bool = False
+    #: The terms that are means over each row's cluster.
+    cluster_means: ClusterMeans | None = None
     #: The times at which each variable's coefficients change.
     changes: tuple[tuple[str, tuple[float, ...]], ...] = ()
 

@@ -19,7 +19,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power},
     **{ast.Mod: np.mod, ast.FloorDiv: np.floor_divide, ast.USub: np.negative, ast.UAdd: np.positive},
     **{ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge},
-    **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.BitAnd: np.logical_and, ast.BitOr: np.logical_or},
+    **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.And: np.logical_and, ast.Or: np.logical_or},
 }
 _ELEMENTWISE: dict[str, tuple[int, Callable[..., Any]]] = {
     **{name: (1, getattr(np, name)) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")},
@@ -35,6 +35,8 @@ _LEARNED: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "center": ((), {}),
     "scale": ((), {}),
 }
+# As words, & and | bind more loosely than a comparison, as they do in R and Stata but not in Python.
+_AS_IN_R = {"^": "**", "&": " and ", "|": " or "}
 _SYNONYMS = {"factor": "C", "standardize": "scale"}
 FUNCTIONS = (*_ELEMENTWISE, *_LEARNED, "C", *_SYNONYMS)
 _LARGEST_BASIS, _DEEPEST = 50, 40
@@ -49,11 +51,13 @@ class Expression:
         self._learned: dict[int, dict[str, Any]] = {}
         self._splines: dict[int, Callable[[Array], Array]] = {}
         self.variables: set[str] = set()
-        source = re.sub(r"`([^`]*)`|\"[^\"]*\"|'[^']*'|\^", self._to_python, text)
+        source = re.sub(r"`([^`]*)`|\"[^\"]*\"|'[^']*'|[&|^]", self._to_python, text)
         try:
             self._tree = ast.parse(source.strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise GraphError(f"{text!r} cannot be read. Put a name with spaces or symbols in `backticks`.") from None
+        self.learns = False
+        """It takes knots or a centre from the first values that it is given."""
         self.categorical = False
         """The whole expression is C(...), which makes its values categories."""
         if isinstance(call := self._tree, ast.Call) and self._function(call) == "C":
@@ -65,8 +69,8 @@ class Expression:
             raise GraphError(f"{text!r} uses no column. Remove it from the formula.")
 
     def _to_python(self, match: re.Match[str]) -> str:
-        if match[0] == "^":
-            return "**"
+        if match[0] in _AS_IN_R:
+            return _AS_IN_R[match[0]]
         if match[1] is None:
             return match[0]
         placeholder = f"_quoted_{len(self._quoted)}_"
@@ -94,12 +98,15 @@ class Expression:
                 pass
             case ast.BinOp(op=op) if type(op) in _OPERATORS:
                 parts = [node.left, node.right]
+            case ast.BoolOp():
+                parts = node.values
             case ast.UnaryOp(op=unary) if type(unary) in _OPERATORS:
                 parts = [node.operand]
             case ast.Compare(ops=ops) if all(type(op) in _OPERATORS for op in ops):
                 parts = [node.left, *node.comparators]
             case ast.Call(args=args) if (function := self._function(node)) in _LEARNED and args:
                 self._settings(function, node)
+                self.learns = True
                 parts = args[:1]
             case ast.Call(args=args, keywords=[]) if len(args) == _ELEMENTWISE.get(self._function(node), [-1])[0]:
                 parts = args
@@ -166,6 +173,8 @@ class Expression:
                 return self._side(node, columns).values
             case ast.BinOp():
                 return _OPERATORS[type(node.op)](number(node.left), number(node.right))
+            case ast.BoolOp():
+                return reduce(_OPERATORS[type(node.op)], map(number, node.values))
             case ast.UnaryOp():
                 return _OPERATORS[type(node.op)](number(node.operand))
             case ast.Compare():

@@ -12,7 +12,6 @@ from causalmed.core.notices import collecting
 from causalmed.data.coding import categories, code_node, no_and_yes
 from causalmed.data.sample import events
 from causalmed.data.statuses import competing_column, statuses
-from causalmed.data.visits import visit_names
 from causalmed.display.numbers import level
 from causalmed.display.words import capital
 from causalmed.models.families.catalogue import family_of
@@ -22,6 +21,7 @@ from causalmed.report.text.variables import event, with_unit
 from causalmed_graphs.errors import DataError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import CompetingEvent, Confounder, Mediator, Node, Outcome
+from causalmed_graphs.timeline import measurement_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ def characteristics(graph: Graph, frame: pd.DataFrame) -> Iterator[Characteristi
             unit = node.unit or graph.outcome.unit or node.name
             yield Characteristic(node.name, "", f"{time} ({unit})", "median", coded(node, frame, node.name)[1])
         elif isinstance(node, Mediator) and node.visits:
-            for visit, column in zip(node.visits, [node.name, *visit_names(node)[1:]], strict=True):
+            for visit, column in zip(node.visits, [node.name, *measurement_names(node)[1:]], strict=True):
                 when = with_unit(level(visit), graph.outcome.unit)
                 yield from _lines(node, frame, column, f"{label} at {when}")
         else:

@@ -1,0 +1,130 @@
+"""Whom the effects are averaged over, where that is not the whole sample: some of its rows, or another table."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from causalmed.core.arrays import Array
+from causalmed.core.notices import note, warn
+from causalmed.core.settings import located_under, refusal
+from causalmed.data.coding import numbers, with_orders
+from causalmed.data.frames import offsets
+from causalmed.data.sample import Sample
+from causalmed.data.subsets import Subset
+from causalmed.models.table import Table
+from causalmed.models.variables import Variable
+from causalmed.options.analysis import Options
+from causalmed.options.sampling import Design
+from causalmed_graphs.errors import DataError, OptionError, listing, suggest
+from causalmed_graphs.graph import Graph
+from causalmed_graphs.nodes import rules_of
+from causalmed_graphs.timeline import Timeline
+
+# More of another population than this, outside the sample's range of a confounder, is extrapolation.
+_MOST_OUTSIDE = 0.05
+
+
+def condition_of(text: str, available: Collection[str]) -> Subset:
+    try:
+        return Subset(text, available)
+    except OptionError as error:
+        raise refusal(str(error).replace("subset", "population", 1), "population") from None
+
+
+def population_rows(
+    table: Table, sample: Sample, graph: Graph, design: Design, options: Options, subgroup: float | None
+) -> Table:
+    """`table` has the sample's rows in this subgroup."""
+    assert options.population is not None
+    if isinstance(options.population, str):
+        chosen = table.where(_members(options.population, sample.frame, graph)[table.owners])
+    else:
+        chosen = _other_table(options.population, table, graph, design)
+        chosen = chosen if options.by is None else chosen.where(chosen.columns[options.by] == subgroup)
+    if not chosen.size:
+        where = "" if options.by is None else f" in one of the subgroups of {options.by!r}"
+        raise refusal(f"The `population` has no rows{where}. Check it against the data.", "population")
+    return chosen
+
+
+def _members(text: str, frame: pd.DataFrame, graph: Graph) -> Array:
+    """A repeated node is read at its first visit."""
+    first = {node.name: graph.measurements(node.name)[0] for node in graph.declared.repeated}
+    frame = frame.assign(**{name: frame[column] for name, column in first.items() if column in frame})
+    condition = condition_of(text, frame.columns)
+    later = {name for name in graph.order if graph[name].role not in ("confounder", "exposure")}
+    later |= set(graph.events.values())
+    if affected := sorted(name for name in condition.variables if first.get(name, name) in later):
+        raise refusal(
+            f"`population` chooses rows by {listing(affected)}, which the exposure may affect, and the graph does not "
+            "identify effects among them. Choose by the confounders or by the exposure.",
+            "population",
+        )
+    members, unknown = condition(with_orders(frame, graph.declared))
+    if unknown.any():
+        raise refusal(
+            f"population={text!r} cannot be decided in {unknown.sum():,} rows. Fill in their values.", "population"
+        )
+    return members
+
+
+def population_columns(graph: Graph, design: Design, available: Collection[str]) -> dict[str, str]:
+    """For each column that predictions read, its name in another population's table."""
+    names = [node.name for node in graph.confounders]
+    if any(graph.declared.exposure.name in rule.text for rule in rules_of(graph.exposure)):
+        names.append(graph.exposure.name)
+    names += [name for offset in offsets(graph, available).values() for name in sorted(offset.variables)]
+    names += [trials for name in graph.order if isinstance(trials := getattr(graph[name], "trials", None), str)]
+    names += [*(graph.outcome.strata or ()), *([design.weights] if design.weights in available else [])]
+    later = {name for name in graph.order if graph[name].role not in ("confounder", "exposure")}
+    return {name: _as_given(name, graph) for name in names if name and name not in later}
+
+
+def _as_given(name: str, graph: Graph) -> str:
+    if not isinstance(graph, Timeline) or name not in graph.when:
+        return name
+    node, time = graph.when[name]
+    return node.columns[list(node.visits).index(time)] if node.columns and node.visits else node.name
+
+
+def _other_table(given: Mapping[str, Sequence[object]], sample: Table, graph: Graph, design: Design) -> Table:
+    frame, columns = pd.DataFrame(given), {}
+    for name, column in population_columns(graph, design, given).items():
+        if column not in frame:
+            raise DataError(
+                f"The `population` table has no column {column!r}, which the models need. {suggest(column, given)}"
+            )
+        if gaps := int(frame[column].isna().sum()):
+            raise DataError(f"The `population` table lacks {column!r} in {gaps:,} rows. Fill those in, or remove them.")
+        with located_under("population"):
+            columns[name] = _codes(frame[column], sample.variables.get(name, Variable(name)), sample.columns.get(name))
+    weights = columns[design.weights] if design.weights in columns else np.ones(len(frame))
+    if (weights < 0).any() or not weights.any():
+        raise DataError(
+            f"The weights {design.weights!r} of the `population` table are negative or all 0. Correct them."
+        )
+    weighted = f", weighted by {design.weights}" if design.weights in columns else ""
+    note(
+        f"The effects are averaged over the {len(frame):,} rows of another table{weighted}, which the intervals take "
+        f"as fixed."
+    )
+    nowhere = np.full(len(frame), sample.sample_size)
+    return Table(columns, sample.variables, weights, sample.sample_size, nowhere, absent=sample.absent, outside=True)
+
+
+def _codes(column: pd.Series, variable: Variable, in_sample: Array | None) -> Array:
+    if variable.levels is not None:
+        positions, values = pd.factorize(column)
+        return np.array([variable.encode(value, "population's value") for value in values.tolist()])[positions]
+    codes = numbers(column)
+    if (
+        in_sample is not None
+        and (outside := np.mean((codes < in_sample.min()) | (codes > in_sample.max()))) > _MOST_OUTSIDE
+    ):
+        warn(
+            f"In {outside:.0%} of the `population` table, {column.name!r} is outside its range in the data, "
+            f"{in_sample.min():g} to {in_sample.max():g}, so the effects rest on extrapolation. Keep the rows within "
+            f"it."
+        )
+    return codes

@@ -1,0 +1,65 @@
+"""Whether a rule takes people to values that their like never had."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from causalmed.core.arrays import Array
+from causalmed.core.notices import collecting, warn
+from causalmed.engine.compile.context import Context
+from causalmed.engine.expressions.quantities import Scope
+from causalmed.engine.expressions.steps import State
+from causalmed.engine.fits.regression import Regression
+from causalmed.engine.fits.specification import Specification, rows_with
+from causalmed.estimands.questions import Question
+from causalmed.estimands.regimes import Regime
+from causalmed.models.families.catalogue import family_named
+from causalmed.models.formulas.terms import Formula
+from causalmed.models.table import Table
+from causalmed_graphs.errors import CausalMedError
+
+# A category is out of reach under this chance. A rule is in doubt if it takes more than this share out of reach.
+_LEAST_CHANCE, _MOST_OUT_OF_REACH = 0.01, 0.05
+_MOST_ROWS = 20_000
+
+
+def warn_of_unseen_values(context: Context, questions: Sequence[Question]) -> None:
+    """Each rule is applied to the histories that were observed."""
+    worlds = [settings for each in questions for settings in (*(world.settings for world in each.exposed), each.held)]
+    regimes = dict.fromkeys(each for settings in worlds for each in settings.values() if isinstance(each, Regime))
+    worst: dict[tuple[str, str], float] = {}
+    for regime in (each for each in regimes if not each.is_natural):
+        key = regime.rule.text, context.graph.declared_name(regime.node)
+        worst[key] = max(worst.get(key, 0), _share_out_of_reach(context, regime))
+    for (text, name), share in worst.items():
+        if share > _MOST_OUT_OF_REACH:
+            warn(
+                f"The rule {text!r} takes {share:.0%} of the rows to a value of {name!r} that people like them never "
+                "had, so the effects rest on extrapolation. Make the rule gentler, or bound it, as in "
+                f"maximum({name} - 2, 0)."
+            )
+
+
+def _share_out_of_reach(context: Context, regime: Regime) -> float:
+    name = regime.node
+    table = rows_with(context.sample.table, [name]).thinned(_MOST_ROWS)
+    wanted = np.broadcast_to(regime(*(table.columns[each] for each in regime.inputs)), table.size)
+    formula = Formula.of(context.graph.regressors(name)).without(context.constants(None))
+    try:
+        with collecting(repeat=False):
+            unseen = _unseen(table, name, formula, wanted)
+    except CausalMedError:
+        return 0.0  # The node's history all but decides it, which the check of overlap reports.
+    return float(np.average(unseen & (wanted != table.columns[name]), weights=table.weights))
+
+
+def _unseen(table: Table, name: str, formula: Formula, wanted: Array) -> Array:
+    variable, observed = table.variables[name], table.columns[name]
+    family = family_named("multinomial" if variable.levels else "linear")
+    theta = Regression(Specification(name, variable, family, formula, table)).theta(Scope(State(), table), {})
+    if variable.levels:
+        chances = np.broadcast_to(np.vstack(family.probabilities(theta)), (len(variable.levels), table.size))
+        return np.asarray(chances[wanted.astype(np.intp), np.arange(table.size)] < _LEAST_CHANCE)
+    low, high = np.quantile(observed - theta[0][0], [0.001, 0.999])
+    departure = wanted - theta[0][0]
+    return np.asarray((departure < low) | (departure > high) | (wanted < observed.min()) | (wanted > observed.max()))
