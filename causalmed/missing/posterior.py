@@ -12,7 +12,7 @@ from causalmed_graphs.errors import FitError
 
 # The prior is worth this many rows. That is too little to move a determined fit, but it keeps the parameters finite
 # under perfect prediction (after Gelman and others 2008).
-_PRIOR_ROWS = 0.1
+_PRIOR_ROWS = 1.0
 # From one pass to the next a fit moves little. A Newton step this short, in one row's standard deviations, is enough.
 _SHORT_STEP = 0.1
 
