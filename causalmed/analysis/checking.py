@@ -88,7 +88,7 @@ def _flag_outliers(found: Outliers) -> Verdict:
 
 def _note_rows(checked: Refit, rows: int, observed: Array | None) -> None:
     if observed is not None:
-        rows = np.count_nonzero(observed)
+        rows = int(observed.sum())
         note(f"The working models were checked on the {rows:,} rows in which no value was imputed.")
     if rows > _MOST_ROWS:
         note(f"The working models were checked on a random {checked.sample.table.size:,} of the rows.")
@@ -116,7 +116,7 @@ def _errors(result: Analysis, start: Refit, share: float) -> dict[Hashable, floa
     table, horizons = result.table, start.options.horizon
     errors = {}
     for index, estimate, error in zip(table.index, table["estimate"], table["std_error"], strict=True):
-        labels = dict(zip(table.index.names, index if isinstance(index, tuple) else [index], strict=True))
+        labels = dict(zip(map(str, table.index.names), index if isinstance(index, tuple) else [index], strict=True))
         name = labels.pop("effect")
         key = effect_key({"horizon": horizons[0] if horizons else None, **labels}, name)
         if (position := start.positions.get(key)) is not None:

@@ -12,7 +12,7 @@ from causalmed.core.arrays import Array
 from causalmed.core.caching import cached_property
 from causalmed.engine.compile.program import Program
 from causalmed.engine.expressions.quantities import Average, Computed, Quantity
-from causalmed.engine.expressions.steps import State
+from causalmed.engine.expressions.steps import State, Step
 from causalmed.inference import intervals, linearisation
 from causalmed.inference.units import Units
 from causalmed.models.table import Table
@@ -85,7 +85,7 @@ class Effects:
             self._thinned[mean] = Average(mean.quantity, _random_rows(mean.table, self._rows), None, model_based=True)
         return self._thinned[mean]
 
-    def _group_totals(self) -> Iterator[tuple[Average, Array]]:
+    def _group_totals(self) -> Iterator[tuple[Step, Array]]:
         for average in self._thinned.values():
             if (influence := average.influence()) is not None:
                 rows = np.flatnonzero(influence)

@@ -59,7 +59,7 @@ def _standing_apart(column: Array) -> tuple[Array, float] | None:
     """The rows that lie beyond a gap, and the chance of such a gap."""
     distances = np.nan_to_num(np.abs(column - np.nanmedian(column[:: max(len(column) // 5000, 1)])))
     most = int(np.clip(_MOST_SHARE * len(column), _FEW, _MOST_ROWS))
-    tail = min(_TAIL_ROWS, np.count_nonzero(distances) // 4)
+    tail = min(_TAIL_ROWS, int(np.count_nonzero(distances)) // 4)
     if tail < 2 * _FEW:
         return None
     furthest = np.argpartition(-distances, most + tail)[: most + tail + 1]

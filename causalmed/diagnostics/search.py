@@ -179,6 +179,12 @@ class Search:
                 path.unremedied += chosen
             elif check != "terms" and [s.evidence.fault for s in path.steps].count(chosen[0].fault) >= _MOST_REPEATS:
                 given_up.add(check)
+        else:
+            # The rounds ran out, so nothing says that the faults which were not reached would go away.
+            reached = {each.check for each in (*(step.evidence for step in path.steps), *path.unremedied)}
+            path.unremedied += [
+                each for each in self._speaking(examine(path.refit.models[name])) if each.check not in reached
+            ]
         return path
 
     def _first_to_speak(self, model: WorkingModel, checks: Sequence[str]) -> tuple[str, list[Evidence]]:

@@ -95,6 +95,16 @@ def _in_clusters(world, n, rng):
     return people.assign(y=people.y + rng.normal(size=n)[people.cluster])
 
 
+def diary(rng, people, days, trait=np.zeros_like, slopes=((0, 0), (0, 0))):
+    """A trait raises the mediator, and adds this function of itself to the outcome. The two slopes may covary."""
+    g = np.repeat(np.arange(people), days)
+    c, a, u = rng.normal(size=g.size), rng.integers(2, size=g.size), rng.normal(size=people)[g]
+    first, second = rng.multivariate_normal([0.5, 0.4], slopes, people)[g].T
+    m = rng.normal(u + first * a + 0.3 * c)
+    y = rng.normal(trait(u) + rng.normal(0, 0.5, people)[g] + 0.2 * a + second * m + 0.3 * c)
+    return pd.DataFrame({"g": g, "c": c, "a": a, "m": m, "y": y})
+
+
 RIGHT = {
     "Linear M and Y": Case(worlds.LINEAR, LINEAR),
     "Linear M, logistic Y": Case(worlds.LOGISTIC, LOGISTIC),
