@@ -1,5 +1,7 @@
 """The columns of replicate weights: which they are, whether they are sound, and the row multipliers that they make."""
 
+import re
+from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -9,7 +11,7 @@ import pandas as pd
 
 from causalmed.core.arrays import Array
 from causalmed.core.caching import cached_property
-from causalmed.core.notices import warn
+from causalmed.core.notices import note, warn
 from causalmed.core.settings import located_under, refusal
 from causalmed.data.coding import numbers
 from causalmed.data.frames import in_rows
@@ -19,6 +21,7 @@ from causalmed_graphs.errors import DataError, listing
 
 # Published weights are rounded, so a column counts towards their rank only if this much of it is new.
 _RANK_TOLERANCE = 1e-5
+_MOST_NEGATIVE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +60,7 @@ def replicate_columns(design: Design, available: Iterable[object], taken: Collec
         taken: The columns that have another part in the study.
 
     Returns:
-        The names. A pattern passes over the full sample's weights, as "PWGTP*" must over PWGTP.
+        The names. A pattern passes over the full sample's weights, as "PWGTP*" must over PWGTP, and over a flag.
     """
     if design.replicates is None:
         return []
@@ -67,6 +70,7 @@ def replicate_columns(design: Design, available: Iterable[object], taken: Collec
     else:
         others = [str(name) for name in available if str(name).casefold() != str(design.weights).casefold()]
         names = [name for name in others if fnmatchcase(name.casefold(), given.casefold())]
+        names = _numbered_alike(names, given)
         if len(names) < 2:
             raise DataError(
                 f"The pattern {given!r} for the replicate weights matches {listing(names) or 'no column'}. It must "
@@ -80,24 +84,56 @@ def replicate_columns(design: Design, available: Iterable[object], taken: Collec
     return names
 
 
+def _numbered_alike(names: list[str], pattern: str) -> list[str]:
+    """Those of a pattern's matches that differ only in a number, where most do. Beside them may stand a flag."""
+    stems = {name: re.sub(r"\d+", "#", name.casefold()) for name in names}
+    counts = Counter(stems.values()).most_common()
+    if len(counts) < 2 or counts[0][1] < max(2, len(names) / 2):
+        return names
+    if counts[1][1] > 1:
+        first, second = (next(name for name in names if stems[name] == stem) for stem, _ in counts[:2])
+        raise DataError(
+            f"The pattern {pattern!r} for the replicate weights matches two numbered sets of columns, such as "
+            f"{first!r} and {second!r}. Give a pattern that matches only one, or list the columns."
+        )
+    note(
+        f"The pattern {pattern!r} also matches {listing([name for name in names if stems[name] != counts[0][0]])}, "
+        f"which is not numbered like the other {counts[0][1]:,} columns, and was not taken as a replicate weight."
+    )
+    return [name for name in names if stems[name] == counts[0][0]]
+
+
 def check_replicates(frame: pd.DataFrame, design: Design) -> None:
-    """Refuse replicate weights that are missing, negative, or at odds with the full sample's weights."""
+    """Refuse replicate weights that are missing, not weights at all, or at odds with the full sample's weights."""
     assert design.replicates is not None
     names, full = replicate_columns(design, frame.columns), numbers(frame[design.weights])
     total, any_zero = np.zeros(len(frame)), False
+    flags: list[str] = []
     for name in names:
         refuse_missing(frame, name, "the replicate weights", "Give a row that a replicate leaves out the weight 0")
         weights = numbers(frame[name])
-        faults = {"negative": weights < 0, f"positive, though {design.weights!r} is 0,": (weights > 0) & (full == 0)}
-        for fault, faulty in faults.items():
-            if faulty.any():
-                rows = in_rows(frame.index, faulty)
-                raise DataError(f"The replicate weights {name!r} are {fault} in {rows}. Correct them.")
+        if (faulty := (weights != 0) & (full == 0)).any():
+            raise DataError(
+                f"The replicate weights {name!r} are not 0, though {design.weights!r} is, in "
+                f"{in_rows(frame.index, faulty)}. Correct them."
+            )
+        # A survey's adjustments leave a few negative, as in the American Community Survey.
+        if -weights[weights < 0].sum() > _MOST_NEGATIVE * weights[weights > 0].sum():
+            raise DataError(
+                f"The replicate weights {name!r} are negative in {in_rows(frame.index, weights < 0)}, which is too "
+                "much of their total for a survey's own adjustments. Check the column for a code of missing values."
+            )
+        flags += [name] if weights.any() and np.isin(weights, (0, 1)).all() else []
         total += weights
         any_zero |= bool((weights[full > 0] == 0).any())
 
     if not total.any():
         raise DataError(f"The replicate weights {listing(names, most=3)} are all 0. Check the columns.")
+    if 0 < len(flags) <= len(names) / 4 and np.ptp(full):
+        raise DataError(
+            f"Among the replicate weights, {listing(flags)} holds only 0 or 1, so it looks like a flag and not a "
+            "weight. Leave it out: list the columns, or give a narrower pattern."
+        )
     mean, full = (each[full > 0] / each[full > 0].mean() for each in (total, full))
     if np.sum((mean - 1) ** 2) + 1e-6 * len(mean) < 0.25 * np.sum((mean - full) ** 2):
         raise DataError(

@@ -73,7 +73,7 @@ def with_unit_counts(frame: pd.DataFrame, design: Design, subject: str | None) -
     Returns:
         A copy with the added columns.
     """
-    unit = design.cluster or subject
+    unit = design.first_cluster or subject
     named = {design.strata: "the strata", unit: "the sampling units", design.fpc: "the `fpc` values"}
     for name, purpose in named.items():
         if name is not None:
@@ -99,7 +99,7 @@ def with_unit_counts(frame: pd.DataFrame, design: Design, subject: str | None) -
 
 def strata_of(frame: pd.DataFrame, design: Design) -> Strata:
     """The strata of the rows that are analysed, from a table that has been through `with_unit_counts`."""
-    stratum, units = _stratum(frame, design), nested_units(frame, design, design.cluster)
+    stratum, units = _stratum(frame, design), nested_units(frame, design, design.first_cluster)
     first_rows = np.unique(stratum, return_index=True)[1]
     sizes = frame[UNITS_IN_STRATUM].to_numpy(dtype=np.intp)[first_rows]
     fractions = np.zeros(len(sizes)) if design.fpc is None else frame[SAMPLED_SHARE].to_numpy(dtype=float)[first_rows]

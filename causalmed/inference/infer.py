@@ -112,6 +112,13 @@ def resolve(program: Program, method: Inference) -> Inference:
     if method.method in against:
         names = ("replicates", "small_sample", "sandwich", "delta", "bootstrap", "simulation", "none")
         valid = [name for name in names if name not in against]
+        if valid == ["none"]:
+            reasons = "; ".join(dict.fromkeys(against[name] for name in names[1:-1]))
+            raise refusal(
+                f"No method gives valid errors here: {reasons}. Give `random` terms to every model or to none, or "
+                "keep one cluster column. inference='none' gives the estimates alone.",
+                "inference",
+            )
         raise refusal(
             f"inference={method.method!r} is not valid here: {against[method.method]}. Use {listing(valid, 'or')}.",
             "inference",
@@ -143,6 +150,8 @@ def _objections(program: Program) -> dict[str, str]:
         against["small_sample"] = against["sandwich"]
     elif program.sample.from_moments:
         against["small_sample"] = "a matrix of moments does not show each row's leverage"
+    if Units(program.sample, design).crossed:
+        against["bootstrap"] = f"{listing(design.cluster_columns)} are crossed, so no clusters can be resampled whole"
     if design.replicates is None:
         against["replicates"] = "the study's design has no replicate weights"
     elif "bootstrap" in against:

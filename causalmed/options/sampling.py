@@ -110,8 +110,9 @@ class Design(Settings):
 
     weights: str | None = None
     """The column of sampling weights: the inverse of each row's chance of being sampled."""
-    cluster: str | None = None
-    """The column of clusters. With `strata` they are the primary sampling units, numbered within each stratum."""
+    cluster: str | tuple[str, ...] | None = None
+    """The column of clusters, or a list of two that are crossed or nested. With `strata` the clusters are the primary
+    sampling units, numbered within each stratum."""
     case_control: CaseControl | None = None
     """`{"prevalence": p}` or `{"rare": True}`, if the rows were sampled by their outcome."""
     strata: str | None = None
@@ -122,6 +123,18 @@ class Design(Settings):
     """Replicate weights, as `{"columns": "rw*", "method": "brr"}`, with `rho` for "fay" and `scales` for "jkn"."""
     matched: str | None = None
     """The column of matched sets in a case-control study."""
+
+    @field_validator("cluster", mode="before")
+    @classmethod
+    def _as_columns(cls, value: object) -> object:
+        columns = list(value) if is_list(value) else [value]  # type: ignore[call-overload]
+        if value is not None and not all(isinstance(column, str) for column in columns):
+            raise ValueError("give the name of a column, or a list of two")
+        if not 1 <= len(set(columns)) == len(columns) <= 2:
+            raise ValueError(
+                "give one column, or two different ones. Of three nested columns, the errors need only the outermost"
+            )
+        return columns[0] if len(columns) == 1 else tuple(columns)
 
     @field_validator("case_control", mode="before")
     @classmethod
@@ -159,9 +172,15 @@ class Design(Settings):
                 "`case_control`: a matched study gives odds ratios for a rare outcome.",
                 "case_control",
             )
+        if self.stratified and len(self.cluster_columns) > 1:
+            raise refusal(
+                "A survey's variance rests on its primary sampling units alone, so with `strata` or `fpc` the `cluster` "
+                "is one column. Give that of the first stage.",
+                "cluster",
+            )
         named: dict[str, str] = {}
-        for key in ("weights", "cluster", "strata", "fpc", "matched"):
-            name = getattr(self, key)
+        others = [(key, getattr(self, key)) for key in ("strata", "fpc", "matched")]
+        for key, name in [("weights", self.weights), *(("cluster", each) for each in self.cluster_columns), *others]:
             if name is not None and named.setdefault(name, key) != key:
                 raise refusal(f"{name!r} cannot be both the design's {named[name]} and its {key}.", key)
 
@@ -170,7 +189,7 @@ class Design(Settings):
         """Each column that it names, apart from replicate weights, and what that is to the study."""
         purposes = {
             self.weights: "the sampling weights",
-            self.cluster: "the clusters",
+            **dict.fromkeys(self.cluster_columns, "the clusters"),
             self.strata: "the sampling strata",
             self.fpc: "the finite population correction",
             self.matched: "the matched sets",

@@ -107,7 +107,7 @@ def _check_random(node: Node, family: Family | None, graph: Graph, design: Desig
     has = f"{node.name!r} has `random` terms"
     if isinstance(node, Exposure | CompetingEvent) or (family and family.name not in FITTERS):
         raise GraphError(f"{has}, which only a linear, logistic or Poisson mediator or outcome can take. Remove them.")
-    check_random_terms(graph, node.name, design.first_cluster)
+    check_random_terms(graph, node.name, design.cluster_columns)
     if family is not None and (family.submodels or family.observed_residuals):
         field = family.submodels[0] if family.submodels else "residuals"
         raise GraphError(f"{has}, which cannot go with `{field}`. Remove one of them.")

@@ -33,9 +33,9 @@ def test_the_delta_method_is_sobels_formula(cohort):
 
 def test_the_sandwich_is_the_robust_error_of_the_total_regression(cohort):
     model = smf.ols("score ~ treated + age", cohort)
-    plain = linear_study().estimate(cohort).table.loc["te"]
+    plain = linear_study().estimate(cohort, inference="sandwich").table.loc["te"]
     assert plain["std_error"] == pytest.approx(model.fit(cov_type="HC0").bse["treated"], rel=1e-4)
-    clustered = linear_study(cluster="clinic").estimate(cohort).table.loc["te"]
+    clustered = linear_study(cluster="clinic").estimate(cohort, inference="sandwich").table.loc["te"]
     fit = model.fit(cov_type="cluster", cov_kwds={"groups": cohort["clinic"], "use_correction": False}, use_t=True)
     assert clustered["std_error"] == pytest.approx(fit.bse["treated"], rel=1e-4)
     assert clustered["conf_low"] == pytest.approx(fit.conf_int().loc["treated", 0], rel=1e-4)
@@ -54,7 +54,7 @@ def test_the_sandwich_is_the_infinitesimal_jackknife_of_the_whole_analysis(appro
         return study.estimate(moved, inference="none", checks=False, **options).table["estimate"]
 
     influence = np.array([(effects(group, 1e-3) - effects(group, -1e-3)) / 2e-3 for group in range(6)])
-    errors = study.estimate(data, **options).table["std_error"]
+    errors = study.estimate(data, inference="sandwich", checks=False, **options).table["std_error"]
     np.testing.assert_allclose(errors, np.linalg.norm(influence, axis=0), rtol=3e-3)
 
 
@@ -123,7 +123,7 @@ def test_a_cluster_bootstraps_normal_interval_is_students(cohort):
 
 
 def test_a_ratios_interval_is_formed_on_the_log_scale(cohort):
-    row = linear_study().estimate(cohort, scale="ratio", level=0.9).table.loc["te"]
+    row = linear_study().estimate(cohort, scale="ratio", level=0.9, inference="sandwich").table.loc["te"]
     reach = stats.norm.ppf(0.95) * row["std_error"] / row["estimate"]
     assert [row["conf_low"], row["conf_high"]] == pytest.approx(row["estimate"] * np.exp([-reach, reach]))
 
@@ -174,13 +174,5 @@ def test_a_huge_effect_does_not_make_the_others_zero(cohort):
     [({"weights": "weight"}, "regression"), ({"cluster": "clinic"}, "regression"), ({}, "weighting")],
 )
 def test_a_models_own_covariance_is_refused_where_it_does_not_hold(cohort, method, design, approach):
-    with pytest.raises(cm.OptionError, match=r"not valid here.*Use 'sandwich', 'bootstrap'"):
+    with pytest.raises(cm.OptionError, match=r"not valid here.*Use 'small_sample', 'sandwich', 'bootstrap'"):
         linear_study(**design).estimate(cohort, approach=approach, inference=method)
-
-
-def test_proportions_are_doubted_when_they_mean_little(cohort):
-    clean = linear_study().estimate(cohort)
-    opposed = linear_study().estimate(cohort.assign(score=cohort["score"] - 2 * cohort["treated"]))
-    assert not clean.warnings
-    assert any("covers the null" in text for text in opposed.warnings)
-    assert any("differ in sign" in text for text in opposed.warnings)

@@ -94,7 +94,7 @@ def test_the_sandwich_its_limits_and_its_contrasts_follow_the_design(design, fre
         coefficient(data, weights, ("treated", "age", "female", *more)) for more in ((), ("sleep",))
     )
     expected = design_covariance(data, np.column_stack([on_te, on_direct]), design)
-    result = estimate(design, data)
+    result = estimate(design, data, inference="sandwich")
     np.testing.assert_allclose(result.covariance.loc[["te", "pnde"], ["te", "pnde"]], expected, rtol=1e-3)
     assert result.details.degrees_of_freedom == freedom
     reach = stats.t.ppf(0.975, freedom) * np.sqrt(np.diag(expected))
@@ -114,7 +114,7 @@ def test_units_whose_rows_are_left_out_stay_in_the_variance(how):
         "missing": (data.assign(score=data["score"].where(data["kept"])), {"missing": "drop"}),
         "weight": (data.assign(weight=data["weight"] * data["kept"]), {}),
     }[how]
-    result = estimate(design, given, **options)
+    result = estimate(design, given, inference="sandwich", **options)
     te, influence = coefficient(data, (data["weight"] * data["kept"]).to_numpy(float))
     assert result.table.loc["te", "estimate"] == pytest.approx(te)
     assert result.table.loc["te", "std_error"] ** 2 == pytest.approx(design_covariance(data, influence, design), 1e-3)
@@ -123,14 +123,39 @@ def test_units_whose_rows_are_left_out_stay_in_the_variance(how):
 
 def test_a_stratum_outside_the_subset_gives_no_degrees_of_freedom():
     with pytest.warns(cm.CausalMedWarning, match="only 5 degrees of freedom"):
-        result = estimate(STRATIFIED, subset="stratum <= 5")
-    pd.testing.assert_frame_equal(result.table, estimate(STRATIFIED, SURVEY[SURVEY["stratum"] <= 5]).table)
+        result = estimate(STRATIFIED, subset="stratum <= 5", inference="sandwich")
+    alone = estimate(STRATIFIED, SURVEY[SURVEY["stratum"] <= 5], inference="sandwich")
+    pd.testing.assert_frame_equal(result.table, alone.table)
 
 
 def test_a_subset_in_few_of_the_units_is_warned_of():
     data = SURVEY.assign(stratum=SURVEY["stratum"] % 2, psu=SURVEY["stratum"] * 2 + SURVEY["psu"])
     with pytest.warns(cm.CausalMedWarning, match="Only 6 of the 24 sampling units"):
-        estimate(STRATIFIED, data, subset="psu <= 8")
+        estimate(STRATIFIED, data, subset="psu <= 8", inference="sandwich")
+    assert estimate(STRATIFIED, data, subset="psu <= 8").details.degrees_of_freedom < 5
+
+
+def test_a_flag_named_like_the_replicate_weights_is_passed_over():
+    want, flagged = estimate(replicated()), SURVEY.assign(brr=1)
+    found = estimate(replicated(), flagged)
+    pd.testing.assert_frame_equal(found.table, want.table)
+    assert any("also matches 'brr', which is not numbered" in note for note in found.notes)
+    with pytest.raises(cm.DataError, match="'brr' holds only 0 or 1"):
+        estimate(replicated(columns=list(flagged.filter(like="brr"))), flagged)
+
+
+def test_a_pattern_that_matches_two_sets_of_replicate_weights_is_refused():
+    with pytest.raises(cm.DataError, match="two numbered sets of columns, such as 'brr1' and 'brr_old1'"):
+        estimate(replicated(), SURVEY.assign(brr_old1=SURVEY["brr1"], brr_old2=SURVEY["brr2"]))
+
+
+def test_a_negative_replicate_weight_counts_as_it_is():
+    data = SURVEY.copy()
+    data.loc[7, "brr2"] = -data.loc[7, "weight"]
+    full = coefficient(data, data["weight"].to_numpy(float))[0]
+    again = np.array([coefficient(data, data[name].to_numpy(float))[0] for name in data.filter(like="brr")])
+    found = estimate(replicated(), data).table.loc["te", "std_error"]
+    assert found == pytest.approx(np.sqrt(np.mean((again - full) ** 2)), rel=1e-5)
 
 
 @pytest.mark.parametrize("interval", ["percentile", "bca"])
@@ -243,8 +268,8 @@ def changed(name, value, rows=(7,)):
         (STRATIFIED | {"fpc": "units"}, changed("units", 0.5, range(60, 120)), r"'units' is less.*60 rows \(60, "),
         (STRATIFIED | {"fpc": "units"}, SURVEY.assign(units=1), "leaves no variance"),
         (replicated(), changed("brr2", np.nan), r"'brr2' are missing in 1 row \(7\)"),
-        (replicated(), changed("brr2", -1), r"'brr2' are negative in 1 row \(7\)"),
-        (replicated(), changed("weight", 0), r"'brr1' are positive, though 'weight' is 0, in 1 row \(7\)"),
+        (replicated(), changed("brr2", -999_999), r"'brr2' are negative in 1 row \(7\)"),
+        (replicated(), changed("weight", 0), r"'brr1' are not 0, though 'weight' is, in 1 row \(7\)"),
         (replicated(), SURVEY.assign(**SURVEY.filter(like="brr").div(SURVEY["weight"], axis=0)), "look like factors"),
         (replicated(columns="rw*"), SURVEY, "matches no column"),
         (replicated(columns=["brr1", "brr99"]), SURVEY, "no column 'brr99', which is a replicate weight"),
@@ -271,7 +296,7 @@ def test_a_faulty_design_column_is_named_with_its_rows(design, data, message):
         (replicated() | {"strata": "stratum"}, {}, "Remove `strata`"),
         ({"strata": "psu", "cluster": "psu"}, {}, "cannot be both"),
         ({"strata": "treated"}, {}, "is the exposure"),
-        (replicated(), {"inference": "bootstrap"}, "Use 'replicates', 'sandwich' or 'none'"),
+        (replicated(), {"inference": "bootstrap"}, "Use 'replicates', 'small_sample', 'sandwich' or 'none'"),
         (STRATIFIED, {"inference": "replicates"}, "no replicate weights"),
         ({"strata": "stratum"}, {"inference": "delta"}, "ignores the design's strata"),
     ],

@@ -72,9 +72,17 @@ def formula_on(graph: Graph, name: str, variables: Sequence[str]) -> Formula:
     return joined(kept, Formula.of(each for each in variables if each not in kept.variables))
 
 
-def random_formula(graph: Graph, name: str) -> Formula | None:
-    """The terms that vary by cluster. There is a random intercept only if "1" is among them."""
-    if not (terms := getattr(graph[name], "random", ())):
+def random_terms(graph: Graph, name: str, column: str | None = None) -> tuple[str, ...]:
+    """A node's `random` terms for one cluster column, or for any."""
+    declared = getattr(graph[name], "random", ())
+    if not isinstance(declared, Mapping):
+        return tuple(declared)
+    return tuple(dict.fromkeys(term for each, terms in declared.items() if column in (None, each) for term in terms))
+
+
+def random_formula(graph: Graph, name: str, column: str | None = None) -> Formula | None:
+    """The terms that vary by one cluster column, or by any. There is a random intercept only if "1" is among them."""
+    if not (terms := random_terms(graph, name, column)):
         return None
     allowed = graph.before(name)
     text = " + ".join(f"`{term}`" if term in allowed else term for term in terms)

@@ -13,11 +13,16 @@ import numpy as np
 
 from causalmed.core.arrays import Array
 from causalmed.core.caching import cached_property
+from causalmed.data.clusters import Clusters, clusters_of
+from causalmed.data.sample import Sample
+from causalmed.options.sampling import Design
+from causalmed.models.formulas.terms import Formula
+from causalmed.models.mixed.crossed import CrossedLinear
 from causalmed.engine.expressions.quantities import Quantity, Scope, as_quantity
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.mixed import ClusterStep, MixedFit
 from causalmed.engine.fits.predictions import Draw, Given, Model
-from causalmed.engine.fits.random_terms import covariance_name, fitted_jointly, warn_of_omitted_covariance
+from causalmed.engine.fits.random_terms import covariance_name, fitted_jointly, varying_terms, warn_of_omitted_covariance
 from causalmed.engine.fits.regression import Fit, Values
 from causalmed.engine.fits.specification import Specification
 from causalmed.engine.fits.targets import Target
@@ -31,7 +36,7 @@ from causalmed_graphs.graph import Graph
 class JointFit(ClusterStep):
     """The one likelihood of several nodes' models, which join it as a plan fits them."""
 
-    def __init__(self, graph: Graph, table: Table, clusters: Array) -> None:
+    def __init__(self, graph: Graph, table: Table, clusters: Collection[Clusters]) -> None:
         super().__init__(table, clusters)
         self.graph = graph
         self.members: dict[str, JointMember] = {}
@@ -41,28 +46,34 @@ class JointFit(ClusterStep):
         return f"joint mixed model of {listing([member.spec.name for member in self.members.values()])}"
 
     @cached_property
-    def likelihood(self) -> StackedMixed:
+    def likelihood(self) -> StackedMixed | CrossedLinear:
         arrays = (member.arrays() for member in self.members.values())
         responses = [Response(x, z, y if offset is None else y - offset) for x, z, y, offset in arrays]
-        return StackedMixed(responses, self.cluster)
+        if len(self.clusters) == 1:
+            return StackedMixed(responses, *self.clusters.values())
+        return CrossedLinear(responses, [list(member.groupings.values()) for member in self.members.values()])
 
 
 class JointMember(MixedFit):
     """One node's view of a joint fit. Its solution is the whole of that fit's, and adds no uncertainty to it."""
 
-    def __init__(self, spec: Specification, clusters: Array, joint: JointFit) -> None:
-        super().__init__(spec, clusters)
+    def __init__(self, spec: Specification, varying: Mapping[Clusters, Formula], joint: JointFit) -> None:
+        super().__init__(spec, varying)
         assert "likelihood" not in vars(joint), "Every model must be declared before one is solved."
         self.joint, self.needs, self.earlier = joint, (joint,), dict(joint.members)
         joint.members[spec.variable.name] = self
 
     @cached_property
-    def likelihood(self) -> StackedMixed:
+    def likelihood(self) -> StackedMixed | CrossedLinear:
         return self.joint.likelihood
 
     @property
     def _place(self) -> Equation:
         return self.likelihood.equations[len(self.earlier)]
+
+    @property
+    def _own_terms(self) -> slice:
+        return self._place.random
 
     @cached_property
     def estimate(self) -> Array:
@@ -99,16 +110,24 @@ class JointMember(MixedFit):
         return shown
 
 
-def mixed_fit(spec: Specification, graph: Graph, clusters: Array, fits: Collection[Fit]) -> MixedFit:
+def mixed_fit(spec: Specification, graph: Graph, clusters: Sequence[Clusters], fits: Collection[Fit]) -> MixedFit:
     """The fit of a model with random terms, given the `fits` that the analysis already has."""
     name, families = spec.variable.name, {name: each.family for name, each in spec.table.variables.items()}
     warn_of_omitted_covariance(graph, name, families.get)
-    if name not in fitted_jointly(graph, families.get):
-        return MixedFit(spec, clusters)
+    clusters = [Clusters("", clusters)] if isinstance(clusters, np.ndarray) else clusters
+    together = fitted_jointly(graph, families.get)
     joints = (fit.joint for fit in fits if isinstance(fit, JointMember) and fit.table.rows is spec.table.rows)
-    joint = next(joints, None) or JointFit(graph, spec.table, clusters)
+    joint = next(joints, None)
     # A second model of one node, such as its marginal one, would count its values twice.
-    return MixedFit(spec, clusters) if name in joint.members else JointMember(spec, clusters, joint)
+    if name not in together or (joint and name in joint.members):
+        fit = MixedFit(spec, varying_terms(spec, graph, clusters, [name]))
+    else:
+        varying = varying_terms(spec, graph, clusters, together)
+        fit = JointMember(spec, varying, joint or JointFit(graph, spec.table, varying))
+    if len(clusters) > 1:
+        reason = f"{name!r} has `random` terms in a design of two cluster columns, and so no independent parts"
+        fit.objections = dict.fromkeys(("sandwich", "bootstrap"), reason)
+    return fit
 
 
 def model_of(fit: Fit, target: Target) -> Model:
@@ -155,7 +174,7 @@ class RandomPart(Quantity):
     def _covariances(self, fit: Fit, given: Mapping[str, Quantity], scope: Scope) -> list[Array]:
         """Of each of the outcome's random effects with a draw from this model."""
         members, found = self.outcome.joint.members, [np.zeros((1, 1))] * len(self.outcome.random.names)
-        if fit.family.name != "linear":
+        if not fit.family.linear:
             return found
         # A draw from a node's marginal model has the covariance that its own model implies.
         fit = members.get(fit.spec.variable.name, fit)

@@ -1,7 +1,7 @@
 """A fit with random effects. Its predictions are integrated over them."""
 
 from abc import abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -9,7 +9,11 @@ import numpy as np
 from causalmed.core.arrays import Array
 from causalmed.core.caching import cached_property
 from causalmed.core.derivatives import batchwise
-from causalmed.core.notices import warn
+from causalmed.core.notices import note
+from causalmed.data.clusters import Clusters
+from causalmed.models.formulas.terms import Formula
+from causalmed.models.mixed.crossed import CrossedLaplace, CrossedLikelihood, CrossedLinear, Grouping
+from causalmed.models.mixed.stacking import Response
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State, Step
 from causalmed.engine.fits.regression import LinearFit, Values
@@ -35,16 +39,18 @@ _NODES = {0.25: 4, 0.4: 5, 0.55: 7, 0.7: 8, 0.9: 11, 1.1: 14, 1.6: 24}
 
 
 class ClusterStep(Step):
-    """A step whose likelihood is a product over clusters, so that all the rows of one count alike."""
+    """A step with random effects. With one cluster column its likelihood is a product over the clusters."""
 
-    def __init__(self, table: Table, clusters: Array) -> None:
+    def __init__(self, table: Table, clusters: Collection[Clusters]) -> None:
         owners = table.owners
-        _, first, self.cluster = np.unique(clusters[owners], return_index=True, return_inverse=True)
-        self.table, self._one_row_of_each = table, owners[first]
+        found = {each.column: np.unique(each.codes[owners], return_index=True, return_inverse=True) for each in clusters}
+        #: Each row's cluster, by column.
+        self.clusters = {column: codes for column, (_, _, codes) in found.items()}
+        self.table, self._one_row_of_each = table, owners[min((first for _, first, _ in found.values()), key=len)]
 
     @property
     @abstractmethod
-    def likelihood(self) -> MixedLikelihood: ...
+    def likelihood(self) -> MixedLikelihood | CrossedLikelihood: ...
 
     @property
     @abstractmethod
@@ -62,19 +68,22 @@ class ClusterStep(Step):
             cause = "The clusters may hardly differ in that term, or be too small to show it."
             if count < _FEW_CLUSTERS:
                 cause = f"That is usual with few clusters (here {count})."
-            warn(
-                f"In the {self.title}, a variance is estimated at zero or a correlation at ±1. {cause} The effects "
-                "are finite, but their intervals are approximate. Consider fewer `random` terms."
+            note(
+                f"In the {self.title}, a variance is estimated at zero or a correlation at ±1. {cause} "
+                "Fewer `random` terms would fit as well."
             )
         return estimate
 
     def solve(self, state: State) -> Array:
         if state.multipliers is None:
             return self.estimate
+        assert isinstance(self.likelihood, MixedLikelihood), "With two columns, resampling is refused."
         return self.likelihood.refit(state.multipliers[:, self._one_row_of_each])
 
     def influence(self) -> Array | None:
         """Each cluster's influence stands in one of its rows, the one whose multiplier `solve` reads."""
+        if not isinstance(self.likelihood, MixedLikelihood):
+            return None
         influence = np.zeros((self.table.sample_size, self.estimate.shape[1]))
         influence[self._one_row_of_each] = self.likelihood.influence()
         return influence
@@ -84,11 +93,12 @@ class ClusterStep(Step):
 
 
 class MixedFit(ClusterStep, LinearFit):
-    """One node's mixed model."""
+    """One node's mixed model. `varying` has the terms that vary by each column, which together are `spec.random`."""
 
-    def __init__(self, spec: Specification, clusters: Array) -> None:
+    def __init__(self, spec: Specification, varying: Mapping[Clusters, Formula]) -> None:
         LinearFit.__init__(self, spec)
-        ClusterStep.__init__(self, spec.table, clusters)
+        ClusterStep.__init__(self, spec.table, varying)
+        self._varying = {each.column: Design(terms, spec.table) for each, terms in varying.items() if terms.terms}
         assert spec.random is not None
         self.random = Design(spec.random, spec.table)
         self.inputs |= self.random.inputs
@@ -106,9 +116,24 @@ class MixedFit(ClusterStep, LinearFit):
         return x, self.random.matrix(self.table), self.table.columns[self.spec.variable.name], offset
 
     @cached_property
-    def likelihood(self) -> MixedLikelihood:
+    def groupings(self) -> dict[str, Grouping]:
+        """Each cluster column's part in the model."""
+        z = self.random.matrix(self.table)
+        own = {column: design.matrix(self.table) for column, design in self._varying.items()}
+        return {
+            column: Grouping(codes, np.linalg.lstsq(z, own.get(column, z[:, :0]))[0])
+            for column, codes in self.clusters.items()
+        }
+
+    @cached_property
+    def likelihood(self) -> MixedLikelihood | CrossedLikelihood:
         x, z, y, offset = self.arrays()
-        return FITTERS[self.family.name](x, z, y, self.cluster, offset)
+        if len(self.clusters) == 1:
+            return FITTERS[self.family.name](x, z, y, next(iter(self.clusters.values())), offset)
+        groupings = list(self.groupings.values())
+        if self.family.normal:
+            return CrossedLinear([Response(x, z, y if offset is None else y - offset)], [groupings])
+        return CrossedLaplace(self.spec.family, Response(x, z, y), offset, groupings)
 
     def unpack(self, solution: Array) -> tuple[list[Array], list[Array]]:
         return [solution[:, : len(self.design.names)]], []
@@ -119,7 +144,7 @@ class MixedFit(ClusterStep, LinearFit):
 
     def residual_variance(self, solution: Array) -> Array:
         """Of a linear model, (batch,)."""
-        assert isinstance(self.likelihood, LinearMixed)
+        assert isinstance(self.likelihood, LinearMixed | CrossedLinear)
         return batchwise(self.likelihood.residual_variance, solution)
 
     def is_affine_in(self, names: Collection[str]) -> bool:
@@ -169,12 +194,28 @@ class MixedFit(ClusterStep, LinearFit):
         total = sum(sigma[:, j, k, None] * z[j] * z[k] for j in range(len(z)) for k in range(len(z)))
         return np.maximum(total, 0)
 
+    @property
+    def _own_terms(self) -> slice:
+        """Where its random terms stand among the likelihood's."""
+        return slice(None)
+
     def parameters(self, solution: Array) -> Mapping[str, Array]:
-        shown, names = dict(super().parameters(solution)), self.random.names
-        sigma = self.random_covariance(solution)
-        shown |= {f"(variance of {name})": sigma[:, k, k] for k, name in enumerate(names)}
-        for (j, first), (k, second) in combinations(enumerate(names), 2):
-            shown[f"(covariance of {first} and {second})"] = sigma[:, j, k]
+        shown = dict(super().parameters(solution))
+        if isinstance(self.likelihood, CrossedLikelihood):
+            for column, sigma in zip(self.clusters, self.likelihood.covariances(solution), strict=True):
+                if column in self._varying:
+                    to_own = np.linalg.pinv(self.groupings[column].terms)
+                    own = to_own @ sigma[:, self._own_terms, self._own_terms] @ to_own.T
+                    shown |= _variances(own, self._varying[column].names, f" by {column}")
+        else:
+            shown |= _variances(self.random_covariance(solution), self.random.names)
         if self.family.normal:
             shown["(residual variance)"] = self.residual_variance(solution)
         return shown
+
+
+def _variances(sigma: Array, names: Sequence[str], by: str = "") -> dict[str, Array]:
+    shown = {f"(variance of {name}{by})": sigma[:, k, k] for k, name in enumerate(names)}
+    for (j, first), (k, second) in combinations(enumerate(names), 2):
+        shown[f"(covariance of {first} and {second}{by})"] = sigma[:, j, k]
+    return shown

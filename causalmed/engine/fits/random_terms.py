@@ -1,10 +1,13 @@
 """What the nodes' `random` terms imply: which models are fitted together, and what is left out."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 from causalmed.core.notices import warn
-from causalmed.engine.fits.formulas import node_formula, random_formula
+from causalmed.engine.fits.formulas import node_formula, random_formula, random_terms
+from causalmed.data.clusters import Clusters
+from causalmed.engine.fits.specification import Specification
+from causalmed.models.formulas.terms import Formula
 from causalmed.models.families.base import Family
 from causalmed_graphs.errors import GraphError, listing
 from causalmed_graphs.graph import Graph
@@ -12,37 +15,66 @@ from causalmed_graphs.graph import Graph
 FamilyOf = Callable[[str], Family | None]
 
 
-def check_random_terms(graph: Graph, name: str, cluster: str | None) -> None:
-    """Refuse a term that names a grouping, as other software would have it, and any that cannot be read."""
-    # A second grouping is the graver fault, so it is found first.
-    for term in sorted(getattr(graph[name], "random", ()), key=lambda each: cluster is not None and cluster in each):
-        if term in graph.order:
-            continue
-        group = cluster if term == cluster else None
-        if bar := re.fullmatch(r"\s*\(?([^|`]*)\|+([^|`]+?)\)?\s*", term):
-            group = bar[2].strip()
-        elif "|" in term and "`" not in term:
-            group = " and ".join(dict.fromkeys(each.strip() for each in re.findall(r"\|+([^|()]+)", term)))
-        if group is None:
-            continue
-        has = f"`random` of {name!r} has {term!r}, but it lists only the terms that vary, as in random=['1']"
-        if cluster is None or group == cluster:
-            raise GraphError(f"{has}. What they vary by goes in the design: design={{'cluster': {group!r}}}.")
-        raise GraphError(f"{has}. {_one_grouping(cluster)}")
+def check_random_terms(graph: Graph, name: str, columns: Sequence[str]) -> None:
+    """Refuse terms that name a grouping, as other software would have it, and any that cannot be read.
+
+    Args:
+        graph: The study's graph.
+        name: A node that has `random` terms.
+        columns: The design's cluster columns.
+    """
+    declared = getattr(graph[name], "random", ())
+    by_column = declared if isinstance(declared, Mapping) else {}
+    groups = [group for term in random_terms(graph, name) for group in _groups_in(term, graph, columns)]
+    if groups:
+        raise GraphError(
+            f"`random` of {name!r} names the grouping {listing(dict.fromkeys(groups))}, but it lists only the terms "
+            f"that vary. What they vary by goes in the design. {_how_to_declare([*columns, *groups])}"
+        )
+    if columns and (unknown := [column for column in by_column if column not in columns]):
+        raise GraphError(
+            f"`random` of {name!r} has terms for {listing(unknown)}, but the design's cluster is {listing(columns)}. "
+            f"{_how_to_declare([*columns, *unknown])}"
+        )
+    if len(columns) > 1 and not by_column:
+        raise GraphError(f"`random` of {name!r} must say which cluster column it is for. {_how_to_declare(columns)}")
     try:
         random_formula(graph, name)
     except GraphError as error:
-        if cluster is None or "not a measured node" not in str(error):
+        if len(columns) != 1 or "not a measured node" not in str(error):
             raise
-        raise GraphError(f"{error} If it is a second grouping: {_one_grouping(cluster)}") from None
+        raise GraphError(f"{error} Is it a second grouping? {_how_to_declare([*columns, '...'])}") from None
 
 
-def _one_grouping(cluster: str) -> str:
-    return (
-        f"Random effects vary by the design's one cluster, {cluster!r}; crossed and nested random effects are not "
-        "available. Declare a second grouping as a categorical Confounder, which gives each group a fixed effect. "
-        "If one grouping is nested in the other, make the outer one the cluster."
-    )
+def _groups_in(term: str, graph: Graph, columns: Sequence[str]) -> list[str]:
+    """The groupings in a term such as "(1 | school/class)"."""
+    if term in graph.order or "`" in term:
+        return []
+    after_bars = re.findall(r"\|+([^|()]+)", term)
+    return [term] if term in columns else [group.strip() for each in after_bars for group in each.split("/")]
+
+
+def _how_to_declare(columns: Sequence[str]) -> str:
+    columns = list(dict.fromkeys(columns))
+    if len(columns) == 1:
+        return f"Give design={{'cluster': {columns[0]!r}}} and random=['1']."
+    if len(columns) > 2:
+        return "Random effects can vary by two cluster columns at most. Declare a third as a categorical Confounder."
+    terms = {column: ["1"] for column in columns}
+    return f"For crossed or nested random effects, give design={{'cluster': {columns}}} and random={terms}."
+
+
+def varying_terms(
+    spec: Specification, graph: Graph, clusters: Sequence[Clusters], together: Sequence[str]
+) -> dict[Clusters, Formula]:
+    """A model's random terms for each cluster column that it uses, or that a model fitted `together` with it does."""
+    assert spec.random is not None
+    if len(clusters) == 1:
+        return {clusters[0]: spec.random}
+    used = [each for each in clusters if any(random_terms(graph, name, each.column) for name in together)]
+    own = {each: random_formula(graph, spec.variable.name, each.column) or Formula(()) for each in used}
+    # A subgroup's model lacks the variables that are constant in it.
+    return {each: terms.without(terms.variables - spec.random.variables) for each, terms in own.items()}
 
 
 def fitted_jointly(graph: Graph, family: FamilyOf) -> list[str]:
@@ -78,11 +110,11 @@ def covariance_name(term: str, other_model: str, other_term: str) -> str:
 
 
 def _is_linear(family: Family | None) -> bool:
-    return family is not None and family.name == "linear"
+    return family is not None and family.linear
 
 
 def _is_mixed(graph: Graph, name: str) -> bool:
-    return bool(getattr(graph[name], "random", ()))
+    return bool(random_terms(graph, name))
 
 
 def _after_exposure(graph: Graph) -> set[str]:

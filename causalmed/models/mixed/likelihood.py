@@ -29,6 +29,18 @@ ZERO = 1e-4  # a standard deviation below this, in working units, is zero
 CELLS = 60_000  # how many numbers an array of one batch may hold and stay in the processor's cache
 MOST_EXPANDED = 40  # with more parameters than this, an expansion costs more than it saves
 
+SEPARATED = (
+    "The mixed model has no finite estimate: its terms predict some responses perfectly. "
+    "Merge rare categories or remove the term that does."
+)
+NO_CONVERGENCE = (
+    "The mixed model did not converge. Use fewer random terms, and check that no term predicts the response perfectly."
+)
+FLAT = (
+    "The data do not determine the mixed model: its likelihood is flat. Remove terms that "
+    "single out clusters or predict the response perfectly, or use fewer random terms."
+)
+
 
 class Optimum(NamedTuple):
     """The full-data fit in working units."""
@@ -59,14 +71,14 @@ class MixedLikelihood(ABC):
         self._sizes = np.bincount(self._cluster)
         if np.count_nonzero(self._sizes) < 2:
             raise FitError("Random effects need at least two clusters. Check the cluster column.")
-        self._x, self._x_units = _whitened(np.asarray(x, dtype=float), "fixed")
-        self._z, self._z_units = _whitened(np.asarray(z, dtype=float), "random")
+        self._x, self._x_units = whitened(np.asarray(x, dtype=float), "fixed")
+        self._z, self._z_units = whitened(np.asarray(z, dtype=float), "random")
         self._p, self._q = self._x.shape[1], self._z.shape[1]
         self._lower = np.tril_indices(self._q)
         self._diagonal = np.flatnonzero(np.equal(*self._lower)) - len(self._lower[0])  # from the end of a point
         self._members = np.split(np.argsort(self._cluster, kind="stable"), np.cumsum(self._sizes)[:-1])
         self._everyone = np.ones((1, len(self._sizes)))
-        self._check_random_terms()
+        check_random_terms(np.array([self._z[rows].T @ self._z[rows] for rows in self._members]))
 
     @cached_property
     def estimate(self) -> Array:
@@ -74,10 +86,7 @@ class MixedLikelihood(ABC):
         point = self._optimum.point[None]
         estimate: Array = self._parameters(point, self._everyone)[0]
         if np.isnan(estimate).any() or self._separated(point, self._everyone)[0]:
-            raise FitError(
-                "The mixed model has no finite estimate: its terms predict some responses perfectly. "
-                "Merge rare categories or remove the term that does."
-            )
+            raise FitError(SEPARATED)
         return estimate
 
     @property
@@ -211,20 +220,14 @@ class MixedLikelihood(ABC):
         points, values = self._descend(criterion, axes, points, guess @ guess.T)
         best = values.argmin()
         if not np.isfinite(values[best]):
-            raise FitError(
-                "The mixed model did not converge. Use fewer random terms, and check that no term "
-                "predicts the response perfectly."
-            )
+            raise FitError(NO_CONVERGENCE)
         axes, deviations, _ = np.linalg.svd(self._factor(points[best, None], axes)[0])
         axes *= np.copysign(1, axes[np.abs(axes).argmax(axis=0), range(self._q)])  # their signs are arbitrary
         point = points[best]
         point[-len(self._lower[0]) :] = np.diag(np.where(deviations < ZERO, 0, deviations))[self._lower]
         errors = supported_errors(self._objective(criterion, axes), point, values[best])
         if errors is None:
-            raise FitError(
-                "The data do not determine the mixed model: its likelihood is flat. Remove terms that "
-                "single out clusters or predict the response perfectly, or use fewer random terms."
-            )
+            raise FitError(FLAT)
         return Optimum(axes, point, float(values[best]), errors)
 
     def _descend(self, criterion: Criterion, axes: Array, starts: Array, metric: Array) -> tuple[Array, Array]:
@@ -277,16 +280,17 @@ class MixedLikelihood(ABC):
         size = max(1, CELLS // self._cells)
         return [slice(first, first + size) for first in range(0, count, size)]
 
-    def _check_random_terms(self) -> None:
-        """Refuse a Σ that could change without changing zΣz' in any cluster."""
-        grams = np.array([self._z[rows].T @ self._z[rows] for rows in self._members])
-        information = np.einsum("gik,gjl->ijkl", grams, grams)
-        information = (information + information.swapaxes(2, 3))[self._lower][:, *self._lower]
-        if np.linalg.matrix_rank(information, rtol=1e-12) < len(information):
-            raise FitError(
-                "The random effects cannot be told apart, as happens when a term with a random slope "
-                "does not vary within clusters. Remove that term from `random`."
-            )
+
+def check_random_terms(grams: Array) -> None:
+    """Refuse a Σ that could change without changing zΣz' in any cluster. `grams` has each cluster's z'z."""
+    lower = np.tril_indices(grams.shape[1])
+    information = np.einsum("gik,gjl->ijkl", grams, grams)
+    information = (information + information.swapaxes(2, 3))[lower][:, *lower]
+    if np.linalg.matrix_rank(information, rtol=1e-12) < len(information):
+        raise FitError(
+            "The random effects cannot be told apart, as happens when a term with a random slope "
+            "does not vary within clusters. Remove that term from `random`."
+        )
 
 
 def triangular(matrices: Array) -> Array:
@@ -294,7 +298,7 @@ def triangular(matrices: Array) -> Array:
     return np.asarray(np.linalg.qr(matrices, mode="r"))
 
 
-def _whitened(design: Array, kind: str) -> tuple[Array, Array]:
+def whitened(design: Array, kind: str) -> tuple[Array, Array]:
     """Orthogonal columns of mean square one, and the matrix that gives them: design @ units."""
     root = triangular(design)
     if len(design) <= design.shape[1] or (np.abs(root.diagonal()) <= 1e-10 * np.linalg.norm(root, axis=0)).any():

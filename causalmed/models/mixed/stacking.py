@@ -23,16 +23,22 @@ class StackedMixed(LinearMixed):
     """A later response may have an earlier one among its columns: the joint likelihood is still the stacked one."""
 
     def __init__(self, responses: Sequence[Response], cluster: Indices) -> None:
-        # Dividing a whole equation by its spread changes no coefficient, and gives the search one scale.
-        self._spreads = [float(np.std(y - x @ np.linalg.lstsq(x, y)[0])) or 1.0 for x, _, y in responses]
-        scaled = [[array / spread for array in each] for each, spread in zip(responses, self._spreads, strict=True)]
-        x, z, y = zip(*scaled, strict=True)
-        sizes = [len(each) for each in y], [each.shape[1] for each in x], [each.shape[1] for each in z]
-        equations = [Equation(*places) for places in zip(*map(_slices, sizes), strict=True)]
-        super().__init__(block_diag(*x), block_diag(*z), np.concatenate(y), np.tile(cluster, len(y)), None, equations)
+        (x, z, y), equations, self._spreads = stacked(responses)
+        super().__init__(x, z, y, np.tile(cluster, len(responses)), None, equations)
 
     def residual_variance(self, params: Array, equation: int = 0) -> Array:
         return super().residual_variance(params, equation) * self._spreads[equation] ** 2
+
+
+def stacked(responses: Sequence[Response]) -> tuple[Response, list[Equation], list[float]]:
+    """The responses as one, where each stands in it, and the spread by which each was divided."""
+    # Dividing a whole equation by its spread changes no coefficient, and gives the search one scale.
+    spreads = [float(np.std(y - x @ np.linalg.lstsq(x, y)[0])) or 1.0 for x, _, y in responses]
+    scaled = [[array / spread for array in each] for each, spread in zip(responses, spreads, strict=True)]
+    x, z, y = zip(*scaled, strict=True)
+    sizes = [len(each) for each in y], [each.shape[1] for each in x], [each.shape[1] for each in z]
+    equations = [Equation(*places) for places in zip(*map(_slices, sizes), strict=True)]
+    return Response(block_diag(*x), block_diag(*z), np.concatenate(y)), equations, spreads
 
 
 def _slices(sizes: Sequence[int]) -> list[slice]:

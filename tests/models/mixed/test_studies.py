@@ -1,5 +1,7 @@
 """Whole analyses with random effects: slopes that covary, Poisson counts, and what is refused."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -127,9 +129,10 @@ def test_poisson_counts_are_averaged_over_the_clusters(mediator, outcome):
 @pytest.mark.parametrize(
     ("term", "message"),
     [
-        ("(1|teacher)", "crossed and nested random effects are not available.*categorical Confounder"),
-        ("(1|g) + (1|teacher)", "crossed and nested"),
-        ("teacher", "crossed and nested"),
+        ("(1|teacher)", r"design=\{'cluster': \['g', 'teacher'\]\} and random=\{'g': \['1'\], 'teacher': \['1'\]\}"),
+        ("(1|g) + (1|teacher)", "crossed or nested"),
+        ("teacher", "crossed or nested"),
+        ("(1|school/teacher)", "two cluster columns at most"),
         ("1|g", r"lists only the terms that vary.*design=\{'cluster': 'g'\}"),
         ("g", "lists only the terms that vary"),
     ],
@@ -142,5 +145,4 @@ def test_a_second_grouping_is_refused_with_what_would_work(term, message):
 def test_a_zero_variance_is_not_blamed_on_few_clusters_when_there_are_many():
     data = pd.concat([slopes_data(clusters=1).assign(g=g) for g in range(60)])
     study = cm.Study(cm.Exposure("a"), cm.Mediator("m", random=["1"]), cm.Outcome("y"), design=CLUSTERED)
-    with pytest.warns(cm.CausalMedWarning, match="estimated at zero.*may hardly differ"):
-        study.estimate(data, inference="none")
+    assert any(re.search("estimated at zero.*may hardly differ", note) for note in study.estimate(data, inference="none").notes)
