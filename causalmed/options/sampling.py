@@ -174,8 +174,8 @@ class Design(Settings):
             )
         if self.stratified and len(self.cluster_columns) > 1:
             raise refusal(
-                "A survey's variance rests on its primary sampling units alone, so with `strata` or `fpc` the `cluster` "
-                "is one column. Give that of the first stage.",
+                "A survey's variance rests on its primary sampling units alone, so with `strata` or `fpc` the "
+                "`cluster` is one column. Give that of the first stage.",
                 "cluster",
             )
         named: dict[str, str] = {}

@@ -49,7 +49,11 @@ def test_bad_weights_are_refused_by_name(value):
 def test_copies_within_a_cluster_add_no_information(inference):
     world = World()
     data = world.data(300).assign(id=range(300))
-    once = world.study().estimate(data, inference=inference if isinstance(inference, str) else "sandwich").table["std_error"][:6]
+    once = (
+        world.study()
+        .estimate(data, inference=inference if isinstance(inference, str) else "sandwich")
+        .table["std_error"][:6]
+    )
     thrice = world.study(cluster="id").estimate(pd.concat([data] * 3), inference=inference).table["std_error"][:6]
     np.testing.assert_allclose(thrice, once, rtol=1e-3 if isinstance(inference, str) else 0.1)
 

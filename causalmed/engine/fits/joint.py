@@ -13,19 +13,22 @@ import numpy as np
 
 from causalmed.core.arrays import Array
 from causalmed.core.caching import cached_property
-from causalmed.data.clusters import Clusters, clusters_of
-from causalmed.data.sample import Sample
-from causalmed.options.sampling import Design
-from causalmed.models.formulas.terms import Formula
-from causalmed.models.mixed.crossed import CrossedLinear
+from causalmed.data.clusters import Clusters
 from causalmed.engine.expressions.quantities import Quantity, Scope, as_quantity
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.mixed import ClusterStep, MixedFit
 from causalmed.engine.fits.predictions import Draw, Given, Model
-from causalmed.engine.fits.random_terms import covariance_name, fitted_jointly, varying_terms, warn_of_omitted_covariance
+from causalmed.engine.fits.random_terms import (
+    covariance_name,
+    fitted_jointly,
+    varying_terms,
+    warn_of_omitted_covariance,
+)
 from causalmed.engine.fits.regression import Fit, Values
 from causalmed.engine.fits.specification import Specification
 from causalmed.engine.fits.targets import Target
+from causalmed.models.formulas.terms import Formula
+from causalmed.models.mixed.crossed import CrossedLinear
 from causalmed.models.mixed.reml import Equation
 from causalmed.models.mixed.stacking import Response, StackedMixed
 from causalmed.models.table import Table

@@ -11,9 +11,6 @@ from causalmed.core.caching import cached_property
 from causalmed.core.derivatives import batchwise
 from causalmed.core.notices import note
 from causalmed.data.clusters import Clusters
-from causalmed.models.formulas.terms import Formula
-from causalmed.models.mixed.crossed import CrossedLaplace, CrossedLikelihood, CrossedLinear, Grouping
-from causalmed.models.mixed.stacking import Response
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State, Step
 from causalmed.engine.fits.regression import LinearFit, Values
@@ -21,10 +18,13 @@ from causalmed.engine.fits.specification import Specification
 from causalmed.engine.fits.targets import logistic_normal
 from causalmed.models.fitting.whitening import whiten
 from causalmed.models.formulas.design import Design, combine
+from causalmed.models.formulas.terms import Formula
+from causalmed.models.mixed.crossed import CrossedLaplace, CrossedLikelihood, CrossedLinear, Grouping
 from causalmed.models.mixed.laplace import LogisticMixed, PoissonMixed
 from causalmed.models.mixed.likelihood import MixedLikelihood
 from causalmed.models.mixed.marginal import PoissonLognormal
 from causalmed.models.mixed.reml import LinearMixed
+from causalmed.models.mixed.stacking import Response
 from causalmed.models.table import Table
 from causalmed_graphs.errors import FitError
 
@@ -43,7 +43,9 @@ class ClusterStep(Step):
 
     def __init__(self, table: Table, clusters: Collection[Clusters]) -> None:
         owners = table.owners
-        found = {each.column: np.unique(each.codes[owners], return_index=True, return_inverse=True) for each in clusters}
+        found = {
+            each.column: np.unique(each.codes[owners], return_index=True, return_inverse=True) for each in clusters
+        }
         #: Each row's cluster, by column.
         self.clusters = {column: codes for column, (_, _, codes) in found.items()}
         self.table, self._one_row_of_each = table, owners[min((first for _, first, _ in found.values()), key=len)]

@@ -4,11 +4,11 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 
 from causalmed.core.notices import warn
-from causalmed.engine.fits.formulas import node_formula, random_formula, random_terms
 from causalmed.data.clusters import Clusters
+from causalmed.engine.fits.formulas import node_formula, random_formula, random_terms
 from causalmed.engine.fits.specification import Specification
-from causalmed.models.formulas.terms import Formula
 from causalmed.models.families.base import Family
+from causalmed.models.formulas.terms import Formula
 from causalmed_graphs.errors import GraphError, listing
 from causalmed_graphs.graph import Graph
 

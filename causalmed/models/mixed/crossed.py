@@ -254,7 +254,9 @@ class CrossedLaplace(CrossedLikelihood):
         for _ in range(MOST_STEPS):
             scores, weights = self._derivatives(eta)
             precision = Precision(loadings, self._clusters, weights, nested=self._nested)
-            step = precision.solve([design.T @ scores - each for design, each in zip(precision.designs, u, strict=True)])
+            step = precision.solve(
+                [design.T @ scores - each for design, each in zip(precision.designs, u, strict=True)]
+            )
             move = precision.predict(step)
             reach = np.abs(move).max()
             if max(reach, *(np.abs(each).max() for each in step)) < 1e-10:

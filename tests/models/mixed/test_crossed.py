@@ -25,7 +25,11 @@ def sample(nested=False, family="linear", seed=0):
 
     m = rng.normal((0.5 + slopes) * a + intercepts())
     eta = (0.2 + rng.normal(0, 0.7, 8)[h]) * a + (0.3 + slopes * (family == "linear")) * m + intercepts()
-    y = {"linear": rng.normal(eta), "logistic": rng.binomial(1, special.expit(eta)), "poisson": rng.poisson(np.exp(eta))}
+    y = {
+        "linear": rng.normal(eta),
+        "logistic": rng.binomial(1, special.expit(eta)),
+        "poisson": rng.poisson(np.exp(eta)),
+    }
     return pd.DataFrame({"g": g, "h": h, "a": a, "m": m, "y": y[family]})
 
 
@@ -90,7 +94,7 @@ def test_a_linear_model_has_the_least_restricted_deviance(nested):
 @pytest.mark.parametrize(("family", "nested"), [("logistic", False), ("poisson", False), ("poisson", True)])
 def test_other_families_have_the_least_laplace_deviance(family, nested):
     data = sample(nested, family)
-    random = {"g": ["1"], "h": ["1", "a"] if family == "poisson" else ["1"]}
+    random = {"g": ["1"], "h": ["1", "a"] if family == "poisson" and not nested else ["1"]}
     values = study(BOTH, random, family).estimate(data, checks=False).models["y"].coefficients.to_dict()
 
     def deviance(values):

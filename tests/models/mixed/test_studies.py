@@ -145,4 +145,6 @@ def test_a_second_grouping_is_refused_with_what_would_work(term, message):
 def test_a_zero_variance_is_not_blamed_on_few_clusters_when_there_are_many():
     data = pd.concat([slopes_data(clusters=1).assign(g=g) for g in range(60)])
     study = cm.Study(cm.Exposure("a"), cm.Mediator("m", random=["1"]), cm.Outcome("y"), design=CLUSTERED)
-    assert any(re.search("estimated at zero.*may hardly differ", note) for note in study.estimate(data, inference="none").notes)
+    assert any(
+        re.search("estimated at zero.*may hardly differ", note) for note in study.estimate(data, inference="none").notes
+    )
