@@ -17,9 +17,25 @@ from causalmed.models.formulas.terms import Formula
 from causalmed.recommend.situation import Situation
 from causalmed.screening.associations import CoxOutcome, ExposureEffect, LinearOutcome, LogisticOutcome, OutcomeEffect
 from causalmed_graphs.errors import DataError, OptionError, listing
+from causalmed_graphs.fields import Rule
 from causalmed_graphs.graph import Graph
+from causalmed_graphs.pairs import has_several
 
 _THEN_ESTIMATE = "Screen without it, then put it in the study of the chosen mediators, whose estimates honour it."
+_NOT_FOR_ANY_NODE = ("visits", "items", "reliability", "detection_limit", "moderates", "per")
+_NOT_FOR_THE_OUTCOME = ("random", "variance", "zero", "changes_at")
+
+
+def check_nodes(graph: Graph) -> None:
+    """Refuse what the declaration alone shows that a screen would ignore."""
+    if has_several(graph):
+        raise OptionError("Screening asks one question. Screen each exposure and outcome in a study of its own.")
+    if any(isinstance(value, Rule) for value in (graph.exposure.active, graph.exposure.reference)):
+        raise OptionError(f"Screening compares two values of the exposure, and cannot take a Rule. {_THEN_ESTIMATE}")
+    for node in graph.nodes:
+        for field in (*_NOT_FOR_ANY_NODE, *(_NOT_FOR_THE_OUTCOME if node is graph.outcome else ())):
+            if getattr(node, field, None) not in (None, ()):
+                raise OptionError(f"Screening cannot take the `{field}` of {node.name!r}. {_THEN_ESTIMATE}")
 
 
 def check_can_screen(situation: Situation) -> None:
@@ -38,9 +54,6 @@ def check_can_screen(situation: Situation) -> None:
             f"Screening takes a 'linear', 'logistic' or 'coxph' outcome, but {graph.outcome.name!r} is {family}. "
             "Screen with the nearest of those, such as 'linear' for the outcome's log."
         )
-    for field in ("random", "variance", "zero", "changes_at"):
-        if getattr(graph.outcome, field, None):
-            raise OptionError(f"Screening cannot take the outcome's `{field}`. {_THEN_ESTIMATE}")
 
 
 def _regressors(graph: Graph) -> list[str]:

@@ -18,7 +18,7 @@ from causalmed.recommend.situation import sample_of
 from causalmed.screening.associations import ExposureEffect, OutcomeEffect
 from causalmed.screening.candidates import Candidates, candidates_of
 from causalmed.screening.discoveries import CompositeNull, inflation, is_inflated
-from causalmed.screening.models import check_can_screen, exposure_effect, outcome_effect
+from causalmed.screening.models import check_can_screen, check_nodes, exposure_effect, outcome_effect
 from causalmed.screening.screen import AnyStudy, Screen
 from causalmed_graphs.errors import DataError, OptionError, listing
 from causalmed_graphs.graph import Graph
@@ -37,6 +37,7 @@ def screen(study: AnyStudy, data: object, candidates: object, rate: float, missi
     with collecting() as notices, np.errstate(all="ignore"):
         frame = read_table(data) if isinstance(data, str | os.PathLike) else as_frame(data)
         graph, options = _without_mediators(study.graph), Options(missing=missing)
+        check_nodes(graph)
         given = candidates_of(candidates, frame, used_columns(graph, study.design, frame.columns))
         check_can_screen(situation_of(graph, study.design, options, None))
         labelled = frame if frame.index.is_unique else frame.reset_index(drop=True)

@@ -204,3 +204,19 @@ def test_an_exposure_that_moves_most_candidates_gets_only_a_note():
 def test_a_common_event_gets_no_advice_that_a_screen_refuses():
     found = study("coxph").screen(*simulate())
     assert not found.warnings and any("only ranks the candidates" in text for text in found.notes)
+
+
+@pytest.mark.parametrize(
+    ("nodes", "words"),
+    [
+        ([cm.Confounder("age", reliability=0.8), cm.Exposure("exposed")], "`reliability` of 'age'"),
+        ([cm.Confounder("age", detection_limit=0), cm.Exposure("exposed")], "`detection_limit` of 'age'"),
+        ([cm.Exposure("age", per="sd")], "`per` of 'age'"),
+        ([cm.Exposure("age", active=cm.Rule("age + 1"), reference=cm.Rule("age"))], "cannot take a Rule"),
+        ([cm.Exposure("age"), cm.Exposure("exposed")], "a study of its own"),
+        ([cm.Exposure("x", visits=[0, 1], columns=["exposed", "ill"])], "`visits` of 'x'"),
+    ],
+)
+def test_what_a_screen_would_ignore_is_refused(nodes, words):
+    with pytest.raises(cm.OptionError, match=words):
+        cm.Study(*nodes, OUTCOMES["linear"]).screen(*simulate())
