@@ -34,6 +34,7 @@ from causalmed.results.description import Description
 from causalmed.results.details import Details
 from causalmed.results.measurement import Measurement
 from causalmed.results.models import FittedModel
+from causalmed.results.pairs import pair_of, pairs_of
 from causalmed.results.plan import CompiledPlan
 from causalmed.results.saving import read_result, write_result
 from causalmed.results.sensitivity import Sensitivity
@@ -166,6 +167,18 @@ class Result(Tabulated):
     def covariance(self) -> pd.DataFrame:
         """The covariance of the table's rows, on the scale of their estimates. Its diagonal is `std_error` squared."""
         return contrasts.covariance(self._analysis)
+
+    def part(self, *, exposure: str | None = None, outcome: str | None = None) -> "Result":
+        """Of a study with several exposures or outcomes, the result that one pair's own study would give.
+
+        Args:
+            exposure: The exposure's name, if there are several.
+            outcome: The outcome's name, if there are several.
+
+        Returns:
+            A result like any other, with its own models, checks and sensitivity analyses.
+        """
+        return Result(pair_of(self._analysis, exposure, outcome))
 
     def contrast(self, a: Hashable, b: Hashable) -> pd.Series:
         """Compare two rows of the table: their difference, or their quotient if they are ratios.
@@ -577,7 +590,9 @@ class Result(Tabulated):
         Args:
             path: The file, which `Result.load` reads.
         """
-        write_result(path, with_description(with_ratio_inputs(self._analysis)))
+        parts = tuple(with_ratio_inputs(each) for each in pairs_of(self._analysis).values())
+        whole = parts[0] if len(parts) == 1 else replace(self._analysis, _parts=tuple(map(with_description, parts)))
+        write_result(path, with_description(whole))
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Result":

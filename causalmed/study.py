@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 
 from causalmed.analysis import comparison, run
+from causalmed.analysis.joining import joined_plan
 from causalmed.core.notices import collecting, warn
 from causalmed.core.settings import located_under, refusal
 from causalmed.display.blocks import Block
@@ -20,7 +21,7 @@ from causalmed.options.habits import OF_A_STUDY
 from causalmed.options.inference import Inference
 from causalmed.options.sampling import Design
 from causalmed.recommend.compilation import compile_plans
-from causalmed.recommend.recommendation import Recommendation, check_settings, recommend_with_families
+from causalmed.recommend.recommendation import Recommendation, check_settings, for_every_pair, recommend_with_families
 from causalmed.recommend.validation import check_study
 from causalmed.report.figures.diagrams import study_diagram
 from causalmed.report.pages import study_page
@@ -47,7 +48,7 @@ class Study(Declaration, Displayed):
     """A mediation study, declared as a graph. Start with `identify`, `recommend` or `estimate`.
 
     Args:
-        *nodes: One `Exposure` and one `Outcome`, with the mediators and any confounders.
+        *nodes: The exposures and outcomes, with any mediators and confounders.
         edges: The arrows, as pairs or dagitty text. By default every node points at every later one.
         design: How the rows were sampled: a `Design`, or a mapping such as {"weights": "weight"}.
         data: The path of a table, for calls that are given none.
@@ -88,7 +89,8 @@ class Study(Declaration, Displayed):
         """
         chosen = options_for(self, options)
         with collecting(), np.errstate(all="ignore"):
-            return recommend_with_families(run.situation_for(self, data, chosen))
+            situations = run.situations_for(self, data, chosen)
+            return for_every_pair({pair: recommend_with_families(each) for pair, each in situations.items()})
 
     def compile(self, data: object = None, **options: object) -> CompiledPlan:
         """List the regressions, weights and averages that `estimate` would compute.
@@ -102,7 +104,8 @@ class Study(Declaration, Displayed):
         """
         chosen = options_for(self, options)
         with collecting(), np.errstate(all="ignore"):
-            return compile_plans(run.situation_for(self, self._source(data), chosen)).describe()
+            situations = run.situations_for(self, self._source(data), chosen)
+            return joined_plan({pair: compile_plans(each).describe() for pair, each in situations.items()})
 
     def estimate(
         self,

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from causalmed.core.arrays import Array
 from causalmed.recommend.compilation import Compilation
 from causalmed.results.description import Description
 from causalmed.results.findings import Findings
@@ -16,6 +17,8 @@ class Analysis(Findings):
     #: What `estimate` was given (only the columns that it used), and its compilation. A saved result has neither.
     _data: pd.DataFrame | list[pd.DataFrame] | None = None
     _compilation: Compilation | None = None
+    #: After imputation, a root of what that adds to the covariance of the table's rows, with a row for each table.
+    _between_tables: Array | None = None
     # What a saved result keeps in their place, for its E-values and its Table 1.
     _ratio_inputs: RatioInputs | None = field(default=None, metadata={"saved": True})
     _description: Description | None = field(default=None, metadata={"saved": True})

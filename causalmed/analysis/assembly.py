@@ -70,6 +70,7 @@ def assemble(study: Declaration, compilation: Compilation, found: Estimates) -> 
         else pd.DataFrame(found.replicates[:, effects], columns=table.index),
         versions=_versions(learners=any(fit.family.estimator is not None for fit in context.fits.values())),
         _compilation=compilation,
+        _between_tables=None if found.between_root is None else found.between_root[:, effects],
         _uncertainty=_uncertainty(found, effects),
     )
 

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.run import estimate, situation_for
+from causalmed.analysis.run import estimate, situations_for
 from causalmed.core.notices import collecting, warn
 from causalmed.core.settings import refusal
 from causalmed.missing.tables import seeded
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import compile_plans
-from causalmed.recommend.recommendation import recommend
+from causalmed.recommend.recommendation import for_every_pair, recommend
 from causalmed.recommend.situation import Situation
 from causalmed.results.comparison import ComparedFindings
 from causalmed_graphs.errors import suggest
@@ -26,8 +26,8 @@ def compare(study: Declaration, data: object, options: Options) -> ComparedFindi
         raise refusal("compare() runs every eligible approach. Remove `approach`, or use estimate().", "approach")
     options = seeded(options)  # So that every approach gets the same imputations.
     with collecting(repeat=False), np.errstate(all="ignore"):
-        situation = situation_for(study, data, options)
-    verdict = recommend(situation)
+        situations = situations_for(study, data, options)
+    verdict = for_every_pair({pair: recommend(each) for pair, each in situations.items()})
     if verdict.best is None:
         raise refusal(f"No approach can do this analysis. Change the study or the options.\n{verdict}")
     results: dict[str, Analysis] = {}
@@ -36,7 +36,7 @@ def compare(study: Declaration, data: object, options: Options) -> ComparedFindi
     for name in verdict.eligible:
         try:
             with collecting(repeat=False), np.errstate(all="ignore"):
-                own = _own_formulas(situation, name)
+                own = {k: v for each in situations.values() for k, v in _own_formulas(each, name).items()}
                 results[name] = estimate(study, data, options.replace(approach=name, formulas=own))
             models |= own.keys()
         except Exception as error:  # A plug-in may fail in any way, and must not take the others down.

@@ -10,21 +10,26 @@ import pandas as pd
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.assembly import assemble
 from causalmed.analysis.checking import with_checks
+from causalmed.analysis.joining import joined
 from causalmed.analysis.moderator_curve import with_moderator_curve
+from causalmed.analysis.pairs import Pair, pass_on, single_studies
 from causalmed.analysis.pooling import analyse_and_pool
-from causalmed.core.notices import collecting
+from causalmed.core.notices import Notices, collecting
 from causalmed.core.processors import reuse_freed_memory, single_threaded_blas
+from causalmed.core.settings import refusal
 from causalmed.data.labels import with_variable_labels
 from causalmed.data.moments import Moments, moments_note, stand_in
+from causalmed.engine.compile.context import sharing_fits
 from causalmed.inference.fieller import with_fieller_limits
 from causalmed.inference.infer import infer
-from causalmed.missing.tables import complete_tables, seeded
+from causalmed.missing.tables import Tables, complete_tables, seeded
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import compile_plans, situation_of
 from causalmed.recommend.situation import Situation
 from causalmed.recommend.visits import as_analysed
 from causalmed.results.cautions import caution
+from causalmed_graphs.pairs import has_several
 
 
 def estimate(study: Declaration, data: object, options: Options) -> Analysis:
@@ -36,20 +41,53 @@ def estimate(study: Declaration, data: object, options: Options) -> Analysis:
     reuse_freed_memory()
     # Overflow in a trial step or a wild resample is expected. What reaches a result is checked.
     with collecting() as notices, np.errstate(all="ignore"), single_threaded_blas():
-        tables = complete_tables(data, as_analysed(study.graph, study.design, options), study.design, options)
-        study = with_variable_labels(study, tables.complete[0])
-        result = analyse_tables(study, tables.complete, options)
-        caution(result)
-        if options.checks:
-            result = with_checks(result, tables.complete, tables.observed)
-        result = with_moderator_curve(result, tables.complete[0], partial(analyse_tables, study, tables.complete))
-    return replace(
-        result,
-        details=replace(result.details, **tables.details),
-        warnings=tuple(notices.warnings),
-        notes=tuple(notices.notes),
-        _data=tables.given,
-    )
+        if has_several(study.graph):
+            result = _estimate_pairs(study, data, options)
+        else:
+            result = _estimate_one(study, _tables(study, data, options), options)
+    return _with_notices(result, notices)
+
+
+def _tables(study: Declaration, data: object, options: Options) -> Tables:
+    return complete_tables(data, as_analysed(study.graph, study.design, options), study.design, options)
+
+
+def _estimate_one(study: Declaration, tables: Tables, options: Options) -> Analysis:
+    study = with_variable_labels(study, tables.complete[0])
+    result = analyse_tables(study, tables.complete, options)
+    caution(result)
+    if options.checks:
+        result = with_checks(result, tables.complete, tables.observed)
+    result = with_moderator_curve(result, tables.complete[0], partial(analyse_tables, study, tables.complete))
+    return replace(result, details=replace(result.details, **tables.details), _data=tables.given)
+
+
+def _estimate_pairs(study: Declaration, data: object, options: Options) -> Analysis:
+    """Each exposure with each outcome. They share any imputations, so that their covariance counts those."""
+    studies = single_studies(study, options)
+    if isinstance(data, pd.DataFrame) and not data.index.is_unique:
+        data = data.reset_index(drop=True)  # The pairs may use different rows, which are matched by their labels.
+    if options.impute and (study.graph.repeated or options.landmark is not None):
+        raise refusal(
+            "Several exposures or outcomes cannot be imputed with visits or a landmark. Declare a study for each.",
+            "missing",
+        )
+    imputed = _tables(study, data, options) if options.impute else None
+    parts, frames, notices = {}, {}, {}
+    with sharing_fits():
+        for pair, (single, own) in studies.items():
+            with collecting(repeat=False) as notices[pair]:
+                tables = imputed or _tables(single, data, own)
+                part = _estimate_one(single, tables, own)
+            parts[pair], frames[pair] = _with_notices(part, notices[pair]), tables.complete[0]
+    pass_on(notices)
+    for frame in frames.values():
+        study = with_variable_labels(study, frame)
+    return joined(study, options, parts, frames)
+
+
+def _with_notices(result: Analysis, notices: Notices) -> Analysis:
+    return replace(result, warnings=tuple(notices.warnings), notes=tuple(notices.notes))
 
 
 def analyse_tables(study: Declaration, frames: Sequence[pd.DataFrame], options: Options) -> Analysis:
@@ -65,13 +103,18 @@ def analyse(study: Declaration, frame: pd.DataFrame, options: Options) -> Analys
     return assemble(study, compilation, found)
 
 
+def situations_for(study: Declaration, data: object, options: Options) -> dict[Pair, Situation]:
+    """The situation of each exposure and outcome."""
+    studies = single_studies(study, options)
+    return {pair: situation_for(single, data, own) for pair, (single, own) in studies.items()}
+
+
 def situation_for(study: Declaration, data: object, options: Options) -> Situation:
     """What is known before any model is fitted. Where there are several complete tables, the first stands for all."""
     if isinstance(data, Moments):
         data, options = stand_in(data, study.graph, study.design, options)
     frame = None
     if data is not None:
-        frame = complete_tables(
-            data, as_analysed(study.graph, study.design, options), study.design, seeded(options), first_only=True
-        ).complete[0]
+        graph = as_analysed(study.graph, study.design, options)
+        frame = complete_tables(data, graph, study.design, seeded(options), first_only=True).complete[0]
     return situation_of(study.graph, study.design, options, frame)

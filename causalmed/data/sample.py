@@ -26,6 +26,7 @@ from causalmed.options.sampling import Design
 from causalmed_graphs.errors import DataError, listing
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import CompetingEvent, Confounder, MeasuredNode, Node
+from causalmed_graphs.timeline import measurement_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +85,7 @@ def prepare(frame: pd.DataFrame, graph: Graph, design: Design, *, subset: bool =
                 coded = _code_visits(repeated, graph, frame)
                 variables |= {each: variable for each, (variable, _) in coded.items() if each in graph}
                 columns |= {each: codes for each, (_, codes) in coded.items()}
+                columns.setdefault(measurement_names(repeated)[0], columns[name])
         elif subset and isinstance(node, Confounder) and frame[name].nunique() == 1:
             note(f"{name} is {frame[name].iloc[0]} throughout the subset, so it has no term in the models.")
             variables[name] = Variable(name, categories(frame[name])[0], None, labels.get(name, {}))
@@ -116,6 +118,20 @@ def prepare(frame: pd.DataFrame, graph: Graph, design: Design, *, subset: bool =
     strata = strata_of(frame, design) if design.stratified else None
     replicates = None if design.replicates is None else replicate_weights_of(frame, design)
     return Sample(frame, table, node_offsets, _clusters(frame, design), cases, strata, replicates, scales)
+
+
+def rows_of_any(samples: Sequence[Sample], design: Design) -> Sample:
+    """The rows that are in any of these samples, with their place in the design and none of their nodes."""
+    first = samples[0]
+    if all(each.frame.index.equals(first.frame.index) for each in samples):
+        return first
+    frame = pd.concat([each.frame for each in samples], join="inner")
+    kept = ~frame.index.duplicated()
+    frame, weights = frame[kept], np.concatenate([each.table.weights for each in samples])[kept]
+    cases = None if first.cases is None else np.concatenate([np.asarray(each.cases) for each in samples])[kept]
+    strata = strata_of(frame, design) if design.stratified else None
+    replicates = None if design.replicates is None else replicate_weights_of(frame, design)
+    return Sample(frame, Table({}, {}, weights, len(frame)), {}, _clusters(frame, design), cases, strata, replicates)
 
 
 def _code_seen(node: Node, frame: pd.DataFrame, names: Sequence[str]) -> tuple[Variable, Array]:

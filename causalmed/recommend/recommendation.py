@@ -93,6 +93,21 @@ def recommend_with_families(situation: Situation) -> Recommendation:
     return replace(found, notes=(*family_advice(situation), *found.notes))
 
 
+def for_every_pair(verdicts: Mapping[tuple[str, str], Recommendation]) -> Recommendation:
+    """The approaches that every exposure and outcome can take. Left to itself, each pair takes its own best."""
+    first, *others = verdicts.values()
+    eligible = tuple(name for name in first.eligible if all(name in each.eligible for each in others))
+    reasons = {name: first.reasons[name] for name in (*eligible, *first.reasons)}
+    for (exposure, outcome), verdict in reversed(list(verdicts.items())):
+        own = (name for name in verdict.excluded if any(name in each.eligible for each in verdicts.values()))
+        reasons |= {name: f"For {exposure} and {outcome}: {verdict.reasons[name]}" for name in own}
+    notes = [text for each in verdicts.values() for text in each.notes]
+    if len({each.best for each in verdicts.values()}) > 1:
+        choices = "; ".join(f"{each.best} for {' and '.join(pair)}" for pair, each in verdicts.items())
+        notes.append(f"With approach='auto' each pair takes its own first choice: {choices}.")
+    return Recommendation(eligible, reasons, tuple(dict.fromkeys(notes)))
+
+
 def choose(situation: Situation) -> tuple[Approach, str]:
     """The approach that the options name, or the best one, and why it is used."""
     check_settings(situation.options)

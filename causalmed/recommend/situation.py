@@ -52,7 +52,7 @@ FEATURES: Mapping[str, str] = {
     "rare_case_control": "a case-control study of unknown prevalence",
     "matched": "a matched case-control study",
     "conditional_draw": "mediators drawn within levels of the confounders",
-    "marginal_draw": "mediators drawn from the whole population",
+    "marginal_draw": "a marginal draw, from the whole population",
     "history_draw": "mediators drawn given each person's own history",
     "truncate": "truncated weights",
     "learners": "scikit-learn models",

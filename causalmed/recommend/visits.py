@@ -6,8 +6,7 @@ import numpy as np
 
 from causalmed.core.notices import note
 from causalmed.data.sample import Sample
-from causalmed.engine.fits.formulas import node_formula
-from causalmed.engine.fits.specification import rows_with
+from causalmed.engine.compile.lags import bearable_lags
 from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
 from causalmed.recommend.approach import APPROACHES, approach_named
@@ -15,8 +14,6 @@ from causalmed.recommend.recommendation import recommend
 from causalmed.recommend.situation import Situation
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.timeline import Timeline, follows_one_mediator
-
-_ROWS_FOR_EACH_TERM = 5
 
 
 def as_analysed(graph: Graph, design: Design, options: Options) -> Graph:
@@ -38,31 +35,11 @@ def as_analysed(graph: Graph, design: Design, options: Options) -> Graph:
 def with_bearable_history(situation: Situation, sample: Sample) -> Situation:
     """With fewer lags, if the user gave none and some model of the whole history would have too few rows."""
     graph, options = situation.graph, situation.options
-    if not isinstance(graph, Timeline) or graph.lags is not None:
+    if not isinstance(graph, Timeline) or (lags := bearable_lags(graph, sample.table, options.formulas)) is None:
         return situation
-    modelled = [node.name for node in (*graph.post_confounders, *graph.mediators, *graph.outcomes)]
-    room = {name: _information(sample, name) / _ROWS_FOR_EACH_TERM for name in modelled if name not in graph.events}
-
-    def bears(timeline: Timeline) -> bool:
-        sizes = ((name, len(node_formula(timeline, name, options.formulas).terms)) for name in reversed(room))
-        return all(size <= room[name] for name, size in sizes)
-
-    if len(graph.visits) < 3 or bears(graph):
-        return situation
-    lags = 1
-    while lags < len(graph.visits) - 2 and bears(graph.with_lags(lags + 1)):
-        lags += 1
     note(
         f"The rows are too few for models of the whole history, so each sees only the latest {lags} of the earlier "
         "visits. To choose, give `lags`."
     )
     settings = {**options.settings, "lags": lags}
     return replace(situation, graph=graph.with_lags(lags), options=options.replace(settings=settings))
-
-
-def _information(sample: Sample, name: str) -> int:
-    """The rows that have a node; for categories, those outside its commonest one."""
-    values = rows_with(sample.table, [name]).columns[name]
-    if sample.table.variables[name].levels is None:
-        return len(values)
-    return len(values) - int(np.bincount(values.astype(np.intp)).max())

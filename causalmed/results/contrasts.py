@@ -12,6 +12,7 @@ from causalmed.core.notices import warn
 from causalmed.inference import intervals
 from causalmed.inference.rubin import barnard_rubin, missing_information
 from causalmed.results.findings import Findings
+from causalmed.results.pairs import pairs_of, part_of_row
 from causalmed.results.uncertainty import Uncertainty
 from causalmed_graphs.errors import OptionError, listing, suggest
 
@@ -36,8 +37,13 @@ def contrast(result: Findings, first: Hashable, second: Hashable) -> pd.Series:
     _uncertainty(result)
     rows = [_position(result, first), _position(result, second)]
     _check_comparable(result, rows)
+    (part, own_first), (other, own_second) = (part_of_row(result, row) for row in rows)
     operator = "/" if _is_ratio(result)[rows[0]] else "-"
-    return combination(result, [(first, 1.0), (second, -1.0)]).rename(f"{first} {operator} {second}")
+    if part is other:  # A pair's own result has its replicates.
+        found = combination(part, [(own_first, 1.0), (own_second, -1.0)])
+    else:
+        found = combination(result, [(first, 1.0), (second, -1.0)])
+    return found.rename(f"{first} {operator} {second}")
 
 
 def combination(result: Findings, terms: Iterable[tuple[Hashable, float]]) -> pd.Series:
@@ -129,6 +135,11 @@ def joint_test(result: Findings, labels: Hashable | Iterable[Hashable]) -> pd.Se
 def _uncertainty(result: Findings) -> Uncertainty:
     if result.details.inference == "none":
         raise OptionError("Comparing effects needs their covariance, but inference was 'none'. Estimate with another.")
+    if result._uncertainty is None and result._parts:
+        raise OptionError(
+            "A learner that is refitted in each resample gives no covariance between exposures or outcomes. Use "
+            "approach='multiply_robust', or compare rows within result.part(...)."
+        )
     if result._uncertainty is None:
         raise OptionError(
             "This result was saved as version 1, which did not keep the covariance of the effects, so they cannot be "
@@ -142,7 +153,8 @@ def _root(uncertainty: Uncertainty) -> Array:
 
 
 def _forms(result: Findings) -> list[str]:
-    return [result.details.forms[name] for name in result.table.index.get_level_values("effect")]
+    parts = pairs_of(result).values()
+    return [part.details.forms[name] for part in parts for name in part.table.index.get_level_values("effect")]
 
 
 def _is_ratio(result: Findings) -> Array:

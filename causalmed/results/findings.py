@@ -52,6 +52,8 @@ class Findings:
     """What `plot_checks` draws: the data beside the fit, in groups of rows, for the checks that found the most."""
     measurement: Measurement | None = None
     """The loadings, reliability and fit of each latent node, as a table for a paper; None if there is no such node."""
+    #: With several exposures or outcomes, each pair's own result. `details` then speaks of the first.
+    _parts: tuple["Findings", ...] = field(default=(), metadata={"saved": True})
     _uncertainty: Uncertainty | None = field(default=None, metadata={"saved": True})
 
     @property

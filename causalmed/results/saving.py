@@ -7,7 +7,7 @@ default needs no change here, and old files still load. Version 2 adds the covar
 import json
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import MISSING, Field, fields, is_dataclass
+from dataclasses import MISSING, Field, fields, is_dataclass, replace
 from pathlib import Path
 from types import UnionType
 from typing import Any, Literal, NoReturn, TypeVar, Union, get_args, get_origin
@@ -54,15 +54,20 @@ def read_result(path: str | os.PathLike[str], kind: type[Found], study_from: Stu
             raise FileError(f"{path.name} is a result of version {version}, which needs a later causalmed. Upgrade it.")
         _refuse_damaged(path, f"{version!r} is not a known version")
     try:
-        parts = from_plain(content)
-        parts["study"] = _study(parts["study"], study_from)
-        parts["details"] = _unpacked(with_records(parts["details"]))
-        result: Found = _record(parts, kind, "result")
-        _check_whole(result)
+        result = _result(from_plain(content), kind, study_from)
     except KeyError as error:
         _refuse_damaged(path, f"it lacks {error}")
     except (CausalMedError, TypeError, ValueError, OverflowError, RecursionError) as error:
         _refuse_damaged(path, str(error))
+    return result
+
+
+def _result(saved: dict[str, Any], kind: type[Found], study_from: StudyReader) -> Found:
+    pairs = tuple(_result(dict(each), kind, study_from) for each in saved.pop("parts", ()))
+    saved["study"] = _study(saved["study"], study_from)
+    saved["details"] = _unpacked(with_records(saved["details"]))
+    result: Found = replace(_record(saved, kind, "result"), _parts=pairs)
+    _check_whole(result)
     return result
 
 

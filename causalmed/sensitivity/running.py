@@ -9,7 +9,9 @@ import numpy as np
 from causalmed.analysis.analysis import Analysis
 from causalmed.core.notices import collecting, warn
 from causalmed.display.blocks import NOT_IDENTIFIED
+from causalmed.results.pairs import pairs_of
 from causalmed.results.sensitivity import Sensitivity, made_from
+from causalmed_graphs.errors import OptionError
 
 P = ParamSpec("P")
 
@@ -18,6 +20,12 @@ def analysed(
     method: Callable[Concatenate[Analysis, P], Sensitivity], result: Analysis, *given: P.args, **named: P.kwargs
 ) -> Sensitivity:
     """Run a method, and keep what it has to say that the result has not said already."""
+    if len(pairs := pairs_of(result)) > 1:
+        exposure, outcome = next(iter(pairs))
+        raise OptionError(
+            "A sensitivity analysis is of one exposure and one outcome. Take that pair's result first, as in "
+            f"result.part(exposure={exposure!r}, outcome={outcome!r})."
+        )
     with collecting(repeat=False) as notices, np.errstate(all="ignore"):
         found = method(result, *given, **named)
     concerns = [text for text in notices.warnings if text not in result.warnings]

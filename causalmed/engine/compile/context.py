@@ -1,6 +1,8 @@
 """What the plans of one analysis share, so that a model is fitted once however many questions use it."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -32,6 +34,19 @@ from causalmed.options.sampling import Design
 from causalmed_graphs.graph import Graph
 
 T = TypeVar("T")
+
+
+_fits_of_other_pairs: ContextVar[dict[Hashable, Fit] | None] = ContextVar("shared fits", default=None)
+
+
+@contextmanager
+def sharing_fits() -> Iterator[None]:
+    """Within this, the studies of several exposures or outcomes fit an identical model once."""
+    token = _fits_of_other_pairs.set({})
+    try:
+        yield
+    finally:
+        _fits_of_other_pairs.reset(token)
 
 
 @dataclass(frozen=True)
@@ -79,7 +94,20 @@ class Context:
         self.formula_names |= dict.fromkeys(spec.submodel_names)
         parts = (getattr(spec, each.name) for each in fields(spec))
         key = tuple(part.key if isinstance(part, Quantity) else part for part in parts)
-        return self.once(key, lambda: self._new_fit(replace(spec, name=self.unused(spec.name, labels, self.fits))))
+        return self.once(key, lambda: self._named_fit(replace(spec, name=self.unused(spec.name, labels, self.fits))))
+
+    def _named_fit(self, spec: Specification) -> Fit:
+        others = _fits_of_other_pairs.get()
+        is_plain = spec.table is self.sample.table and not (spec.weights or spec.response or spec.random)
+        if others is None or not is_plain or self.sample.latent or spec.family.estimator is not None:
+            return self._new_fit(spec)
+        # Each pair codes the table for itself, so a fit is known by the numbers that it is given.
+        names = sorted({*spec.columns, *self.graph.before(spec.variable.name)})
+        numbers = hash((spec.table.weights.tobytes(), *(spec.table.columns[name].tobytes() for name in names)))
+        key = spec.name, str(spec.family), frozenset(spec.formula.terms), spec.submodels, tuple(names), numbers
+        if key not in others:
+            others[key] = self._new_fit(spec)
+        return self.fits.setdefault(spec.name, others[key])
 
     def declare_weights(
         self,

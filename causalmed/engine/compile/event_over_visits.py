@@ -30,7 +30,7 @@ from causalmed.engine.fits.specification import Specification, rows_with
 from causalmed.engine.fits.targets import Mean
 from causalmed.estimands.questions import Question
 from causalmed.models.formulas.history import Reading, readings_in, with_readings
-from causalmed.models.formulas.terms import parse
+from causalmed.models.formulas.terms import Formula, parse
 from causalmed.models.table import Table
 from causalmed.models.variables import Variable
 from causalmed_graphs.errors import GraphError
@@ -46,12 +46,7 @@ def event_over_visits(context: Context, question: Question, spec: Specification)
     """The outcome's model, whose prediction is its risk by the horizon given the values at every visit."""
     graph = context.graph
     assert isinstance(graph, Timeline) and question.horizon is not None
-    names = [node.name for node in (graph.outcome, graph.competing_event) if node]
-    texts = [_formula_text(graph, name, context.options.formulas) for name in names]
-    repeated = {node.name for node in graph.declared.repeated}
-    readings = [each for text in texts for each in readings_in(text, graph) if each.node in repeated]
-    history = _History(graph, readings)
-    terms = [parse(with_readings(text, graph, lambda reading: f"`{reading}`")) for text in texts]
+    terms, history = terms_over_visits(graph, context.options.formulas)
     terms = [each.without(context.constants(question.subgroup)) for each in terms]
 
     rows = context.once(("intervals", spec.table), partial(history.intervals, spec))
@@ -59,6 +54,17 @@ def event_over_visits(context: Context, question: Question, spec: Specification)
     check_horizon(fit, question.horizon)
     competing = competing_fit(context, question, fit, terms[1]) if isinstance(fit, HazardFit) and terms[1:] else None
     return _RiskOverVisits(context, fit, competing, history, question.horizon)
+
+
+def terms_over_visits(graph: Timeline, given: Mapping[str, str]) -> tuple[list[Formula], "History"]:
+    """The terms of the outcome's hazard and of any competing one, with what they read in each interval."""
+    names = [node.name for node in (graph.outcome, graph.competing_event) if node]
+    texts = [_formula_text(graph, name, given) for name in names]
+    repeated = {node.name for node in graph.declared.repeated}
+    readings = [each for text in texts for each in readings_in(text, graph) if each.node in repeated]
+    history = History(graph, readings)
+    terms = [parse(with_readings(text, graph, lambda reading: f"`{reading}`")) for text in texts]
+    return terms, history
 
 
 def _formula_text(graph: Timeline, name: str, given: Mapping[str, str]) -> str:
@@ -72,7 +78,7 @@ def _formula_text(graph: Timeline, name: str, given: Mapping[str, str]) -> str:
     return f"{_formula_text(graph, graph.outcome.name, given)} + {own}"
 
 
-class _History:
+class History:
     """What the hazard's model reads of the repeated nodes in each interval."""
 
     def __init__(self, graph: Timeline, readings: Sequence[Reading]) -> None:
@@ -95,7 +101,7 @@ class _History:
         assert spec.event is not None
         statuses = [spec.event, *(competing_column(node) for node in [graph.competing_event] if node)]
         once = [name for name in subjects.columns if name not in graph.when or not graph.when[name].node.visits]
-        variables, parts = [self._variable(name, subjects) for name in self._readings], []
+        variables, parts = self.variables(subjects), []
         for start, end in pairwise([*graph.visits, np.inf]):
             at_risk = subjects.where(subjects.columns[outcome] > start)
             columns, time = at_risk.columns, at_risk.columns[outcome]
@@ -107,6 +113,9 @@ class _History:
             )
         # Someone who has dropped out is censored at the first visit that they missed.
         return rows_with(table_of(Rows.stack(parts)), [*self._readings, *once])
+
+    def variables(self, subjects: Table) -> list[Variable]:
+        return [self._variable(name, subjects) for name in self._readings]
 
     def _variable(self, name: str, subjects: Table) -> Variable:
         reading = self._readings[name]
@@ -120,7 +129,7 @@ class _History:
 
 class _RiskOverVisits(Model):
     def __init__(
-        self, context: Context, fit: Fit, competing: HazardFit | None, history: _History, horizon: float
+        self, context: Context, fit: Fit, competing: HazardFit | None, history: History, horizon: float
     ) -> None:
         super().__init__(fit, Mean(fit.family))
         self._context, self._competing, self._history = context, competing, history

@@ -23,7 +23,7 @@ def check_moderator(graph: Graph, options: Options) -> None:
         if name in confounders:
             continue
         if name in graph.declared:
-            remedy = "A moderator must be measured once, before the exposure."
+            remedy = "A moderator must come before the exposure, and be measured once."
         else:
             remedy = f"Declare it as Confounder({name!r}). {suggest(name, confounders)}".rstrip()
         raise refusal(f"`moderator` names {name!r}, which is not a baseline confounder. {remedy}", "moderator")

@@ -1,0 +1,81 @@
+"""A study with several exposures or outcomes, as the single study of each pair with its own options."""
+
+from collections.abc import Mapping
+from copy import copy
+from typing import TypeVar
+
+from causalmed.core.notices import Notices, note
+from causalmed.core.settings import refusal
+from causalmed.options.analysis import Options
+from causalmed.options.declaration import Declaration
+from causalmed.options.inference import Replicated, seed_or_new
+from causalmed.results.pairs import PAIR_LEVELS
+from causalmed_graphs.graph import Graph
+from causalmed_graphs.pairs import has_several, single_graphs
+
+Declared = TypeVar("Declared", bound=Declaration)
+Pair = tuple[str, str]
+T = TypeVar("T")
+_FOR_EVENTS = {"horizon": None, "measure": None, "landmark": None}
+
+
+def single_studies(study: Declared, options: Options) -> dict[Pair, tuple[Declared, Options]]:
+    graph = study.graph
+    if not has_several(graph):
+        return {(graph.exposure.name, graph.outcome.name): (study, options)}
+    if study.design.by_outcome and len(graph.outcomes) > 1:
+        raise refusal("A case-control study samples by one outcome. Declare a study for each.", "design")
+    if isinstance(options.inference, Replicated):
+        options = options.replace(inference=options.inference.replace(seed=seed_or_new(options.inference.seed)))
+    found = {}
+    for pair, single in single_graphs(graph).items():
+        alone = copy(study)
+        alone.graph, alone.analysis = single, {}
+        found[pair] = alone, _options_for(single, graph, options)
+    return found
+
+
+def _options_for(single: Graph, whole: Graph, options: Options) -> Options:
+    """Without what is meant for another pair: its formulas, and a horizon if only its outcome is an event."""
+    elsewhere = [name for name in whole.order if name not in single or single[name].role == "confounder"]
+    elsewhere = [name for name in elsewhere if whole[name].role != "confounder"]
+    theirs = {model for model in options.formulas for name in elsewhere if f"{model} ".startswith(f"{name} ")}
+    own = options.replace(formulas={model: text for model, text in options.formulas.items() if model not in theirs})
+    is_for_another = single.outcome.event is None and any(node.event for node in whole.outcomes)
+    return own.replace(**_FOR_EVENTS) if is_for_another else own
+
+
+def labels_of(pairs: Mapping[Pair, object]) -> dict[Pair, dict[str, str]]:
+    """What tells each pair from the others."""
+    varying = [place for place in (0, 1) if len({pair[place] for pair in pairs}) > 1]
+    return {pair: {PAIR_LEVELS[place]: pair[place] for place in varying} for pair in pairs}
+
+
+def merged(by_pair: Mapping[Pair, Mapping[str, T]], described: Mapping[Pair, Mapping[str, str]]) -> dict[str, T]:
+    """One mapping from those of the pairs. A name gains its pair only where the pairs describe it differently."""
+    labels, found = labels_of(by_pair), dict[str, T]()
+    for pair, items in by_pair.items():
+        for name, item in items.items():
+            alike = [each for each in by_pair if described[each].get(name) == described[pair][name]]
+            is_unique = len(alike) == sum(name in each for each in by_pair.values())
+            shared = [
+                f"{key}={value}"
+                for key, value in labels[pair].items()
+                if all(labels[each][key] == value for each in alike)
+            ]
+            found.setdefault(name if is_unique else f"{name} [{', '.join(shared)}]", item)
+    return found
+
+
+def pass_on(notices: Mapping[Pair, Notices]) -> None:
+    """Each notice once, with the pairs that it is about unless it is about them all."""
+
+    def which(having: list[Pair]) -> str:
+        pairs = ", and ".join(f"{exposure} and {outcome}" for exposure, outcome in having)
+        return "" if len(having) == len(notices) else f" (For {pairs}.)"
+
+    for own in notices.values():
+        for text in own.warnings:
+            own.warn_again(text, which([pair for pair, each in notices.items() if text in each.warnings]))
+        for text in own.notes:
+            note(text + which([pair for pair, each in notices.items() if text in each.notes]))
