@@ -98,7 +98,7 @@ class Diagnosis:
             sizes = (abs(estimates[start.positions[key]]) / error for key, error in self.errors.items() if error > 0)
             shift = pile.share * max(sizes, default=0)
             # Zeros that the user has no way to declare true are likelier to be so than to be a limit.
-            flagged = (pile.share >= _LARGE_PILE or shift >= MATTERS) and (as_true is not None or pile.value != 0)
+            flagged = bool(pile.share >= _LARGE_PILE or shift >= MATTERS) and (as_true is not None or pile.value != 0)
             move = None
             with suppress(*CANNOT_FIT):
                 if flagged and as_true is not None:
