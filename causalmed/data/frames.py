@@ -69,7 +69,7 @@ def used_columns(graph: Graph, design: Design, available: Container[str] = ()) -
     """Each column that a study reads, and what it is to the study."""
     graph = graph.declared
     wide = {node.name for node in graph.repeated if node.columns}
-    used = {}
+    used: dict[str, str] = {}
     for name in graph.order:
         if items := getattr(graph[name], "items", None):
             used |= dict.fromkeys(items, f"an item of {name!r}")
@@ -113,10 +113,10 @@ def select(frame: pd.DataFrame, wanted: dict[str, str]) -> pd.DataFrame:
         chosen.attrs["moments"] = frame.attrs["moments"]
     for name in wanted:
         if isinstance(chosen[name].dtype, pd.SparseDtype):
-            chosen[name] = chosen[name].sparse.to_dense()
+            chosen[name] = np.asarray(chosen[name])
         column = chosen[name]
-        if column.dtype.kind == "f" and column.dtype.itemsize < 8:
-            chosen[name] = as_typed(column.to_numpy(dtype=f"f{column.dtype.itemsize}", na_value=np.nan))
+        if column.dtype.kind == "f" and (size := getattr(column.dtype, "itemsize", 8)) < 8:
+            chosen[name] = as_typed(column.to_numpy(dtype=f"f{size}", na_value=np.nan))
         values = _distinct(column) if column.dtype.kind in "OU" else ()
         if blank := [value for value in values if isinstance(value, str) and not value.strip()]:
             chosen[name] = column.mask(column.isin(blank).to_numpy())
@@ -131,7 +131,7 @@ def _distinct(column: pd.Series) -> Array:
 
 
 def missing_counts(frame: pd.DataFrame) -> dict[str, int]:
-    return {name: int(count) for name, count in frame.isna().sum().items() if count}
+    return {str(name): int(count) for name, count in frame.isna().sum().items() if count}
 
 
 def in_rows(index: pd.Index, faulty: Array | pd.Series) -> str:

@@ -170,7 +170,7 @@ def _one_factor(node: MeasuredNode, answers: Array, weights: Array) -> OneFactor
         )
     elif weak[0]:
         warn(
-            f"{node.name!r} is in the units of its first item, {node.items[0]!r}, which hardly measures it, so its "
+            f"{node.name!r} is in the units of its first item, {str(items[0])!r}, which hardly measures it, so its "
             f"scale is unsure. Put {str(items[unexplained.argmin()])!r} first."
         )
     elif weak.any():

@@ -104,7 +104,7 @@ def _labelled(matrix: object, names: Sequence[str] | None) -> tuple[list[str], l
         if all(isinstance(row, Mapping) for row in matrix.values()):
             return _labelled(pd.DataFrame(matrix, list(matrix)), names)
         names, matrix = names or list(map(str, matrix)), list(matrix.values())
-    lists = list | tuple | np.ndarray
+    lists = (list, tuple, np.ndarray)
     if not isinstance(matrix, lists) or not all(isinstance(row, lists) for row in matrix):
         raise DataError("The matrix must be a table, a list of rows, or a mapping from each variable to its row.")
     if names is None or len(set(names)) < len(names):
@@ -151,9 +151,8 @@ def _symmetric(cells: list[list[object]], names: list[str]) -> Array:
 
 
 def _by_variable(given: ByVariable, names: list[str], key: str) -> Array:
-    labelled = isinstance(given, Mapping | pd.Series)
     try:
-        values = np.array([dict(given)[name] for name in names] if labelled else given, dtype=float)  # type: ignore[arg-type]
+        values = np.array([given[name] for name in names] if isinstance(given, Mapping | pd.Series) else given, float)
     except (KeyError, TypeError, ValueError):
         values = np.zeros(0)
     if values.shape != (len(names),) or not np.isfinite(values).all():

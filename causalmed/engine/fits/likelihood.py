@@ -45,7 +45,7 @@ class CoxLikelihood(RowLikelihood):
             self._shares[number][:, rows] = np.maximum(1 - np.abs(place - np.arange(len(knots))[:, None]), 0)
 
     def log(self, scope: Scope) -> Array:
-        hazard = scope.state.of(self._baseline) @ np.vstack(self._shares)
+        hazard = scope.state.of(self._baseline) @ self._shares.reshape(-1, self.fit.table.size)
         eta = self.fit.theta(scope, {})[0]
         return np.asarray(self.fit.follow_up.event * eta - hazard * np.exp(eta))
 

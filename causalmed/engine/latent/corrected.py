@@ -16,7 +16,8 @@ from causalmed.core.arrays import Array
 from causalmed.core.caching import cached_property
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
-from causalmed.engine.fits.regression import LinearFit, Specification, Values
+from causalmed.engine.fits.regression import LinearFit, Values
+from causalmed.engine.fits.specification import Specification
 from causalmed.engine.latent.measuring import Measuring
 from causalmed.models.fitting.whitening import whiten
 from causalmed_graphs.errors import FitError, listing
@@ -86,7 +87,7 @@ class CorrectedFit(LinearFit):
 
     def solve(self, state: State) -> Array:
         moments, size = self._moments(state), len(self._basis)
-        usable = np.isfinite(moments).all(axis=(1, 2))
+        usable = np.isfinite(moments.sum(axis=(1, 2)))
         usable[usable] = np.linalg.eigvalsh(moments[usable, :size, :size])[:, 0] > _ALL_ERROR
         gram = np.where(usable[:, None, None], moments[:, :size, :size], np.eye(size))
         coefficients = np.linalg.solve(gram, moments[:, :size, size:])[..., 0]
@@ -113,10 +114,9 @@ class CorrectedFit(LinearFit):
         size, weights = len(self._basis), self.row_weights(State())
         to_residual = np.append(-self.estimate[0, :size], 1)
         # Each row's unbiased product of its residual with each column, and with the response.
-        products = sum(
-            basis.T @ (columns[0] * (factor * (basis @ to_residual @ columns[0])))
-            for factor, columns, basis in self._terms(State())
-        )
+        products = np.zeros((size + 1, self.table.size))
+        for factor, (columns,), basis in self._terms(State()):
+            products += basis.T @ (columns * factor * (basis @ to_residual @ columns))
         moments = self._moments(State())[0]
         on_coefficients = np.linalg.solve(moments[:size, :size], products[:size])
         on_variance = to_residual @ products / (to_residual @ moments @ to_residual) - 1

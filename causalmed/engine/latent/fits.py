@@ -9,7 +9,8 @@ from causalmed.engine.fits.borrowed_terms import with_terms
 from causalmed.engine.fits.formulas import joined
 from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.predictions import Draw, Prediction
-from causalmed.engine.fits.regression import Fit, Regression, Specification
+from causalmed.engine.fits.regression import Fit, Regression
+from causalmed.engine.fits.specification import Specification
 from causalmed.engine.fits.targets import Mean
 from causalmed.engine.latent.corrected import CorrectedFit, can_correct
 from causalmed.engine.latent.measuring import Measuring

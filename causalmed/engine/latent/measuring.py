@@ -73,7 +73,7 @@ def whole_influence(step: Step) -> Array | None:
 def _slopes(step: Step, earlier: Step, influence: Array) -> Array:
     """Of one step's solution in another's, with the rest held still: (the earlier's parameters, its own)."""
     lengths = _STEP * standard_errors(influence, earlier.estimate)
-    size = block_size(step.table.size)
+    size = block_size(getattr(step, "table", influence).size)
     points = np.split(earlier.estimate + np.diag(lengths), range(size, len(lengths), size))
     moved = [step.solve(State(solutions={earlier: each})) for each in points]
     moved = [np.broadcast_to(each, (len(at), each.shape[1])) for each, at in zip(moved, points, strict=True)]

@@ -20,7 +20,8 @@ from causalmed.core.notices import collecting
 from causalmed.engine.expressions.quantities import Quantity, Scope
 from causalmed.engine.expressions.steps import State, Step
 from causalmed.engine.fits.likelihood import RowLikelihood, row_likelihood
-from causalmed.engine.fits.regression import Fit, Specification
+from causalmed.engine.fits.regression import Fit
+from causalmed.engine.fits.specification import Specification
 from causalmed.engine.latent.measuring import Measuring, refuse_tracing, standard_errors
 from causalmed.models.families.base import normal_rule
 from causalmed.models.table import Table
@@ -99,7 +100,8 @@ class Posterior(Step, Quantity):
         scores = [step.scores(State(), rows) for step in self._latent.values()]
         centres = np.vstack([each.values for each in scores]).T
         spreads = np.sqrt(np.vstack([each.errors for each in scores])).T[:, :, None] * np.eye(len(scores))
-        points, repeated = _rule(len(scores))[0], rows.take(np.tile(np.arange(rows.size), len(_rule(len(scores))[0])))
+        points = _rule(len(scores))[0]
+        repeated = rows.take(np.tile(np.arange(rows.size), len(points)))
         params = None
         for _ in range(_MOST_ROUNDS):
             values = centres + np.einsum("njk,vk->vnj", spreads, points)
