@@ -75,7 +75,7 @@ def used_columns(graph: Graph, design: Design, available: Container[str] = ()) -
             used |= dict.fromkeys(items, f"an item of {name!r}")
         elif name not in wide:
             used[name] = f"the {graph[name].role.replace('_', ' ')}"
-    others = [(design.weights, "the sampling weights"), (design.cluster, "the clusters")]
+    others = [(design.weights, "the sampling weights"), *((name, "the clusters") for name in design.cluster_columns)]
     others += [(name, "a stratum") for node in graph.outcomes for name in node.strata or ()]
     for node in graph.measured:
         keys = ("event", "entry", "time", "subject")

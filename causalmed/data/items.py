@@ -1,6 +1,7 @@
 """The columns that measure a latent node: checked, and turned into its scale."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from causalmed.options.analysis import Impute, Options
 from causalmed.options.sampling import Design
 from causalmed_graphs.errors import DataError, FitError, GraphError, listing
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.nodes import Confounder, MeasuredNode
+from causalmed_graphs.nodes import Confounder, MeasuredNode, Node
 from causalmed_graphs.verdict import in_words
 
 # An error variance under this share of its item's is at the edge: left free, it would be negative.
@@ -92,6 +93,23 @@ def _conflicts(graph: Graph, design: Design, options: Options) -> Iterator[tuple
         yield f"by={options.by!r}, as nobody's value of it is known", f"Give moderator={options.by!r}", "by"
     if options.draw == "marginal" and latent:
         yield "draw='marginal'", "Give draw='conditional'", "draw"
+    if options.variation is not None:
+        yield "`variation`, as its clusters' means have errors of their own", plain, "variation"
+    # What a world does not draw, it would have to read from a score.
+    undrawn = {node.name for node in latent_nodes(graph) if node.role in ("confounder", "exposure")}
+    if options.population is not None and undrawn:
+        yield "`population` while a confounder or the exposure is latent", "Give `subset` or `by`", "population"
+    if isinstance(options.population, str) and _names_any(options.population, latent_nodes(graph)):
+        yield "a `population` that is chosen by a latent node", "Choose it by columns", "population"
+    for node in graph.nodes:
+        for key, value in node.to_dict().items():
+            rules = [each for each in (value if isinstance(value, list) else [value]) if isinstance(each, dict)]
+            if any(_names_any(each.get("rule", ""), [graph[name] for name in undrawn]) for each in rules):
+                yield f"a rule in `{key}` that reads a latent confounder or exposure", "Give values", "nodes"
+
+
+def _names_any(expression: str, nodes: Iterable[Node]) -> bool:
+    return any(re.search(rf"(?<![\w.]){re.escape(node.name)}(?![\w.])", expression) for node in nodes)
 
 
 def with_scale_means(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:

@@ -18,6 +18,7 @@ from causalmed.data.statuses import mediator_times, statuses
 from causalmed.data.strata import Strata, nested_units, strata_of
 from causalmed.data.visits import visit_columns
 from causalmed.models.factors import Scale
+from causalmed.models.families.base import Family
 from causalmed.models.families.catalogue import family_named, family_of
 from causalmed.models.formulas.terms import Factor
 from causalmed.models.table import Table
@@ -77,7 +78,9 @@ def prepare(frame: pd.DataFrame, graph: Graph, design: Design, *, subset: bool =
         if isinstance(node, CompetingEvent):
             variables[name] = Variable(name, (0, 1), family_of(node) or family_named("logistic"))
         elif node in latent:
-            variables[name] = Variable(name, None, None if isinstance(node, Confounder) else family_named("linear"))
+            variables[name] = Variable(name, None, _normal_family(node))
+        elif "moments" in frame.attrs:
+            variables[name], columns[name] = Variable(name, None, _normal_family(node)), numbers(frame[name])
         elif repeated := next(
             (each for each in graph.declared.repeated if each.name == graph.declared_name(name)), None
         ):
@@ -113,7 +116,8 @@ def prepare(frame: pd.DataFrame, graph: Graph, design: Design, *, subset: bool =
         factor = np.where(cases, prevalence / share, (1 - prevalence) / (1 - share))
         table = replace(table, weights=table.weights * factor)
     scales = {node.name: scale_of(node, frame, table.weights) for node in latent}
-    table = table.with_columns({name: scale.fitted.values[0] for name, scale in scales.items()})
+    scored = [replace(variables[name], latent_sd=scale.sd) for name, scale in scales.items()]
+    table = table.with_columns({name: scale.fitted.values[0] for name, scale in scales.items()}, scored)
     check_reliabilities(table, scales, graph.order)
     strata = strata_of(frame, design) if design.stratified else None
     replicates = None if design.replicates is None else replicate_weights_of(frame, design)
@@ -145,6 +149,10 @@ def _code_seen(node: Node, frame: pd.DataFrame, names: Sequence[str]) -> tuple[V
     codes = np.full(seen.shape, np.nan)
     variable, codes[seen] = code_node(node, stacked.rename(node.name), labels)
     return variable, codes
+
+
+def _normal_family(node: Node) -> Family | None:
+    return None if isinstance(node, Confounder) else family_named("linear")
 
 
 def _code_visits(node: MeasuredNode, graph: Graph, frame: pd.DataFrame) -> dict[str, tuple[Variable, Array]]:
@@ -243,7 +251,7 @@ def _weights(frame: pd.DataFrame, design: Design) -> Array:
 
 
 def _clusters(frame: pd.DataFrame, design: Design) -> Array | None:
-    name = design.cluster or design.matched
+    name = design.first_cluster or design.matched
     if name is None:
         return None
     clusters = nested_units(frame, design, name)

@@ -25,6 +25,8 @@ class Variable:
     """The label that the column's file gives each of its codes."""
     order: tuple[Level, ...] | None = None
     """The categories from lowest to highest, with any that no row has; None if they have no order."""
+    latent_sd: float | None = None
+    """For a latent node: the standard deviation of its true values, which is less than that of its scores."""
 
     def decode(self, codes: Array) -> Array:
         return codes if self.levels is None else np.asarray(self.levels)[codes.astype(np.intp)]

@@ -1,5 +1,6 @@
 """Effects through latent nodes: against lavaan, simulated truth, a slow likelihood and the jackknife."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -56,9 +57,9 @@ KINDS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The reference value 0 is outside")
 @pytest.mark.parametrize("case", cases("latent"))
 def test_linear_models_equal_lavaan(case):
+    warnings.filterwarnings("ignore", "The reference value 0 is outside")
     table = cm.Study.from_dict(case["study"]).estimate(cm.datasets.load("scales"), **case["analysis"]).table
     for effect, columns in case["expect"].items():
         allowed = case["tolerance"]["estimate"] * max(abs(columns["estimate"]), 0.1)

@@ -166,6 +166,10 @@ def test_a_faulty_item_is_named(data, columns, words):
         (cm.Outcome("burnout_score", family="linear", residuals="observed"), {}, "cannot have residuals='observed'"),
         (scale(cm.Confounder, "demand"), {"by": "demand"}, "Give moderator='demand'"),
         (cm.Confounder("age"), {"approach": "weighting"}, r"cannot take latent nodes \(strain\)"),
+        (scale(cm.Confounder, "demand"), {"population": "treated == 1"}, "cannot go with `population`"),
+        (cm.Confounder("age"), {"population": "strain > 3"}, "chosen by a latent node"),
+        (cm.Confounder("age"), {"missing": "impute"}, "cannot go with imputation"),
+        (scale(cm.Exposure, "demand", active=cm.Rule("demand + 1"), reference=3), {}, "a rule in `active`"),
         (cm.Confounder("age"), {"inference": "delta"}, "leave out the measurement model"),
     ],
 )

@@ -12,6 +12,7 @@ import numpy as np
 from causalmed.core.caching import cached_property
 from causalmed.core.notices import warn
 from causalmed.core.settings import located_under, refusal
+from causalmed.data.clusters import clusters_of
 from causalmed.data.populations import population_rows
 from causalmed.data.sample import Sample
 from causalmed.engine.expressions.quantities import Computed, Quantity, Scope, named
@@ -161,8 +162,7 @@ class Context:
         elif spec.family.observed_residuals:
             fit = ObservedResidualsFit(spec)
         elif spec.random is not None:
-            assert self.sample.clusters is not None
-            fit = mixed_fit(spec, self.graph, self.sample.clusters, self.fits.values())
+            fit = mixed_fit(spec, self.graph, clusters_of(self.sample, self.design), self.fits.values())
         else:
             fit = hazard_fit(spec) if isinstance(spec.family, Semiparametric) else Regression(spec)
         self.fits[spec.name] = fit
@@ -170,7 +170,7 @@ class Context:
 
     def _latent_confounders(self, table: Table) -> Mapping[str, Quantity]:
         """What the effects are averaged over in place of their scores, unless `at` or a moderator sets them."""
-        held = {*self.options.fixed, self.options.moderator_name}
+        held = {*self.options.fixed, *self.options.moderators}
         free = [name for name in self._confounders if name not in held and np.ptp(table.columns[name])]
         return self.latent.confounders(table, free, at_means=self.options.at == "mean")
 

@@ -44,11 +44,6 @@ class CorrectedFit(LinearFit):
     def _basis(self) -> Array:
         return whiten(self.columns()[0], self.design.names, self.spec.name)[1]
 
-    @property
-    def whitened_scores(self) -> Array:
-        """The design's columns at the scores, by which a row's leverage is judged."""
-        return np.asarray(self.columns()[0] @ self._basis)
-
     @cached_property
     def _held(self) -> list[list[str]]:
         """The latent nodes in each design column, and lastly in the response."""
@@ -121,6 +116,18 @@ class CorrectedFit(LinearFit):
         on_coefficients = np.linalg.solve(moments[:size, :size], products[:size])
         on_variance = to_residual @ products / (to_residual @ moments @ to_residual) - 1
         return self.table.collect((np.vstack([on_coefficients, on_variance]) * weights / weights.sum()).T)
+
+    @property
+    def explained(self) -> float:
+        """The R² of the latent values."""
+        name, size = self.spec.variable.name, len(self._basis)
+        weights, response = self.table.weights, self._observed_parts[-1]
+        error = 0.0
+        if name in self.latent:
+            (response,), (errors,) = self.latent[name].scores(State(), self.table)
+            error = np.average(errors, weights=weights)
+        left = np.exp(self.estimate[0, -1]) * (1 - size / self.table.size)
+        return float(1 - left / (np.cov(response, aweights=weights, ddof=0) - error))
 
     def unpack(self, solution: Array) -> tuple[list[Array], list[Array]]:
         return [solution[:, :-1] @ self._basis.T], []

@@ -19,9 +19,9 @@ from causalmed.core.limits import check_memory
 from causalmed.core.notices import collecting
 from causalmed.engine.expressions.quantities import Quantity, Scope
 from causalmed.engine.expressions.steps import State, Step
-from causalmed.engine.fits.likelihood import RowLikelihood, row_likelihood
 from causalmed.engine.fits.regression import Fit
 from causalmed.engine.fits.specification import Specification
+from causalmed.engine.latent.likelihood import RowLikelihood, row_likelihood
 from causalmed.engine.latent.measuring import Measuring, refuse_tracing, standard_errors
 from causalmed.models.families.base import normal_rule
 from causalmed.models.table import Table
