@@ -2,16 +2,16 @@ site_name: causalmed
 site_description: Causal mediation analysis from a declared graph.
 use_directory_urls: false
 theme:
-  name: material
+  variant: classic
   font: false
   palette: { primary: white, accent: blue }
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight, search.suggest]
-hooks: [tests/docs/hooks.py]
 extra_css: [manual.css]
 validation:
-  anchors: warn
-  omitted_files: warn
+  invalid_links: true
+  invalid_link_anchors: true
 markdown_extensions:
+  - tests.docs.outputs:Outputs
   - tables
   - pymdownx.highlight
   - pymdownx.superfences
@@ -48,6 +48,11 @@ nav:
       - glossary.md
       - from-r.md
       - from-process.md
+  - By kind of study:
+      - trial.md
+      - observational.md
+      - survey.md
+      - questionnaires.md
   - Declaring:
       - graph.md
       - families.md

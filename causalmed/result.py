@@ -490,16 +490,18 @@ class Result(Tabulated):
         *,
         effects: str | Sequence[str] | None = None,
         weights: str | None = None,
+        node: str | None = None,
         **question: object,
     ) -> "Axes":
         """Draw the effects, or the weights behind them.
 
         Args:
-            kind: "forest", "decomposition", "time", "exposure", "moderator", "weights" or "balance". By default a
-                curve if only the horizon, a continuous exposure or the moderator varies, and otherwise a forest plot.
+            kind: "forest", "decomposition", "time", "exposure", "moderator", "means", "weights" or "balance". By
+                default a curve if only the time, a continuous exposure or a moderator varies; otherwise a forest plot.
             ax: The axes to draw on. By default, those of a new figure.
             effects: The rows to draw in a forest plot or a curve, such as ["pnde", "tnie"].
             weights: For "weights" and "balance", a name in `weights`. By default the last.
+            node: For "means", the mediator whose means to draw along the moderator. By default, the outcome's.
             **question: Which of several questions to draw, by the table's index, such as `subgroup="north"`. Also
                 matplotlib's usual arguments: `figsize`, `dpi`, `title`, `xlabel`, `ylabel`, `xlim`, `ylim`,
                 `xscale`, `yscale`, `xticks`, `yticks`, `color` (one, or a list), `alpha`, `marker`, `markersize`,
@@ -511,9 +513,9 @@ class Result(Tabulated):
         """
         from causalmed.report.figures.plots import plot_result
 
-        chosen, style = _question_and_style(question)
+        chosen, style = _question_and_style(question, self.table)
         answers = answers_of(self._analysis)
-        return styled(lambda: plot_result(self._analysis, answers, kind, ax, effects, weights, chosen), ax, style)
+        return styled(lambda: plot_result(self._analysis, answers, kind, ax, effects, weights, chosen, node), ax, style)
 
     def plot_checks(self, node: str | None = None, ax: "Axes | None" = None) -> "Figure":
         """Draw the data beside each working model, for the checks that found the most.
@@ -674,7 +676,7 @@ class Comparison(Tabulated):
         """
         from causalmed.report.figures.plots import plot_comparison
 
-        chosen, style = _question_and_style(question)
+        chosen, style = _question_and_style(question, self.table)
         return styled(lambda: plot_comparison(self._findings, ax, effects, chosen), ax, style)
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
@@ -727,8 +729,11 @@ def summary(
     return summarise(named, Layout(effects, digits, averages, p_values, labels, caption, across, conventions_of(style)))
 
 
-def _question_and_style(arguments: Mapping[str, object]) -> tuple[dict[str, object], dict[str, object]]:
-    for name in arguments.keys() - {*QUESTION_KEYS, *ARGUMENTS}:
-        raise OptionError(f"A plot has no argument {name!r}. {suggest(name, ['effects', *QUESTION_KEYS, *ARGUMENTS])}")
-    question = {name: value for name, value in arguments.items() if name in QUESTION_KEYS}
+def _question_and_style(
+    arguments: Mapping[str, object], table: pd.DataFrame
+) -> tuple[dict[str, object], dict[str, object]]:
+    keys = list(dict.fromkeys([*QUESTION_KEYS, *map(str, table.index.names[:-1])]))
+    for name in arguments.keys() - {*keys, *ARGUMENTS}:
+        raise OptionError(f"A plot has no argument {name!r}. {suggest(name, ['effects', *keys, *ARGUMENTS])}")
+    question = {name: value for name, value in arguments.items() if name in keys}
     return question, {name: value for name, value in arguments.items() if name not in question}

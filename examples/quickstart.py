@@ -7,16 +7,16 @@ regimens. The CD4 count was measured at about 20 weeks. The event is a halving o
 import causalmed as cm
 
 trial = cm.datasets.load("actg175")
-trial = trial[trial["days"] > 175].rename(columns={"cens": "progression"})  # Followed past the CD4 visit.
+trial[["cd40", "cd420"]] **= 0.5  # CD4 counts are skewed, so take their roots.
 
 study = cm.Study(
     *cm.confounders("age", "karnof", "symptom", "preanti", "cd40"),
-    cm.Exposure("treat", family="logistic", active=1, reference=0, label="Newer regimen"),
-    cm.Mediator("cd420", family="linear", control=350, label="CD4 at 20 weeks"),
-    cm.Outcome("days", family="coxph", event="progression", label="progression", unit="days"),
+    cm.Exposure("treat", label="Newer regimen"),
+    cm.Mediator("cd420", label="CD4 at 20 weeks"),
+    cm.Outcome("days", family="coxph", event="cens", label="progression", unit="days"),
 )
-result = study.estimate(trial, horizon=730, scale="additive")
+result = study.estimate(trial, landmark=175, horizon=730, scale="additive")
 
-print(study.identify(), result, sep="\n\n")
+print(result)
 result.report("report.html")
-print("\nThe full report is in report.html.")
+print("\nThe report is in report.html.")

@@ -18,7 +18,7 @@ from causalmed.files.atomic import write_atomically
 from causalmed.report import appendix, sensitivities
 from causalmed.report.figures.diagrams import result_diagram
 from causalmed.report.figures.pictures import curve_pictures
-from causalmed.report.tables.summary import Layout, summarise, summary_blocks
+from causalmed.report.tables.summary import summarise, summary_blocks, usual_layout
 from causalmed.report.tables.table_one import description_of
 from causalmed.report.text import estimand, footnotes, sampling
 from causalmed.report.text.answers import Answer, answers_of
@@ -115,7 +115,7 @@ def _sample(result: Findings, description: Description | None, conventions: Conv
 
 
 def _effects(result: Findings, answers: Sequence[Answer], conventions: Conventions) -> Iterator[Block]:
-    yield from summary_blocks(summarise({"": result}, Layout(conventions=conventions, as_printed=len(answers) == 1)))
+    yield from summary_blocks(summarise({"": result}, usual_layout(result, answers, conventions)))
     yield from curve_pictures(result, answers)
 
 

@@ -1,24 +1,26 @@
 """What each of the library's objects shows."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from causalmed.display.blocks import Block, Facts, Folded, Grid, Remarks, Row, Text
+from causalmed.display.conventions import MEDICAL
 from causalmed.display.diagram import as_picture
 from causalmed.display.frames import frame_grid
 from causalmed.display.words import capital, counted, joined
 from causalmed.options.declaration import Declaration, options_for
 from causalmed.report.figures.diagrams import study_diagram
 from causalmed.report.tables.grids import comparison_grid, effects_grid
-from causalmed.report.tables.summary import Layout, summarise, summary_blocks
+from causalmed.report.tables.summary import summarise, summary_blocks, usual_layout
 from causalmed.report.text import estimand, footnotes, sampling, variables
-from causalmed.report.text.answers import Answer, Estimate, answers_of, distinct, dose_or_visit
+from causalmed.report.text.answers import Answer, Estimate, answers_of, distinct
 from causalmed.report.text.headline import finding
 from causalmed.results.comparison import ComparedFindings
 from causalmed.results.findings import Findings
 from causalmed_graphs.checks import role_in_words
 from causalmed_graphs.verdict import in_words
 
-_MOST_QUESTIONS, _MOST_ROWS = 8, 60
+_MOST_QUESTIONS, _MOST_LINES, _MOST_ROWS = 8, 20, 60
 
 
 def study_page(study: Declaration) -> Iterator[Block]:
@@ -86,18 +88,17 @@ def result_page(result: Findings, *, whole: bool = False) -> Iterator[Block]:
 def _printed_table(
     result: Findings, answers: Sequence[Answer], choose: Callable[[Answer], list[Estimate]]
 ) -> Iterator[Block]:
-    if dose_or_visit(result, answers):
-        summary = summarise({"": result}, Layout())
-        grid, rows = next(each for each in summary_blocks(summary) if isinstance(each, Grid)), len(summary.table)
-        questions = ""
+    layout, answers = usual_layout(result, answers, MEDICAL), distinct(result, answers)
+    if layout.across:
+        grid = next(each for each in summary_blocks(summarise({"": result}, layout)) if isinstance(each, Grid))
+        grid = replace(grid, rows=grid.rows[:_MOST_LINES])
+        rows, shown = sum(bool(cell) for row in grid.rows for cell in row.cells[1:]), len(grid.rows)
     else:
-        answers = distinct(result, answers)
-        shown = answers[:_MOST_QUESTIONS]
-        grid = effects_grid(result, shown, choose)
-        rows = sum(row.style != "heading" for row in grid.rows)
-        questions = counted(len(answers) - len(shown), "more question") if len(shown) < len(answers) else ""
+        grid = effects_grid(result, answers[:_MOST_QUESTIONS], choose)
+        rows, shown = sum(row.style != "heading" for row in grid.rows), _MOST_QUESTIONS
     yield grid
     if left := len(result.table) - rows:
+        questions = counted(len(answers) - shown, "more question") if shown < len(answers) else ""
         yield Text(f"result.table has {joined(', and ', counted(left, 'more row'), questions)}.", "small")
 
 

@@ -37,28 +37,28 @@ def compares_questions(result: Findings) -> NDArray[np.bool_]:
 
 
 def repeated_effects(result: Findings) -> frozenset[str]:
-    """The rows that say nothing new where the pure and total natural effects are equal, as without a product term."""
+    """The rows that say nothing new. Without a product term the pure and total natural effects are equal, for one."""
     effects, names = shown_effects(result), result.table.index.get_level_values("effect")
     main, numbers = main_effects(effects), result.table[["estimate", "std_error"]].to_numpy()
-    twins = [effect for effect in effects if effect.natural and not effect.main]
-    if not twins or not {"direct", "indirect"} <= main.keys():
-        return frozenset()
-    size = np.nan_to_num(np.abs(numbers[names.isin([effect.name for effect in twins])])).max()
+    others = [
+        e for e in effects if e.kind == "contrast" and e.route in main and not e.part_of and e not in main.values()
+    ]
 
     def repeats(effect: Effect) -> bool:
         own, other = (numbers[names == each.name] for each in (effect, main[str(effect.route)]))
-        return own.shape == other.shape and np.allclose(own, other, rtol=1e-6, atol=1e-7 * size, equal_nan=True)
+        tolerance = 1e-7 * np.nan_to_num(np.abs(numbers[names.isin([each.name for each in main.values()])])).max()
+        return own.shape == other.shape and np.allclose(own, other, rtol=1e-6, atol=tolerance, equal_nan=True)
 
-    if not all(map(repeats, twins)):
-        return frozenset()
-    controlled = [e for e in effects if e.controlled and e.kind == "contrast" and e.route == "direct" and repeats(e)]
+    repeated, twins = list(filter(repeats, others)), [effect for effect in others if effect.natural]
+    if {effect.route for effect in twins} != {"direct", "indirect"} or any(each not in repeated for each in twins):
+        return frozenset(effect.name for effect in repeated if effect.route == "total")
     four_way = [effect for effect in effects if effect.shares or (effect.part and effect.component)]
-    return frozenset(effect.name for effect in (*twins, *controlled, *four_way))
+    return frozenset(effect.name for effect in (*repeated, *four_way))
 
 
 def plain_labels(result: Findings) -> dict[str, str]:
     """The names that stand in for the natural effects' own, where each route has just one."""
-    if not repeated_effects(result):
+    if not any(result.details.effects[name].natural for name in repeated_effects(result)):
         return {}
     main = main_effects(shown_effects(result))
     return {main[route].name: f"{route.capitalize()} effect" for route in ("direct", "indirect")}

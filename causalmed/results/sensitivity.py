@@ -14,7 +14,13 @@ from causalmed.display.figures import axes, make_room
 from causalmed.display.frames import frame_grid
 from causalmed.display.styling import styled
 from causalmed.results.findings import Findings
-from causalmed.results.rows import contrast_decimals, plain_labels, repeated_effects, shown_labels
+from causalmed.results.rows import (
+    contrast_decimals,
+    main_effects,
+    repeated_effects,
+    shown_effects,
+    shown_labels,
+)
 from causalmed_graphs.helpful import with_fields_in_help
 
 if TYPE_CHECKING:
@@ -79,7 +85,11 @@ class Sensitivity(Tabulated):
 def made_from(found: Sensitivity, result: Findings) -> Sensitivity:
     """The analysis, marked as one of this result."""
     held = set(found.table.index.unique("effect")) if "effect" in found.table.index.names else set()
-    repeated = repeated_effects(result) if plain_labels(result).keys() <= held else frozenset()
+    repeated = (
+        repeated_effects(result)
+        if {each.name for each in main_effects(shown_effects(result)).values()} <= held
+        else frozenset()
+    )
     decimals = {each is APA: contrast_decimals(result, each) for each in (MEDICAL, APA)}
     return replace(
         found, _source=_fingerprint(result), _labels=shown_labels(result), _repeated=repeated, _decimals=decimals

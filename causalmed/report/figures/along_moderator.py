@@ -10,28 +10,31 @@ from matplotlib.axes import Axes
 from causalmed.display.figures import COLOURS, DASHES, MARKERS, RULE, axes, label_ratios, literal
 from causalmed.display.numbers import level
 from causalmed.report.tables.grids import marked
-from causalmed.report.text.answers import Answer, matching
+from causalmed.report.text import variables
+from causalmed.report.text.answers import Answer, matching, varying
 from causalmed.results.findings import Findings
 from causalmed.results.moderation import Curve, smoothed, where_in_words
 from causalmed_graphs import styles
 from causalmed_graphs.errors import OptionError
 
 
-def along_moderator(result: Findings, answers: Sequence[Answer]) -> list[Answer]:
-    """The answers at the moderator's own values that are otherwise like the first."""
-    if result.details.moderator is None:
+def along_moderator(result: Findings, answers: Sequence[Answer]) -> tuple[str, list[Answer]]:
+    """The first moderator that varies, by its key, and the answers at its values that are otherwise like the first."""
+    if not (moderators := variables.moderators_of(result)):
         raise OptionError("This result has no moderator. Estimate with moderator=..., or use kind='forest'.")
-    if len({answer.labels["moderator"] for answer in answers}) < 2:
-        raise OptionError("A plot along the moderator needs all its values. Leave out moderator=...")
-    others = {key: value for key, value in answers[0].labels.items() if key != "moderator"}
-    values = result.means.index.unique("moderator")
-    return [answer for answer in matching(answers, others) if answer.labels["moderator"] in values]
+    if (key := next((each for each in varying(answers) if each in moderators), None)) is None:
+        raise OptionError(f"A plot along a moderator needs all its values. Leave out {next(iter(moderators))}=...")
+    others = {name: value for name, value in answers[0].labels.items() if name != key}
+    values = result.means.index.unique(key)
+    return key, [answer for answer in matching(answers, others) if answer.labels[key] in values]
 
 
-def draw_along_moderator(result: Findings, answers: Sequence[Answer], names: Sequence[str], ax: Axes | None) -> Axes:
+def draw_along_moderator(
+    result: Findings, answers: Sequence[Answer], key: str, names: Sequence[str], ax: Axes | None
+) -> Axes:
     """`answers` differ only in the moderator's value. A number gets a curve through them, and a category points."""
-    title = result.study.graph[str(result.details.moderator)].title
-    values = [answer.labels["moderator"] for answer in answers]
+    title = variables.moderators_of(result)[key].title
+    values = [answer.labels[key] for answer in answers]
     effects = [result.details.effects[name] for name in names]
     ax, null = axes(ax, 5.2), effects[0].null
     ax.set_yscale("log" if effects[0].form == "ratio" else "linear")
@@ -67,6 +70,28 @@ def draw_along_moderator(result: Findings, answers: Sequence[Answer], names: Seq
         loc="upper center",
         bbox_to_anchor=(0.5, -0.14),
     )
+    return ax
+
+
+def draw_means(result: Findings, answers: Sequence[Answer], key: str, means: pd.DataFrame, ax: Axes | None) -> Axes:
+    """A line for either value of the exposure. `means` is laid out as a result's own are."""
+    ax, exposure, held = axes(ax), variables.exposure_of(result), set(means.index.unique("mean"))
+    values, active = [each.labels[key] for each in answers], answers[0].labels.get("active", result.details.active[0])
+    are_numbers = len(values) > 2 and not any(isinstance(value, str) for value in values)
+    places = np.array(values, dtype=float) if are_numbers else np.arange(len(values), dtype=float)
+    names = ("y0", "y1") if "y0" in held else ("y00", "y11")
+    if not held.issuperset(names):
+        raise OptionError(f"The {result.approach} approach has no such means here. Use kind='moderator'.")
+    for k, (name, value) in enumerate(zip(names, (result.details.reference, active), strict=True)):
+        rows = means.loc[[(*answer.labels.values(), name) for answer in answers]]
+        colour, apart = (styles.MUTED, styles.BLUE)[k], places + (k - 0.5) * 0.02 * np.ptp(places)
+        label = literal(f"{exposure.title} = {variables.setting(result, exposure, value)}", 36)
+        ax.vlines(apart, rows["conf_low"], rows["conf_high"], color=colour)
+        ax.plot(apart, rows["estimate"], color=colour, marker=MARKERS[k], linestyle=DASHES[1 - k], label=label)
+    ax.set_xticks(places, [literal(level(value), 16) for value in values])
+    ax.set_xlabel(literal(variables.moderators_of(result)[key].title, 80))
+    ax.margins(x=0.12)
+    ax.legend(frameon=False, fontsize="small")
     return ax
 
 

@@ -8,6 +8,8 @@ from numbers import Real
 
 from matplotlib.axes import Axes
 
+from causalmed.analysis.analysis import Analysis
+from causalmed.analysis.mediator_means import mediator_means
 from causalmed.display.blocks import NOT_IDENTIFIED
 from causalmed.display.figures import COLOURS, DASHES, MARKERS, PART_COLOURS, RULE, axes, entitle, label_ratios, literal
 from causalmed.display.numbers import percent
@@ -15,16 +17,17 @@ from causalmed.display.weight_plots import plot_weights
 from causalmed.display.words import capital, joined
 from causalmed.estimands.comparisons import PER_UNIT
 from causalmed.estimands.effects import is_additive
-from causalmed.report.figures.along_moderator import along_moderator, draw_along_moderator
+from causalmed.report.figures.along_moderator import along_moderator, draw_along_moderator, draw_means
 from causalmed.report.figures.forest import Line, draw_forest
 from causalmed.report.tables.grids import approach_label, marked, side_by_side
 from causalmed.report.text import estimand, footnotes, variables
-from causalmed.report.text.answers import Answer, Estimate, answers_of, describe, matching, varying
+from causalmed.report.text.answers import Answer, Estimate, answers_of, describe, distinct, matching, varying
+from causalmed.report.text.effect_sentences import Reader
 from causalmed.results.comparison import ComparedFindings
 from causalmed.results.findings import Findings
 from causalmed_graphs.errors import OptionError, listing, suggest
 
-KINDS = ("forest", "decomposition", "time", "exposure", "moderator", "weights", "balance")
+KINDS = ("forest", "decomposition", "time", "exposure", "moderator", "means", "weights", "balance")
 _POINTS = {
     "time": "a list as `horizon`, or an outcome with `visits`",
     "exposure": "a continuous exposure a list of `active` values",
@@ -39,6 +42,7 @@ def plot_result(
     effects: str | Sequence[str] | None,
     weights: str | None,
     question: Mapping[str, object],
+    node: str | None = None,
 ) -> Axes:
     answers = matching(answers, question)
     if isinstance(kind, Axes):
@@ -51,7 +55,8 @@ def plot_result(
         raise OptionError(f"There is no plot of the kind {kind!r}. {suggest(kind, KINDS)}")
     of_weights = kind in ("weights", "balance")
     unused = {
-        "effects": effects is not None and (of_weights or kind == "decomposition"),
+        "effects": effects is not None and (of_weights or kind in ("decomposition", "means")),
+        "node": node is not None and kind != "means",
         "weights": weights is not None and not of_weights,
     } | dict.fromkeys(question, of_weights)
     if any(unused.values()):
@@ -61,7 +66,9 @@ def plot_result(
     if kind == "decomposition":
         return _decomposition(result, answers, ax)
     if kind == "forest":
-        return _forest(result, answers, ax, effects)
+        return _forest(result, distinct(result, answers), ax, effects)
+    if kind == "means":
+        return _means(result, answers, ax, node)
     if kind == "moderator":
         return _moderator(result, answers, ax, effects)
     return _curve(result, answers, kind, ax, effects)
@@ -70,7 +77,7 @@ def plot_result(
 def _default_kind(result: Findings, answers: Sequence[Answer]) -> str:
     """A curve if only one thing varies between the answers and it can make one; otherwise a forest plot."""
     differing = varying(answers)
-    if differing == ["moderator"]:
+    if differing and variables.moderators_of(result).keys() >= set(differing):
         return "moderator"
     return next((kind for kind, key in curves_of(result, answers).items() if differing == [key]), "forest")
 
@@ -82,8 +89,9 @@ def curves_of(result: Findings, answers: Sequence[Answer]) -> dict[str, str]:
     if variables.is_numeric_exposure(result):
         kinds["active"] = "exposure"
     # Only a moderator that is a number has a row for each unit of it.
-    if "moderator" in own[0].labels and PER_UNIT in result.table.index.unique("moderator"):
-        kinds["moderator"] = "moderator"
+    for key in reversed(variables.moderators_of(result)):
+        if PER_UNIT in result.table.index.unique(key):
+            kinds[key] = "moderator"
     differing = [key for key in varying(own) if all(isinstance(answer.labels[key], Real) for answer in own)]
     return {kind: key for key, kind in kinds.items() if key in differing}
 
@@ -195,7 +203,7 @@ def _curve(
     others = {name: value for name, value in answers[0].labels.items() if name != key}
     along = [answer for answer in matching(answers, others) if not isinstance(answer.labels[key], str)]
     along.sort(key=lambda answer: float(answer.labels[key]))
-    first = along[0]
+    first = along[-1]  # An early visit may lack the routes that later ones have.
     chosen = _on_one_axis(first.leading()) if effects is None else _chosen(first.estimates, effects)
     ax, shown = axes(ax, 4.6), first.estimates[chosen[0]]
     null = shown.effect.null
@@ -203,7 +211,7 @@ def _curve(
     ax.axhline(null, **RULE)
     for name, dashes, marker, other in zip(chosen, cycle(DASHES), cycle(MARKERS), cycle(PART_COLOURS)):
         e = first.estimates[name]
-        found = [(float(answer.labels[key]), answer.estimates[name]) for answer in along]
+        found = [(float(answer.labels[key]), answer.estimates[name]) for answer in along if name in answer.estimates]
         points = [(place, each.value, each.low, each.high) for place, each in found]
         if kind == "exposure" and e.effect.kind != "proportion":  # At the reference there is nothing to compare.
             points = sorted([*points, (float(result.details.reference), null, null, null)])
@@ -214,6 +222,8 @@ def _curve(
         ax.fill_between(x, low, high, color=colour, alpha=0.14, linewidth=0)
     if shown.is_ratio:
         label_ratios(ax.yaxis)
+    if key == "visit" and len(along) <= 15:
+        ax.set_xticks([float(answer.labels[key]) for answer in along])
     ax.set_xlabel(literal(_curve_label(result, kind), 80))
     ax.set_ylabel(literal(_axis_label(result, shown, timed="horizon" not in first.labels), 40))
     ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
@@ -223,16 +233,33 @@ def _curve(
 def _moderator(
     result: Findings, answers: Sequence[Answer], ax: Axes | None, effects: str | Sequence[str] | None
 ) -> Axes:
-    answers = along_moderator(result, answers)
+    key, answers = along_moderator(result, answers)
     first = answers[0]
     default = [e.name for route, e in first.on_routes().items() if route != "total"] or _on_one_axis(first.leading())
     chosen = default if effects is None else _chosen(first.estimates, effects)
-    ax = draw_along_moderator(result, answers, chosen, ax)
+    ax = draw_along_moderator(result, answers, key, chosen, ax)
     ax.set_ylabel(literal(_axis_label(result, first.estimates[chosen[0]], timed="horizon" not in first.labels), 40))
-    return _entitle(ax, result, first, ["moderator"])
+    return _entitle(ax, result, first, [key])
+
+
+def _means(result: Findings, answers: Sequence[Answer], ax: Axes | None, node: str | None) -> Axes:
+    """The outcome's means, or a mediator's, along a moderator."""
+    key, answers = along_moderator(result, answers)
+    outcome, mediators = variables.outcome_of(result), {each.name: each for each in result.study.graph.mediators}
+    if node in (None, outcome.name):
+        means, quantity = result.means, Reader(result, answers[0]).quantity().replace("the odds of", "the risk of", 1)
+    elif node in mediators and isinstance(result, Analysis):
+        means, quantity = mediator_means(result, node), f"the mean of {mediators[node].title}"
+    else:
+        raise OptionError(f"There are no means of {node!r} to plot. {suggest(node, [*mediators, outcome.name])}")
+    ax = draw_means(result, answers, key, means, ax)
+    ax.set_ylabel(literal(capital(quantity.removeprefix("the ")) + estimand.with_intervals(result.details), 40))
+    return _entitle(ax, result, answers[0], [key])
 
 
 def _curve_label(result: Findings, kind: str) -> str:
+    if kind == "time" and variables.outcome_of(result).visits:
+        return "Time of the visit"
     if kind == "time":
         return f"Time ({variables.time_unit(result) or variables.outcome_of(result).title})"
     exposure = variables.exposure_of(result)

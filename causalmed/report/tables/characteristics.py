@@ -12,6 +12,7 @@ from causalmed.core.notices import collecting
 from causalmed.data.coding import categories, code_node, no_and_yes
 from causalmed.data.sample import events
 from causalmed.data.statuses import competing_column, statuses
+from causalmed.data.visits import visit_columns
 from causalmed.display.numbers import level
 from causalmed.display.words import capital
 from causalmed.models.families.catalogue import family_of
@@ -21,7 +22,9 @@ from causalmed.report.text.variables import event, with_unit
 from causalmed_graphs.errors import DataError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import CompetingEvent, Confounder, Mediator, Node, Outcome
-from causalmed_graphs.timeline import measurement_names
+from causalmed_graphs.timeline import Timeline
+
+_MOST_VISITS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +63,17 @@ def has_outcome(graph: Graph, frame: pd.DataFrame) -> Array:
     return np.where(np.isnan(values), np.nan, cases)
 
 
+def described_nodes(graph: Graph) -> list[str]:
+    """Of a node with many visits, only the first and the last."""
+    between = {name for node in graph.declared.repeated for name in graph.measurements(node.name)[1:-1]}
+    is_long = isinstance(graph, Timeline) and len(graph.visits) > _MOST_VISITS
+    return [name for name in graph.order if not (is_long and name in between)]
+
+
 def characteristics(graph: Graph, frame: pd.DataFrame) -> Iterator[Characteristic]:
     """In causal order."""
     happened = _statuses(graph, frame)
-    for node in map(graph.__getitem__, graph.order):
+    for node in map(graph.__getitem__, described_nodes(graph)):
         label = f"{node.title} ({node.unit})" if node.unit else node.title
         if isinstance(node, CompetingEvent):
             label = node.label or "Competing event"
@@ -75,7 +85,7 @@ def characteristics(graph: Graph, frame: pd.DataFrame) -> Iterator[Characteristi
             unit = node.unit or graph.outcome.unit or node.name
             yield Characteristic(node.name, "", f"{time} ({unit})", "median", coded(node, frame, node.name)[1])
         elif isinstance(node, Mediator) and node.visits:
-            for visit, column in zip(node.visits, [node.name, *measurement_names(node)[1:]], strict=True):
+            for visit, column in zip(node.visits, visit_columns(node, graph), strict=True):
                 when = with_unit(level(visit), graph.outcome.unit)
                 yield from _lines(node, frame, column, f"{label} at {when}")
         else:

@@ -23,6 +23,8 @@ from causalmed_graphs.errors import OptionError, listing, suggest
 from causalmed_graphs.fields import is_list
 from causalmed_graphs.verdict import in_words
 
+_MOST_BLOCKS = 5
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Summary(PaperTable):
@@ -100,14 +102,25 @@ def summarise(results: Mapping[str, Findings], layout: Layout) -> Summary:
         shown = dict.fromkeys(cell.estimate.name for cell in cells)
         raise OptionError(f"`labels` names {name!r}, which is not in this table. {suggest(name, shown)}")
     alerts = [Text(alert, "alert") for alert in dict.fromkeys(map(footnotes.alert, results.values())) if alert]
+    # Side by side there is room only for the main effects, unless the user chose others.
+    shown = [
+        cell for cell in cells if not cell.stub or layout.effects or cell.estimate in cell.answer.on_routes().values()
+    ]
     blocks: list[Block] = [
         *alerts,
         Text(layout.caption or _caption(results), "caption"),
-        _grid(cells, layout),
-        *layout.conventions.notes(list(_notes(results, cells))),
+        _grid(shown, layout),
+        *layout.conventions.notes(list(_notes(results, shown))),
         Remarks("Warning", list(_of_each({name: footnotes.warnings(each) for name, each in results.items()}))),
     ]
     return Summary(_numbers(cells), blocks)
+
+
+def usual_layout(result: Findings, answers: Sequence[Answer], conventions: Conventions) -> Layout:
+    """Many questions have a line each, with a column for each effect."""
+    is_long = len(distinct(result, answers)) > _MOST_BLOCKS and "control" not in answers[0].labels
+    across = "effect" if is_long or dose_or_visit(result, answers) else None
+    return Layout(across=across, conventions=conventions, as_printed=len(answers) == 1)
 
 
 def summary_blocks(summary: Summary) -> list[Block]:
@@ -137,13 +150,12 @@ def _check_names(results: Mapping[str, Findings], layout: Layout) -> None:
 def _cells(name: str, result: Findings, layout: Layout) -> Iterator[_Cell]:
     answers, seen = answers_of(result, layout.conventions), set()
     # A curve is read down the page, with a column for each effect.
-    is_curve = not name and layout.across is None and layout.effects is None and dose_or_visit(result, answers)
+    is_usual = not name and layout.across is None and layout.effects is None and not layout.averages
+    is_curve = is_usual and dose_or_visit(result, answers)
     for answer in answers if layout.effects else distinct(result, answers):
         column = joined(": ", name, describe(result, answer, answer.labels.keys() - {layout.across}))
         for e in _chosen(result, answer, layout):
             label = (layout.labels or {}).get(e.name, e.label)
-            if is_curve and (e.effect.kind == "proportion" or e.effect.part_of):
-                continue
             if is_curve or layout.across == "effect":
                 cell = _Cell(
                     name, result, answer, e, joined(": ", name, marked(e, label)), "", describe(result, answer)
@@ -166,7 +178,7 @@ def _chosen(result: Findings, answer: Answer, layout: Layout) -> list[Estimate]:
         names = list(dict.fromkeys([*names, *AVERAGES]))
     found = [answer.estimates.get(name) or (name in AVERAGES and average(result, answer, name)) for name in names]
     chosen = [e for e in found if e]
-    if any(e.omitted == "repeated" for e in chosen):  # Then "Direct effect" would not say which.
+    if any(e.omitted == "repeated" and e.effect.natural for e in chosen):  # Then "Direct effect" would not say which.
         return [replace(e, label=variables.effect_label(result.study.graph, e.effect)) for e in chosen]
     return chosen
 
@@ -270,7 +282,8 @@ def _notes_of(result: Findings, cells: Sequence[_Cell]) -> Iterator[str]:
         yield f"A proportion is a share of the total excess {details.contrast} (the ratio less 1)."
     answers = list({id(cell.answer): cell.answer for cell in cells}.values())
     is_shown = any(cell.estimate.omitted in ("null total", "opposed") for cell in cells)
-    yield from footnotes.proportion_notes(result, answers, shown=is_shown)
+    if is_shown or not cells[0].stub:
+        yield from footnotes.proportion_notes(result, answers, shown=is_shown)
     if any(effect.name in AVERAGES for effect in effects):
         yield AVERAGES_NOTE
     if any(effect.analogue for effect in effects):

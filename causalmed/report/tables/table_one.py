@@ -13,6 +13,7 @@ from causalmed.data.coding import numbers
 from causalmed.data.labels import with_variable_labels
 from causalmed.data.reading import read_data
 from causalmed.data.strata import nested_units
+from causalmed.data.visits import never_due
 from causalmed.display.conventions import StyleName, conventions_of
 from causalmed.display.numbers import check_digits, level, number
 from causalmed.display.words import joined
@@ -22,12 +23,15 @@ from causalmed.models.variables import find_level
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.options.sampling import Design
-from causalmed.report.tables.characteristics import Characteristic, characteristics, coded, has_outcome
+from causalmed.recommend.visits import as_analysed
+from causalmed.report.tables.characteristics import Characteristic, characteristics, coded, described_nodes, has_outcome
 from causalmed.report.text.variables import with_unit
 from causalmed.results.description import Description
 from causalmed.results.indexes import index_of
 from causalmed_graphs.errors import DataError
 from causalmed_graphs.graph import Graph
+from causalmed_graphs.timeline import Timeline
+from causalmed_graphs.verdict import in_words
 
 _MOST_GROUPS, _MOST_CORRELATED = 6, 12
 _NUMBERS = ("mean", "sd", "median", "q1", "q3", "count", "share")
@@ -51,8 +55,9 @@ def describe(
 ) -> Description:
     check_digits(digits)
     conventions_of(style)
-    tables = read_data(data, study.graph, study.design, options).frames
-    graph, design = with_variable_labels(study, tables[0]).graph, study.design
+    tables = read_data(data, as_analysed(study.graph, study.design, options), study.design, options).frames
+    design = study.design
+    graph = as_analysed(with_variable_labels(study, tables[0]).graph, design, options)
     frame = pd.concat(tables) if len(tables) > 1 else tables[0]
     frame.attrs = tables[0].attrs
     weights = np.ones(len(frame)) if design.weights is None else numbers(frame[design.weights])
@@ -72,9 +77,11 @@ def describe(
 
     names, keys, rows = ["All", *groups], [], []
     shown = [each for each in characteristics(graph, frame) if described is everyone or each.name != graph.outcome.name]
+    ended = never_due(frame, graph) if isinstance(graph, Timeline) else {}
     # The exposure's levels are the columns, so they need no lines.
     for each in [*sizes, *(each for each in shown if each.name != graph.exposure.name or each.statistic != "share")]:
         masks = members if each.statistic == "count" else [mask & described for mask in members]
+        masks = [mask & ~ended[each.name] for mask in masks] if each.name in ended else masks
         found = [_statistics(each, mask, weights, len(tables)) for mask in masks]
         for k, (group, statistics) in enumerate(zip(names, found, strict=True)):
             keys.append({"variable": each.name, "level": each.level, "group": group})
@@ -87,7 +94,7 @@ def describe(
         table=pd.DataFrame(rows, index_of(keys)),
         groups=tuple(names),
         caption=f"Characteristics of the {who}, by {graph.exposure.title}",
-        notes=tuple(_notes(design, frame, options, len(tables))),
+        notes=tuple(_notes(graph, design, frame, options, len(tables))),
         group_notes=(f"Std. diff. is the standardised difference in means or proportions: {compared}.", *group_notes),
         correlations=_correlations(shown, weights * described, len(tables)),
         style=style and "apa",
@@ -172,19 +179,28 @@ def _correlation(first: Array, second: Array, weights: Array) -> float:
     return float(covariance / np.sqrt(first_variance * second_variance))
 
 
-def _notes(design: Design, frame: pd.DataFrame, options: Options, tables: int) -> Iterator[str]:
+def _notes(graph: Graph, design: Design, frame: pd.DataFrame, options: Options, tables: int) -> Iterator[str]:
     if options.subset is not None:
         yield f"Only the rows with {options.subset} are described."
+    if options.landmark is not None:
+        yield f"Only those followed past the landmark, {level(options.landmark)}, are described. Times run from then."
+    if len(described_nodes(graph)) < len(graph.order):
+        yield "A repeated variable is described at its first and last visits."
+    if isinstance(graph, Timeline) and graph.events:
+        yield "Each visit describes those who were still followed."
+    if latent := in_words(node.title for node in graph.measured if node.items):
+        yield f"For {latent}, the value is the mean of the items."
     if design.weighted:
         prevalence = "" if design.prevalence is None else f" to an outcome prevalence of {design.prevalence:g}"
         yield f"Counts are unweighted. All else is weighted{prevalence}, so describes the population."
     if design.rare_case_control:
         yield "The rows were sampled by their outcome, so only the controls, who stand for the population, are shown."
-    if (grouping := design.cluster or design.matched) is not None and frame[grouping].notna().all():
+    groupings = [design.matched] if design.matched else design.cluster_columns
+    for grouping in (name for name in groupings if frame[name].notna().all()):
         units = len(np.unique(nested_units(frame, design, grouping)))
         kind = "matched sets" if design.matched else "primary sampling units" if design.strata else "clusters"
         strata = f" in {frame[design.strata].nunique():,} strata" if design.strata else ""
-        yield f"The rows come from {units:,} {kind}{strata}."
+        yield f"The rows come from {units:,} {kind}{f' of {grouping}' if groupings[1:] else ''}{strata}."
     if tables > 1:
         yield f"The numbers are averaged over {tables:,} imputed tables."
     elif frame.isna().any(axis=None):

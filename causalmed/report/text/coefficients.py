@@ -35,7 +35,8 @@ def factors(graph: Graph, term: str) -> list[tuple[str, str]] | None:
 def term_label(graph: Graph, term: str) -> str:
     """Such as "Arm = high × Age". A term that holds a function is left as the formula has it."""
     if (parts := factors(graph, term)) is None:
-        return term
+        # A hazard that spans the visits names the nodes as they were declared.
+        return term if graph.declared is graph else term_label(graph.declared, term)
     return " × ".join(joined(" = ", graph[name].title, level) for name, level in parts)
 
 
@@ -53,6 +54,8 @@ def adjusted_for(result: Findings) -> list[str]:
 def coefficient_labels(result: Findings, answer: Answer) -> tuple[dict[Pair, str], str]:
     """The text for each arrow, and the notes that explain them."""
     graph = result.study.graph
+    if result.details.visits:
+        raise OptionError("A study with visits has too many coefficients for a diagram. Use result.regressions().")
     causes = [graph.exposure.name, *(node.name for node in (*graph.post_confounders, *graph.mediators))]
     models = {name: _model(result, answer, name) for name in [*causes[1:], graph.outcome.name]}
     labels, products = {}, False

@@ -34,7 +34,7 @@ def _opened(result: Findings, words: str, which: str) -> str:
     """With whom it is true of in front."""
     label = variables.exposure_of(result).label
     if opening := joined(", ", estimand.scope(result), which and f"for {which}"):
-        return f"{capital(opening)}: {small(words) if words.startswith(('The ', 'Compared ')) else words}"
+        return f"{capital(opening)}: {small(words) if words.startswith(('The ', 'Compared ', 'For ')) else words}"
     # A column's name, or a word such as mRNA, keeps its case.
     return capital(words) if label and label.partition(" ")[0].islower() else words
 

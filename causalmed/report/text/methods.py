@@ -139,6 +139,8 @@ def _assumptions(result: Findings) -> Iterator[str]:
     confounders = in_words(adjusted_for(result), ALL)
     adjusted = f"adjusted for {confounders}" if confounders else "adjusted for no baseline confounders"
     yield f"We set out our assumptions in a directed acyclic graph, and {adjusted}."
+    if varying := in_words((node.title for node in graph.confounders if node.visits), ALL):
+        yield f"We allowed for time-varying confounding by {varying}, which earlier exposure could affect."
     if post := in_words((node.title for node in graph.post_confounders), ALL):
         arising = (
             "that could differ between the groups" if estimand.is_disparity(result) else "affected by the exposure"

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from causalmed.display import references
-from causalmed.display.words import joined
+from causalmed.display.words import counted, joined
 from causalmed.report.text import estimand, variables
 from causalmed.report.text.citations import Citations
 from causalmed.report.text.coefficients import factors, mentions
@@ -32,10 +32,13 @@ def model_sentences(result: Findings, cite: Citations) -> Iterator[str]:
             title = variables.outcome_in_methods(result) if is_time else node.title
             modelled.setdefault(model_name(model.family, node), {})[title] = None
     if modelled:
-        yield f"We used {in_words((f'{kind} for {in_words(each, ALL)}' for kind, each in modelled.items()), ALL)}."
+        *others, last = (f"{kind} for {in_words(each, ALL)}" for kind, each in modelled.items())
+        yield f"We used {joined(', and ', ', '.join(others), last)}."
     if details.visits:
-        earlier = "all earlier ones" if details.lags is None else f"up to {details.lags:,} earlier"
+        earlier = "all earlier ones" if details.lags is None else f"up to {counted(details.lags, 'earlier visit')}"
         yield f"Each measurement was modelled on its causes at the same visit and at {earlier}."
+        if graph.events:
+            yield "The hazard at any time depended on the latest measurements."
     if details.variation:
         means = "kept their observed values" if details.variation == "within" else "moved with the exposure"
         yield (
@@ -76,8 +79,9 @@ def _terms(result: Findings) -> Iterator[str]:
 def _products_and_curves(graph: Graph, terms: Iterable[str]) -> tuple[list[str], list[str]]:
     products, curved = [], []
     for term in terms:
-        parts = factors(graph, term)
-        names = [name for name in graph.order if mentions(term, name)] if parts is None else [name for name, _ in parts]
+        parts = factors(graph, term) or factors(graph.declared, term)
+        mentioned = [name for name in graph.declared.order if mentions(term, name)]
+        names = mentioned if parts is None else [name for name, _ in parts]
         titles = list(dict.fromkeys(graph.declared[graph.declared_name(name)].title for name in names))
         if len(titles) > 1:
             products.append(" by ".join(titles))

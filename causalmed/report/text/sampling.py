@@ -1,5 +1,6 @@
 """The rows of an analysis, how they were sampled, and where its intervals came from."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 from causalmed.display.blocks import Grid, Row
@@ -22,9 +23,11 @@ _ERRORS = {
 
 
 def lacking(result: Findings) -> list[str]:
-    """Each incomplete column, with its count of missing values."""
-    graph = variables.measured_graph(result)
-    return [f"{variables.title(graph, name)} ({count:,})" for name, count in result.details.missing.items()]
+    """Each incomplete column, with its count of missing values over all its visits."""
+    graph, counts = variables.measured_graph(result), Counter[str]()
+    for name, count in result.details.missing.items():
+        counts[variables.title(graph.declared, graph.declared_name(name))] += count
+    return [f"{title} ({count:,})" for title, count in counts.items()]
 
 
 def left_out(result: Findings) -> dict[str, int]:
@@ -60,7 +63,9 @@ def rows(result: Findings) -> str:
     if ended := details.left_out.get("landmark"):
         parts.append(f"{ended:,} not followed to the landmark")
     if details.missing_method == "dropout":
-        parts.append(joined(", with gaps in ", "dropout allowed for", columns))
+        parts.append(
+            f"{min(details.seen.values(), default=details.rows):,} stayed to the end, and dropout is allowed for"
+        )
     elif dropped:
         parts.append(joined(" for missing values in ", f"{dropped:,} dropped", columns))
     elif read == details.rows and not details.imputations:

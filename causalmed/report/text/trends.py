@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 
-from causalmed.display.words import joined
 from causalmed.estimands.comparisons import PER_UNIT
 from causalmed.report.text import variables
 from causalmed.report.text.answers import Answer, Estimate, describe, distinct, dose_or_visit
@@ -16,7 +15,8 @@ def of_a_trend(result: Findings, answers: Sequence[Answer]) -> str:
     if key := dose_or_visit(result, answers):
         return " ".join(_along_a_curve(result, answers, key))
     keys = variables.moderators_of(result)
-    return " ".join(each for key in keys for each in _by_moderator(result, answers, key, in_full=len(keys) == 1))
+    sentences = [each for key in keys for each in _by_moderator(result, answers, key, in_full=len(keys) == 1)]
+    return " ".join([*sentences, *_of_both(result, answers)] if len(keys) > 1 else sentences)
 
 
 def _along_a_curve(result: Findings, answers: Sequence[Answer], key: str) -> Iterator[str]:
@@ -66,9 +66,10 @@ def _by_moderator(result: Findings, answers: Sequence[Answer], key: str, *, in_f
     through = f" through {variables.mediators(reader.graph)}" if route == "indirect" else ""
     which = describe(result, at_values[0], without=(key, "active", "level", "horizon", "control", "visit"))
     effect = f"{route} effect of {reader.subject()} on {reader.quantity()}{through}"
-    yield joined(
-        ": ", which and f"For {which}", f"The {effect} {_change(reader, compared[-1], key, first, again=False)}."
-    )
+    opening = f"For {which}, the" if which else "The"
+    yield f"{opening} {effect} {_change(reader, compared[-1], key, first, again=False)}."
+    if not in_full:
+        return
     ends = [at_values[0], at_values[-1]] if compared[-1].labels[key] == PER_UNIT else at_values
     each = [
         f"{reader.amount(e, signed=True, again=True)} for {describe(result, answer, others)}"
@@ -76,12 +77,24 @@ def _by_moderator(result: Findings, answers: Sequence[Answer], key: str, *, in_f
         if (e := answer.on_routes().get(route))
     ]
     yield f"It is {in_words(each)}."
-    if in_full and route == "indirect" and (direct := changes.get("direct")):
+    if route == "indirect" and (direct := changes.get("direct")):
         is_fixed = abs(direct.value - direct.effect.null) < 1e-9
         how = "does not change, in these models" if is_fixed else _change(reader, compared[-1], key, direct, again=True)
         yield f"The direct effect {how}."
     if first.effect.analogue:
         yield "These are randomised analogues of natural effects."
+
+
+def _of_both(result: Findings, answers: Sequence[Answer]) -> Iterator[str]:
+    """How one moderator's influence changes with the other."""
+    keys = variables.moderators_of(result)
+    both = [
+        answer
+        for answer in distinct(result, answers)
+        if not any(answer.labels[key] in result.means.index.unique(key) for key in keys)
+    ]
+    if len(both) == 1 and (e := both[0].on_routes().get("indirect")) and e.std_error != 0:
+        yield f"The index of moderated moderation is {Reader(result, both[0]).amount(e, signed=True, again=True)}."
 
 
 def _change(reader: Reader, answer: Answer, key: str, e: Estimate, *, again: bool) -> str:

@@ -1,55 +1,73 @@
-"""MkDocs hooks: each example is followed by its real output, and formulas become MathML, which needs no script."""
+"""A Markdown extension for the manual: each example is followed by its real output, and formulas become MathML."""
 
 import base64
 import html
 import io
 import re
-import sys
-from pathlib import Path
+import threading
 
 import pandas as pd
 from latex2mathml.converter import convert
+from markdown import Extension
+from markdown.postprocessors import Postprocessor
+from markdown.preprocessors import Preprocessor
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-
-sys.path.insert(0, str(Path(__file__).parents[2]))
 
 from tests.docs.running import EXAMPLE, Printed, page_session, run_example
 
 _MOST_ROWS = 16
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', flags=re.S)
-#: Each page's outputs. They join it after Markdown has been read, which would otherwise rewrite them.
-_outputs = {}
+# A page's examples change the working folder, which all threads share.
+_ONE_PAGE_AT_A_TIME = threading.Lock()
 
 
-def on_page_markdown(markdown, page, **_):
-    outputs = _outputs[page.file.src_uri] = []
-    with page_session() as namespace:
-
-        def with_output(example):
-            shown = list(run_example(example[1], namespace, page.file.src_uri))
-            outputs.append("".join(map(_as_html, _without_repeats(shown))))
-            return f"{example[0]}\n<!-- output {len(outputs) - 1} -->\n"
-
-        return EXAMPLE.sub(with_output, markdown)
+class Outputs(Extension):
+    def extendMarkdown(self, md):
+        # The outputs join a page after Markdown has read it, which would otherwise rewrite them.
+        outputs = []
+        md.preprocessors.register(_RunExamples(md, outputs), "run examples", 100)
+        md.postprocessors.register(_AddOutputs(md, outputs), "add outputs", 0)
 
 
-def on_page_content(content, page, **_):
-    def typeset(formula):
-        return convert(html.unescape(formula[2]), display="block" if formula[1] == "div" else "inline")
+class _RunExamples(Preprocessor):
+    def __init__(self, md, outputs):
+        super().__init__(md)
+        self.outputs = outputs
 
-    outputs = _outputs[page.file.src_uri]
-    return re.sub(r"<!-- output (\d+) -->", lambda mark: outputs[int(mark[1])], _FORMULA.sub(typeset, content))
+    def run(self, lines):
+        if not EXAMPLE.search(page := "\n".join(lines)):
+            return lines
+        with _ONE_PAGE_AT_A_TIME, page_session() as namespace:
+
+            def with_output(example):
+                shown = list(run_example(example[1], namespace, lines[0]))
+                self.outputs.append("".join(map(_as_html, _without_repeats(shown))))
+                return f"{example[0]}\n<!-- output {len(self.outputs) - 1} -->\n"
+
+            return EXAMPLE.sub(with_output, page).split("\n")
+
+
+class _AddOutputs(Postprocessor):
+    def __init__(self, md, outputs):
+        super().__init__(md)
+        self.outputs = outputs
+
+    def run(self, text):
+        def typeset(formula):
+            return convert(html.unescape(formula[2]), display="block" if formula[1] == "div" else "inline")
+
+        return re.sub(r"<!-- output (\d+) -->", lambda mark: self.outputs[int(mark[1])], _FORMULA.sub(typeset, text))
 
 
 def _without_repeats(shown):
     """A figure is shown once, as it ends up; and a warning is left to a result that lists it anyway."""
-    listed = {text for value in shown for text in getattr(value, "warnings", ())}
+    listed = tuple(text for value in shown for text in getattr(value, "warnings", ()))
     figures = [_figure_of(value) for value in shown]
     for position, (value, figure) in enumerate(zip(shown, figures, strict=True)):
         if figure is not None and figure not in figures[position + 1 :]:
             yield figure
-        elif figure is None and not (isinstance(value, Warning) and str(value) in listed):
+        elif figure is None and not (isinstance(value, Warning) and str(value).startswith(listed)):
             yield value
 
 
