@@ -83,7 +83,8 @@ def _uncertainty(found: Estimates, rows: Sequence[int]) -> Uncertainty | None:
     )
     freedom = float(found.design_freedom) if np.isfinite(found.design_freedom) else None
     by_row = found.freedom[rows].tolist() if isinstance(found.freedom, np.ndarray) else None
-    return Uncertainty(within, between, freedom, by_row)
+    skew = None if found.skew is None else pd.DataFrame(np.array(found.skew)[:, rows])
+    return Uncertainty(within, between, freedom, by_row, skew)
 
 
 def _least_freedom(found: Estimates, rows: Sequence[int]) -> float | None:

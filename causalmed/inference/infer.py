@@ -15,8 +15,9 @@ from causalmed.engine.fits.regression import Fit, Regression
 from causalmed.inference import covarying, intervals, linearisation, replication
 from causalmed.inference.estimates import Estimates, root_of_sample
 from causalmed.inference.few_units import warn_of_decisive_clusters, warn_of_few_units
+from causalmed.inference.products import skew_of
 from causalmed.inference.replicate_variance import replicate_variance
-from causalmed.inference.skew import skew_of, skewed_limits
+from causalmed.inference.skew import skewed_limits
 from causalmed.inference.small_sample import CorrectedSandwich
 from causalmed.inference.units import Units
 from causalmed.options.inference import (
@@ -76,7 +77,7 @@ def infer(program: Program, method: Inference, level: float) -> Estimates:
         root, variances = square_root(sandwich.covariance, negligible=1e-15) @ gradient, sandwich.variances(gradient)
         working_error = np.linalg.norm(root, axis=0)
         error = np.where(is_ratio, estimate * working_error, working_error)
-        freedom, skew = variances.freedom, skew_of(program, gradient, variances, working_error)
+        freedom, skew = variances.freedom, skew_of(program, units, gradient, variances, working_error)
         limits = skewed_limits(centre, working_error, level, freedom, skew)
     else:
         root = _linear_root(program, units, method)

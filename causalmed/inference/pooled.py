@@ -50,6 +50,7 @@ def pooled_estimates(
         root=compact(np.vstack(roots)) / np.sqrt(len(roots)) if roots else None,
         between_root=np.sqrt(1 + 1 / len(found)) * root_of_sample(centres),
         design_freedom=freedom,
+        skew=skew,
     )
     return with_fieller_limits(program, estimates, level, pooled.freedom), pooled.missing
 

@@ -1,8 +1,7 @@
-"""Limits for an effect that is a product of two models' coefficients, and so is skewed.
+"""Limits for an effect whose error is αx + βy + κxy, as that of a product of two coefficients is.
 
-The errors of the model that matters most move an effect by αx, those of the other models by βy, and the two together
-by a further κxy. For a product of two coefficients that is exact. The limits are the quantiles of this sum when x and y
-have Student's distribution (MacKinnon, Lockwood and Williams 2004), found by integration and not by draws.
+They are the quantiles of this sum when x and y have Student's distribution (MacKinnon, Lockwood and Williams 2004),
+found by integration and not by draws.
 """
 
 from functools import cache
@@ -10,107 +9,15 @@ from functools import cache
 import numpy as np
 from scipy import optimize, special
 
-from causalmed.core.arrays import Array, weighted_mean
-from causalmed.engine.compile.program import Program
-from causalmed.engine.expressions.blocks import scattered_block
-from causalmed.engine.expressions.quantities import Average, Scope
-from causalmed.engine.expressions.steps import State, Step
-from causalmed.engine.fits.regression import Regression
+from causalmed.core.arrays import Array
 from causalmed.inference import intervals
-from causalmed.inference.backward import gradients
 from causalmed.inference.intervals import Skew
-from causalmed.inference.small_sample import Variances
-from causalmed.models.table import Table
 
-# Where κ is measured, in standard errors of x and y: about as far out as the limits lie.
-_CORNERS = 1.5 * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
-# κ is needed to a few per cent, so it is averaged over only so many rows.
-_MOST_ROWS = 37
-_MOST_EFFECTS = 32
-_NEGLIGIBLE = 1e-3
+#: In standard errors.
+NEGLIGIBLE = 1e-3
 # The nodes of the integral over y are the sinh of these, so that they reach far into a heavy tail.
 _SPACING = 0.04
 _GRID = np.arange(-7, 7, _SPACING)
-
-
-def skew_of(program: Program, functions: Array, variances: Variances, error: Array) -> Skew | None:
-    """The skew of each of a program's effects.
-
-    Args:
-        program: The analysis.
-        functions: The derivatives of its rows in its means, with ratios on the log scale.
-        variances: Those of its rows.
-        error: Their standard errors.
-
-    Returns:
-        None if there are not two models to make a product.
-    """
-    if len(variances.by_fit) < 2 or not all(step.model_based for step in program.steps if isinstance(step, Average)):
-        return None
-    shares = np.array(list(variances.by_fit.values())) / np.where(variances.of_parts > 0, variances.of_parts, 1)
-    leads = np.arange(len(shares))[:, None] == shares.argmax(axis=0)
-    first, second = (np.sqrt(np.sum(shares, axis=0, where=chosen)) for chosen in (leads, ~leads))
-    is_effect = np.array([row.form in ("difference", "ratio") for row in program.rows])
-    skewed = np.flatnonzero(is_effect & (second > _NEGLIGIBLE) & (error > 0))
-
-    product = np.zeros(len(error))
-    for start in range(0, len(skewed), _MOST_EFFECTS):
-        rows, solutions = skewed[start : start + _MOST_EFFECTS], {}
-        for fit, share, is_first in zip(variances.by_fit, shares[:, rows], leads[:, rows], strict=True):
-            reach = np.where(is_first, _CORNERS[:, :1] / first[rows], _CORNERS[:, 1:] / second[rows])
-            direction = _likeliest_move(fit, gradients(program)[fit] @ functions[:, rows])
-            moves = (share * error[rows] * reach).T[..., None] * direction[:, None]
-            solutions[fit] = fit.estimate + moves.reshape(-1, moves.shape[2])
-        means = _moved_means(program, solutions, functions[:, rows].any(axis=1))
-        product[rows] = _interaction(program, means, rows) / error[rows]
-    return Skew(first, second, np.where(np.isfinite(product), product, 0))
-
-
-def _interaction(program: Program, means: Array, rows: Array) -> Array:
-    """Each row's κ, from the means at the corners of each in turn."""
-    values = intervals.working(program.outputs(means), program.is_ratio).reshape(len(rows), len(_CORNERS), -1)
-    xy = _CORNERS.prod(axis=1)
-    return values[np.arange(len(rows)), :, rows] @ xy / (xy @ xy)
-
-
-def _likeliest_move(fit: Step, gradient: Array) -> Array:
-    """For each function, the likeliest move of the fit's solution that raises it by 1, (functions, parameters)."""
-    covariance = fit.solver.invert(fit.solver.information) if isinstance(fit, Regression) else fit.covariance()
-    assert covariance is not None
-    moves = covariance @ gradient
-    return (moves / np.maximum(np.vecdot(gradient, moves, axis=0), 1e-300)).T
-
-
-def _moved_means(program: Program, solutions: dict[Step, Array], needed: Array) -> Array:
-    """The means under a batch of solutions. Those that are not `needed` keep their estimates."""
-    means = [mean for answer in program.answers for mean in answer.means.values()]
-    state = State(solutions=solutions)
-    found = np.repeat(program.estimate, state.batch, axis=0)
-    for column in np.flatnonzero(needed):
-        for step in means[column].lineage:
-            if isinstance(step, Average) and step not in solutions:
-                values = np.broadcast_to(_on_typical_rows(step, state), (state.batch, 1)).reshape(-1, len(_CORNERS))
-                solutions[step] = step.estimate + (values - values.mean(axis=1, keepdims=True)).reshape(-1, 1)
-        found[:, column] = np.ravel(means[column].value(Scope(state, program.sample.table)))
-    return found
-
-
-def _on_typical_rows(average: Average, state: State) -> Array:
-    table = average.distinct_rows
-    if table.size > _MOST_ROWS and not table.at_means:
-        table = table.cached(_typical_rows, lambda: _typical_rows(average))
-    scope = Scope(state, table)
-    weights = table.weights[None] * (1 if average.weights is None else average.weights.value(scope))
-    return weighted_mean(np.atleast_2d(average.quantity.value(scope)), weights)
-
-
-def _typical_rows(average: Average) -> Table:
-    """The rows at evenly spaced quantiles of what is averaged, so that their order in the table does not matter."""
-    table = average.distinct_rows
-    order = np.argsort(np.broadcast_to(average.quantity.value(Scope(State(), table)), (1, table.size))[0])
-    reached = np.cumsum(table.weights[order])
-    chosen = order[np.searchsorted(reached, (np.arange(_MOST_ROWS) + 0.5) / _MOST_ROWS * reached[-1])]
-    return scattered_block(table, chosen, np.ones(_MOST_ROWS))
 
 
 def pooled_skew(skews: list[Skew], within: Array) -> Skew:
@@ -126,7 +33,7 @@ def skewed_limits(centre: Array, error: Array, level: float, freedom: Array, ske
     if skew is None:
         return limits
     tail = (1 - level) / 2
-    for row in np.flatnonzero((np.abs(skew.product) > _NEGLIGIBLE) & (error > 0) & np.isfinite(centre)):
+    for row in np.flatnonzero((np.abs(skew.product) > NEGLIGIBLE) & (error > 0) & np.isfinite(centre)):
         first, second, product = (each[row] for each in skew)
         # The error with its sign turned is of the same kind, so each side is a lower tail.
         lower, upper = (_Errors(first, second, sign * product, freedom[row]) for sign in (1, -1))

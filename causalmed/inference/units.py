@@ -165,7 +165,7 @@ class Units:
     def resample(self, size: int, rng: np.random.Generator) -> Array:
         """How many times each row counts in each of `size` bootstrap resamples."""
         if self._strata is not None:
-            return self._at_prevalence(_rescaled_counts(self._strata, size, rng)[:, self._strata.unit_of_row])
+            return self.at_prevalence(_rescaled_counts(self._strata, size, rng)[:, self._strata.unit_of_row])
         if self._units_by_group:
             picks = np.hstack([rng.choice(units, (size, len(units))) for units in self._units_by_group])
         else:
@@ -175,11 +175,11 @@ class Units:
     def replicate_multipliers(self, chosen: slice) -> Array:
         """How many times each row counts under some of the design's replicate weights."""
         assert self.replicates is not None
-        return self._at_prevalence(self.replicates.multipliers(chosen))
+        return self.at_prevalence(self.replicates.multipliers(chosen))
 
     def to_rows(self, counts: Array) -> Array:
         """Each row's multiplier, from the count of each unit that holds analysed rows."""
-        return self._at_prevalence(counts if self._clusters is None else counts[:, self._clusters])
+        return self.at_prevalence(counts if self._clusters is None else counts[:, self._clusters])
 
     @cached_property
     def _units_by_group(self) -> list[Array]:
@@ -190,7 +190,7 @@ class Units:
         ]
         return members if sum(map(len, members)) == self.count else []
 
-    def _at_prevalence(self, multipliers: Array) -> Array:
+    def at_prevalence(self, multipliers: Array) -> Array:
         """Rescales the cases and the controls in place, so that a known prevalence holds in every resample."""
         for group in self._groups if self._design.prevalence is not None else ():
             weights = self._weights[group]

@@ -21,12 +21,12 @@ _REDUNDANT = 1e-9
 
 
 def covariance(result: Findings) -> pd.DataFrame:
-    table, root = result.table, _root(_uncertainty(result))
+    table, root = result.table, whole_root(uncertainty_of(result))
     if result.replicates is not None:
         values = result.replicates.to_numpy()
         root = (values - values.mean(axis=0)) / np.sqrt(len(values) - 1)
     else:
-        root = root * np.where(_is_ratio(result), table["estimate"], 1)
+        root = root * np.where(are_ratios(result), table["estimate"], 1)
     # Each row keeps the table's standard error, which for some proportions is not the spread of the replicates.
     lengths = np.linalg.norm(root, axis=0)
     root = root * (table["std_error"].to_numpy() / np.where(lengths > 0, lengths, 1))
@@ -34,11 +34,11 @@ def covariance(result: Findings) -> pd.DataFrame:
 
 
 def contrast(result: Findings, first: Hashable, second: Hashable) -> pd.Series:
-    _uncertainty(result)
+    uncertainty_of(result)
     rows = [_position(result, first), _position(result, second)]
     _check_comparable(result, rows)
     (part, own_first), (other, own_second) = (part_of_row(result, row) for row in rows)
-    operator = "/" if _is_ratio(result)[rows[0]] else "-"
+    operator = "/" if are_ratios(result)[rows[0]] else "-"
     if part is other:  # A pair's own result has its replicates.
         found = combination(part, [(own_first, 1.0), (own_second, -1.0)])
     else:
@@ -48,27 +48,27 @@ def contrast(result: Findings, first: Hashable, second: Hashable) -> pd.Series:
 
 def combination(result: Findings, terms: Iterable[tuple[Hashable, float]]) -> pd.Series:
     """A sum of rows of one form, each with its coefficient. Ratios are combined on the log scale."""
-    uncertainty, table = _uncertainty(result), result.table
+    uncertainty, table = uncertainty_of(result), result.table
     labels, coefficients = zip(*terms, strict=True)
     rows = [_position(result, label) for label in labels]
-    is_ratio, signs = _is_ratio(result)[rows[:1]], np.array(coefficients)[:, None]
+    is_ratio, signs = are_ratios(result)[rows[:1]], np.array(coefficients)[:, None]
     with np.errstate(all="ignore"):
         centre = intervals.working(table["estimate"].to_numpy()[rows], is_ratio) @ signs
         estimate = np.exp(centre) if is_ratio[0] else centre
-        error = np.linalg.norm(_root(uncertainty)[:, rows] @ signs, axis=0)
-        if error[0] <= 1e-7 * np.linalg.norm(_root(uncertainty)[:, rows]):
+        error = np.linalg.norm(whole_root(uncertainty)[:, rows] @ signs, axis=0)
+        if error[0] <= 1e-7 * np.linalg.norm(whole_root(uncertainty)[:, rows]):
             # The models make the two rows one and the same, so their difference is rounding error.
             figures = dict(zip(table.columns, [estimate[0], 0.0, estimate[0], estimate[0], np.nan], strict=False))
         elif (own := _own_row(result, rows, signs, centre[0])) is not None:
             figures = own
         elif result.replicates is not None:
             draws = intervals.working(result.replicates.to_numpy()[:, rows], is_ratio) @ signs
-            limits = intervals.natural(_replicate_limits(result, centre, draws), is_ratio)
+            limits = intervals.natural(replicate_limits(result, centre, draws, result.details.level), is_ratio)
             spread = np.std(np.exp(draws) if is_ratio[0] else draws, ddof=1)
             figures = dict(zip(table.columns, [estimate[0], spread, *np.ravel(limits)], strict=False))
         else:
-            share = _share_from_imputation(uncertainty, rows, signs)
-            freedom = _freedom(result, rows, share, 1)
+            share = share_from_imputation(uncertainty, rows, signs)
+            freedom = freedom_of(result, rows, share, 1)
             limits = intervals.natural(intervals.wald(centre, error, result.details.level, freedom), is_ratio)
             spread = error[0] * estimate[0] if is_ratio[0] else error[0]
             figures = dict(zip(table.columns, [estimate[0], spread, *np.ravel(limits)], strict=False))
@@ -83,11 +83,11 @@ def combination(result: Findings, terms: Iterable[tuple[Hashable, float]]) -> pd
 
 def _own_row(result: Findings, rows: list[int], signs: Array, centre: float) -> dict[Hashable, float] | None:
     """The row that a combination comes to, as te - pnde does to tnie, where each row's limits have their own shape."""
-    uncertainty, table, is_ratio = _uncertainty(result), result.table, _is_ratio(result)
+    uncertainty, table, is_ratio = uncertainty_of(result), result.table, are_ratios(result)
     if uncertainty.row_freedom is None:
         return None
-    columns = np.vstack([intervals.working(table["estimate"].to_numpy(), is_ratio), _root(uncertainty)])
-    wanted, forms = np.vstack([[centre], columns[1:, rows] @ signs]), np.array(_forms(result))
+    columns = np.vstack([intervals.working(table["estimate"].to_numpy(), is_ratio), whole_root(uncertainty)])
+    wanted, forms = np.vstack([[centre], columns[1:, rows] @ signs]), np.array(forms_of(result))
     for sign in (1, -1):
         same = np.linalg.norm(columns - sign * wanted, axis=0) < 1e-5 * np.linalg.norm(wanted[1:])
         for row in np.flatnonzero(same & (forms == forms[rows[0]])):
@@ -101,19 +101,19 @@ def _own_row(result: Findings, rows: list[int], signs: Array, centre: float) -> 
 
 
 def joint_test(result: Findings, labels: Hashable | Iterable[Hashable]) -> pd.Series:
-    uncertainty, rows = _uncertainty(result), _positions(result, labels)
+    uncertainty, rows = uncertainty_of(result), positions_of(result, labels)
     if _unbounded(result, rows):
         raise OptionError("A proportion of a total effect that may be null cannot be tested. Test the effects instead.")
-    centre = intervals.working(result.table["estimate"].to_numpy(), _is_ratio(result))[rows]
+    centre = intervals.working(result.table["estimate"].to_numpy(), are_ratios(result))[rows]
     combinations = _independent_combinations(uncertainty.within.to_numpy()[:, rows])
     if not (count := combinations.shape[1]):
         raise OptionError("The models make these rows exactly null, so there is nothing to test.")
     if count >= len(uncertainty.within) and count < len(rows) and result.replicates is not None:
         raise OptionError(f"There are too few replicates to test {len(rows)} rows together. Use more, or test fewer.")
     # After imputation this is D1 (Li, Raghunathan and Rubin 1991), which pools the rows' missing information.
-    share = _share_from_imputation(uncertainty, rows, combinations)
+    share = share_from_imputation(uncertainty, rows, combinations)
     statistic = (1 - share) * float(np.sum((centre @ combinations) ** 2))
-    freedom = _freedom(result, rows, share, count)
+    freedom = freedom_of(result, rows, share, count)
     if count == 1 and uncertainty.row_freedom is not None:
         p_value = result.table["p_value"].iloc[rows].max()
     elif np.isinf(freedom):
@@ -132,7 +132,7 @@ def joint_test(result: Findings, labels: Hashable | Iterable[Hashable]) -> pd.Se
     return pd.Series({"statistic": statistic, "df": count, "p_value": float(p_value)}, name="Wald test")
 
 
-def _uncertainty(result: Findings) -> Uncertainty:
+def uncertainty_of(result: Findings) -> Uncertainty:
     if result.details.inference == "none":
         raise OptionError("Comparing effects needs their covariance, but inference was 'none'. Estimate with another.")
     if result._uncertainty is None and result._parts:
@@ -148,17 +148,17 @@ def _uncertainty(result: Findings) -> Uncertainty:
     return result._uncertainty
 
 
-def _root(uncertainty: Uncertainty) -> Array:
+def whole_root(uncertainty: Uncertainty) -> Array:
     return np.vstack([each.to_numpy() for each in (uncertainty.within, uncertainty.between) if each is not None])
 
 
-def _forms(result: Findings) -> list[str]:
+def forms_of(result: Findings) -> list[str]:
     parts = pairs_of(result).values()
     return [part.details.forms[name] for part in parts for name in part.table.index.get_level_values("effect")]
 
 
-def _is_ratio(result: Findings) -> Array:
-    return np.array([form == "ratio" for form in _forms(result)])
+def are_ratios(result: Findings) -> Array:
+    return np.array([form == "ratio" for form in forms_of(result)])
 
 
 def _unbounded(result: Findings, rows: list[int]) -> bool:
@@ -176,7 +176,7 @@ def _position(result: Findings, label: object) -> int:
     raise OptionError(f"The result has no row {label!r}. Name a row by its {listing(index.names)}, as in {example!r}.")
 
 
-def _positions(result: Findings, labels: Hashable | Iterable[Hashable]) -> list[int]:
+def positions_of(result: Findings, labels: Hashable | Iterable[Hashable]) -> list[int]:
     """An effect's name alone stands for its rows in every question."""
     index = result.table.index
     is_one = isinstance(labels, str) or (isinstance(labels, tuple) and labels in index.tolist())
@@ -192,19 +192,19 @@ def _check_comparable(result: Findings, rows: list[int]) -> None:
     first, second = result.table.index[rows].tolist()
     if first == second:
         raise OptionError(f"Both rows are {first!r}. Name two different rows.")
-    forms = [_forms(result)[row] for row in rows]
+    forms = [forms_of(result)[row] for row in rows]
     if forms[0] != forms[1]:
         raise OptionError(f"{first!r} is a {forms[0]} and {second!r} is a {forms[1]}. Compare two rows of one kind.")
 
 
-def _replicate_limits(result: Findings, centre: Array, draws: Array) -> intervals.Limits:
-    details, freedom = result.details, _uncertainty(result).freedom
+def replicate_limits(result: Findings, centre: Array, draws: Array, level: float) -> intervals.Limits:
+    details, freedom = result.details, uncertainty_of(result).freedom
     if details.interval == "bca":
         warn("A result does not keep what BCa's acceleration needs, so this interval is corrected for bias alone.")
     limits_at = partial(intervals.from_replicates, centre, draws, str(details.interval))
     if freedom is None:
-        return limits_at(details.level)
-    return intervals.expanded(limits_at, details.level, freedom, rescaled=details.strata is not None)
+        return limits_at(level)
+    return intervals.expanded(limits_at, level, freedom, rescaled=details.strata is not None)
 
 
 def _independent_combinations(root: Array) -> Array:
@@ -216,13 +216,13 @@ def _independent_combinations(root: Array) -> Array:
     return np.asarray(scale[:, None] * vectors[kept].T / values[kept])
 
 
-def _share_from_imputation(uncertainty: Uncertainty, rows: list[int], combinations: Array) -> float:
+def share_from_imputation(uncertainty: Uncertainty, rows: list[int], combinations: Array) -> float:
     if uncertainty.between is None:
         return 0.0
     between = np.sum((uncertainty.between.to_numpy()[:, rows] @ combinations) ** 2)
-    return float(between / np.sum((_root(uncertainty)[:, rows] @ combinations) ** 2))
+    return float(between / np.sum((whole_root(uncertainty)[:, rows] @ combinations) ** 2))
 
 
-def _freedom(result: Findings, rows: list[int], share: float, count: int) -> float:
-    complete, imputations = _uncertainty(result).freedom_of(rows), result.details.imputations
+def freedom_of(result: Findings, rows: list[int], share: float, count: int) -> float:
+    complete, imputations = uncertainty_of(result).freedom_of(rows), result.details.imputations
     return complete if imputations is None else float(barnard_rubin(share, count * (imputations - 1), complete))

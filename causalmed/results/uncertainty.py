@@ -19,6 +19,8 @@ class Uncertainty:
     freedom: float | None = None
     #: Those of each row, where each has its own.
     row_freedom: Sequence[float] | None = None
+    #: The three parts of each row's `Skew`, where its limits may be those of a product.
+    skew: pd.DataFrame | None = None
 
     def freedom_of(self, rows: Sequence[int]) -> float:
         """The degrees of freedom of one complete table for some rows together: those of the row with least."""

@@ -172,3 +172,17 @@ def test_ten_clusters_raise_no_warning_unless_the_plain_sandwich_is_asked_for():
     assert not study(cluster="g").estimate(data, checks=False).warnings
     with pytest.warns(cm.CausalMedWarning, match="only 10 clusters of g.*inference='small_sample'"):
         study(cluster="g").estimate(data, inference="sandwich", checks=False)
+
+
+@pytest.mark.parametrize("approach", ["weighting", "natural_effect", "iorw"])
+def test_a_product_that_is_in_the_rows_is_skewed_as_that_of_two_coefficients_is(approach):
+    data = sample(150, seed=3)
+    rows = [study().estimate(data, approach=each, checks=False).table.loc["tnie"] for each in (approach, "regression")]
+    found, want = ((row.conf_high + row.conf_low - 2 * row.estimate) / row.std_error for row in rows)
+    assert found == pytest.approx(want, rel=0.3)
+
+
+def test_the_order_of_the_rows_does_not_matter():
+    data = sample(300).assign(y=lambda d: (d.y > 0.3).astype(int))
+    first, second = (study("logistic").estimate(each, checks=False).table for each in (data, data.sort_values("c")))
+    pd.testing.assert_frame_equal(first, second, rtol=1e-6)

@@ -117,7 +117,6 @@ def mixed_fit(spec: Specification, graph: Graph, clusters: Sequence[Clusters], f
     """The fit of a model with random terms, given the `fits` that the analysis already has."""
     name, families = spec.variable.name, {name: each.family for name, each in spec.table.variables.items()}
     warn_of_omitted_covariance(graph, name, families.get)
-    clusters = [Clusters("", clusters)] if isinstance(clusters, np.ndarray) else clusters
     together = fitted_jointly(graph, families.get)
     joints = (fit.joint for fit in fits if isinstance(fit, JointMember) and fit.table.rows is spec.table.rows)
     joint = next(joints, None)

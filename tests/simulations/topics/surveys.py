@@ -134,10 +134,13 @@ def _surveys() -> list[Setting]:
         sample=partial(stratified, replaced=False),
         rows=1200,
     )
+    default = {"inference": "small_sample"}
     settings = [
-        two,
+        two.variant("survey-strata", two.description, **default),
         two.variant("survey-bootstrap", "the same, Rao-Wu bootstrap", inference=bootstrap()),
-        replace(two, estimand=Census(domain=DOMAIN)).variant("survey-subset", "a subset of 38%", subset=DOMAIN),
+        replace(two, estimand=Census(domain=DOMAIN)).variant(
+            "survey-subset", "a subset of 38%", subset=DOMAIN, **default
+        ),
         replace(two, sample=with_gaps, rerun=1000).variant(
             "survey-imputation", "20% of M imputed", missing=cm.Impute(imputations=5, iterations=3)
         ),
@@ -153,7 +156,8 @@ def _surveys() -> list[Setting]:
                 f"survey-replicates-{method}", f"30 units, `{method}` replicate weights", inference="replicates"
             )
         )
-    return settings
+    fay = next(each for each in settings if each.name == "survey-replicates-fay")
+    return [*settings, fay.variant("survey-fay-small-sample", fay.description, **default)]
 
 
 def _matched() -> list[Setting]:
