@@ -35,7 +35,9 @@ def simultaneous(result: Findings, labels: Hashable | Iterable[Hashable] | None 
     if varies.any():
         family = _Family(root[:, rows[varies]])
         level = 1 - family.own_error(1 - result.details.level)
-        table.loc[varies, ["conf_low", "conf_high"]] = [_limits(*part_of_row(result, row), level) for row in rows[varies]]
+        table.loc[varies, ["conf_low", "conf_high"]] = [
+            _limits(*part_of_row(result, row), level) for row in rows[varies]
+        ]
         table.loc[varies, "p_value"] = [family.error(each) for each in table["p_value"][varies]]
     return table
 
