@@ -18,6 +18,12 @@ def detection_limits(graph: Graph) -> dict[str, float]:
     return {node.name: float(node.detection_limit) for node in nodes if node.detection_limit is not None}
 
 
+def columns_with_limits(graph: Graph) -> list[str]:
+    """The columns of the user's table in which text such as "<0.5" may stand."""
+    nodes = (node for node in graph.declared.measured if node.detection_limit is not None)
+    return [column for node in nodes for column in node.columns or [node.name]]
+
+
 def at_their_limits(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:
     """The table with its limit in place of whatever stood for an undetected value: 0, half the limit, or "<0.5"."""
     raised = {}
@@ -58,7 +64,11 @@ def _check_is_measurement(graph: Graph, name: str) -> None:
     node = graph[name]
     family = family_of(node)
     fields = [key for key in ("event", "levels", "categorical", "zero", "trials") if getattr(node, key, None)]
-    fields += [key for key in ("visits", "items", "reliability") if getattr(node, key, None)]
+    if getattr(node, "visits", None):
+        raise GraphError(
+            f"This approach takes the visits of {name!r} as they were recorded, so it cannot honour its "
+            "`detection_limit`. Give approach='gformula'."
+        )
     if fields or (family is not None and family.kind != "continuous"):
         cause = f"`{fields[0]}`" if fields else f"the family {family}"
         raise GraphError(

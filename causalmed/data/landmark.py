@@ -1,6 +1,6 @@
 """A landmark (van Houwelingen 2007): the study is of those still followed at some time, and risks run from there."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import count
 
 import numpy as np
@@ -53,17 +53,17 @@ def from_landmark(
     return frame.assign(**clock)[~ended], survival
 
 
-def landmark_advice(frame: pd.DataFrame, graph: Graph, options: Options) -> str:
+def landmark_advice(frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph, options: Options) -> str:
     """What to say if a node is missing in every row whose follow-up ended early; empty if none is."""
     outcome = graph.outcome
     if outcome.event is None or not pd.api.types.is_numeric_dtype(frame[outcome.name]):
         return ""
     time = _times(frame[outcome.name]) + (options.landmark or 0)
     order = np.argsort(time)[: np.sum(~np.isnan(time))]
-    for node in (*graph.post_confounders, *graph.mediators):
-        if node.visits or node.name in graph.events:
+    for node in (*graph.declared.post_confounders, *graph.declared.mediators):
+        if node.visits or node.name in graph.events or node.name not in gaps:
             continue
-        lacks = frame[node.name].isna().to_numpy()[order]
+        lacks = gaps[node.name][order]
         early = int(np.searchsorted(time[order], time[order][lacks.argmin()])) if len(order) else 0
         following = lacks[early : early + max(early, 20)]
         if ((following.sum() + 1) / (len(following) + 2)) ** early < _BY_LUCK:
@@ -83,7 +83,7 @@ def _check_study(graph: Graph) -> None:
             f"A `landmark` is for a time to an event, but {graph.outcome.name!r} has no `event`. Leave it out.",
             "landmark",
         )
-    for node in graph.nodes:
+    for node in graph.declared.nodes:
         if getattr(node, "visits", None) or (node.name in graph.events and not isinstance(node, Outcome)):
             raise refusal(
                 f"A `landmark` is for nodes that are measured once, but {node.name!r} is followed over time, which "

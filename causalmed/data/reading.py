@@ -9,7 +9,7 @@ import pandas as pd
 
 from causalmed.core.notices import collecting
 from causalmed.core.settings import refusal
-from causalmed.data.detection_limits import detection_limits
+from causalmed.data.detection_limits import columns_with_limits, detection_limits
 from causalmed.data.frames import as_frame, column_names, select, used_columns
 from causalmed.data.imputed_elsewhere import (
     NUMBERINGS,
@@ -89,7 +89,7 @@ def _given(data: object, graph: Graph, design: Design, options: Options) -> tupl
             with collecting(repeat=False):  # Only the names are wanted, and other columns' faults do not matter.
                 available = list(read_table(data).columns)
         used, others = needed(available)
-        limited = list(detection_limits(graph))
+        limited = columns_with_limits(graph)
         data = read_columns(data, list(used | others), declared_codes(graph), optional=NUMBERINGS, unchecked=limited)
     used, others = needed(available := column_names(data))
     frame = with_codes_missing(as_frame(data, [*used, *others, *numberings(available)]), graph)
@@ -104,8 +104,8 @@ def _imputed_elsewhere(data: Sequence[object], graph: Graph, design: Design, opt
         raise DataError("A list of imputed tables needs at least two. For a single table, give it without the list.")
     for name in detection_limits(graph):
         raise refusal(
-            f"The tables are already imputed, so the `detection_limit` of {name!r} has no part. If they hold values "
-            "imputed under it, remove it. Otherwise give the incomplete table, with missing=Impute().",
+            f"The tables are already imputed, so the `detection_limit` of {graph.declared_name(name)!r} has no part. "
+            "If they hold values imputed under it, remove it. Otherwise give the incomplete table.",
             "nodes",
         )
     if options.missing != "error":

@@ -25,9 +25,7 @@ from causalmed_graphs.errors import listing
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.verdict import in_words
 
-# The passes that all the tables share, to leave the first guesses behind, for each that a table then has of its own.
-_WARM_UP = 2
-_DRAWS_TO_SETTLE = 5
+_LEAST_WARM_UP, _DRAWS_TO_SETTLE = 4, 5
 _SHIFTED: Mapping[str, Callable[[Array, float], Array]] = {
     "identity": lambda values, amount: values + amount,
     "log": lambda values, amount: values * np.exp(amount),
@@ -43,7 +41,7 @@ SHIFT_SCALES = {
 
 def impute(
     frame: pd.DataFrame,
-    gaps: Mapping[str, int],
+    gaps: Mapping[str, Array],
     graph: Graph,
     design: Design,
     options: Options,
@@ -67,7 +65,8 @@ def impute(
     start = Chain(models, data.table, data.unseen)
     # Where no value is drawn on the way, the first draw of the parameters is as good as any later one.
     passes = how.iterations if start.held or data.groupings else 1
-    start.run(_WARM_UP * passes, generator(0, 3))
+    if start.held or data.groupings:
+        start.warm_up(how.iterations, generator(0, 3))
 
     def completed(number: int) -> dict[str, Array]:
         chain, rng = start.branch(), generator(number, 1)
@@ -94,11 +93,22 @@ class Chain:
         chain.models = list(map(copy, self.models))
         return chain
 
-    def run(self, passes: int, rng: np.random.Generator) -> None:
+    def warm_up(self, iterations: int, rng: np.random.Generator) -> None:
+        """Leave the first guesses behind, which takes the longer the less is seen.
+
+        The clusters' effects join halfway, or they would take up the guesses' errors and be slow to give them back.
+        """
+        share = max((len(self.unseen[name].rows) / self.table.size for name in self.held), default=0)
+        half = round(max(iterations, _LEAST_WARM_UP) / max(1 - share, 0.1))
+        self.run(half, rng, with_clusters=False)
+        self.run(half, rng)
+
+    def run(self, passes: int, rng: np.random.Generator, *, with_clusters: bool = True) -> None:
         for _ in range(passes):
             for model in self.models:
                 model.refit(self.table, rng)
-            redraw_cluster_effects(self.models, self.table, rng)
+            if with_clusters:
+                redraw_cluster_effects(self.models, self.table, rng)
             for model in self.models:
                 if model.name in self.held:
                     self._draw(model, self._unseen_of(model), rng)

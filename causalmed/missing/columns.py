@@ -1,6 +1,6 @@
 """An incomplete table as the numbers that a chain of imputations works on, and back."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +30,7 @@ class Coded:
     sample: Sample
     table: Table
     """Those rows as the analysis codes them, but with successes for a share of trials; and the auxiliary columns."""
+    order: list[str]
     auxiliary: list[str]
     unseen: dict[str, Unseen]
     groupings: list[Array]
@@ -58,19 +59,19 @@ class Coded:
         return found
 
 
-def coded(frame: pd.DataFrame, gaps: Collection[str], graph: Graph, design: Design, options: Options) -> Coded:
-    """Code a table in which the columns `gaps` are to be imputed, as is whatever lies under a detection limit."""
+def coded(frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph, design: Design, options: Options) -> Coded:
+    """Code a table in which these `gaps` are to be imputed, as is whatever lies under a detection limit."""
     rng, below = np.random.default_rng(0), undetected(frame, graph)
     groupings = _groupings(frame, design)
     by_cluster = [name for name in gaps if groupings and _is_of_clusters(frame[name], groupings[0])]
     if by_cluster:
         note(f"No cluster varies in {in_words(by_cluster)}, so a row that lacks a value takes that of its cluster.")
-    unseen, started = {}, {}
-    for name in (name for name in declared_order(frame, graph) if name in gaps or name in below):
+    unseen, started, order = {}, {}, _drawing_order(frame, graph)
+    for name in (name for name in order if name in gaps or name in below):
         column, clusters = frame[name], groupings[0] if name in by_cluster else None
         if clusters is not None:
-            column = column.groupby(clusters).transform("first")
-        lacks = column.isna().to_numpy() & (name in gaps)
+            column = column.mask(gaps[name], column.groupby(clusters).transform("first").array)
+        lacks = column.isna().to_numpy() & gaps.get(name, False)
         limits = np.where(below[name], detection_limits(graph)[name], np.inf) if name in below else np.inf
         rows = np.flatnonzero(lacks | below.get(name, False))
         found = Unseen(rows, np.broadcast_to(limits, len(frame))[rows], None if clusters is None else clusters[rows])
@@ -92,7 +93,7 @@ def coded(frame: pd.DataFrame, gaps: Collection[str], graph: Graph, design: Desi
         sums = {name: np.bincount(clusters, table.columns[name]) for name in numeric if name in table.columns}
         means = {cluster_mean(name): (each / np.bincount(clusters))[clusters] for name, each in sums.items()}
         table = table.with_columns({name: each for name, each in means.items() if not np.isnan(each).any()})
-    return Coded(frame, sample, table, auxiliary, unseen, groupings)
+    return Coded(frame, sample, table, order, auxiliary, unseen, groupings)
 
 
 def cluster_mean(name: str) -> str:
@@ -100,11 +101,12 @@ def cluster_mean(name: str) -> str:
     return f"(cluster mean of {name})"
 
 
-def declared_order(frame: pd.DataFrame, graph: Graph) -> list[str]:
-    """The columns in an order that owes nothing to their names, by which a graph sorts parallel mediators."""
-    order, declared = list(graph.order), list(graph)
-    for members in graph.groups.values():
-        for place, name in zip(sorted(map(order.index, members)), sorted(members, key=declared.index), strict=True):
+def _drawing_order(frame: pd.DataFrame, graph: Graph) -> list[str]:
+    """Parallel mediators are sorted by their values' ranks, so that neither their names nor their listing counts."""
+    order = list(graph.order)
+    for members in (each for each in graph.groups.values() if len(each) > 1):
+        in_turn = sorted(members, key=lambda name: categories(frame[name])[1].tobytes())
+        for place, name in zip(sorted(map(order.index, members)), in_turn, strict=True):
             order[place] = name
     return list(dict.fromkeys([*order, *frame.columns]))
 

@@ -1,13 +1,19 @@
-"""The likelihood of a follow-up under a hazard whose baseline is left free, as in Cox's and Aalen's models."""
+"""The likelihood of a follow-up, under a hazard that may change with visits, with other events and with time."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from causalmed.core.arrays import Array
+from causalmed.core.caching import cached_property
+from causalmed.engine.compile.event_over_visits import terms_over_visits
+from causalmed.engine.fits.formulas import joined
 from causalmed.engine.fits.specification import Specification
 from causalmed.missing.column_model import ColumnModel, Moved, Subgroup
 from causalmed.models.families.base import FollowUp
@@ -16,9 +22,12 @@ from causalmed.models.fitting.aalen import AalenEquations
 from causalmed.models.fitting.cox import CoxEquations
 from causalmed.models.fitting.newton import Equations
 from causalmed.models.fitting.risk_sets import HazardEquations
-from causalmed.models.formulas.terms import Formula
+from causalmed.models.formulas.terms import Factor, Formula
 from causalmed.models.matrices import Matrix, without_first_column
 from causalmed.models.table import Table
+from causalmed.options.analysis import Options
+from causalmed_graphs.graph import Graph
+from causalmed_graphs.timeline import Timeline
 
 _ENTRY, _MOST_PIECES = "(entry)", 50
 # An additive hazard can fall below 0. An event's hazard is held above this share of the baseline's mean.
@@ -30,14 +39,21 @@ class Period(NamedTuple):
 
     start: Array | float = 0.0
     end: Array | float = np.inf
-    #: For each variable that changes over time: the column that holds its value in this period, or that value.
-    sources: Mapping[str, str | float] = {}
+    #: The variables that say which period it is, such as whether a mediator's event has happened.
+    fixed: Mapping[str, float] = {}
+    #: Gives the current value of each repeated node, from a function that gives any measurement.
+    current: Callable[[Callable[[str], Array]], Mapping[str, Array | float]] = lambda measurement: {}
+
+    @property
+    def measurements(self) -> set[str]:
+        """Those that `current` reads."""
+        read = defaultdict[str, Array](lambda: np.zeros(1))
+        self.current(read.__getitem__)
+        return set(read)
 
 
-class HazardModel(ColumnModel):
-    """Each row is a record for each period. The baseline is taken to be constant between some of the event times."""
-
-    family: Semiparametric
+class FollowUpModel(ColumnModel):
+    """A model of a time to an event, in which each row is a record for each period."""
 
     def __init__(
         self,
@@ -47,51 +63,62 @@ class HazardModel(ColumnModel):
         subgroup: Subgroup | None = None,
         random: Sequence[tuple[Array, Formula]] = (),
     ) -> None:
-        self._periods, self._first_entry = periods, spec.entry
-        columns, name = spec.table.columns, spec.variable.name
-        assert spec.event is not None
-        self._strata = {each: np.unique(columns[each]) for each in spec.strata}
-        times = columns[name][columns[spec.event] > 0]
-        pieces = min(1 + isqrt(len(times) // len(np.unique(self._stratum(columns)))), _MOST_PIECES)
-        ends = np.quantile(times, np.linspace(0, 1, pieces + 1)[1:], method="inverted_cdf")
-        self._knots = np.unique([0, *ends, np.nanmax(columns[name])])
-        self._least_hazard = _LEAST_ADDITIVE_HAZARD * len(times) / np.nansum(columns[name])
-        super().__init__(replace(spec, entry=_ENTRY), rows, subgroup, random if spec.family.hazard_ratios else ())
-        sources = {each for period in periods for each in period.sources.values() if isinstance(each, str)}
-        self.holds = (self.holds - periods[0].sources.keys()) | sources
+        self._periods, self._first_entry, columns = periods, spec.entry, spec.table.columns
+        super().__init__(replace(spec, entry=_ENTRY), rows, subgroup, random if spec.family.link == "log" else ())
+        self._measurements = [period.measurements for period in periods]
+        self._throughout = self.holds - {*periods[0].fixed, *periods[0].current(columns.__getitem__)}
+        self.holds = self._throughout.union(*self._measurements)
 
     def likelihood_along(self, table: Table, moved: Moved) -> Callable[[Array], Array]:
-        along, periods = [], self._periods
-        if len(periods) > 1 and moved.keys().isdisjoint(self.spec.inputs.union(self._strata, self._subgroup or ())):
-            periods = [each for each in periods if not moved.keys().isdisjoint(each.sources.values())] or periods
-        for period in periods:
-            in_period = {name: moved[source] for name, source in period.sources.items() if source in moved}
-            along.append(super().likelihood_along(self._records(table, period), {**moved, **in_period}))
+        """It leaves out any period on which the moved columns have no bearing."""
+        along = []
+        for period, measurements in zip(self._periods, self._measurements, strict=True):
+            if not moved or not moved.keys().isdisjoint(self._throughout | measurements):
+                current = period.current({**table.columns, **moved}.__getitem__)
+                changed = {name: np.asarray(values) for name, values in current.items() if np.ndim(values) > 1}
+                along.append(super().likelihood_along(self._records(table, period), {**moved, **changed}))
         return lambda added: sum((each(added) for each in along), np.zeros(()))
 
     def _records(self, table: Table, period: Period) -> Table:
-        """The rows within one period. Those that were not followed in it have no time."""
+        """The rows within one period. Those that were not followed in it, or had dropped out, have no time."""
         columns, event = table.columns, self.spec.event
         assert event is not None
-        start, end = (np.broadcast_to(each, table.sample_size)[table.owners] for each in period[:2])
+        start, end = (np.broadcast_to(each, table.sample_size)[table.owners] for each in (period.start, period.end))
         entry = start if self._first_entry is None else np.maximum(start, columns[self._first_entry])
         time = np.minimum(columns[self.name], end)
-        changed = {
-            name: columns[source] if isinstance(source, str) else np.full(table.size, source)
-            for name, source in period.sources.items()
-        }
-        changed[self.name] = np.where(time > entry, time, np.nan)
+        current = {**period.current(columns.__getitem__), **period.fixed}
+        changed = {name: np.broadcast_to(values, table.size) for name, values in current.items()}
+        changed[self.name] = np.where((time > entry) & ~np.isnan(sum(changed.values())), time, np.nan)
         return table.with_columns({**changed, _ENTRY: entry, event: columns[event] * (columns[self.name] <= end)})
 
     def _fitted(self, table: Table) -> Table:
         parts = [ColumnModel._fitted(self, self._records(table, period)) for period in self._periods]
-        needed = {self.name, _ENTRY, *self.spec.columns, *self._strata, *(self._subgroup or ())[:1]}
+        needed = {self.name, _ENTRY, *self.spec.columns, *self.spec.strata, *(self._subgroup or ())[:1]}
         return replace(
             parts[0],
             columns={name: np.concatenate([part.columns[name] for part in parts]) for name in needed},
             weights=np.concatenate([part.weights for part in parts]),
             rows=np.concatenate([part.owners for part in parts]),
         )
+
+
+class HazardModel(FollowUpModel):
+    """Cox's model or Aalen's. The baseline is taken to be constant between some of the event times."""
+
+    family: Semiparametric
+
+    @cached_property
+    def _strata(self) -> dict[str, Array]:
+        return {name: np.unique(self.spec.table.columns[name]) for name in self.spec.strata}
+
+    @cached_property
+    def _knots(self) -> Array:
+        columns = self.spec.table.columns
+        assert self.spec.event is not None
+        times = columns[self.name][columns[self.spec.event] > 0]
+        pieces = min(1 + isqrt(len(times) // len(np.unique(self._stratum(columns)))), _MOST_PIECES)
+        ends = np.quantile(times, np.linspace(0, 1, pieces + 1)[1:], method="inverted_cdf")
+        return np.unique([0, *ends, np.nanmax(columns[self.name])])
 
     def _stratum(self, columns: Mapping[str, Array]) -> Array:
         number = np.zeros(1, dtype=np.intp)
@@ -124,7 +151,32 @@ class HazardModel(ColumnModel):
 
         assert response.entry is not None
         (rate, accrued), (_, before) = baseline(response.time), baseline(response.entry)
-        least = 1e-300 if self.family.hazard_ratios else self._least_hazard
+        least = 1e-300 if self.family.hazard_ratios else _LEAST_ADDITIVE_HAZARD * np.median(np.abs(rates))
         hazard = np.maximum(self.family.with_baseline(rate, theta[0], 1), least)
         exposure = self.family.with_baseline(accrued - before, theta[0], response.time - response.entry)
         return response.event * np.log(hazard) - exposure
+
+
+def over_periods(spec: Specification, graph: Graph, options: Options) -> tuple[Specification, list[Period]]:
+    """Follow-up is cut at each visit, where a mediator's event happens, and where a coefficient changes."""
+    periods, formula, columns = [Period()], spec.formula, spec.table.columns
+    if isinstance(graph, Timeline):
+        _, history = terms_over_visits(graph, options.formulas)
+        visits = pairwise([*graph.visits, np.inf])
+        periods = [Period(start, end, current=partial(history.current, start)) for start, end in visits]
+        spec = replace(spec, table=spec.table.with_columns({}, history.variables(spec.table)))
+    cuts: dict[str, Array | float] = {
+        name: np.where(columns[event] > 0, columns[name], np.inf)
+        for name, event in graph.events.items()
+        if name in spec.inputs
+    }
+    for name, times in (getattr(graph[spec.name], "changes_at", None) or {}).items():
+        changing = [term for term in spec.formula.terms if name in Formula((term,)).variables]
+        for time in times:
+            cuts[after := f"(after {time})"] = time - (options.landmark or 0)
+            formula = joined(formula, Formula(tuple((*term, Factor(after)) for term in changing)))
+    for name, cut in cuts.items():
+        earlier = [each._replace(end=np.minimum(each.end, cut), fixed={**each.fixed, name: 0}) for each in periods]
+        later = [each._replace(start=np.maximum(each.start, cut), fixed={**each.fixed, name: 1}) for each in periods]
+        periods = [period for period in (*earlier, *later) if np.any(period.start < period.end)]
+    return replace(spec, formula=formula), periods

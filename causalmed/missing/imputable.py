@@ -17,7 +17,7 @@ from causalmed_graphs.graph import Graph
 _FEWEST_KNOWN, _MOST_PARAMETERS = 10, 2000
 
 
-def check_imputable(frame: pd.DataFrame, missing: Mapping[str, int], graph: Graph, design: Design) -> None:
+def check_imputable(frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph, design: Design) -> None:
     competing = graph.competing_event.name if graph.competing_event else None
     fixed = dict.fromkeys(
         [*graph.events, *graph.events.values(), graph.outcome.entry, competing], "part of a follow-up"
@@ -26,12 +26,12 @@ def check_imputable(frame: pd.DataFrame, missing: Mapping[str, int], graph: Grap
     fixed |= {trials: "a number of trials" for node in graph.nodes if (trials := getattr(node, "trials", None))}
     if design.case_control:
         fixed[graph.outcome.name] = "what the rows were sampled by"
-    for name, count in missing.items():
-        if count == len(frame):
+    for name, rows in gaps.items():
+        if frame[name].isna().all():
             raise DataError(f"The column {name!r} is missing in every row, so it cannot be imputed. Remove it.")
         if name in fixed:
             raise DataError(
-                f"{name!r} is missing in {in_rows(frame.index, frame[name].isna())}, and cannot be imputed, being "
+                f"{name!r} is missing in {in_rows(frame.index, rows)}, and cannot be imputed, being "
                 f"{fixed[name]}. Remove those rows first, or give missing='drop'."
             )
 

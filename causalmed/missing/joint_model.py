@@ -11,12 +11,14 @@ import numpy as np
 
 from causalmed.core.arrays import Array
 from causalmed.data.statuses import competing_column
+from causalmed.engine.compile.event_over_visits import terms_over_visits
+from causalmed.engine.compile.lags import bearable_lags
 from causalmed.engine.compile.moderation import moderated
 from causalmed.engine.fits.formulas import joined, node_formula
 from causalmed.engine.fits.specification import Specification, node_specification, with_gaps, with_submodels
 from causalmed.missing.column_model import ColumnModel, Subgroup
-from causalmed.missing.columns import Coded, cluster_mean, declared_order
-from causalmed.missing.hazards import HazardModel, Period
+from causalmed.missing.columns import Coded, cluster_mean
+from causalmed.missing.hazards import FollowUpModel, HazardModel, over_periods
 from causalmed.missing.working_families import drawn_as
 from causalmed.models.families.catalogue import family_named
 from causalmed.models.formulas.terms import Factor, Formula
@@ -26,6 +28,7 @@ from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import ModelledNode
+from causalmed_graphs.timeline import Timeline
 
 # A complete auxiliary column with more categories than this is a term of every model, and has none of its own.
 _MOST_AUXILIARY_LEVELS = 10
@@ -33,11 +36,13 @@ _MOST_AUXILIARY_LEVELS = 10
 
 def joint_model(data: Coded, graph: Graph, design: Design, options: Options) -> list[ColumnModel]:
     """The models that say something of an unseen value, in order."""
-    graph, order = moderated(graph, options), declared_order(data.frame, graph)
-    nodes = list(_nodes(data, graph, options, order))
+    graph = moderated(graph, options)
+    if isinstance(graph, Timeline) and (lags := bearable_lags(graph, data.table, options.formulas)):
+        graph = graph.with_lags(lags)
+    nodes = list(_nodes(data, graph, options))
     conditioned_on = {name for spec in nodes for name in (*spec.inputs, *spec.strata)}
     conditioned_on |= {node.name for node in graph.confounders}
-    covariates = [name for name in order if name in conditioned_on - {spec.name for spec in nodes}]
+    covariates = [name for name in data.order if name in conditioned_on - {spec.name for spec in nodes}]
     wide = [name for name in data.auxiliary if name not in data.unseen and _is_wide(data.table.variables[name])]
 
     complete = Formula.of([*(name for name in covariates if name not in data.unseen), *wide])
@@ -45,7 +50,8 @@ def joint_model(data: Coded, graph: Graph, design: Design, options: Options) -> 
     # An auxiliary column may follow the nodes' curves and products, and how follow-up ended.
     responses = [name for spec in nodes for name in (spec.variable.name, spec.event) if name is not None]
     everything = joined(Formula.of([*covariates, *wide, *responses]), *(spec.formula for spec in nodes))
-    everything = everything.without(with_gaps(data.table, everything.variables))
+    of_everyone = data.table.columns.keys() - set(with_gaps(data.table, everything.variables))
+    everything = everything.without(everything.variables - of_everyone)
     after = list(_in_turn([name for name in data.auxiliary if name not in wide], everything, data, nodes, options))
 
     nodes = [replace(spec, formula=joined(Formula.of(wide), spec.formula)) for spec in nodes]
@@ -65,17 +71,20 @@ def _is_wide(variable: Variable) -> bool:
     return len(variable.levels or ()) > _MOST_AUXILIARY_LEVELS
 
 
-def _nodes(data: Coded, graph: Graph, options: Options, order: Sequence[str]) -> Iterator[Specification]:
+def _nodes(data: Coded, graph: Graph, options: Options) -> Iterator[Specification]:
     """The analysis's own models. A competing event's comes last."""
     table, offsets = data.table, data.sample.offsets
-    for name in order:
+    over_visits = terms_over_visits(graph, options.formulas)[0] if isinstance(graph, Timeline) and graph.events else []
+    for name in data.order:
         if name not in graph.order or not isinstance(graph[name], ModelledNode) or graph[name] is graph.competing_event:
             continue
         spec = with_submodels(
             node_specification(graph, name, table, offsets, options.formulas), graph, options.formulas
         )
-        variable, formula = drawn_as(spec.variable, table.columns[name]), _in_declared_order(spec, graph, order)
+        variable, formula = drawn_as(spec.variable, table.columns[name]), _given_its_peers(spec, graph, data.order)
         assert variable.family is not None
+        if over_visits and name == graph.outcome.name:
+            formula = over_visits[0]
         if spec.family.estimator is not None:
             formula = joined(formula, _curves(formula, table, graph))
         submodels = tuple(joined(Formula.of(()), each) for each in spec.submodels)
@@ -84,12 +93,13 @@ def _nodes(data: Coded, graph: Graph, options: Options, order: Sequence[str]) ->
         formula = node_formula(graph, competing.name, options.formulas)
         if competing.formula is None and competing.name not in options.formulas:
             formula = joined(spec.formula, formula)
+        formula = over_visits[1] if over_visits else formula
         event, offset, cox = competing_column(competing), offsets.get(competing.name), family_named("coxph")
         yield replace(spec, name=competing.name, family=cox, formula=formula, event=event, offset=offset)
 
 
-def _in_declared_order(spec: Specification, graph: Graph, order: Sequence[str]) -> Formula:
-    """Each of some parallel mediators is given those declared before it, so that no name decides an imputation."""
+def _given_its_peers(spec: Specification, graph: Graph, order: Sequence[str]) -> Formula:
+    """Parallel mediators may share hidden causes, as may several outcomes, so each is given those drawn before it."""
     members = next((each for each in graph.groups.values() if spec.name in each), ())
     earlier = [name for name in order[: order.index(spec.name)] if name in members]
     later = set(members) - set(earlier)
@@ -151,28 +161,9 @@ def _model(spec: Specification, subgroup: Subgroup | None, data: Coded, graph: G
                 (clusters, joined(Formula.of(()), *filter(None, [terms])))
                 for clusters, terms in zip(data.groupings, declared, strict=False)
             ]
-    if spec.family.free_baseline:
-        return HazardModel(*_over_periods(spec, graph, options), rows, subgroup, random)
+    if spec.event is not None:
+        kind = HazardModel if spec.family.free_baseline else FollowUpModel
+        return kind(*over_periods(spec, graph, options), rows, subgroup, random)
     for name in with_gaps(spec.table, spec.inputs):
         rows &= ~np.isnan(spec.table.columns[name])
     return ColumnModel(spec, rows, subgroup, random)
-
-
-def _over_periods(spec: Specification, graph: Graph, options: Options) -> tuple[Specification, list[Period]]:
-    """Follow-up is cut where a mediator's event happens, and where a coefficient changes."""
-    periods, formula, columns = [Period()], spec.formula, spec.table.columns
-    cuts: dict[str, Array | float] = {
-        name: np.where(columns[event] > 0, columns[name], np.inf)
-        for name, event in graph.events.items()
-        if name in spec.inputs
-    }
-    for name, times in (getattr(graph[spec.name], "changes_at", None) or {}).items():
-        changing = [term for term in spec.formula.terms if name in Formula((term,)).variables]
-        for time in times:
-            cuts[after := f"(after {time})"] = time - (options.landmark or 0)
-            formula = joined(formula, Formula(tuple((*term, Factor(after)) for term in changing)))
-    for name, cut in cuts.items():
-        earlier = [Period(start, np.minimum(end, cut), {**known, name: 0.0}) for start, end, known in periods]
-        later = [Period(np.maximum(start, cut), end, {**known, name: 1.0}) for start, end, known in periods]
-        periods = [period for period in (*earlier, *later) if np.any(period.start < period.end)]
-    return replace(spec, formula=formula), periods

@@ -15,7 +15,7 @@ from causalmed.data.detection_limits import undetected
 from causalmed.data.imputed_elsewhere import observed_in_all
 from causalmed.data.landmark import landmark_advice
 from causalmed.data.reading import read_data
-from causalmed.data.rows import gaps_by_row, gaps_in, gaps_in_words
+from causalmed.data.rows import gaps_by_row, gaps_in_words
 from causalmed.missing.dropout import check_dropout, dropout_advice
 from causalmed.options.analysis import Impute, Options
 from causalmed.options.inference import seed_or_new
@@ -65,27 +65,28 @@ def complete_tables(
     """
     reading = read_data(data, graph, design, options)
     rows, (frame, *others) = reading.tables[0], reading.frames
-    gaps, below = gaps_in(frame, graph), undetected(frame, graph)
-    if gaps and (advice := landmark_advice(frame, graph, options)):
+    gaps = gaps_by_row(frame, graph)
+    if advice := landmark_advice(frame, gaps, graph, options):
         if options.impute or options.missing == "error":
             raise DataError(advice)
         warn(advice)
 
     kept, method = frame, None
     if gaps and options.missing == "dropout":
-        check_dropout(frame, gaps_by_row(frame, graph), graph)
+        check_dropout(frame, gaps, graph)
         method = "dropout"
     elif gaps and not options.impute:
-        kept, method = _complete_rows(frame, graph, design, options), "drop"
+        kept, method = _complete_rows(frame, gaps, graph, design, options), "drop"
+    below = undetected(kept, graph)
     complete, observed = [kept], None
     if others:
         method, complete, observed = "given", [frame, *others], observed_in_all([frame, *others])
-    elif options.impute and (gaps or below):
-        method = "impute"
-        complete, observed = _imputed(rows.frame, frame, graph, design, options, options.impute, first_only=first_only)
-    elif below := undetected(kept, graph):
+    elif below or (gaps and options.impute):
         method = method or "impute"
-        complete, observed = _imputed(kept, kept, graph, design, options, _UNDER_LIMITS, first_only=first_only)
+        # Only `Impute` fills the gaps, and has auxiliary columns to do it with.
+        source, to_fill = (rows.frame, gaps_by_row(rows.frame, graph)) if options.impute else (kept, {})
+        complete = [_with_filled(kept, each) for each in _imputed(source, to_fill, graph, design, options, first_only)]
+        observed = ~np.any([*below.values(), *(gaps.values() if options.impute else ())], axis=0)
     elif options.impute:
         _note_nothing_missing(options.impute)
     details = {
@@ -93,13 +94,17 @@ def complete_tables(
         "rows_in_subset": rows.in_subset,
         "rows_given": len(frame),
         "left_out": rows.left_out | ({"missing": len(frame) - len(kept)} if len(kept) < len(frame) else {}),
-        "missing": gaps,
+        "missing": _counts(gaps),
         "missing_method": method,
-        "below_limit": {name: int(each.sum()) for name, each in below.items()},
+        "below_limit": _counts(below),
         "landmark": options.landmark,
         "landmark_survival": rows.landmark_survival,
     }
     return Tables(reading.given, complete, observed, details)
+
+
+def _counts(rows: Mapping[str, Array]) -> dict[str, int]:
+    return {name: int(each.sum()) for name, each in rows.items()}
 
 
 def _note_nothing_missing(how: Impute) -> None:
@@ -111,25 +116,15 @@ def _note_nothing_missing(how: Impute) -> None:
 
 
 def _imputed(
-    with_auxiliary: pd.DataFrame,
-    frame: pd.DataFrame,
-    graph: Graph,
-    design: Design,
-    options: Options,
-    how: Impute,
-    *,
-    first_only: bool,
-) -> tuple[list[pd.DataFrame], Array]:
-    """The completed copies of the frame, and which of its rows had nothing imputed."""
+    frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph, design: Design, options: Options, first_only: bool
+) -> list[dict[str, Array]]:
     from causalmed.missing.chain import impute
 
+    how = options.impute or _UNDER_LIMITS
     # Each table keeps its fits and their design matrices until they are pooled.
     kept = 4 * how.imputations * len(frame) * len(graph.order)
     check_memory(kept, f"{how.imputations:,} imputations of {len(frame):,} rows", "Ask for fewer imputations.")
-    gaps, count = gaps_in(with_auxiliary, graph), 1 if first_only else how.imputations
-    filled = impute(with_auxiliary, gaps, graph, design, options, how, count)
-    unseen = [*(frame[name].isna() for name in gaps if name in frame), *undetected(frame, graph).values()]
-    return [_with_filled(frame, each) for each in filled], ~np.any(unseen, axis=0)
+    return impute(frame, gaps, graph, design, options, how, 1 if first_only else how.imputations)
 
 
 def _with_filled(frame: pd.DataFrame, filled: Mapping[str, Array]) -> pd.DataFrame:
@@ -140,9 +135,10 @@ def _with_filled(frame: pd.DataFrame, filled: Mapping[str, Array]) -> pd.DataFra
     return complete
 
 
-def _complete_rows(frame: pd.DataFrame, graph: Graph, design: Design, options: Options) -> pd.DataFrame:
-    gaps = gaps_by_row(frame, graph)
-    missing = {name: int(rows.sum()) for name, rows in gaps.items()}
+def _complete_rows(
+    frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph, design: Design, options: Options
+) -> pd.DataFrame:
+    missing = _counts(gaps)
     kept, counts = frame[~np.any(list(gaps.values()), axis=0)], gaps_in_words(missing)
     lost = f"{len(frame) - len(kept):,} of {len(frame):,} rows"
     if empty := [name for name, count in missing.items() if count == len(frame)]:

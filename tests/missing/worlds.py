@@ -148,7 +148,39 @@ def _nearly_fixed(rng, size):
     return World(study(), people(rng, size, y=lambda t: rng.normal(linear(t), 0.05)))
 
 
+def _visits(rng, size, count=3):
+    t, m, a = pd.DataFrame({"c": rng.normal(size=size)}), np.zeros(size), 0
+    for visit in range(count):
+        t[f"a{visit}"] = a = rng.binomial(1, expit(a - 0.5 * m - 0.3))
+        t[f"m{visit}"] = m = rng.normal(0.5 * m + 0.6 * a + 0.3 * t.c)
+    when = {"visits": list(range(count))}
+    a, m = ({"columns": [f"{name}{visit}" for visit in range(count)], **when} for name in "am")
+    return t, [cm.Confounder("c"), cm.Exposure("a", **a), cm.Mediator("m", family="linear", **m)]
+
+
+def _missed_visits(rng, size):
+    t, nodes = _visits(rng, size)
+    t["y"] = rng.poisson(np.exp(0.2 * t.a2 + 0.3 * t.m1 + 0.3 * t.m2))
+    return World(cm.Study(*nodes, cm.Outcome("y", family="poisson")), t, "m1 a2 m2", {"scale": "additive"})
+
+
+def _deaths_between_visits(family):
+    def make(rng, size):
+        t, nodes = _visits(rng, size)
+        waits = [rng.exponential(6 * np.exp(-0.2 * t[f"a{k}"] - 0.8 * t[f"m{k}"])) for k in range(3)]
+        t["y"] = np.min([np.where(wait < 1, k + wait, np.inf) for k, wait in enumerate(waits)], axis=0)
+        t = followed(t, 3)
+        t = t.assign(**{f"{name}{k}": t[f"{name}{k}"].where(t.y > k) for name in "am" for k in (1, 2)})
+        declared = cm.Study(*nodes, cm.Outcome("y", family=family, event="died"))
+        return World(declared, t, "m0 m1 a1 m2", {"horizon": 2.9, "scale": "additive"})
+
+    return make
+
+
 WORLDS = {
+    "missed visits": _missed_visits,
+    "deaths between visits": _deaths_between_visits("coxph"),
+    "exponential deaths between visits": _deaths_between_visits("aft_exp"),
     "logistic outcome": _outcome("logistic", lambda r, eta: r.binomial(1, expit(2 * eta))),
     "loglinear outcome": _outcome("loglinear", lambda r, eta: r.binomial(1, np.minimum(np.exp(eta - 2.5), 1))),
     "ordinal outcome": _outcome("ordinal", lambda r, eta: np.digitize(r.logistic(2 * eta), [-1, 1, 3])),
