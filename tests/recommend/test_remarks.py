@@ -47,7 +47,7 @@ def test_at_is_said_to_change_nothing_when_no_model_has_a_product(cohort):
 def test_what_delayed_entry_assumes_is_said(cohort):
     late = study(cm.Mediator("marker"), cm.Outcome("months", family="coxph", event="died", entry="entry"))
     notes = late.estimate(cohort.assign(entry=np.minimum(cohort["months"] / 2, 3)), horizon=24).notes
-    assert any("survived" in note and "assumes" in note for note in notes)
+    assert any("chance of surviving to its entry" in note for note in notes)
 
 
 def test_the_log_of_a_normal_mediator_points_to_lognormal(cohort):

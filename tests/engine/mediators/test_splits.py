@@ -139,7 +139,7 @@ def test_the_verdict_says_which_splits_are_identified(middle, splits):
         (lambda: study(*both(group="age")), "as another node is"),
         (lambda: cm.parallel(["sleep", "mood"]), "Unpack"),
         (lambda: cm.parallel(cm.Mediator("sleep", group="g"), "mood"), "already in the group"),
-        (lambda: estimate(study()), "no mediator.*screen"),
+        (lambda: estimate(study(), split="via"), "no mediator.*screen"),
     ],
 )
 def test_a_faulty_declaration_is_refused(declare, message):
