@@ -16,14 +16,16 @@ MANUAL = Path(__file__).parents[2] / "docs" / "validation.md"
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m tests.simulations", description=__doc__)
-    parser.add_argument("names", nargs="*", default=["*"], help="settings to run, such as 'msm-*'; by default all")
+    parser.add_argument(
+        "names", nargs="*", help="settings to run, such as 'msm-*'; by default all, or with --write none"
+    )
     parser.add_argument("--list", action="store_true", help="name the settings, and run none")
     parser.add_argument("--again", action="store_true", help="discard these settings' saved results first")
     parser.add_argument("--write", action="store_true", help="rewrite the tables in docs/validation.md")
     arguments = parser.parse_args()
 
     chosen = {}
-    for pattern in arguments.names:
+    for pattern in arguments.names or ([] if arguments.write else ["*"]):
         if not (found := {name: setting for name, setting in SETTINGS.items() if fnmatchcase(name, pattern)}):
             parser.error(f"no setting matches {pattern!r}; --list names them")
         chosen |= found
@@ -37,10 +39,12 @@ def main() -> None:
         for name, setting in chosen.items():
             print(tables.summary(name, run(setting, paths[name])), flush=True)
     if arguments.write:
-        if absent := [name for name, path in paths.items() if not path.exists()]:
-            parser.error(f"the tables need results for {', '.join(absent)}; run them first")
-        records = {name: Record.load(path) for name, path in paths.items()}
-        MANUAL.write_text(tables.rewrite(MANUAL.read_text(encoding="utf-8"), records), encoding="utf-8")
+        MANUAL.write_text(tables.rewrite(MANUAL.read_text(encoding="utf-8"), saved_records()), encoding="utf-8")
+
+
+def saved_records() -> dict[str, Record]:
+    """Those of the settings that have been run."""
+    return {name: Record.load(path) for name in SETTINGS if (path := RESULTS / f"{name}.json").exists()}
 
 
 if __name__ == "__main__":

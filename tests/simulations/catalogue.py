@@ -7,5 +7,8 @@ from tests.simulations import settings
 
 _TOPICS = sorted(path.stem for path in (Path(__file__).parent / "topics").glob("*.py"))
 
-GROUPS = settings.GROUPS | {topic: import_module(f"tests.simulations.topics.{topic}").SETTINGS for topic in _TOPICS}
-SETTINGS = {setting.name: setting for group in GROUPS.values() for setting in group}
+_MODULES = [import_module(f"tests.simulations.topics.{topic}") for topic in _TOPICS]
+
+#: By heading. That of a topic is the first line of its docstring.
+GROUPS = settings.GROUPS | {each.__doc__.splitlines()[0].rstrip("."): each.SETTINGS for each in _MODULES}
+SETTINGS = {setting.name: setting for group in (*GROUPS.values(), settings.RUTH) for setting in group}

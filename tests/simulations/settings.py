@@ -29,13 +29,19 @@ class Setting:
     #: How many data sets there are in all if a coverage is out of range.
     rerun: int = 5000
 
+    @property
+    def inference(self) -> str:
+        """The name of the method that is measured."""
+        given = self.analysis.get("inference", "sandwich")
+        return given if isinstance(given, str) else given.method
+
     def variant(self, name: str, description: str, **analysis: Any) -> "Setting":
         return replace(self, name=name, description=description, analysis={**self.analysis, **analysis})
 
     def estimate(self, rng: np.random.Generator) -> cm.Result:
         """Analyse one new data set."""
         data, wanted = self.sample(self.world, self.rows, rng), self.estimand
-        options = {"approach": "regression", "inference": "sandwich", "checks": False, **self.analysis}
+        options = {"approach": "regression", "inference": self.inference, "checks": False, **self.analysis}
         for key, value in options.items():
             if isinstance(value, cm.Bootstrap | cm.Simulation | cm.Impute):
                 options[key] = value.replace(seed=int(rng.integers(2**32)))
@@ -246,12 +252,12 @@ def _ruth() -> list[Setting]:
     ]
 
 
-#: Each group is one table of the manual.
+#: Each group is one table of the manual, under this heading.
 GROUPS = {
-    "approaches": _approaches(),
-    "inference": _inference(),
-    "designs": _designs(),
-    "survival": _survival() + _event_histories(),
-    "mixed": _mixed(),
-    "ruth": _ruth(),
+    "The approaches": _approaches(),
+    "Methods of inference": _inference(),
+    "Weights, clusters, case-control studies and imputation": _designs(),
+    "Times to an event": _survival() + _event_histories(),
+    "Mixed models with a random intercept and slope": _mixed(),
 }
+RUTH = _ruth()

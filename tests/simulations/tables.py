@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from math import isnan
 
-from tests.simulations.catalogue import GROUPS
-from tests.simulations.records import Cell, Record
-from tests.simulations.settings import Setting
+from tests.simulations.catalogue import GROUPS, SETTINGS
+from tests.simulations.records import Record
+from tests.simulations.settings import RUTH, Setting
 
 Records = Mapping[str, Record]
 
@@ -37,8 +37,9 @@ def summary(name: str, record: Record) -> str:
 
 def rewrite(page: str, records: Records) -> str:
     """The page, with a new table between each `<!-- table: NAME -->` and `<!-- end -->`."""
-    made = {group: _calibration(settings, records) for group, settings in GROUPS.items()}
-    made |= {"ruth": _beside_ruth(records), "messages": _message_table(records), "totals": _totals(records)}
+    measured = {title: [each for each in group if each.name in records] for title, group in GROUPS.items()}
+    sections = [f"### {title}\n\n{_calibration(group, records)}" for title, group in measured.items() if group]
+    made = {"calibration": "\n\n".join(sections), "ruth": _beside_ruth(records), "totals": _totals(records)}
     for name, table in made.items():
         page = with_table(page, name, table)
     return page
@@ -55,50 +56,47 @@ def _calibration(settings: Sequence[Setting], records: Records) -> str:
     rows = []
     for setting in settings:
         record = records[setting.name]
-        margin = [f"`{setting.name}`: {setting.description}", f"{record.data_sets:,}"]
-        for effect, cell in record.cells.items():
-            errors = (_figure(cell.empirical_error), _figure(cell.estimated_error))
-            rows.append([*margin, effect, _figure(cell.truth), _bias(cell), *errors, _coverage(cell)])
-            margin = ["", ""]
-    return markdown(["Setting", "Data sets", "Effect", "Truth", "Bias", "SD", "SE", "Coverage, %"], rows)
+        cells = record.cells.values()
+        bias = max(abs(cell.bias) / cell.empirical_error for cell in cells)
+        about = f"`{setting.name}`: {setting.description}", setting.inference, f"{record.data_sets:,}"
+        rows.append([*about, f"{bias:.2f}", _coverages(record)])
+    return markdown(["Setting", "Inference", "Data sets", "Bias, in SDs", "Coverage, %"], rows)
+
+
+def _coverages(record: Record) -> str:
+    """The range of those that are as they should be, and each of the others by name."""
+    inside = sorted({f"{100 * cell.coverage:.1f}" for cell in record.cells.values() if cell.in_range})
+    outside = [f"**{name} {100 * cell.coverage:.1f}**" for name, cell in record.cells.items() if not cell.in_range]
+    return "; ".join(filter(None, ["–".join(inside[:1] + inside[1:][-1:]), *outside]))
 
 
 def _beside_ruth(records: Records) -> str:
     rows = []
-    for setting in GROUPS["ruth"]:
+    for setting in RUTH:
         record = records[setting.name]
         cell = record.cells["te"]
         pairs = PUBLISHED[setting.name], (cell.empirical_error, cell.estimated_error)
         errors = (" / ".join(map(_figure, pair)) for pair in pairs)
-        sizes = f"{setting.rows:,}", f"{record.data_sets:,}"
-        rows.append([setting.description, *sizes, *errors, _figure(cell.truth), _bias(cell), _coverage(cell)])
-    return markdown(["Y, M", "n", "Data sets", "Ruth: SD / SE", "Ours: SD / SE", "Truth", "Bias", "Coverage, %"], rows)
-
-
-def _message_table(records: Records) -> str:
-    by_message: dict[tuple[str, str], dict[str, int]] = {}
-    for name, record in records.items():
-        for kind, count, message in _messages(record):
-            by_message.setdefault((kind, message), {})[name] = count
-    rows = [
-        [kind, message, f"{sum(counts.values()):,}", f"{len(counts)}", f"`{max(counts, key=counts.__getitem__)}`"]
-        for (kind, message), counts in sorted(by_message.items())
-    ]
-    return markdown(["Outcome", "Message, with # for each number", "Data sets", "Settings", "Most often in"], rows)
+        rows.append([setting.description, f"{setting.rows:,}", f"{record.data_sets:,}", *errors, _coverages(record)])
+    return markdown(["Y, M", "n", "Data sets", "Ruth: SD / SE", "Ours: SD / SE", "Coverage, %"], rows)
 
 
 def _totals(records: Records) -> str:
-    cells = [cell for record in records.values() for cell in record.cells.values()]
-    totals = {
-        "Settings": len(records),
-        "Data sets": sum(record.data_sets for record in records.values()),
-        "Failed": sum(record.failures.total() for record in records.values()),
-        "Warned": sum(record.warned for record in records.values()),
-        "Cells": len(cells),
-        "Cells in range": sum(cell.in_range for cell in cells),
-        "CPU minutes": round(sum(record.cpu_seconds for record in records.values()) / 60),
-    }
-    return markdown(list(totals), [[f"{total:,}" for total in totals.values()]])
+    by_method: dict[str, list[Record]] = {}
+    for name, record in records.items():
+        by_method.setdefault(SETTINGS[name].inference, []).append(record)
+    rows = []
+    for method, own in sorted(by_method.items()):
+        cells = [cell for record in own for cell in record.cells.values()]
+        counts = (
+            len(own),
+            sum(record.data_sets for record in own),
+            sum(record.failures.total() for record in own),
+            len(cells),
+            sum(cell.in_range for cell in cells),
+        )
+        rows.append([method, *(f"{count:,}" for count in counts)])
+    return markdown(["Inference", "Settings", "Data sets", "Failed", "Effects", "Covering 93.5% to 96.5%"], rows)
 
 
 def _messages(record: Record) -> list[tuple[str, int, str]]:
@@ -108,15 +106,6 @@ def _messages(record: Record) -> list[tuple[str, int, str]]:
 
 def _figure(value: float) -> str:
     return "none" if isnan(value) else f"{value:#.3g}".rstrip(".")
-
-
-def _bias(cell: Cell) -> str:
-    return f"{cell.bias:+z.4f}"
-
-
-def _coverage(cell: Cell) -> str:
-    shown = f"{100 * cell.coverage:.1f}" if cell.in_range else f"**{100 * cell.coverage:.1f}**"
-    return shown if cell.first_coverage is None else f"{shown} ({100 * cell.first_coverage:.1f})"
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

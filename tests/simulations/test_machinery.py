@@ -5,8 +5,7 @@ from dataclasses import replace
 import pytest
 
 from tests.simulations import tables
-from tests.simulations.__main__ import MANUAL, RESULTS
-from tests.simulations.catalogue import SETTINGS
+from tests.simulations.__main__ import MANUAL, saved_records
 from tests.simulations.records import Cell, Record, run
 from tests.simulations.settings import LINEAR
 
@@ -28,4 +27,4 @@ def test_a_run_resumes_and_reruns_and_the_manual_shows_the_saved_results(tmp_pat
     assert abs(resumed.cells["te"].bias) < 4 * resumed.cells["te"].estimated_error / 6**0.5
 
     page = MANUAL.read_text(encoding="utf-8")
-    assert tables.rewrite(page, {name: Record.load(RESULTS / f"{name}.json") for name in SETTINGS}) == page
+    assert tables.rewrite(page, saved_records()) == page

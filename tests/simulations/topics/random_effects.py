@@ -38,7 +38,7 @@ def _study(m, y, of_m=("1",), of_y=("1",)):
 
 _SLOPES = Setting(
     "mixed-slopes",
-    "linear, slopes that covary, 100 clusters of 10, sandwich",
+    "linear, slopes that covary, 100 clusters of 10",
     SLOPES,
     _study("linear", "linear", ("1", "a"), ("1", "m")),
     Estimand(at=AT),
@@ -47,10 +47,10 @@ _SLOPES = Setting(
 
 SETTINGS = [
     _SLOPES,
-    _SLOPES.variant("mixed-slopes-delta", "the same, delta", inference="delta"),
+    _SLOPES.variant("mixed-slopes-delta", "the same", inference="delta"),
     Setting(
         "mixed-poisson-outcome",
-        "linear M, Poisson Y, 100 clusters of 10, sandwich",
+        "linear M, Poisson Y, 100 clusters of 10",
         COUNT_OUTCOME,
         _study("linear", "poisson"),
         RATIO,
@@ -58,7 +58,7 @@ SETTINGS = [
     ),
     Setting(
         "mixed-poisson-mediator",
-        "Poisson M, logistic Y, 100 clusters of 10, sandwich",
+        "Poisson M, logistic Y, 100 clusters of 10",
         COUNT_MEDIATOR,
         _study("poisson", "logistic"),
         Estimand(at=AT),
@@ -66,7 +66,7 @@ SETTINGS = [
     ),
     Setting(
         "mixed-bootstrap",
-        "linear M, Poisson Y, 100 clusters of 10, cluster bootstrap",
+        "linear M, Poisson Y, 100 clusters of 10",
         COUNT_OUTCOME,
         _study("linear", "poisson"),
         RATIO,
