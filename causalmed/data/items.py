@@ -15,7 +15,7 @@ from causalmed.display.words import counted
 from causalmed.models.factors import KnownReliability, OneFactor, Scale, leading_component
 from causalmed.models.families.catalogue import family_of
 from causalmed.models.table import Table
-from causalmed.options.analysis import Impute, Options
+from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
 from causalmed_graphs.errors import DataError, FitError, GraphError, listing
 from causalmed_graphs.graph import Graph
@@ -77,9 +77,15 @@ def _check_node(node: MeasuredNode, graph: Graph) -> None:
 
 def _conflicts(graph: Graph, design: Design, options: Options) -> Iterator[tuple[str, str, str]]:
     plain = "Use the scale's mean as a plain column"
-    if isinstance(options.missing, Impute) or options.missing == "dropout":
-        remedy = "Skipped items need neither. For other gaps give missing='drop', or a list of tables imputed elsewhere"
-        yield "imputation or missing='dropout'", remedy, "missing"
+    if options.missing == "dropout":
+        yield "missing='dropout'", "Skipped items need nothing. For other gaps give missing='impute'", "missing"
+    # Imputation sees the scores. What is independent given a latent value is not independent given its score.
+    imputes = options.impute or any(getattr(node, "detection_limit", None) is not None for node in graph.nodes)
+    modelled = (node.name for node in (*graph.post_confounders, *graph.mediators, *graph.outcomes))
+    for name in modelled if imputes else ():
+        earlier = (each for each in graph.before(name) if graph[each].role != "outcome")
+        for absent in (each for each in earlier if each not in graph.regressors(name)):
+            yield f"imputation while the model of {name!r} leaves out {absent!r}", "Add that arrow", "missing"
     if design.rare_case_control:
         yield "a case-control study that is matched or has no prevalence", plain, "design"
     if graph.competing_event is not None:
@@ -166,6 +172,11 @@ def scale_of(node: MeasuredNode, frame: pd.DataFrame, weights: Array) -> Scale:
 
 
 def _one_factor(node: MeasuredNode, answers: Array, weights: Array) -> OneFactor:
+    if unanswered := int(np.isnan(answers).all(axis=0).sum()):
+        raise DataError(
+            f"No item of {node.name!r} is answered in {counted(unanswered, 'row')}, and items are not imputed here. "
+            "Give missing='drop', leave those rows out before imputing, or give a list of tables imputed elsewhere."
+        )
     factor, items = OneFactor(answers, weights), np.array(node.items)
     if np.isnan(factor.estimate).any():
         raise FitError(

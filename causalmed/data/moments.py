@@ -184,18 +184,22 @@ def stand_in(moments: Moments, graph: Graph, design: Design, options: Options) -
     for name in (name for name in names if name not in moments.means):
         raise DataError(f"The matrix has no variable {name!r}. {suggest(name, list(moments.means.index))}")
     check_memory(10 * moments.n * len(names), f"Moments of {moments.n:,} people", "Check `n`.")
-    from scipy.stats import qmc
-
-    # Evenly spread normal rows, since the error of a standard deviation rests on the tails as well.
-    normal = special.ndtri(qmc.Halton(len(names), rng=0).random(moments.n))
-    white = np.linalg.qr(normal - normal.mean(axis=0))[0] * np.sqrt(moments.n - 1)
+    white = _uncorrelated(moments.n, len(names)) * np.sqrt(moments.n - 1)
     values = white @ np.linalg.cholesky(moments.covariance.loc[names, names]).T + moments.means[names].to_numpy()
     rows, inference = pd.DataFrame(values, columns=names), options.inference
     if inference.method in ("auto", "delta"):
         # No model's own covariance counts a measurement model, but `as_if_normal` makes a sandwich of two moments.
         inference = Sandwich() if latent else Delta()
-    rows.attrs["moments"] = names
+    rows.attrs["moments"] = len(names)
     return rows, options.replace(inference=inference, checks=False)
+
+
+def _uncorrelated(rows: int, variables: int) -> Array:
+    """Orthonormal columns of mean 0. They are near to normal, since a variance's error rests on the tails."""
+    from scipy.stats import qmc
+
+    normal = special.ndtri(qmc.Halton(variables, rng=0).random(rows))
+    return np.linalg.qr(normal - normal.mean(axis=0))[0]
 
 
 def as_if_normal(influence: Array, rows: pd.DataFrame) -> Array:
@@ -204,16 +208,15 @@ def as_if_normal(influence: Array, rows: pd.DataFrame) -> Array:
     A row's influence on such an estimate is a quadratic in it. Written in Hermite's polynomials of the whitened
     variables, its variance is the sum of its squared coefficients.
     """
-    values = rows[rows.attrs["moments"]].to_numpy()
-    white = np.linalg.qr(values - values.mean(axis=0))[0] * np.sqrt(len(values))
+    white = _uncorrelated(len(rows), rows.attrs["moments"]) * np.sqrt(len(rows))
     first, second = np.triu_indices(white.shape[1], 1)
     polynomials = np.hstack([white, white[:, first] * white[:, second], (white**2 - 1) / np.sqrt(2)])
-    if polynomials.shape[1] >= len(values):
+    if polynomials.shape[1] >= len(rows):
         raise DataError(
             f"Errors from the moments of {white.shape[1]} variables need more than {polynomials.shape[1]} people. "
             "Give each scale's mean with its `reliability` in place of its items, or analyse the rows."
         )
-    return np.asarray(np.linalg.lstsq(polynomials, influence)[0] * np.sqrt(len(values)))
+    return np.asarray(np.linalg.lstsq(polynomials, influence)[0] * np.sqrt(len(rows)))
 
 
 def moments_note(moments: Moments) -> str:

@@ -1,6 +1,6 @@
 """How well the latent nodes are measured, as a result keeps it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -25,6 +25,19 @@ class Measurement(PaperTable):
     scales: pd.DataFrame
     """By node: the number of `items`; `omega` and `alpha` of their sum; the `reliability` of the score, and the latent
     `sd`; and `chi_square`, `df`, `p_value`, `cfi`, `tli`, `rmsea`, `rmsea_low`, `rmsea_high` and `srmr`."""
+
+    @classmethod
+    def joined(cls, parts: Sequence["Measurement"]) -> "Measurement":
+        """Gather the nodes of several studies.
+
+        Args:
+            parts: The measurement of each study.
+
+        Returns:
+            Each node as the first study that has it measured it.
+        """
+        table, scales = pd.concat([each.table for each in parts]), pd.concat([each.scales for each in parts])
+        return cls(table[~table.index.duplicated()], scales[~scales.index.duplicated()])
 
     @property
     def methods(self) -> str:

@@ -119,6 +119,15 @@ def test_the_bootstrap_agrees_with_the_sandwich(kind):
     assert errors[1] == pytest.approx(errors[0], rel=0.15)
 
 
+def test_an_outcome_that_is_missing_by_its_items_is_imputed_rightly():
+    setting, rng = KINDS["product"], np.random.default_rng(7)
+    data = setting.sample(setting.world, 4000, rng)
+    warnings.filterwarnings("ignore", ".*of the information is missing")
+    gapped = data.assign(y=data.y.mask(rng.random(4000) < 0.7 * (data.m_1 > 0.5)))
+    imputed = setting.study.estimate(gapped, missing=cm.Impute(imputations=10, seed=1), checks=False).table.loc["tnie"]
+    assert abs(imputed.estimate - 0.75) < 3 * imputed.std_error
+
+
 def test_whole_weights_are_copies_of_rows():
     rng = np.random.default_rng(5)
     data = answered(samples.at_random(RISK, 300, rng), ["m"], rng).assign(w=rng.integers(1, 4, 300))

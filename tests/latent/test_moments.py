@@ -44,6 +44,15 @@ def test_with_a_reliability_the_errors_are_those_of_normal_samples():
     assert row.std_error == pytest.approx(effect(wishart.rvs(2000, WHOLE / 2000, 40_000, 0)).std(), rel=0.015)
 
 
+def test_each_of_two_outcomes_has_the_errors_of_its_own_study():
+    names = ["demand_score", "strain_score", "burnout_score", "coping_score"]
+    moments = cm.Moments(cm.datasets.load("scales")[names].corr(), n=500)
+    nodes = [cm.Exposure(names[0], per=1), cm.Mediator(names[1], reliability=0.8)]
+    nodes += [cm.Outcome(name, interaction=False) for name in names[2:]]
+    both, single = (cm.Study(*each).estimate(moments).table for each in (nodes, nodes[:3]))
+    np.testing.assert_allclose(both.loc[(names[2], "tnie")][:2], single.loc["tnie"][:2], rtol=1e-4)
+
+
 def test_the_items_covariances_give_what_their_rows_do():
     data = cm.datasets.load("scales")
     study = cm.Study(

@@ -108,6 +108,8 @@ def test_a_row_that_answers_no_item_is_missing(data):
     data.loc[:4, ITEMS] = np.nan
     with pytest.raises(cm.DataError, match=r"5 of 500 rows: strain \(5\)"):
         indirect(data)
+    with pytest.raises(cm.DataError, match="No item of 'strain' is answered in 5 rows"):
+        indirect(data, missing="impute")
 
 
 def test_items_that_stand_apart_are_named_and_the_advice_mends_it(data):
@@ -168,7 +170,8 @@ def test_a_faulty_item_is_named(data, columns, words):
         (cm.Confounder("age"), {"approach": "weighting"}, r"cannot take latent nodes \(strain\)"),
         (scale(cm.Confounder, "demand"), {"population": "treated == 1"}, "cannot go with `population`"),
         (cm.Confounder("age"), {"population": "strain > 3"}, "chosen by a latent node"),
-        (cm.Confounder("age"), {"missing": "impute"}, "cannot go with imputation"),
+        (cm.Confounder("age"), {"missing": "dropout"}, "cannot go with missing='dropout'"),
+        (cm.Outcome("burnout_score", parents=["strain", "age"]), {"missing": "impute"}, "leaves out 'treated'"),
         (scale(cm.Exposure, "demand", active=cm.Rule("demand + 1"), reference=3), {}, "a rule in `active`"),
         (cm.Confounder("age"), {"inference": "delta"}, "leave out the measurement model"),
     ],
