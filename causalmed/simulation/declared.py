@@ -1,6 +1,6 @@
 """A process from what the user wrote: coefficients, distributions and a table to resample."""
 
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import isfinite
 from numbers import Real
@@ -24,15 +24,19 @@ from causalmed.models.formulas.terms import Factor, Formula
 from causalmed.models.table import Table
 from causalmed.models.variables import Variable
 from causalmed.options.sampling import Design
-from causalmed.simulation.equations import Equation, Model, Rows
+from causalmed.simulation.equations import Equation, Model
 from causalmed.simulation.measurements import declared_measurements
 from causalmed.simulation.process import Process, uniform
 from causalmed.simulation.random_effects import linked_terms
 from causalmed.simulation.sources import Independent, Population, Shares
+from causalmed.simulation.visits import in_readings, unrolled
 from causalmed_graphs.errors import DataError, GraphError, OptionError, listing, suggest
 from causalmed_graphs.fields import is_list
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Confounder, Exposure, ModelledNode, Node
+from causalmed_graphs.pairs import has_several
+from causalmed_graphs.rules import Rule
+from causalmed_graphs.timeline import Timeline
 
 #: Rows from which a formula learns its knots, centres and categories.
 _PILOT_ROWS = 20_000
@@ -42,12 +46,12 @@ _RESIDUALS = "(residuals)"
 def check_can_be_simulated(graph: Graph, design: Design) -> None:
     lacking = {
         "a mediator that is an event time": any(node.event for node in graph.mediators),
-        "a mediator that is measured repeatedly": any(node.visits for node in graph.mediators),
         "a competing event": graph.competing_event is not None,
-        "delayed entry": graph.outcome.entry is not None,
+        "delayed entry": any(node.entry for node in graph.outcomes),
         "case-control sampling": design.by_outcome,
         "a survey's strata, `fpc` or replicate weights": design.stratified or design.replicates is not None,
         "clusters that are also a node": design.first_cluster in graph,
+        "several exposures or outcomes at once": has_several(graph),
         "two cluster columns": len(design.cluster_columns) > 1,
         "a hazard with `changes_at`": any(getattr(node, "changes_at", None) for node in graph.nodes),
         "a node whose family is a learner, which has no distribution": any(
@@ -63,7 +67,8 @@ def check_can_be_simulated(graph: Graph, design: Design) -> None:
 
 def other_columns(graph: Graph, design: Design, available: Container[str]) -> list[str]:
     """The offsets, trials, strata and weights that are not nodes."""
-    made = {*graph.order, *item_names(graph), graph.outcome.event, design.first_cluster}
+    made = {*graph.declared.order, *item_names(graph), *graph.events.values(), design.first_cluster}
+    made |= {name for node in graph.declared.repeated for name in node.columns or (node.time, node.subject)}
     return [name for name in used_columns(graph, design, available) if name not in made]
 
 
@@ -78,38 +83,46 @@ def declare(
     cluster_level: Sequence[str],
 ) -> Process:
     check_can_be_simulated(graph, design)
+    graph = unrolled(graph)
     frame = pd.DataFrame() if population is None else as_frame(population)
     available = [*given, *map(str, frame.columns)]
     names = [*other_columns(graph, design, available), *_causal_order(graph)]
     for name in given:
-        if name not in (known := [*names, *item_names(graph)]):
+        if name not in (known := [*names, *item_names(graph), *graph.declared.order]):
             raise OptionError(f"The scenario has no variable {name!r} to describe. {suggest(name, known)}")
+    given = {**{name: given[own] for name in names if (own := graph.declared_name(name)) in given}, **given}
     resampled = [n for n in names if n not in given and n in available and _may_be_resampled(graph, n)]
     if population is not None and not resampled:
         raise OptionError("`population` has no confounder or other baseline column that is still needed. Remove it.")
     variables, source = _population(graph, design, frame, resampled) if resampled else ({}, None)
 
     rng, steps = np.random.default_rng(0), dict[str, Equation | Independent]()
-    pilot = Rows(source.resample(_PILOT_ROWS, rng)[0] if source else {}, np.ones(_PILOT_ROWS))
+    level = (cluster_level,) if isinstance(cluster_level, str) else tuple(cluster_level)
+    level = tuple(each for name in level for each in graph.measurements(name) or [name])
+    outcomes = [node.name for node in graph.outcomes]
+    _check_clusters(design, source, cluster_size, level, [n for n in names if n not in (*resampled, *outcomes)])
+    process = Process(graph, design, variables, source, steps, censoring_of(graph, censoring), cluster_size, level)
+    pilot = process.resample(_PILOT_ROWS, rng)
     for name in (name for name in names if name not in resampled):
         description = _description(graph, name, given)
         if _is_equation(graph, name, description):
             learned = Table(pilot.columns, dict(variables), pilot.weights, _PILOT_ROWS)
-            model = _model(graph, name, learned, offsets(graph, available).get(name))
             coefficients = dict(description.items())
+            model = _model(graph, name, learned, offsets(graph, available).get(name), coefficients)
+            model = replace(model, clustered=design.first_cluster is not None)
             if model.family.observed_residuals:
                 errors = _errors(name, coefficients.pop(_RESIDUALS, None))
                 model = replace(model, family=with_errors(model.family, errors))
             variables[name], steps[name] = model.variable, Equation(model, coefficients)
         else:
             variables[name], steps[name] = _independent(graph, name, description)
-        pilot = pilot.given({name: steps[name].draw(pilot, uniform(rng, (steps[name].width, _PILOT_ROWS)))})
+        noise = {name: uniform(rng, (steps[name].width, _PILOT_ROWS))}
+        if pilot.clusters is not None:
+            process.share_within(pilot.clusters, noise)
+        pilot = pilot.given({name: steps[name].draw(pilot, noise[name])})
     if design.weights is not None and not (pilot.columns[design.weights] >= 0).all():
         raise OptionError(f"The sampling weights {design.weights!r} can be negative. Describe them otherwise.")
 
-    level = (cluster_level,) if isinstance(cluster_level, str) else tuple(cluster_level)
-    _check_clusters(design, source, cluster_size, level, [name for name in steps if name != graph.outcome.name])
-    process = Process(graph, design, variables, source, steps, censoring_of(graph, censoring), cluster_size, level)
     process = replace(process, measurements=declared_measurements(graph, given, pilot))
     process.sample(1000, rng)  # So that a fault shows now.
     return process
@@ -118,7 +131,7 @@ def declare(
 def censoring_of(graph: Graph, censoring: object) -> Independent | None:
     if censoring is None:
         return None
-    if graph.outcome.event is None:
+    if not graph.events:
         raise OptionError(f"`censoring` is for a time to an event, which {graph.outcome.name!r} is not. Remove it.")
     if isinstance(censoring, Real) and float(censoring) > 0:
         return Independent(Shares(np.array([float(censoring)]), np.ones(1)), f"at {float(censoring):g}")
@@ -142,7 +155,7 @@ def _causal_order(graph: Graph) -> Iterator[str]:
 
 def _node(graph: Graph, name: str) -> Node:
     """A hidden node, or a column that is no node, is coded as a confounder is."""
-    return graph[name] if name in graph.order else Confounder(name)
+    return graph.declared[graph.declared_name(name)] if name in graph.order else Confounder(name)
 
 
 def _may_be_resampled(graph: Graph, name: str) -> bool:
@@ -173,10 +186,13 @@ def _is_equation(graph: Graph, name: str, description: Any) -> bool:
     if not is_mapping or name not in graph.dag:
         return False
     keys = [str(key) for key in dict(description)]
-    return not keys or any(key in graph.dag or "intercept" in key.casefold() or key.startswith("(") for key in keys)
+    return not keys or any(
+        key in graph.dag or key in graph.declared or "intercept" in key.casefold() or key.startswith("(")
+        for key in keys
+    )
 
 
-def _model(graph: Graph, name: str, table: Table, offset: Factor | None) -> Model:
+def _model(graph: Graph, name: str, table: Table, offset: Factor | None, described: Iterable[object]) -> Model:
     node = _node(graph, name)
     family = family_of(node)
     if family is None and isinstance(node, ModelledNode) and node not in latent_nodes(graph):
@@ -185,24 +201,30 @@ def _model(graph: Graph, name: str, table: Table, offset: Factor | None) -> Mode
     variable = Variable(name, None, family)
     if family.kind in ("binary", "categorical"):
         variable = code_node(node, pd.Series(_levels(node, family.kind) * 2, name=name), {})[0]
+        variable = replace(variable, name=name)
 
     parents = [each for each in table.variables if each in graph.dag.pred[name]]
     measured, hidden = ([each for each in parents if (each in graph.hidden) == wanted] for wanted in (False, True))
-    if getattr(node, "formula", None) is not None:
+    histories = Model.histories
+    if isinstance(graph, Timeline):
+        formula, table, histories = in_readings(graph, name, described, table)
+    elif getattr(node, "formula", None) is not None:
         formula = formulas.declared_formula(graph, name)
     else:
         formula = formulas.formula_on(graph, name, measured) if name in graph.order else Formula.of(measured)
     formula = formulas.joined(formula, Formula(Formula.of(hidden).terms[1:]))
     strata: Sequence[str] = ()
     if family.free_baseline:
-        formula, strata = formulas.joined(Formula.of(()), formula), graph.outcome.strata or ()
+        formula, strata = formulas.joined(Formula.of(()), formula), getattr(node, "strata", None) or ()
     random = formulas.random_formula(graph, name) if name in graph.order else None
     columns = Columns(formula, table, offset, strata), Columns(random, table) if random else None
     submodels = tuple(
         Columns((field_formula(graph, name, each) if name in graph.order else None) or formula, table)
         for each in family.submodels
     )
-    return Model(variable, family, *columns, linked=linked_terms(graph, name, table), submodels=submodels)
+    return Model(
+        variable, family, *columns, linked=linked_terms(graph, name, table), submodels=submodels, histories=histories
+    )
 
 
 def _errors(name: str, shape: Any) -> ResampledErrors:
@@ -225,7 +247,11 @@ def _levels(node: Node, kind: str) -> list[Any]:
         return list(levels)
     if kind == "categorical":
         raise GraphError(f"{node.name!r} has categories, so a scenario needs its `levels`. Give them in the study.")
-    if isinstance(node, Exposure) and node.reference is not None and not isinstance(node.active, tuple | None):
+    if (
+        isinstance(node, Exposure)
+        and not isinstance(node.reference, Rule | None)
+        and not isinstance(node.active, tuple | Rule | None)
+    ):
         return [node.reference, node.active]
     return [0, 1]
 
@@ -269,8 +295,9 @@ def _distribution_text(distribution: Any) -> str:
 def _coded(graph: Graph, column: pd.Series, labels: Mapping[Any, Any] | None = None) -> tuple[Variable, Array]:
     name = str(column.name)
     if name in graph.dag:
-        return code_node(_node(graph, name), column, labels or {})
-    if name in (graph.outcome.strata or ()):
+        variable, codes = code_node(_node(graph, name), column, labels or {})
+        return replace(variable, name=name), codes
+    if any(name in (node.strata or ()) for node in graph.outcomes):
         levels, codes = categories(column)
         return Variable(name, levels), codes.astype(float)
     return Variable(name), numbers(column)

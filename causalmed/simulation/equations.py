@@ -1,7 +1,7 @@
 """One node's model with known coefficients: a way to draw its values, in any family."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import combinations
 from math import isfinite
 from numbers import Real
@@ -16,47 +16,13 @@ from causalmed.models.families.shares import Binomial, BinomialShare, Fractional
 from causalmed.models.families.survival import Semiparametric
 from causalmed.models.formulas.design import Design
 from causalmed.models.variables import Variable
-from causalmed.simulation.lifetimes import ConstantHazard, FittedHazard
+from causalmed.simulation.lifetimes import ConstantHazard, FittedHazard, OverVisits
 from causalmed.simulation.random_effects import covariances_between
+from causalmed.simulation.rows import History, Rows
 from causalmed_graphs.errors import OptionError, listing, suggest
 
 _SD, _VARIANCE, _BASELINE = "(residual sd)", "(residual variance)", "(baseline hazard)"
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Coded columns, real or counterfactual. Design columns in the `averaged` variables stand at their means."""
-
-    columns: Mapping[str, Array]
-    weights: Array
-    averaged: frozenset[str] = frozenset()
-
-    def given(self, values: Mapping[str, Array | float]) -> "Rows":
-        full = {name: np.broadcast_to(value, self.weights.shape) for name, value in values.items()}
-        return replace(self, columns={**self.columns, **full})
-
-    def matrix(self, design: Design) -> Array:
-        """(design columns, rows)."""
-        encodings = dict.fromkeys(encoding for column in design.columns for encoding, _ in column)
-        encoded = {encoding: encoding.columns(self.columns) for encoding in encodings}
-        matrix = np.ones((len(design.columns), len(self.weights)))
-        for values, column in zip(matrix, design.columns, strict=True):
-            fixed = [part for part in column if self._is_averaged(part[0].text, frozenset(part[0].variables))]
-            for encoding, index in fixed:
-                values *= encoded[encoding][index]
-            if fixed:
-                values[:] = np.average(values, weights=self.weights)
-            for encoding, index in (part for part in column if part not in fixed):
-                values *= encoded[encoding][index]
-        return matrix
-
-    def _is_averaged(self, factor: str, variables: frozenset[str]) -> bool:
-        if (mixed := variables & self.averaged) and mixed != variables:
-            raise OptionError(
-                f"at='mean' needs a design column for {listing(sorted(mixed))} alone, but {factor} mixes it with a "
-                "variable that is being set. Write the product with ':', or give `at` as values."
-            )
-        return bool(mixed)
+MEAN_OF = "mean of "
 
 
 @dataclass(frozen=True)
@@ -73,6 +39,20 @@ class Model:
 
     #: The design of each of the family's submodels.
     submodels: tuple[Design, ...] = ()
+    #: What it reads of the repeated nodes. A time to an event has one for each visit.
+    histories: tuple[History, ...] = (History(0, {}),)
+    clustered: bool = False
+
+    @property
+    def cluster_means(self) -> dict[str, tuple[int, int]]:
+        """The terms that it may have besides: each with its linear predictor, and the column that it is the mean of."""
+        prefixes = predictor_prefixes(self.family, self.levels)
+        return {
+            f"{prefix}{MEAN_OF}{name}": (k, j)
+            for k, (prefix, design) in enumerate(zip(prefixes, self.designs, strict=True))
+            for j, name in enumerate(design.names)
+            if self.clustered and name != "Intercept"
+        }
 
     @property
     def designs(self) -> list[Design]:
@@ -141,9 +121,13 @@ class Equation:
         self.family: Family = model.baseline or model.family
         if isinstance(self.family, Semiparametric):
             self.family = ConstantHazard(self.family, values[_BASELINE])
+        if self.family.kind == "survival" and len(model.histories) > 1:
+            self.family = OverVisits(self.family, [history.start for history in model.histories])
+        self.cluster_means = {term: place for term, place in model.cluster_means.items() if values.get(term)}
         self._strata = model.baseline.strata if model.baseline else ()
         designs = [*model.designs, model.random] if model.random else model.designs
         self.inputs = frozenset(self._strata).union(*(design.inputs for design in designs))
+        self.inputs = self.inputs.union(*(names for each in model.histories for names in each.sources.values()))
         #: How many uniform numbers a row's value takes: its own, then one for each random effect.
         self.width = 1 + len(self.spread)
 
@@ -166,11 +150,17 @@ class Equation:
         return Equation(self.model, kept | dict(changes))
 
     def theta(self, rows: Rows, uniform: Array) -> list[Array]:
-        """Each row's parameters, given its random effects and without the dispersion."""
-        model = self.model
+        """Each row's parameters, given its random effects and without the dispersion; over visits, each visit's."""
+        return [part for history in self.model.histories for part in self._theta(rows, history, uniform)]
+
+    def _theta(self, rows: Rows, history: History, uniform: Array) -> list[Array]:
+        model, rows = self.model, rows.reading(history)
         matrices = {design: rows.matrix(design) for design in dict.fromkeys(model.designs)}
         pairs = zip(self._slopes, model.designs, strict=True)
         predictors = np.array([slopes @ matrices[design][: len(slopes)] for slopes, design in pairs])
+        for term, (k, j) in self.cluster_means.items():
+            source = rows.keeping_means_of.reading(history) if rows.keeping_means_of else rows
+            predictors[k] += self.coefficients[term] * rows.cluster_means(source.matrix(model.designs[k])[j])
         if model.design.has_offset:
             predictors[0] += matrices[model.design][-1]
         if model.random is not None:
@@ -219,7 +209,8 @@ class Equation:
 
 def _checked(model: Model, coefficients: Mapping[str, Any]) -> dict[str, float]:
     name, terms = model.variable.name, model.terms
-    allowed = [*terms, _SD] if _VARIANCE in terms else terms
+    means = list(model.cluster_means)
+    allowed = [*terms, _SD, *means] if _VARIANCE in terms else [*terms, *means]
     for term, value in coefficients.items():
         if term not in allowed:
             near = suggest(term, allowed)
@@ -243,7 +234,7 @@ def _checked(model: Model, coefficients: Mapping[str, Any]) -> dict[str, float]:
             f"The {model.family} model of {name!r} needs a value for {listing(absent, most=40)}. "
             "Give every term, with 0 for one that has no effect."
         )
-    return {term: values[term] for term in terms}
+    return {term: values[term] for term in (*terms, *means) if term in values}
 
 
 def _working(model: Model, values: Mapping[str, float]) -> dict[str, float]:

@@ -17,24 +17,30 @@ from causalmed.engine.fits.joint import JointMember
 from causalmed.engine.fits.predictions import fit_of
 from causalmed.engine.fits.regression import Fit, LinearFit
 from causalmed.engine.fits.residuals import ObservedResidualsFit
+from causalmed.engine.fits.specification import rows_with
 from causalmed.estimands.questions import ask
 from causalmed.missing.tables import complete_tables
 from causalmed.models.families.errors import ResampledErrors
 from causalmed.models.families.variants import with_errors
 from causalmed.models.formulas.design import Design
+from causalmed.models.formulas.terms import Formula
 from causalmed.options.analysis import Options
 from causalmed.recommend.compilation import situation_of
 from causalmed.recommend.situation import sample_of
+from causalmed.recommend.visits import as_analysed
 from causalmed.result import Result, analysis_of
 from causalmed.simulation.declared import check_can_be_simulated, other_columns
-from causalmed.simulation.equations import Equation, Model
+from causalmed.simulation.equations import MEAN_OF, Equation, Model
 from causalmed.simulation.lifetimes import Curve, FittedHazard
 from causalmed.simulation.measurements import fitted_measurements, without_error
 from causalmed.simulation.process import Process, varies_within
 from causalmed.simulation.sources import Independent, Population, Shares
+from causalmed.simulation.visits import histories_of
 from causalmed.study import Study
 from causalmed_graphs.errors import OptionError
+from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Mediator, ModelledNode
+from causalmed_graphs.timeline import Timeline
 
 
 def settled_study(result: Result) -> Study:
@@ -48,8 +54,8 @@ def settled_study(result: Result) -> Study:
     analysis = {key: value for key, value in result.options.items() if key not in ("missing", "subset", "imputations")}
     if isinstance(inference := analysis.get("inference"), dict):
         analysis["inference"] = {key: value for key, value in inference.items() if key != "seed"}
-    if details.draw == "marginal":
-        analysis["draw"] = "marginal"
+    if details.draw != "conditional":
+        analysis["draw"] = details.draw
     return result.study.replace(*nodes, data=None, analysis=analysis)
 
 
@@ -70,21 +76,27 @@ def fit_process(result: Result) -> Process:
             f"This result has separate models for each {options.by}, but a scenario has one for each node. Put the "
             f"interactions with {options.by} in the formulas, estimate without `by`, and give `by` to the scenario."
         )
+    graph = as_analysed(graph, design, options)
+    if graph.repeated:
+        raise OptionError(
+            f"A scenario needs a model of each visit. Estimate with approach='gformula', not {result.approach!r}."
+        )
     with collecting(repeat=False), np.errstate(all="ignore"):  # The result has told of these already.
         tables = complete_tables(kept_data(analysis_of(result)), graph, design, options).complete
         # Stacked imputations give nearly the pooled coefficients, and one population to resample.
         frame = tables[0] if len(tables) == 1 else _stacked(tables, design.first_cluster)
-        situation = situation_of(graph, design, Options(formulas=options.formulas, moderator=options.moderator), frame)
-        sample = sample_of(situation)
+        situation = situation_of(graph.declared, design, options, frame)
+        graph, sample = situation.graph, sample_of(situation)
         assert sample is not None
-        context = Context(situation.graph, design, situation.options, sample, result.scale)
+        context = Context(graph, design, situation.options, sample, result.scale)
         question = ask(graph, [sample.table], situation.options, controlled=False)[0]
         plan = Plan(context, question, {}, "conditional")
 
     table, clusters = sample.table, sample.clusters
     modelled = [name for name in graph.order if isinstance(graph[name], ModelledNode)]
     if clusters is not None and not varies_within(table.columns[plan.exposure], clusters):
-        modelled.remove(plan.exposure)  # Whole clusters were exposed, which a model of rows would not repeat.
+        # Whole clusters were exposed, which a model of rows would not repeat.
+        modelled.remove(plan.exposure)
     kept = [*other_columns(graph, design, frame.columns), *(name for name in graph.order if name not in modelled)]
     # The one column that the coded table holds apart is the weights.
     columns = {name: table.columns.get(name, table.weights) for name in kept}
@@ -92,7 +104,7 @@ def fit_process(result: Result) -> Process:
     variables = table.with_columns(population.columns).variables
     with np.errstate(all="ignore"):
         fits = {name: fit_of(plan.fit(name)) for name in modelled}  # Some are solved together.
-        steps = {name: _equation(fit) for name, fit in fits.items()}
+        steps = {name: _equation(fit, graph, clustered=clusters is not None) for name, fit in fits.items()}
     _warn_of_losses(result, clustered=clusters is not None, steps=steps)
     censoring = _censoring(sample, plan.outcome, graph.outcome.event) if graph.outcome.event else None
     return Process(
@@ -119,16 +131,23 @@ def _warn_of_losses(result: Result, *, clustered: bool, steps: dict[str, Equatio
         )
 
 
-def _equation(fit: Fit) -> Equation:
+def _equation(fit: Fit, graph: Graph, *, clustered: bool) -> Equation:
     assert isinstance(fit, LinearFit)
     spec = fit.spec
-    values = {name: float(value[0]) for name, value in fit.parameters(fit.estimate).items()}
+    shown = fit.parameters(fit.estimate).items()
+    values = {name.replace("`", "") if MEAN_OF in name else name: float(value[0]) for name, value in shown}
     if fit.family.dispersion_name:
         for dispersion in fit.distribution_steps[1:]:
             values[f"({fit.family.dispersion_name})"] = float(np.exp(dispersion.estimate[0, 0]))
     random = Design(spec.random, fit.table) if spec.random else None
-    model = Model(spec.variable, spec.family, Design(spec.formula, fit.table, spec.offset, spec.strata), random)
-    model = replace(model, submodels=tuple(Design(formula, fit.table) for formula in spec.submodels))
+    means = spec.cluster_means.formula.terms if spec.cluster_means else ()
+    formula, *others = (
+        Formula(tuple(t for t in each.terms if t not in means)) for each in (spec.formula, *spec.submodels)
+    )
+    model = Model(spec.variable, spec.family, Design(formula, fit.table, spec.offset, spec.strata), random)
+    if isinstance(graph, Timeline) and spec.event is not None:
+        model = replace(model, histories=histories_of(graph, spec.variable.name, " + ".join(formula.variables)))
+    model = replace(model, submodels=tuple(Design(each, fit.table) for each in others), clustered=clustered)
     if isinstance(fit, ObservedResidualsFit):
         model = replace(model, family=with_errors(spec.family, ResampledErrors(*fit.errors.residuals)))
     if isinstance(fit, JointMember):
@@ -157,7 +176,8 @@ def _baseline(fit: HazardFit) -> FittedHazard:
 
 def _censoring(sample: Sample, outcome: str, event: str) -> Independent | None:
     """The reverse Kaplan-Meier estimate. What it leaves over is censored at the last follow-up."""
-    time, censored = sample.table.columns[outcome], 1 - sample.table.columns[event]
+    columns = rows_with(sample.table, [outcome, event]).columns
+    time, censored = columns[outcome], 1 - columns[event]
     if not censored.any():
         return None
     times, slot = np.unique(time, return_inverse=True)

@@ -1,6 +1,6 @@
-"""Whole distributions for the hazard models that leave their baseline free."""
+"""Whole distributions for the hazard models that leave their baseline free, or that change at each visit."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 from causalmed.core.arrays import Array
-from causalmed.models.families.base import Theta
+from causalmed.models.families.base import Family, Theta
 from causalmed.models.families.survival import Semiparametric, Survival
 from causalmed_graphs.errors import OptionError
 
@@ -65,7 +65,7 @@ class FittedHazard(Survival):
 
     def _by_stratum(self, theta: Theta) -> list[tuple[Curve, Array]]:
         """Each curve that some row follows, and those rows."""
-        codes = np.reshape(theta[1:], (len(self.strata), len(theta[0]))).T
+        codes = np.reshape(theta[1 : 1 + len(self.strata)], (len(self.strata), len(theta[0]))).T
         found = [(curve, (codes == key).all(axis=1)) for key, curve in self._curves.items()]
         return [(curve, rows) for curve, rows in found if rows.any()]
 
@@ -93,4 +93,35 @@ class FittedHazard(Survival):
         needed, time = -np.log1p(-probability) * np.exp(-theta[0]), np.full(len(theta[0]), np.nan)
         for curve, rows in self._by_stratum(theta):
             time[rows] = np.interp(needed[rows], curve.hazard, curve.times, right=np.inf)
+        return time
+
+
+class OverVisits(Survival):
+    """A hazard that follows each visit's values up to the next. `theta` has each visit's parameters in turn."""
+
+    def __init__(self, family: Family, starts: Sequence[float]) -> None:
+        assert isinstance(family, Survival)
+        self.name, self.link, self._family, self._starts = family.name, family.link, family, starts
+
+    def _intervals(self, theta: Theta) -> list[tuple[float, float, Theta]]:
+        size, ends = len(theta) // len(self._starts), [*self._starts[1:], np.inf]
+        return [(start, ends[k], theta[k * size : (k + 1) * size]) for k, start in enumerate(self._starts)]
+
+    def cumulative_hazard(self, time: float | Array, theta: Theta) -> Array:
+        hazard, total = self._family.cumulative_hazard, np.zeros(())
+        for start, end, own in self._intervals(theta):
+            if start < time:
+                total = total + hazard(min(end, float(time)), own) - hazard(start, own)
+        return total
+
+    def restricted_mean(self, time: float, theta: Theta) -> Array:
+        raise OptionError("Over visits a scenario gives the risk, and no restricted mean. Leave `measure` out.")
+
+    def quantile(self, probability: Array, theta: Theta) -> Array:
+        needed, time = -np.log1p(-probability), np.full(len(probability), np.inf)
+        for start, end, own in self._intervals(theta):
+            left = needed - self.cumulative_hazard(start, theta)
+            reached = np.maximum(left, 0) + self._family.cumulative_hazard(start, own)
+            when = self._family.quantile(-np.expm1(-reached), own)
+            time = np.where((left > 0) & (when <= end), when, time)
         return time

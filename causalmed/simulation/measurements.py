@@ -15,7 +15,8 @@ from causalmed.models.formulas.design import Design
 from causalmed.models.formulas.terms import Formula
 from causalmed.models.table import Table
 from causalmed.models.variables import Variable
-from causalmed.simulation.equations import Equation, Model, Rows
+from causalmed.simulation.equations import Equation, Model
+from causalmed.simulation.rows import Rows
 from causalmed_graphs.errors import OptionError
 from causalmed_graphs.graph import Graph
 

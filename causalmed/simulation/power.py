@@ -190,7 +190,7 @@ def _truth(process: Process, options: Options, pilot: Analysis) -> Mapping[Hasha
     """Empty where the scenario cannot say. A rare-outcome analysis aims at the exact odds ratio."""
     details = pilot.details
     scale = "odds" if details.measure == "odds" else details.scale
-    draw = "marginal" if details.draw == "marginal" else None
+    draw = None if details.draw == "conditional" else details.draw
     try:
         with collecting(repeat=False), np.errstate(all="ignore"):
             return dict(true_effects(process, options.replace(scale=scale, draw=draw, rare=False))["truth"].items())

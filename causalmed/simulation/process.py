@@ -11,9 +11,11 @@ from causalmed.core.arrays import Array
 from causalmed.models.families.shares import BinomialShare
 from causalmed.models.variables import Variable
 from causalmed.options.sampling import Design
-from causalmed.simulation.equations import Equation, Rows
+from causalmed.simulation.equations import Equation
 from causalmed.simulation.random_effects import SharedEffects
+from causalmed.simulation.rows import Rows
 from causalmed.simulation.sources import Independent, Population
+from causalmed.simulation.visits import as_declared, column_of
 from causalmed_graphs.errors import OptionError
 from causalmed_graphs.graph import Graph
 
@@ -33,15 +35,13 @@ class Process:
     #: The columns through which the latent nodes are seen.
     measurements: Mapping[str, Equation] = field(default_factory=dict)
 
-    @property
-    def outcome(self) -> Equation:
-        step = self.steps[self.graph.outcome.name]
-        assert isinstance(step, Equation)
-        return step
+    @cached_property
+    def equations(self) -> dict[str, Equation]:
+        return {name: step for name, step in self.steps.items() if isinstance(step, Equation)}
 
     @cached_property
     def shared_effects(self) -> SharedEffects:
-        equations = {name: step for name, step in self.steps.items() if isinstance(step, Equation)}
+        equations = self.equations
         covariances = {
             (name, *place): equation.coefficients[term]
             for name, equation in equations.items()
@@ -49,35 +49,47 @@ class Process:
         }
         return SharedEffects({name: equation.spread for name, equation in equations.items()}, covariances)
 
-    def sample(self, size: int, rng: np.random.Generator) -> pd.DataFrame:
+    def resample(self, size: int, rng: np.random.Generator) -> Rows:
+        """The columns that come from the population, in their clusters."""
         columns, clusters = self.population.resample(size, rng) if self.population else ({}, None)
         if self.cluster_size is not None:
             clusters = np.arange(size) // self.cluster_size
-        rows = Rows(columns, np.ones(size))
+        return Rows(columns, np.ones(size), clusters=clusters)
+
+    def share_within(self, clusters: Array, noise: Mapping[str, Array]) -> None:
+        """Give a cluster's rows the same random effects, and the same values of what belongs to the whole cluster."""
+        for name in noise:
+            shared = slice(0 if name in self.cluster_level else 1, None)
+            noise[name][shared] = noise[name][shared][:, np.searchsorted(clusters, clusters)]
+
+    def sample(self, size: int, rng: np.random.Generator) -> pd.DataFrame:
+        rows = self.resample(size, rng)
         noise = self.shared_effects({name: uniform(rng, (step.width, size)) for name, step in self.steps.items()})
+        if (clusters := rows.clusters) is not None:
+            self.share_within(clusters, noise)
         for name, step in self.steps.items():
-            if clusters is not None:
-                shared = slice(0 if name in self.cluster_level else 1, None)
-                noise[name][shared] = noise[name][shared][:, np.searchsorted(clusters, clusters)]
             rows = rows.given({name: step.draw(rows, noise[name])})
-        table = {name: _decoded(self.variables[name], c) for name, c in rows.columns.items()}
-        table |= self._as_measured(rows, clusters, rng)
-        outcome = self.graph.outcome
-        if isinstance(self.outcome.family, BinomialShare):
-            trials = self.outcome.theta(rows, noise[outcome.name])[1]
-            table[outcome.name] = np.round(rows.columns[outcome.name] * trials).astype(int)
-        if outcome.event is not None:
-            end = self._end_of_follow_up(rows, noise[outcome.name], rng)
-            time = rows.columns[outcome.name]
-            table |= {outcome.name: np.minimum(time, end), outcome.event: (time <= end).astype(int)}
+        table, follow_up = self.decoded(rows) | self._as_measured(rows, clusters, rng), None
+        for node in self.graph.outcomes:
+            equation, values = self.equations[node.name], rows.columns[node.name]
+            if isinstance(equation.family, BinomialShare):
+                table[node.name] = np.round(values * equation.theta(rows, noise[node.name])[1]).astype(int)
+            if node.event is not None:
+                end = self._end_of_follow_up(equation, rows, noise[node.name], rng)
+                follow_up = np.minimum(values, end)
+                table |= {node.name: follow_up, node.event: (values <= end).astype(int)}
         if clusters is not None and self.design.first_cluster is not None:
             self._check_cluster_level(rows, clusters)
             table = {self.design.first_cluster: clusters + 1, **table}
         unseen = {*self.graph.hidden, *(node.name for node in self.graph.measured if node.items)}
         frame = pd.DataFrame({name: column for name, column in table.items() if name not in unseen})
+        frame = as_declared(frame, self.graph, follow_up)
         if labels := {name: dict(variable.labels) for name, variable in self.variables.items() if variable.labels}:
-            frame.attrs["value_labels"] = labels
+            frame.attrs["value_labels"] = {column_of(name, self.graph): each for name, each in labels.items()}
         return frame
+
+    def decoded(self, rows: Rows) -> "dict[str, Array | pd.Categorical]":
+        return {name: _decoded(self.variables[name], codes) for name, codes in rows.columns.items()}
 
     def _as_measured(self, rows: Rows, clusters: Array | None, rng: np.random.Generator) -> dict[str, Array]:
         """The items, the columns that have error, and those that stop at a detection limit."""
@@ -91,12 +103,12 @@ class Process:
             columns[node.name] = np.maximum(rows.columns[node.name], node.detection_limit)
         return columns
 
-    def _end_of_follow_up(self, rows: Rows, noise: Array, rng: np.random.Generator) -> Array:
+    def _end_of_follow_up(self, outcome: Equation, rows: Rows, noise: Array, rng: np.random.Generator) -> Array:
         end = np.full(len(rows.weights), np.inf)
         if self.censoring is not None:
             end = self.censoring.draw(rows, uniform(rng, (1, len(end))))
-        if (baseline := self.outcome.model.baseline) is not None:
-            end = np.minimum(end, baseline.last_follow_up(self.outcome.theta(rows, noise)))
+        if (baseline := outcome.model.baseline) is not None:
+            end = np.minimum(end, baseline.last_follow_up(outcome.theta(rows, noise)))
         return end
 
     def _check_cluster_level(self, rows: Rows, clusters: Array) -> None:

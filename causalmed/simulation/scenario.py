@@ -21,13 +21,16 @@ from causalmed.simulation import declared, fitted, truth
 from causalmed.simulation.equations import Equation
 from causalmed.simulation.power import Power, PowerSettings, find_power
 from causalmed.simulation.process import Process
+from causalmed.simulation.visits import unrolled
 from causalmed.study import Study
 from causalmed_graphs.errors import OptionError, suggest
 from causalmed_graphs.fields import Level
 
-_ESTIMAND = ("scale", "at", "draw", "horizon", "measure", "by", "moderator", "split", "estimand")
-#: These change what is estimated too, so the truth must not pass over them.
-_SELECTIONS = ("subset", "landmark")
+#: The options that change what is estimated.
+_ESTIMAND = (
+    *("scale", "at", "draw", "horizon", "measure", "by", "moderator", "split", "estimand"),
+    *("variation", "population", "subset", "landmark"),
+)
 
 
 class _Counts(Settings):
@@ -44,6 +47,8 @@ class Scenario(Displayed):
         coefficients: For each node, a mapping from every term of its model to a number. Terms are named as in
             `result.models[name].coefficients`, and a linear model also takes "(residual sd)". A confounder, the
             exposure or a hidden node may instead be a SciPy distribution, or a mapping from values to their shares.
+            A repeated node's terms, such as "lag(sleep)", hold at every visit. With clusters, a term such as
+            "mean of sleep" makes the slope between them differ from that within.
         population: A table from which to resample the baseline columns that `coefficients` leaves out.
         censoring: The time at which follow-up ends, or a SciPy distribution of such times.
         cluster_size: The rows in each cluster, for a design that has clusters.
@@ -98,7 +103,7 @@ class Scenario(Displayed):
             raise OptionError(f"from_result takes what study.estimate returns, not a {type(result).__name__}.")
         with collecting():
             process, study = fitted.fit_process(result), fitted.settled_study(result)
-        return cls._of(study, replace(process, graph=study.graph))
+        return cls._of(study, replace(process, graph=unrolled(study.graph)))
 
     @classmethod
     def _of(cls, study: Study, process: Process) -> Self:
@@ -114,7 +119,7 @@ class Scenario(Displayed):
     @property
     def _equations(self) -> dict[str, Equation]:
         items = {name: each for name, each in self._process.measurements.items() if name not in self.study.graph}
-        return {name: step for name, step in self._process.steps.items() if isinstance(step, Equation)} | items
+        return self._process.equations | items
 
     def replace(
         self, coefficients: Mapping[str, Mapping[str, float]] | None = None, *, censoring: object = None
@@ -130,11 +135,13 @@ class Scenario(Displayed):
         """
         equations, steps, items = self._equations, dict(self._process.steps), dict(self._process.measurements)
         for name, changes in (coefficients or {}).items():
-            if name not in equations:
+            own = [each for each in equations if name in (each, self._process.graph.declared_name(each))]
+            if not own:
                 raise OptionError(f"The scenario has no coefficients for {name!r}. {suggest(name, equations)}")
             if not isinstance(changes, Mapping | pd.Series):
                 raise OptionError(f"{name!r} needs a mapping from terms to their new values, not {changes!r}.")
-            (steps if name in steps else items)[name] = equations[name].changed(dict(changes))
+            for each in own:
+                equations[each] = (steps if each in steps else items)[each] = equations[each].changed(dict(changes))
         ending = declared.censoring_of(self.study.graph, censoring) or self._process.censoring
         changed = self._of(self.study, replace(self._process, steps=steps, measurements=items, censoring=ending))
         changed.simulate(1000, seed=0)  # So that a fault shows now.
@@ -144,14 +151,16 @@ class Scenario(Displayed):
         """Draw a sample.
 
         Args:
-            rows: Its size.
+            rows: Its size. With visits, that is the number of subjects.
             seed: Gives the same sample in every run.
 
         Returns:
             A table for `study.estimate`. Hidden nodes are left out of it.
         """
         counts = _Counts(rows=rows, seed=seed)
-        check_memory(4 * counts.rows * len(self.study.nodes), f"{counts.rows:,} rows", "Simulate fewer at a time.")
+        check_memory(
+            4 * counts.rows * len(self._process.graph.nodes), f"{counts.rows:,} rows", "Simulate fewer at a time."
+        )
         with np.errstate(all="ignore"):
             return self._process.sample(counts.rows, np.random.default_rng(counts.seed))
 
@@ -167,6 +176,8 @@ class Scenario(Displayed):
         moderator: str | Mapping[str, Sequence[Level]] | None = None,
         split: str | None = None,
         estimand: str | None = None,
+        variation: str | None = None,
+        population: object = None,
     ) -> pd.DataFrame:
         """The causal effects themselves, whether or not the graph identifies them.
 
@@ -175,19 +186,22 @@ class Scenario(Displayed):
         Args:
             scale: "additive", "ratio", "odds" or "standardised".
             at: Confounder values at which to give the effects.
-            draw: "conditional" or "marginal", for randomised analogues.
+            draw: "conditional", "marginal" or "history", for randomised analogues.
             horizon: The times at which to measure a time-to-event outcome.
             measure: "risk" or "rmst", at the horizon.
             by: A confounder whose subgroups are compared.
             moderator: A confounder at whose values the effects are given.
             split: "via", "through" or "paths".
             estimand: "effect" or "disparity".
+            variation: "within" or "between" clusters, where the slopes differ.
+            population: A condition that chooses whom the effects are averaged over, or a table of their confounders.
 
         Returns:
             The `truth` for each row of a result with these options, and its `simulation_error`.
         """
-        given = dict(zip(_ESTIMAND, (scale, at, draw, horizon, measure, by, moderator, split, estimand), strict=True))
-        defaults = {key: value for key, value in self.study.analysis.items() if key in (*_ESTIMAND, *_SELECTIONS)}
+        values = (scale, at, draw, horizon, measure, by, moderator, split, estimand, variation, population)
+        given = dict(zip(_ESTIMAND, values, strict=False))
+        defaults = {key: value for key, value in self.study.analysis.items() if key in _ESTIMAND}
         if self.study.analysis.get("rare") and self.study.graph.outcome.event is None:
             defaults["scale"] = "odds"  # Which is what a rare-outcome analysis means by a ratio.
         options = Options.of(defaults | {key: value for key, value in given.items() if value is not None})
@@ -239,7 +253,7 @@ class Scenario(Displayed):
             parts[name + marks] = step.description
         parts |= {f"{name} (as measured)": each.description for name, each in process.measurements.items()}
         lines = [f"{name} ~ {text}" for name, text in parts.items()]
-        if process.graph.outcome.event is not None:
+        if process.graph.events:
             lines.append(f"Censoring: {process.censoring.description if process.censoring else 'none'}")
         if process.cluster_size is not None:
             lines.append(f"Clusters of {process.cluster_size:,} rows")

@@ -17,6 +17,7 @@ from causalmed.models.families.catalogue import FAMILIES
 from causalmed.options.analysis import Impute, Options
 from causalmed.options.inference import Replicated
 from causalmed.recommend.approach import APPROACHES, Approach
+from causalmed.recommend.visits import as_analysed
 from causalmed.simulation.process import Process
 from causalmed.study import Study
 from causalmed_graphs.errors import DataError, FitError, OptionError
@@ -54,7 +55,8 @@ class Experiment:
             if isinstance(how := options.missing, Impute) and how.seed is None:
                 options = options.replace(missing=how.replace(seed=int(rng.integers(2**32))))
             # Not `estimate`, whose cautions are about how to read one result, and say nothing about power.
-            tables = complete_tables(table, self.study.graph, self.study.design, options).complete
+            graph = as_analysed(self.study.graph, self.study.design, options)
+            tables = complete_tables(table, graph, self.study.design, options).complete
             return replace(run.analyse_tables(self.study, tables, options), warnings=tuple(notices.warnings))
 
     def trials(self, effect: Hashable, null: float, rows: int, numbers: range) -> list[Trial]:

@@ -1,0 +1,76 @@
+"""The rows that a scenario's equations read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from causalmed.core.arrays import Array
+from causalmed.models.formulas.design import Design
+from causalmed.models.formulas.history import Reading
+from causalmed_graphs.errors import OptionError, listing
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Coded columns, real or counterfactual. Design columns in the `averaged` variables stand at their means."""
+
+    columns: Mapping[str, Array]
+    weights: Array
+    averaged: frozenset[str] = frozenset()
+    clusters: Array | None = None
+    #: The rows whose cluster means these keep, whatever is set.
+    keeping_means_of: "Rows | None" = None
+
+    def given(self, values: Mapping[str, Array | float]) -> "Rows":
+        full = {name: np.broadcast_to(value, self.weights.shape) for name, value in values.items()}
+        return replace(self, columns={**self.columns, **full})
+
+    def reading(self, history: "History") -> "Rows":
+        """With a column for each reading of a repeated node."""
+        baseline = {str(each) for each, names in history.sources.items() if self.averaged.issuperset(names)}
+        rows = self.given(history.values(self.columns, len(self.weights)))
+        return replace(rows, averaged=self.averaged | baseline) if self.averaged else rows
+
+    def matrix(self, design: Design) -> Array:
+        """(design columns, rows)."""
+        encodings = dict.fromkeys(encoding for column in design.columns for encoding, _ in column)
+        encoded = {encoding: encoding.columns(self.columns) for encoding in encodings}
+        matrix = np.ones((len(design.columns), len(self.weights)))
+        for values, column in zip(matrix, design.columns, strict=True):
+            fixed = [part for part in column if self._is_averaged(part[0].text, frozenset(part[0].variables))]
+            for encoding, index in fixed:
+                values *= encoded[encoding][index]
+            if fixed:
+                values[:] = np.average(values, weights=self.weights)
+            for encoding, index in (part for part in column if part not in fixed):
+                values *= encoded[encoding][index]
+        return matrix
+
+    def cluster_means(self, values: Array) -> Array:
+        assert self.clusters is not None
+        return (np.bincount(self.clusters, values) / np.bincount(self.clusters))[self.clusters]
+
+    def _is_averaged(self, factor: str, variables: frozenset[str]) -> bool:
+        if (mixed := variables & self.averaged) and mixed != variables:
+            raise OptionError(
+                f"at='mean' needs a design column for {listing(sorted(mixed))} alone, but {factor} mixes it with a "
+                "variable that is being set. Write the product with ':', or give `at` as values."
+            )
+        return bool(mixed)
+
+
+class History(NamedTuple):
+    """From a time on, the measurements that each reading of a repeated node is made of."""
+
+    start: float
+    sources: Mapping[Reading, Sequence[str]]
+
+    def values(self, columns: Mapping[str, Array], size: int) -> dict[str, Array]:
+        """A reading that does not exist yet is 0, which leaves out its term."""
+        values = {}
+        for reading, names in self.sources.items():
+            total = sum((columns[name] for name in names), np.zeros(size))
+            values[str(reading)] = total / max(len(names), 1) if reading.function == "cummean" else total
+        return values
