@@ -19,9 +19,8 @@ _FEWEST_KNOWN, _MOST_PARAMETERS = 10, 2000
 
 def check_imputable(frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph, design: Design) -> None:
     competing = graph.competing_event.name if graph.competing_event else None
-    fixed = dict.fromkeys(
-        [*graph.events, *graph.events.values(), graph.outcome.entry, competing], "part of a follow-up"
-    )
+    entries = (node.entry for node in graph.outcomes)
+    fixed = dict.fromkeys([*graph.events, *graph.events.values(), *entries, competing], "part of a follow-up")
     fixed |= dict.fromkeys(design.cluster_columns, "the cluster")
     fixed |= {trials: "a number of trials" for node in graph.nodes if (trials := getattr(node, "trials", None))}
     if design.case_control:

@@ -6,29 +6,23 @@ After them come the auxiliary columns, so that these add what they know and leav
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 
 from causalmed.core.arrays import Array
-from causalmed.data.statuses import competing_column
-from causalmed.engine.compile.event_over_visits import terms_over_visits
-from causalmed.engine.compile.lags import bearable_lags
-from causalmed.engine.compile.moderation import moderated
-from causalmed.engine.fits.formulas import joined, node_formula
-from causalmed.engine.fits.specification import Specification, node_specification, with_gaps, with_submodels
+from causalmed.engine.fits.formulas import joined, random_formula
+from causalmed.engine.fits.specification import Specification, with_gaps
 from causalmed.missing.column_model import ColumnModel, Subgroup
 from causalmed.missing.columns import Coded, cluster_mean
 from causalmed.missing.hazards import FollowUpModel, HazardModel, over_periods
+from causalmed.missing.node_models import node_models
 from causalmed.missing.working_families import drawn_as
-from causalmed.models.families.catalogue import family_named
 from causalmed.models.formulas.terms import Factor, Formula
-from causalmed.models.table import Table
 from causalmed.models.variables import Variable
 from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.nodes import ModelledNode
-from causalmed_graphs.timeline import Timeline
 
 # A complete auxiliary column with more categories than this is a term of every model, and has none of its own.
 _MOST_AUXILIARY_LEVELS = 10
@@ -36,10 +30,7 @@ _MOST_AUXILIARY_LEVELS = 10
 
 def joint_model(data: Coded, graph: Graph, design: Design, options: Options) -> list[ColumnModel]:
     """The models that say something of an unseen value, in order."""
-    graph = moderated(graph, options)
-    if isinstance(graph, Timeline) and (lags := bearable_lags(graph, data.table, options.formulas)):
-        graph = graph.with_lags(lags)
-    nodes = list(_nodes(data, graph, options))
+    nodes = node_models(data, graph, options)
     conditioned_on = {name for spec in nodes for name in (*spec.inputs, *spec.strata)}
     conditioned_on |= {node.name for node in graph.confounders}
     covariates = [name for name in data.order if name in conditioned_on - {spec.name for spec in nodes}]
@@ -61,59 +52,14 @@ def joint_model(data: Coded, graph: Graph, design: Design, options: Options) -> 
     subgroups: list[Subgroup | None] = [None]
     if options.by is not None and options.by in covariates:
         subgroups = [Subgroup(options.by, code) for code in np.unique(data.table.columns[options.by])]
-    models = [_model(spec, None, data, graph, options) for spec in before]
-    models += [_model(spec, subgroup, data, graph, options) for spec in nodes for subgroup in subgroups]
-    models += [_model(spec, None, data, graph, options) for spec in after]
+    models = [_model(spec, None, data, graph, design, options) for spec in before]
+    models += [_model(spec, subgroup, data, graph, design, options) for spec in nodes for subgroup in subgroups]
+    models += [_model(spec, None, data, graph, design, options) for spec in after]
     return [model for model in models if not data.unseen.keys().isdisjoint({model.name, *model.holds})]
 
 
 def _is_wide(variable: Variable) -> bool:
     return len(variable.levels or ()) > _MOST_AUXILIARY_LEVELS
-
-
-def _nodes(data: Coded, graph: Graph, options: Options) -> Iterator[Specification]:
-    """The analysis's own models. A competing event's comes last."""
-    table, offsets = data.table, data.sample.offsets
-    over_visits = terms_over_visits(graph, options.formulas)[0] if isinstance(graph, Timeline) and graph.events else []
-    for name in data.order:
-        if name not in graph.order or not isinstance(graph[name], ModelledNode) or graph[name] is graph.competing_event:
-            continue
-        spec = with_submodels(
-            node_specification(graph, name, table, offsets, options.formulas), graph, options.formulas
-        )
-        variable, formula = drawn_as(spec.variable, table.columns[name]), _given_its_peers(spec, graph, data.order)
-        assert variable.family is not None
-        if over_visits and name == graph.outcome.name:
-            formula = over_visits[0]
-        if spec.family.estimator is not None:
-            formula = joined(formula, _curves(formula, table, graph))
-        submodels = tuple(joined(Formula.of(()), each) for each in spec.submodels)
-        yield (spec := replace(spec, variable=variable, family=variable.family, formula=formula, submodels=submodels))
-    if (competing := graph.competing_event) is not None:
-        formula = node_formula(graph, competing.name, options.formulas)
-        if competing.formula is None and competing.name not in options.formulas:
-            formula = joined(spec.formula, formula)
-        formula = over_visits[1] if over_visits else formula
-        event, offset, cox = competing_column(competing), offsets.get(competing.name), family_named("coxph")
-        yield replace(spec, name=competing.name, family=cox, formula=formula, event=event, offset=offset)
-
-
-def _given_its_peers(spec: Specification, graph: Graph, order: Sequence[str]) -> Formula:
-    """Parallel mediators may share hidden causes, as may several outcomes, so each is given those drawn before it."""
-    members = next((each for each in graph.groups.values() if spec.name in each), ())
-    earlier = [name for name in order[: order.index(spec.name)] if name in members]
-    later = set(members) - set(earlier)
-    kept = Formula(tuple(term for term in spec.formula.terms if later.isdisjoint(Formula((term,)).variables)))
-    return joined(kept, Formula.of(earlier))
-
-
-def _curves(formula: Formula, table: Table, graph: Graph) -> Formula:
-    """A learner has no likelihood. A regression stands in, with squares and the exposure's products."""
-    names = [name for name in table.columns if name in formula.variables]
-    squares = [(Factor(f"I({Factor(name)}^2)", computed=True),) for name in names if not table.variables[name].levels]
-    exposure = graph.exposure.name
-    products = [(exposure, name) for name in names if exposure in names and name != exposure]
-    return joined(Formula(tuple(squares)), Formula.of((), products))
 
 
 def _in_turn(
@@ -142,25 +88,24 @@ def _given_outcome(spec: Specification, outcome: Specification) -> Specification
     return replace(spec, formula=joined(spec.formula, Formula(tuple(tilts))))
 
 
-def _model(spec: Specification, subgroup: Subgroup | None, data: Coded, graph: Graph, options: Options) -> ColumnModel:
+def _model(
+    spec: Specification, subgroup: Subgroup | None, data: Coded, graph: Graph, design: Design, options: Options
+) -> ColumnModel:
     """It is of the rows that have its terms, which those who have died by then do not."""
     rows, random = np.ones(spec.table.size, dtype=bool), list[tuple[Array, Formula]]()
     if data.groupings:
         # A complete predictor may have one slope within clusters and another between them.
         means = [cluster_mean(name) for name in spec.table.columns if name in spec.formula.variables]
-        spec = replace(
-            spec, formula=joined(spec.formula, Formula.of(each for each in means if each in spec.table.columns))
-        )
+        means = [name for name in means if name in spec.table.columns]
+        spec = replace(spec, formula=joined(spec.formula, Formula.of(means)))
         if spec.event is None and not data.varies_within_clusters(spec.name):
             by_row = [name for name in spec.inputs if data.varies_within_clusters(name)]
             spec = replace(spec, formula=spec.formula.without(by_row))
             rows = np.isin(np.arange(len(rows)), np.unique(data.groupings[0], return_index=True)[1])
         else:
-            declared = [spec.random, *[None] * len(data.groupings)]
-            random = [
-                (clusters, joined(Formula.of(()), *filter(None, [terms])))
-                for clusters, terms in zip(data.groupings, declared, strict=False)
-            ]
+            for clusters, column in zip_longest(data.groupings, design.cluster_columns):
+                declared = random_formula(graph, spec.name, column) if spec.random else None
+                random.append((clusters, joined(Formula.of(()), declared or Formula.of(()))))
     if spec.event is not None:
         kind = HazardModel if spec.family.free_baseline else FollowUpModel
         return kind(*over_periods(spec, graph, options), rows, subgroup, random)

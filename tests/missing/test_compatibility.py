@@ -33,7 +33,9 @@ def test_imputed_values_go_with_the_outcome_as_the_hidden_ones_did(name):
     world = WORLDS[name](rng, 2000)
     whole, hidden = world.table, world.hidden.split()
     holed = hide(whole, rng, *hidden, chance=0.3 if "y" in hidden else 0.2 + 0.3 * (whole.y > whole.y.median()))
-    tables = completed(world.study, holed, **world.options)
+    # The sharper the likelihood, the longer the chain takes to settle.
+    how = QUICK.replace(iterations=10) if name == "nearly fixed by the outcome" else QUICK
+    tables = completed(world.study, holed, how, **world.options)
     for column in hidden:
         gone = (holed[column].isna() & whole[column].notna()).to_numpy()
         assert all(each[column].notna().equals(whole[column].notna()) for each in tables)

@@ -177,7 +177,30 @@ def _deaths_between_visits(family):
     return make
 
 
+def _two_outcomes(rng, size):
+    t = people(rng, size)
+    t["z"] = rng.normal(t.y, 0.3)
+    return World(study(None, None, cm.Outcome("z", family="linear")), t)
+
+
+def _two_exposures(rng, size):
+    t = people(rng, size, y=lambda t: rng.normal(linear(t) + t.a * t.m)).assign(b=rng.binomial(1, 0.5, size))
+    t["y"] -= t.b * t.m
+    return World(study(None, None, cm.Exposure("b")), t)
+
+
+def _crossed(rng, size):
+    t = people(rng, size).assign(person=np.arange(size) // 40, word=np.arange(size) % 40)
+    t["m"] += (shared := rng.normal(size=size)[t.person] + rng.normal(size=40)[t.word])
+    t["y"] += 0.6 * shared + rng.normal(size=size)[t.person] + rng.normal(size=40)[t.word]
+    random = {"random": {"person": ["1"], "word": ["1"]}}
+    return World(study(random, random, design={"cluster": ["person", "word"]}), t)
+
+
 WORLDS = {
+    "two outcomes": _two_outcomes,
+    "two exposures": _two_exposures,
+    "crossed clusters": _crossed,
     "missed visits": _missed_visits,
     "deaths between visits": _deaths_between_visits("coxph"),
     "exponential deaths between visits": _deaths_between_visits("aft_exp"),

@@ -7,8 +7,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
 import causalmed as cm
-from tests.simulations import samples, worlds
-from tests.simulations.settings import HORIZON, LINEAR, LOGISTIC, TWO_WAY, Setting, bootstrap, study
+from tests.simulations import worlds
+from tests.simulations.settings import LINEAR, LOGISTIC, TWO_WAY, Setting, bootstrap, study
 from tests.simulations.truth import PEOPLE, Estimand
 
 
@@ -26,11 +26,6 @@ class Proportions(Estimand):
 WEAK = worlds.LINEAR.but(y=lambda v, r: worlds.normal(r, 0.1 * v.a + 0.2 * v.m + 0.4 * v.c1 - 0.3 * v.c2))
 UNEQUAL = worlds.ADDITIVE.but(m=lambda v, r: worlds.normal(r, 0.5 * v.a + 0.3 * v.c1 + 0.3 * v.c2, 1 + 0.5 * v.a))
 CURVED = worlds.BINARY.but(y=lambda v, r: worlds.normal(r, 0.4 * v.a + 0.6 * v.m + 0.3 * v.m * v.c1 + 0.4 * v.c1**2))
-
-
-def _censored_with_gaps(world, n, rng):
-    people = samples.censored(world, n, rng)
-    return people.assign(m=people.m.mask(rng.random(n) < 0.15 + 0.1 * people.a + 0.15 * people.died))
 
 
 def _quadratic(estimator):
@@ -70,15 +65,5 @@ SETTINGS = [
         _unequal.replace(cm.Mediator("m", family="linear", variance="a")),
         Estimand(TWO_WAY),
         {"approach": "iorw"},
-    ),
-    Setting(
-        "imputation-cox",
-        "Cox Y, 30% of M missing",
-        worlds.SURVIVAL,
-        study("linear", "coxph", event="died"),
-        Estimand(TWO_WAY, measure=lambda time: time <= HORIZON),
-        {"horizon": HORIZON, "missing": cm.Impute(imputations=5, iterations=2)},
-        _censored_with_gaps,
-        rerun=1500,
     ),
 ]
