@@ -198,9 +198,7 @@ def _around_the_mean(node: Exposure, exposure: _Node) -> tuple[list[float | Rule
         )
     values, weights = exposure.seen
     mean = float(np.average(values, weights=weights))
-    spread = float(np.sqrt(np.cov(values, aweights=weights)))
-    if node.per == "sd" and (node.items or node.reliability):
-        raise DataError(f"The latent {node.name!r} takes `per` as a number. Give its latent standard deviation.")
+    spread = exposure.variable.latent_sd or float(np.sqrt(np.cov(values, aweights=weights)))
     amount = spread if isinstance(node.per, str) else node.per or 0
     if mean - amount / 2 < values.min() - spread or mean + amount / 2 > values.max() + spread:
         warn(

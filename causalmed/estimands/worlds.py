@@ -83,7 +83,9 @@ def _source(graph: Graph, world: World, draw: DrawKind) -> Drawn:
         return Drawn(world, "history")
     if draw == "marginal":
         return Drawn(world, "anyone", 1)
-    return Drawn(world, "twin", 1) if needs_analogues(graph) else Drawn(world, "own")
+    # A rule's natural values differ between a person and their twin, though no confounder does.
+    is_twins = needs_analogues(graph) or len(graph.exposures) > 1
+    return Drawn(world, "twin", 1) if is_twins else Drawn(world, "own")
 
 
 class Mechanism(Protocol[T]):

@@ -7,9 +7,10 @@ from causalmed.engine.compile.plan import Plan, context_of
 from causalmed.engine.compile.variation import draw_within_cluster, moved_means
 from causalmed.engine.expressions.quantities import Column, Computed, Quantity, Value, as_quantity
 from causalmed.engine.fits.joint import JointMember
-from causalmed.engine.fits.predictions import Model, fit_of
+from causalmed.engine.fits.predictions import Draw, Model, fit_of
 from causalmed.estimands.regimes import Regime
 from causalmed.estimands.worlds import Drawn, Mean, Unfolding, World, after_baseline
+from causalmed_graphs.timeline import Timeline
 
 Values = Mapping[str, Value]
 
@@ -76,7 +77,10 @@ class Models:
             return model.mean(given)
         if self._needs_cluster_level(model):
             return draw_within_cluster(self._context, model, given)
-        return model.draw(given)
+        draw = model.draw(given)
+        if isinstance(self._plan.graph, Timeline) and isinstance(draw, Draw):
+            draw.stream = 2 * self._names.index(name) + person
+        return draw
 
     def ruled(self, regime: Regime, values: Values, person: int) -> Quantity:
         parts = tuple(values.get(name, Column(name)) for name in regime.inputs)

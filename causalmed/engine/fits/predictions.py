@@ -153,6 +153,9 @@ class Quantile(FromModel):
 class Draw(FromModel):
     """A random value from a model. It is never drawn: an average integrates over it."""
 
+    #: In a study with visits, a number for its node and its person that is the same in every world.
+    stream: int | None = None
+
     def __init__(self, fit: Fit, given: Given | None) -> None:
         super().__init__(fit, given)
         self.steps = fit.distribution_steps

@@ -1,7 +1,7 @@
 """Each row's expectation over the draws in a quantity: at the estimate, in resamples, and traced for derivatives."""
 
 from collections.abc import Callable, Collection, Sequence
-from functools import lru_cache, partial
+from functools import partial
 from math import ceil, log2
 
 import numpy as np
@@ -16,6 +16,7 @@ from causalmed.engine.expressions.quantities import Quantity, Scope
 from causalmed.engine.fits.predictions import Draw, Prediction
 from causalmed.engine.integration.integrand import Integrand, length, structure
 from causalmed.engine.integration.node_rules import has_atom, has_density
+from causalmed.engine.integration.points import Ranks, hypercube, sobol
 from causalmed.engine.integration.tuning import Rule, Rules, Tuner
 from causalmed.models.table import Table
 
@@ -83,7 +84,9 @@ class Integral:
         """How many numbers each row takes at once while derivatives are traced."""
         rules, integrand = self._rules(table), self._integrand
         rule = rules.derivatives
-        nodes = _points_per_row(rule, rules) * len(integrand.draws) if rule.points else integrand.nodes(rule.grid)
+        # The draws of a long history are so many that smaller blocks would spend their time in Python.
+        draws = len(integrand.draws) if integrand.streams is None else min(len(integrand.draws), 8)
+        nodes = _points_per_row(rule, rules) * draws if rule.points else integrand.nodes(rule.grid)
         if integrand.has_normal and integrand.targets[0].link is None:
             nodes *= length(rule.grid, "normal")
         return ceil(nodes * max(len(integrand.targets) / 4, 1) * rules.width / table.size)
@@ -148,7 +151,7 @@ class Integral:
         continuous = [draw for draw in integrand.draws if draw.fit.family.kind == "continuous"]
         if not continuous:
             return []
-        scope, _ = integrand.drawn_at(Scope(unmoved(rows), rows), np.full((len(integrand.draws), 1, 1), 0.5))
+        scope, _ = integrand.drawn_at(Scope(unmoved(rows), rows), [Ranks(np.full((1, 1), 0.5))] * len(integrand.draws))
         return [draw for draw in continuous if condition(draw, integrand.own(scope, draw))]
 
     def _by(self, rule: Rule, scope: Scope, scramble: int = 0) -> list[Array]:
@@ -157,10 +160,13 @@ class Integral:
             return self._integrand.on_grid(scope, rule.grid, held=held)
         rules, (_, span) = self._rules(scope.table), origin(scope.table)
         count, width = _points_per_row(rule, rules), min(rules.width, scope.table.size)
-        points = _sobol(len(self._integrand.draws), count, width, scramble + _SCRAMBLES * span.start)
         step = min(count, 2 ** max(0, int(log2(_POINTS_AT_ONCE / (scope.state.batch * width)))))
         mean_at = partial(self._mean_at, scope, length(rule.grid, "normal"), held=held)
-        parts = [mean_at(points[:, start : start + step]) for start in range(0, count, step)]
+        if (streams := self._integrand.streams) is None:
+            points = sobol(len(self._integrand.draws), count, width, scramble + _SCRAMBLES * span.start, step)
+        else:
+            points = hypercube(streams, count, rules.width, span if rules.width > 1 else slice(1), scramble, step)
+        parts = [mean_at(each) for each in points]
         means = [sum(each[1:], each[0]) / len(parts) for each in zip(*parts, strict=True)]
         if not scope.state.traced:
             return means
@@ -168,7 +174,7 @@ class Integral:
         fine = self._at_estimate(scope.table)
         return [mean + (exact - untraced(mean)) for mean, exact in zip(means, fine, strict=True)]
 
-    def _mean_at(self, scope: Scope, normal: int, points: Array, *, held: Collection[Draw]) -> list[Array]:
+    def _mean_at(self, scope: Scope, normal: int, points: Sequence[Ranks], *, held: Collection[Draw]) -> list[Array]:
         values, ratios = self._integrand.at_points(scope, points, normal, held=held)
         if ratios.ndim:
             # A score has mean 0, so taking each row's own mean from the values only takes away noise.
@@ -184,14 +190,3 @@ def _by_target(values: Sequence[Array]) -> Array:
 
 def _points_per_row(rule: Rule, rules: Rules) -> int:
     return 2 ** max(0, ceil(log2(rule.points / rules.width)))
-
-
-@lru_cache(maxsize=2)
-def _sobol(dimensions: int, points: int, rows: int, scramble: int) -> Array:
-    """(dimensions, points, 1, rows). Each row has its own balanced stretch of one sequence."""
-    from scipy.stats import qmc
-
-    sequence = qmc.Sobol(max(dimensions, 1), rng=scramble).random_base2(ceil(log2(points * rows)))
-    # Half a step keeps a point off 0, whose normal quantile is infinite.
-    used = sequence[: points * rows, :dimensions] + 2.0**-31
-    return np.ascontiguousarray(used.reshape(rows, points, dimensions).T[:, :, None])

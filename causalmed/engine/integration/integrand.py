@@ -24,6 +24,7 @@ from causalmed.engine.integration import sums
 from causalmed.engine.integration.chains import Chain
 from causalmed.engine.integration.count_nodes import CountNodes
 from causalmed.engine.integration.node_rules import each_node, stacked_nodes, value_at
+from causalmed.engine.integration.points import Ranks
 
 #: A draw, the chain's normal variable, or the sum of independent terms.
 Dimension: TypeAlias = Draw | Literal["normal", "sum"]
@@ -105,18 +106,33 @@ class Integrand:
         return walk(scope, 0)
 
     def at_points(
-        self, scope: Scope, points: Array, size: int, *, held: Collection[Draw] = ()
+        self, scope: Scope, points: Sequence[Ranks], size: int, *, held: Collection[Draw] = ()
     ) -> tuple[list[Array], Array]:
-        """The values at uniform `points`, which are (draws, points, 1, rows), and their summed likelihood ratios."""
+        """The values at each draw's `points`, and their summed likelihood ratios."""
         scope, ratios = self.drawn_at(scope, points, held=held)
-        return self._leaf({"normal": size}, scope, 1), ratios
+        return self.given_draws(scope, size), ratios
 
-    def drawn_at(self, scope: Scope, points: Array, *, held: Collection[Draw] = ()) -> tuple[Scope, Array]:
-        ratios = np.zeros(())
-        for draw, uniform in zip(self.draws, points, strict=True):
-            value, ratio = value_at(draw, uniform, self.own(scope, draw), held=draw in held)
-            scope, ratios = scope.given(draw, value), ratios if ratio is None else ratios + ratio
+    def given_draws(self, scope: Scope, size: int) -> list[Array]:
+        """The values where every draw is held, with `size` nodes for the chain's normal variable."""
+        return self._leaf({"normal": size}, scope, 1)
+
+    def drawn_at(self, scope: Scope, points: Sequence[Ranks], *, held: Collection[Draw] = ()) -> tuple[Scope, Array]:
+        values, ratios = dict(scope.draws), np.zeros(())
+        scope = Scope(scope.state, scope.table, values)
+        for draw, ranks in zip(self.draws, points, strict=True):
+            values[draw], ratio = value_at(draw, ranks, self.own(scope, draw), held=draw in held)
+            ratios = ratios if ratio is None else ratios + ratio
         return scope, ratios
+
+    @property
+    def medians(self) -> list[Ranks]:
+        return [Ranks(np.full((1, 1, 1), 0.5))] * len(self.draws)
+
+    @cached_property
+    def streams(self) -> list[int] | None:
+        """Each draw's place in a long history; None unless they are the draws of one."""
+        streams = [draw.stream for draw in self.draws if draw.stream is not None]
+        return streams if streams and len(set(streams)) == len(self.draws) else None
 
     def own(self, scope: Scope, user: Quantity) -> Scope:
         """The scope in which a draw is made."""

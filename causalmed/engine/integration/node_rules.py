@@ -7,6 +7,7 @@ jumps in. Such values are *held*, and the derivative is in their likelihood inst
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from scipy import special
 
 from causalmed.core.arrays import Array
 from causalmed.core.derivatives import each_elementwise, elementwise
@@ -16,6 +17,7 @@ from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.fits.predictions import Draw, chance_of
 from causalmed.engine.fits.regression import Fit
 from causalmed.engine.integration.count_nodes import CountNodes
+from causalmed.engine.integration.points import Ranks
 from causalmed.models.families.base import Family, Theta
 
 
@@ -46,9 +48,19 @@ def each_node(draw: Draw, size: int | CountNodes, scope: Scope, *, held: bool) -
     return ((values[k, ...], weights[k, ...]) for k in range(len(values)))
 
 
-def value_at(draw: Draw, uniform: Array, scope: Scope, *, held: bool) -> tuple[Array, Array | None]:
-    """The value whose rank is `uniform`; and its likelihood ratio, if a derivative is in that."""
-    theta, family = draw.distribution(scope), draw.fit.family
+def value_at(draw: Draw, ranks: Ranks, scope: Scope, *, held: bool) -> tuple[Array, Array | None]:
+    """The value at these ranks; and, if a derivative is in its likelihood, something whose derivative is its score."""
+    theta, family, uniform = draw.distribution(scope), draw.fit.family, ranks.uniform
+    if family.normal and ranks.normal is not None:
+        value = theta[0] + np.sqrt(theta[-1]) * ranks.normal
+        if not held:
+            return value, None
+        return untraced(value), likelihood_ratio(draw.fit, untraced(value), theta)
+    if family.odds_ratios and draw.fit.levels == 2 and ranks.logistic is not None:
+        eta = untraced(theta[0])
+        value = np.add(eta, ranks.logistic)
+        np.greater(value, 0, out=value)
+        return value, theta[0] * (value - special.expit(eta)) if is_traced(theta[0]) else None
     if not any(map(is_traced, theta)) or (family.kind == "continuous" and not held):
         return elementwise(lambda *theta: family.quantile(uniform, theta), *theta), None
     value = family.quantile(uniform, [untraced(each) for each in theta])

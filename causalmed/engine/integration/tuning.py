@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import partial
 from math import ceil
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.fits.predictions import Draw
 from causalmed.engine.integration.count_nodes import CountNodes, CountScale
 from causalmed.engine.integration.integrand import Dimension, Grid, Integrand
+from causalmed.engine.integration.points import Ranks
 from causalmed.models.table import Table
 from causalmed_graphs.errors import DataError
 
@@ -31,6 +33,8 @@ _LARGER, _CELLS = 16, 2**21
 # Up to this many nodes times rows, derivatives use the fine rule.
 _CHEAP_CELLS = 2**17
 _POINTS, _COARSE_POINTS = 2**17, 2**14
+# Over a long history the estimate's points are as many as this allows for its draws, and no fewer than this for a row.
+_HISTORY_DRAWS, _FEWEST_IN_A_ROW = 2**20, 4
 _TRIAL_ROWS, _SEARCHED_ROWS = 250, 2**15
 _MOST_COUNTS, _NEGLIGIBLE_TAIL = 4096, 1e-9
 
@@ -78,12 +82,14 @@ class Tuner:
         integrand, grids = self._integrand, None
         for draw in integrand.draws:
             _check_count_range(draw)
-        if not self._many_models or sum(not draw.fit.levels for draw in integrand.draws) <= 2:
+        is_long = self._many_models or integrand.streams is not None
+        if not is_long or sum(not draw.fit.levels for draw in integrand.draws) <= 2:
             grids = self._grids(summing=True) if integrand.summed else None
             grids = grids or self._grids(summing=False)
         if grids is None:
             fine, coarse = self._sobol_rules()
-            return Rules(fine, Rule(coarse.grid, fine.points), coarse, self._width)
+            for_derivatives = fine.points if integrand.streams is None else fine.points // 2
+            return Rules(fine, Rule(coarse.grid, for_derivatives), coarse, self._width)
         fine, coarse = map(Rule, grids)
         derivatives = fine if integrand.nodes(fine.grid) * self._width <= _CHEAP_CELLS else coarse
         nodes = integrand.nodes(coarse.grid)
@@ -94,11 +100,13 @@ class Tuner:
         sizes = 1, 1
         if self._integrand.has_normal:
             few = np.random.default_rng(0).random((len(self._integrand.draws), 4, 1, self._trial.table.size))
-
-            def trial(size: int) -> list[Array]:
-                return self._integrand.at_points(self._trial, few, size)[0]
-
-            sizes = self._settle(trial, _GAUSS_SIZES, _EVEN_SIZES) or (513, 129)
+            drawn, _ = self._integrand.drawn_at(self._trial, [Ranks(each) for each in few])
+            sizes = self._settle(partial(self._integrand.given_draws, drawn), _GAUSS_SIZES, _EVEN_SIZES) or (513, 129)
+        if (streams := self._integrand.streams) is not None:
+            # Beside the noise of the points, the coarse rule's error is nothing.
+            points = max(min(_HISTORY_DRAWS // len(streams), _POINTS), _FEWEST_IN_A_ROW * self._width)
+            points = points // 4 if _coarse_will_do.get() else points
+            return Rule({"normal": sizes[1]}, points), Rule({"normal": sizes[1]}, _COARSE_POINTS // 4)
         # A sum over many models is nearly linear in the draws, so its changes need fewer points.
         coarse_points = _COARSE_POINTS // 4 if self._many_models else _COARSE_POINTS
         return Rule({"normal": sizes[0]}, _POINTS), Rule({"normal": sizes[1]}, coarse_points)
@@ -107,12 +115,8 @@ class Tuner:
     def _width(self) -> int:
         if not self._table.at_means:
             return self._table.size
-        values, _ = self._integrand.at_points(self._trial, self._medians, 2)
+        values, _ = self._integrand.at_points(self._trial, self._integrand.medians, 2)
         return self._table.size if values[0].shape[-1] > 1 else 1
-
-    @property
-    def _medians(self) -> Array:
-        return np.full((len(self._integrand.draws), 1, 1, 1), 0.5)
 
     @cached_property
     def _trial(self) -> Scope:
@@ -132,6 +136,8 @@ class Tuner:
 
     def _fits(self, grid: Grid) -> bool:
         nodes = self._integrand.nodes(grid)
+        if self._integrand.streams is not None and nodes > _LARGEST_COARSE_GRID:
+            return nodes <= _LARGEST_GRID and nodes * self._width <= _CELLS
         return nodes <= _LARGEST_GRID or (nodes <= _LARGER * _LARGEST_GRID and nodes * self._width <= _CELLS)
 
     def _grids(self, *, summing: bool) -> tuple[Grid, Grid] | None:

@@ -146,6 +146,18 @@ class Lognormal(LogVariance):
         return np.exp(theta[0]) * self.errors.mean_exponential(np.exp(theta[1] / 2), theta[2:])
 
 
+def _gamma_quantile(shape: Floats, probability: Floats) -> Floats:
+    """At many points it is interpolated: its log is smooth in the normal quantile, and the exact inverse is slow."""
+    from scipy.interpolate import CubicSpline
+
+    is_many = np.ndim(probability) == 3 and probability.shape[1] == 1 and probability.size > 2000
+    if not is_many or shape.shape[1:] != (1,) or not (shape > 0.1).all():
+        return special.gammaincinv(shape, probability)
+    z = np.linspace(-6.5, 6.5, 131)
+    spline = CubicSpline(z, np.log(special.gammaincinv(shape, special.ndtr(z))), axis=1)
+    return np.exp(np.moveaxis(spline(special.ndtri(probability[:, 0])), 0, 1))
+
+
 class Gamma(Family):
     """Gamma with a log link. Its distribution uses the maximum-likelihood shape."""
 
@@ -173,7 +185,7 @@ class Gamma(Family):
 
     def quantile(self, probability: Floats, theta: Theta) -> Floats:
         eta, shape = theta
-        return np.exp(eta) * (special.gammaincinv(shape, probability) / shape)
+        return np.exp(eta) * (_gamma_quantile(shape, probability) / shape)
 
     def to_normal(self, y: Floats, theta: Theta) -> Floats:
         eta, shape = theta

@@ -17,6 +17,7 @@ from scipy import sparse
 
 from causalmed.core.arrays import Array
 from causalmed.core.limits import check_memory
+from causalmed.core.multiples import is_long, sum_of_multiples
 from causalmed.models.formulas.expressions import Expression
 from causalmed.models.formulas.terms import MOST_COLUMNS, Factor, Formula
 from causalmed.models.matrices import BlockMatrix, Matrix, Operator, SparseMatrix
@@ -195,13 +196,21 @@ def combine(
         if id(array) in merged:
             coefficient = merged[id(array)][1] + coefficient
         merged[id(array)] = array, coefficient
-    for array, coefficient in merged.values():
+    terms = list(merged.values())
+    multiples = [(c, array) for array, c in terms if array is not None and c.size == 1 and is_long(array)]
+    if len(multiples) > 2 and len({array.shape for _, array in multiples}) == 1:
+        by_row.append(sum_of_multiples(multiples))
+        summed = {id(array) for _, array in multiples}
+        terms = [(array, c) for array, c in terms if id(array) not in summed]
+    for array, coefficient in terms:
         term = coefficient if array is None else coefficient * array
         if term.shape[-1] == 1:
             shared = shared + term
         else:
             by_row.append(term)
-    return reduce(np.add, [*by_row, shared] if shared.any() or not by_row else by_row)
+    # The smaller parts are added first, while their sum is small.
+    by_row = [shared, *by_row] if shared.any() or not by_row else by_row
+    return reduce(np.add, sorted(by_row, key=lambda each: each.size))
 
 
 def _times(first: Array, second: Array) -> Array:
