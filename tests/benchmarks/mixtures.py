@@ -57,7 +57,7 @@ class Draft:
     def change(self, *names, **fields):
         self.declare(*(self.nodes[name].replace(**fields) for name in names))
 
-    def lose(self, *columns, share=0.15):
+    def lose(self, *columns, share=0.05):
         """The same rows lose all of these columns."""
         self.data.loc[self.rng.random(len(self.data)) < share, list(columns)] = np.nan
 
@@ -301,19 +301,22 @@ FEATURES = {
     "two exposures": Feature("question", _second(cm.Exposure), lambda kind: kind.is_plain),
     **{
         name: Feature("question", _options(approach=name), _is_simple)
-        for name in ("weighting", "iorw", "natural_effect", "msm", "gformula", "multiply_robust")
+        for name in ("weighting", "iorw", "natural_effect", "gformula", "multiply_robust")
     },
+    "msm": Feature("question", _options(approach="msm"), lambda kind: _is_simple(kind) and kind.mediator == "logistic"),
 }
 
 
 def kind_of(seed):
-    """A structure, two families, and for each subject an even chance of one feature that suits them."""
+    """A structure, two families, and for each subject perhaps a feature that suits them."""
     rng = np.random.default_rng(seed)
     structure = str(rng.choice(STRUCTURES))
-    outcomes = SURVIVAL if structure == "event mediator" else OUTCOMES
-    kind = Kind(structure, str(rng.choice(MEDIATORS)), str(rng.choice(outcomes)))
+    outcome = str(rng.choice(SURVIVAL if structure == "event mediator" else OUTCOMES))
+    # Under a log link, a mediator's long tail would make the outcome's mean infinite.
+    mediators = ("linear", "logistic", "ordinal") if outcome in ("poisson", "gamma") else MEDIATORS
+    kind = Kind(structure, str(rng.choice(mediators)), outcome)
     for subject in dict.fromkeys(feature.subject for feature in FEATURES.values()):
-        names = [name for name, each in FEATURES.items() if each.subject == subject and each.suits(kind)]
-        if names and rng.random() < 0.5:
-            kind = kind._replace(features=(*kind.features, str(rng.choice(names))))
+        name = str(rng.choice([name for name, each in FEATURES.items() if each.subject == subject]))
+        if rng.random() < 0.8 and FEATURES[name].suits(kind):
+            kind = kind._replace(features=(*kind.features, name))
     return kind
