@@ -13,6 +13,7 @@ from causalmed.core.arrays import Array
 from causalmed.core.notices import collecting, note, warn
 from causalmed.core.parallel import side_by_side
 from causalmed.core.settings import refusal
+from causalmed.data.detection_limits import detection_limits
 from causalmed.inference.estimates import Estimates
 from causalmed.inference.infer import infer, resolve
 from causalmed.inference.pooled import pooled_estimates
@@ -59,7 +60,7 @@ def analyse_and_pool(study: Declaration, frames: Sequence[pd.DataFrame], options
     errors = [each.details.integration_error for each in results if each.details.integration_error is not None]
     if result.weights:
         note("Each set of weights is described in the imputed table where its effective sample size is least.")
-    _warn_of_few_imputations(result, len(frames))
+    _warn_of_few_imputations(result, len(frames), ours=bool(options.impute or detection_limits(study.graph)))
     return replace(
         result,
         models={name: _pooled_model([each.models[name] for each in results]) for name in result.models},
@@ -138,9 +139,11 @@ def _pooled_model(models: Sequence[FittedModel]) -> FittedModel:
     )
 
 
-def _warn_of_few_imputations(result: Analysis, count: int) -> None:
+def _warn_of_few_imputations(result: Analysis, count: int, *, ours: bool) -> None:
     if (most := result.table["missing_information"].max()) / count > _MOST_SIMULATION_VARIANCE:
+        enough = 10 * int(np.ceil(10 * most))
+        how = f", as in missing=Impute(imputations={enough})" if ours else ""
         warn(
             f"Up to {most:.0%} of the information is missing, so with {count:,} imputations the results will vary "
-            f"from one set to another. Use at least {10 * int(np.ceil(10 * most))}."
+            f"from one set to another. Use at least {enough}{how}."
         )

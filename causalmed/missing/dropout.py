@@ -9,6 +9,7 @@ from scipy import special
 from causalmed.core.arrays import Array
 from causalmed.core.notices import collecting
 from causalmed.data.frames import in_rows
+from causalmed.data.items import latent_nodes
 from causalmed.data.sample import prepare
 from causalmed.engine.compile.dropout import staying_formula
 from causalmed.engine.expressions.quantities import Scope
@@ -75,9 +76,10 @@ def dropout_advice(frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph,
         return None
     if not follows or design.by_outcome:
         return None
+    remedy = "missing='impute'" if latent_nodes(graph) else "missing='dropout', which uses each person until they leave"
     return (
         f"Who lacks {listing(follows, most=4)} depends on what was measured before, so the complete rows do not stand "
-        "for everyone, and the effects may be biased. Give missing='dropout', which uses each person until they leave."
+        f"for everyone, and the effects may be biased. Give {remedy}."
     )
 
 
