@@ -10,7 +10,7 @@ from causalmed.analysis.analysis import Analysis
 from causalmed.core.arrays import Array
 from causalmed.core.notices import collecting, note, warn
 from causalmed.core.progress import doing
-from causalmed.diagnostics import outliers, wording
+from causalmed.diagnostics import natural_course, outliers, wording
 from causalmed.diagnostics.diagnosis import Diagnosis, Verdict
 from causalmed.diagnostics.evidence import Evidence
 from causalmed.diagnostics.outliers import Outliers
@@ -82,7 +82,8 @@ def _diagnose(
 def _flag_outliers(found: Outliers) -> Verdict:
     text = wording.outliers(found)
     warn(text, ModelWarning, naming=found.within.sample.frame.index[found.rows])
-    node = found.columns[0] if found.columns else found.within.graph.outcome.name
+    graph = found.within.graph
+    node = graph.declared_name(found.columns[0] if found.columns else graph.outcome.name)
     return Verdict(Evidence(node, outliers.CHECK, found.p_value), found.p_value, found.move.shift, True, text)
 
 
@@ -128,11 +129,12 @@ def _errors(result: Analysis, start: Refit, share: float) -> dict[Hashable, floa
 
 
 def _points(verdicts: Sequence[Verdict]) -> pd.DataFrame | None:
-    """What to draw for the flagged checks, and then for those with the most evidence."""
+    """What to draw for the flagged checks, then for those with the most evidence, and then for the natural course."""
     ranked = sorted(verdicts, key=lambda each: (not each.flagged, each.evidence.p_value))
     panels = [(each.evidence, each.evidence.points) for each in ranked if each.evidence.points is not None]
+    course = [panel for panel in panels if panel[0].check == natural_course.CHECK]
     rows = []
-    for evidence, make in panels[:_MOST_PANELS]:
+    for evidence, make in [*[panel for panel in panels if panel not in course][:_MOST_PANELS], *course]:
         x_label, y_label, *columns = make()
         rows += [(evidence.node, evidence.check, x_label, y_label, *point) for point in zip(*columns, strict=True)]
     names = ["node", "check", "x_label", "y_label", "x", "observed", "std_error", "expected"]

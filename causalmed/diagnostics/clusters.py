@@ -27,7 +27,7 @@ _SURVEY = (
 
 def differences_between_clusters(model: WorkingModel) -> list[Evidence]:
     refit, fits = model.refit, model.linear_fits
-    if not _has_clusters(refit) or getattr(refit.options, "variation", None) is not None:
+    if not _has_clusters(refit) or refit.options.variation is not None or model.role is None:
         return []
     exposure = refit.graph.exposure.name
     variation = "within" if _varies_within(exposure, fits[0], refit) else "between"
@@ -61,7 +61,7 @@ def varying_slopes(model: WorkingModel) -> list[Evidence]:
     if not _has_clusters(refit) or _are_sampling_units(refit) or not model.is_nodes_own:
         return []
     graph, random = refit.graph, fits[0].spec.random
-    if model.node == graph.exposure.name or fits[0].family.kind in ("survival", "categorical"):
+    if model.role == "exposure" or graph.declared.repeated or fits[0].family.kind in ("survival", "categorical"):
         return []
     declared = random.variables if random else set()
     names = [name for name in _predictors(model) if graph[name].role != "confounder" and name not in declared]
@@ -97,11 +97,7 @@ def _are_sampling_units(refit: Refit) -> bool:
     """Whether the clusters only say how a survey was drawn."""
     design, nodes = refit.study.design, refit.graph.nodes
     is_survey = design.stratified or design.weights is not None or design.replicates is not None
-    return (
-        is_survey
-        and getattr(refit.options, "variation", None) is None
-        and not any(getattr(node, "random", ()) for node in nodes)
-    )
+    return is_survey and refit.options.variation is None and not any(getattr(node, "random", ()) for node in nodes)
 
 
 def _predictors(model: WorkingModel) -> list[str]:

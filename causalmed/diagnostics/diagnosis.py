@@ -13,6 +13,8 @@ from causalmed.diagnostics.balance import balance, other_approaches
 from causalmed.diagnostics.consequence import MATTERS, Consequences, Move
 from causalmed.diagnostics.direct import CHECK, Disagreement, direct_estimate
 from causalmed.diagnostics.evidence import LEVEL, Evidence, not_done
+from causalmed.diagnostics.natural_course import CHECK as COURSE
+from causalmed.diagnostics.natural_course import natural_course
 from causalmed.diagnostics.refit import CANNOT_FIT, Refit
 from causalmed.diagnostics.remedies import Remedy
 from causalmed.diagnostics.search import Path, Search, Step, examine, guarded
@@ -66,6 +68,7 @@ class Diagnosis:
         if any(self._speaks(each) and not each.harmless and each.check != CHECK for each in found):
             mended = self._weigh_remedies(balanced=not any(map(self._speaks, balances)))
         self._judge_direct(mended)
+        self._judge_natural_course()
         return self
 
     def _speaks(self, evidence: Evidence) -> bool:
@@ -104,15 +107,15 @@ class Diagnosis:
                 if flagged and as_true is not None:
                     move = Consequences(start, self.errors, self.share).move([], [as_true])
             text = wording.pile(pile, start, as_true, move)
-            evidence = Evidence(pile.node, piles.CHECK, pile.p_value)
+            evidence = Evidence(node := start.graph.declared_name(pile.node), piles.CHECK, pile.p_value)
             shift = move.shift if move is not None and move.shift >= MATTERS else np.nan
-            self.verdicts[pile.node, piles.CHECK] = Verdict(evidence, pile.p_value, shift, flagged, text)
+            self.verdicts[node, piles.CHECK] = Verdict(evidence, pile.p_value, shift, flagged, text)
             (self.warnings if flagged else self.notes).append(text)
-            self._flagged_piles += [pile.node] * flagged
+            self._flagged_piles += [node] if flagged else []
 
     @cached_property
     def _piles(self) -> list[piles.Pile]:
-        return list(piles.piles(self.start))
+        return piles.piles(self.start)
 
     def _record(self, evidence: Evidence) -> Verdict:
         """The row for this evidence. What a mended model shows replaces only a check that had found nothing."""
@@ -195,13 +198,14 @@ class Diagnosis:
     def _flag(self, steps: Sequence[Step], shift: float, consequence: Callable[[list[str]], str]) -> None:
         """A warning for each node. `consequence` says what the remedies do, given the other nodes that have one."""
         changes = self.start.changes([step.remedy for step in steps])
+        declared_name = self.start.graph.declared_name
         nodes = list(dict.fromkeys(step.remedy.node for step in steps))
         for node in nodes:
             own = [step for step in steps if step.remedy.node == node]
             remedy = wording.remedy(node, [step.remedy for step in own], changes, self.start)
             others = [other for other in nodes if other != node]
             curved = {name for step in own for name in step.evidence.variables}
-            limits = [wording.pile(pile, self.start) for pile in self._piles if pile.node in curved]
+            limits = [wording.pile(pile, self.start) for pile in self._piles if declared_name(pile.node) in curved]
             self.warnings.append(" ".join([wording.fault(own, self.start), consequence(others), remedy, *limits]))
             for step in own:
                 verdict = self._record(step.evidence)
@@ -213,6 +217,17 @@ class Diagnosis:
         text = f"{wording.fault([step], self.start)} How far that moves the effects is not known. {advice}"
         self._record(step.evidence).advice = text
         self.notes.append(text)
+
+    def _judge_natural_course(self) -> None:
+        graph = self.start.graph
+        found = guarded(lambda: natural_course(self.start), graph.declared_name(graph.outcome.name), COURSE)
+        for evidence in found:
+            p_value = float(np.minimum(evidence.p_value * len(found), 1))
+            advice = evidence.fault if p_value < LEVEL else evidence.remark
+            self.verdicts[evidence.node, COURSE] = Verdict(evidence, p_value, advice=advice)
+        apart = [each for each in found if each.p_value * len(found) < LEVEL]
+        if apart and not self.warnings:
+            self.notes.append(f"{apart[0].fault} See result.plot_checks().")
 
     def _direct(self, refit: Refit) -> list[Evidence]:
         def check() -> list[Evidence]:

@@ -21,11 +21,12 @@ from causalmed.engine.compile.program import Answer, Program
 from causalmed.engine.expressions.quantities import Average, Quantity, Scope
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.regression import Regression
-from causalmed.engine.fits.specification import Specification
+from causalmed.engine.fits.specification import Specification, with_gaps
 from causalmed.inference import intervals, linearisation
 from causalmed.models.families.catalogue import family_named
 from causalmed.models.formulas.terms import Formula
 from causalmed.models.table import Table
+from causalmed_graphs.timeline import Timeline
 
 CHECK = "total effect"
 _MOST_QUESTIONS, _MOST_LEVELS, _FITTED_ROWS, _LEAST_CHANCE = 12, 20, 5000, 0.02
@@ -59,8 +60,16 @@ def direct_estimate(refit: Refit, errors: Mapping[Hashable, float]) -> tuple[Evi
     """The question in which the two differ most; None if the analysis has no such means to compare."""
     # Rows whose confounders are held at chosen values have no observed outcome of their own to compare with.
     is_conditional = refit.options.at is not None or refit.options.moderator is not None
-    if is_conditional or refit.sample.latent or refit.sample.table.variables[refit.graph.exposure.name].levels is None:
+    if not refit.graph.mediators:
         return None
+    if (
+        is_conditional
+        or isinstance(refit.graph, Timeline)
+        or refit.sample.table.variables[refit.graph.exposure.name].levels is None
+    ):
+        return None
+    if feature := _without_direct_estimate(refit):
+        raise NotImplementedError(f"there is no estimate without the mediators to compare it with under {feature}.")
     by_position = {refit.positions[key]: error for key, error in errors.items() if key in refit.positions}
     found = list(_disagreements(refit, by_position))
     if not found:
@@ -69,6 +78,17 @@ def direct_estimate(refit: Refit, errors: Mapping[Hashable, float]) -> tuple[Evi
     p_value = min(worst.p_value * len(found), 1.0)
     points = partial(_points, worst, refit.over().estimates) if worst.shift > _ROUNDING else None
     return Evidence(refit.graph.outcome.name, CHECK, p_value, points=points), worst
+
+
+def _without_direct_estimate(refit: Refit) -> str | None:
+    features = {
+        "a rule": refit.has_rules,
+        "`population`": refit.options.population is not None,
+        "`variation`": refit.options.variation is not None,
+        "dropout": with_gaps(refit.sample.table, refit.graph.order),
+        "a latent node": refit.sample.latent,
+    }
+    return next((name for name, is_there in features.items() if is_there), None)
 
 
 def _disagreements(refit: Refit, errors: Mapping[int, float]) -> Iterator[Disagreement]:

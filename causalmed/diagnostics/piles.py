@@ -8,7 +8,7 @@ from scipy import special
 
 from causalmed.core.arrays import Array
 from causalmed.diagnostics.refit import CANNOT_FIT, Refit
-from causalmed.diagnostics.remedies import Remedy
+from causalmed.diagnostics.remedies import Remedy, of_family
 from causalmed.engine.fits.formulas import node_formula
 from causalmed.engine.fits.specification import rows_with
 from causalmed.recommend.family_choice import better_families
@@ -30,7 +30,13 @@ class Pile(NamedTuple):
     is_modelled: bool
 
 
-def piles(refit: Refit) -> Iterator[Pile]:
+def piles(refit: Refit) -> list[Pile]:
+    """Of a repeated node, only the largest."""
+    by_size = sorted(_in_each_column(refit), key=lambda pile: pile.share)
+    return list({refit.graph.declared_name(pile.node): pile for pile in by_size}.values())
+
+
+def _in_each_column(refit: Refit) -> Iterator[Pile]:
     graph, table = refit.graph, refit.sample.table
     for name in filter(lambda name: _may_pile(refit, name), graph.order):
         column = table.columns[name]
@@ -53,7 +59,7 @@ def as_true_values(pile: Pile, refit: Refit) -> Remedy | None:
     better = better_families(node, table, formula, sample.offsets.get(pile.node))
     for fields in (*(each.fields for each in better if "zero" in each.family.submodels), {"residuals": "observed"}):
         try:
-            refit.with_more(remedy := Remedy(pile.node, fields))
+            refit.with_more(remedy := of_family(pile.node, fields).as_declared(refit.graph, pile.node))
         except CANNOT_FIT:
             continue
         return remedy

@@ -7,7 +7,7 @@ import numpy as np
 
 from causalmed.core.arrays import Array
 from causalmed.diagnostics.evidence import LEVEL, Evidence, Points, not_done
-from causalmed.diagnostics.refit import WorkingModel
+from causalmed.diagnostics.refit import WorkingModel, stated_terms
 from causalmed.diagnostics.remedies import Remedy
 from causalmed.diagnostics.residuals import at_fit, by_row, martingale, opposed, stacked, weights_of
 from causalmed.diagnostics.score_tests import Residuals, Test, least, score_tests
@@ -15,6 +15,7 @@ from causalmed.diagnostics.terms import Columns
 from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.regression import LinearFit
 from causalmed.models.formulas.terms import Factor
+from causalmed_graphs.timeline import Timeline
 
 _FEWEST_ON_A_SIDE, _MOST_STRATA = 10, 30
 # A time of change is sought among this many, and then twice more among those near the best.
@@ -98,7 +99,7 @@ def baseline_shape(model: WorkingModel) -> list[Evidence]:
 def _least_constant(sets: Sequence[tuple[LinearFit, Residuals]], model: WorkingModel) -> list[tuple[str, Test]]:
     """Each variable's test, adjusted for their number, the strongest first."""
     first = Columns(sets[0][0].table)
-    names = [name for name in sorted(sets[0][0].spec.formula.variables) if first.width(Factor(name)) < _MOST_STRATA]
+    names = [name for name in sorted(stated_terms(sets[0][0]).variables) if first.width(Factor(name)) < _MOST_STRATA]
     by_set = []
     for fit, residuals in sets:
         columns = Columns(fit.table)
@@ -136,13 +137,13 @@ def _early_and_late(fit: LinearFit, horizon: float) -> Iterator[tuple[Part, Part
 
 def _hazard_remedies(model: WorkingModel, fit: LinearFit, name: str) -> Iterator[Remedy]:
     refit, graph = model.refit, model.refit.graph
-    if graph[model.node].role not in ("outcome", "competing_event"):
+    if model.role not in ("outcome", "competing_event"):
         return
     horizons, is_outcome = refit.horizons, model.node == graph.outcome.name
     if not (horizons or fit.family.free_baseline):
         return
     family = {} if fit.family.free_baseline else {"family": "coxph"}
-    is_baseline = any(node.name == name for node in graph.confounders)
+    is_baseline = refit.role_of(name) == "confounder"
     if is_outcome and is_baseline and len(Columns(fit.table).values(name)) <= _MOST_STRATA:
         yield Remedy(model.node, {**family, "strata": [*fit.spec.strata, name]})
     # Another variable's change takes up part of a change at the same time, and so hides it from the search.
@@ -150,10 +151,15 @@ def _hazard_remedies(model: WorkingModel, fit: LinearFit, name: str) -> Iterator
     shared = [time for _, times in fit.spec.changes for time in times if time not in own]
     time = shared[0] if shared else _time_of_change(fit, name, max(horizons, default=np.inf))
     # The stand-in for the exposure that some approaches make is no node.
-    change = name if name in graph else graph.exposure.name, time + refit.origin
+    change = name if refit.role_of(name) else graph.exposure.name, time + refit.origin
     if horizons and time not in own:
         yield Remedy(model.node, family, change_at=change)
-    if not is_outcome or graph.competing_event is not None or any(each.follow_up_ends for each in refit.remedies):
+    if (
+        not is_outcome
+        or isinstance(graph, Timeline)
+        or graph.competing_event is not None
+        or any(each.follow_up_ends for each in refit.remedies)
+    ):
         return
     # A model that is fitted up to a time averages its effects over just that stretch.
     end = min(horizons, default=time)

@@ -11,6 +11,7 @@ from causalmed.core.caching import cached_property
 from causalmed.data.sample import Sample
 from causalmed.diagnostics.effects import Effects
 from causalmed.diagnostics.evidence import Evidence
+from causalmed.diagnostics.history import for_every_visit, node_of
 from causalmed.diagnostics.remedies import Changes, Remedy, changes_of
 from causalmed.engine.fits.formulas import joined, node_formula
 from causalmed.engine.fits.regression import Fit, LinearFit
@@ -20,6 +21,8 @@ from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import Compilation, compile_plans, situation_of
 from causalmed_graphs.errors import CausalMedError, listing
+from causalmed_graphs.rules import Rule
+from causalmed_graphs.timeline import Timeline
 
 #: How a model or a family says that it cannot do what a check asks. That must not stop the analysis.
 CANNOT_FIT = (CausalMedError, NotImplementedError, np.linalg.LinAlgError)
@@ -62,13 +65,26 @@ class WorkingModel:
         return self.name == self.node
 
     @property
+    def role(self) -> str | None:
+        """Its node's; None for a model of something else, such as staying in the study."""
+        return self.refit.graph[self.node].role if self.node in self.refit.graph else None
+
+    @property
     def formula(self) -> Formula:
-        """Its terms, with those that a subgroup's fit leaves out for being constant there."""
-        formulas = [fit.spec.formula for fit in self.fits]
-        options = self.refit.options
+        """Its terms as the user would declare them, with those that a subgroup's fit leaves out for being constant."""
+        graph, options = self.refit.graph, self.refit.options
+        if isinstance(graph, Timeline) and self.fits[0].spec.event is None:
+            return for_every_visit(graph, self.node, options.formulas)
+        formulas = [stated_terms(fit) for fit in self.fits]
         if self.is_nodes_own and options.by is not None and self.name not in options.formulas:
-            formulas.insert(0, node_formula(self.refit.graph, self.node))
+            formulas.insert(0, node_formula(graph.declared if isinstance(graph, Timeline) else graph, self.node))
         return joined(*formulas)
+
+
+def stated_terms(fit: Fit) -> Formula:
+    """Its formula without the cluster means, which come with `variation` and which no formula can name."""
+    means = fit.spec.cluster_means
+    return fit.spec.formula if means is None else fit.spec.formula.without(means.terms)
 
 
 class Refit:
@@ -94,7 +110,9 @@ class Refit:
     def changes(self, remedies: Sequence[Remedy]) -> Changes:
         """What these remedies make of the study as the user declared it."""
         first = self.original
-        return changes_of(remedies, self.study.graph, first.options, first.sample.table.variables)
+        variables = first.sample.table.variables
+        categories = {first.graph.declared_name(name) for name, variable in variables.items() if variable.levels}
+        return changes_of(remedies, self.study.graph, first.options, categories)
 
     def with_only(self, remedies: Sequence[Remedy]) -> "Refit":
         """The user's analysis with just these remedies."""
@@ -132,19 +150,36 @@ class Refit:
                 grouped.setdefault(max(names, key=len, default=name), []).append(fit)
         return {name: WorkingModel(name, fits, self) for name, fits in grouped.items()}
 
+    def role_of(self, variable: str) -> str | None:
+        """The role of a model's variable, which in a hazard over visits is a declared node or a lag of one."""
+        graph, node = self.graph, node_of(self.graph, variable)
+        if variable in graph:
+            return graph[variable].role
+        if node not in graph.declared:
+            return None
+        return graph[graph.measurements(node)[-1]].role
+
+    @cached_property
+    def in_expressions(self) -> set[str]:
+        """The variables that some model takes a function of."""
+        factors = {f for model in self.models.values() for term in model.fits[0].spec.formula.terms for f in term}
+        return {name for factor in factors if factor.computed for name in factor.variables}
+
     @property
-    def derived_columns(self) -> set[str]:
-        """The columns that the engine makes for its models, and that a user's formula cannot name."""
-        return set()
+    def has_rules(self) -> bool:
+        questions = (answer.question for answer in self.program.answers)
+        settings = ((each.active, each.reference, *each.control.values()) for each in questions)
+        return any(isinstance(setting, Rule) for each in settings for setting in each)
 
     @cached_property
     def used_by_mean_only(self) -> set[str]:
         """The nodes that reach the outcome only along straight lines, so that their means are all that counts."""
-        graph = self.graph
-        drawn = {node.name for node in (*graph.post_confounders, *graph.mediators)}
+        graph, straight = self.graph, {self.graph.outcome.name}
+        if self.has_rules or (isinstance(graph, Timeline) and graph.events):
+            return straight
+        drawn = {node.name for node in (*graph.post_confounders, *graph.mediators, *graph.outcomes)}
         fits = [fit for model in self.models.values() for fit in model.fits]
         lines = {fit for fit in fits if _is_straight(fit, drawn)}
-        straight = {graph.outcome.name}
         for name in reversed(graph.order):
             users = [fit for fit in fits if name in fit.inputs]
             if name in drawn and all(fit.spec.variable.name in straight and fit in lines for fit in users):
@@ -164,8 +199,9 @@ class Refit:
         """Which distinct row each row is, if most are copies, as in a table that was expanded by frequencies."""
         if Units(self.sample, self.program.context.design).errors not in (None, "robust"):
             return None
-        columns, exposure = self.sample.table.columns, self.graph.exposure.name
-        others = [np.nan_to_num(column) for name, column in columns.items() if name != exposure]
+        columns = {name: np.nan_to_num(column) for name, column in self.sample.table.columns.items()}
+        exposure = self.graph.exposure.name
+        others = [column for name, column in columns.items() if name != exposure]
         signature = sum(np.cos(k + 1.0) * column for k, column in enumerate(others))
         _, pattern, sizes = np.unique(signature, return_inverse=True, return_counts=True)
         if 2 * len(sizes) > len(pattern):

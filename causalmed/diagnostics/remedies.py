@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
-from causalmed.models.formulas.terms import Factor, Formula, Term
-from causalmed.models.variables import Variable
+from causalmed.diagnostics.history import as_typed, declared_term, declared_terms
+from causalmed.models.formulas.terms import Factor, Formula, Term, parse
 from causalmed.options.analysis import Options
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Node, Outcome
@@ -30,6 +30,15 @@ class Remedy:
     change_at: tuple[str, float] | None = None
     #: It adds a curve in a variable through which the exposure acts.
     bends_a_path: bool = False
+    #: The formulas that it gives to fields of the node, such as `variance`.
+    submodels: Mapping[str, Formula] = field(default_factory=dict)
+
+    def as_declared(self, graph: Graph, seen_from: str) -> "Remedy":
+        """The remedy of one measurement's model, as a change to the node that the user declared."""
+        terms = tuple(declared_term(graph, term, seen_from) for term in self.terms)
+        written = {name: as_typed(declared_terms(graph, each, seen_from)) for name, each in self.submodels.items()}
+        node, model = graph.declared_name(self.node), self.model and graph.declared_name(self.model)
+        return replace(self, node=node, model=model, terms=terms, fields={**self.fields, **written}, submodels={})
 
 
 @dataclass(frozen=True)
@@ -42,12 +51,15 @@ class Changes:
     follow_up_ends: float | None
 
     def graph(self, declared: Graph) -> Graph:
-        return Graph([self.nodes.get(node.name, node) for node in declared.nodes], declared.edges)
+        return declared.with_nodes(*self.nodes.values())
 
     def applied_to(self, options: Options) -> Options:
         # Another approach has other auxiliary models.
         formulas = {} if "approach" in self.options else {**options.formulas, **self.formulas}
-        return options.replace(formulas=formulas, **self.options)
+        changed = dict(self.options)
+        if "lags" in changed:
+            changed["settings"] = {**options.settings, "lags": changed.pop("lags")}
+        return options.replace(formulas=formulas, **changed)
 
     def frame(self, frame: pd.DataFrame, outcome: Outcome, status: pd.Series | None) -> pd.DataFrame:
         """The table, with follow-up ended if a remedy asks for that. `status` is the event column, coded."""
@@ -64,7 +76,7 @@ def changes_of(
     remedies: Sequence[Remedy],
     graph: Graph,
     options: Options,
-    variables: Mapping[str, Variable],
+    categories: set[str],
 ) -> Changes:
     """The declarations after these remedies, in their order."""
     fields: dict[str, dict[str, object]] = {}
@@ -75,7 +87,7 @@ def changes_of(
             own_fields = fields.setdefault(remedy.node, {})
             own_fields |= with_change(graph[remedy.node].replace(**own_fields), *remedy.change_at)
     coded = {name for name, given in fields.items() if given.get("categorical")}
-    categories = coded | {name for name, variable in variables.items() if variable.levels}
+    categories = categories | coded
 
     by_option: dict[str, str] = {}
     for model in dict.fromkeys(remedy.model for remedy in remedies if remedy.model is not None):
@@ -88,16 +100,25 @@ def changes_of(
             if not any(factor.computed and factor.variables & coded for factor in term):
                 terms = _with_term(terms, term, categories)
         if is_nodes_own:
-            fields.setdefault(model, {})["formula"] = str(Formula(terms))
+            fields.setdefault(model, {})["formula"] = as_typed(Formula(terms))
         else:
-            by_option[model] = str(Formula(terms))
+            by_option[model] = as_typed(Formula(terms))
     ends = [remedy.follow_up_ends for remedy in remedies if remedy.follow_up_ends is not None]
+    chosen = {key: value for remedy in remedies for key, value in remedy.options.items()}
+    if lags := [value for remedy in remedies if isinstance(value := remedy.options.get("lags"), int)]:
+        chosen["lags"] = max(lags)
     return Changes(
         {name: graph[name].replace(**given) for name, given in fields.items()},
         by_option,
-        {key: value for remedy in remedies for key, value in remedy.options.items()},
+        chosen,
         min(ends, default=None),
     )
+
+
+def of_family(node: str, fields: Mapping[str, object]) -> Remedy:
+    """Another family, whose fields may hold the formula of its zeros."""
+    submodels = {"zero": parse(zero)} if isinstance(zero := fields.get("zero"), str) else {}
+    return Remedy(node, fields, submodels=submodels)
 
 
 def with_change(node: Node, name: str, time: float) -> dict[str, object]:

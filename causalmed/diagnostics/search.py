@@ -8,14 +8,18 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from causalmed.core.progress import counted
+from causalmed.diagnostics import earlier_visits
 from causalmed.diagnostics.balance import balance
 from causalmed.diagnostics.clusters import MEANS, SLOPES, differences_between_clusters, varying_slopes
 from causalmed.diagnostics.counts import count_shape
 from causalmed.diagnostics.evidence import Evidence, not_done
+from causalmed.diagnostics.history import node_of
 from causalmed.diagnostics.proportionality import baseline_shape, constant_hazard_effects, proportional_odds
-from causalmed.diagnostics.refit import CANNOT_FIT, Refit, WorkingModel
-from causalmed.diagnostics.remedies import Remedy
+from causalmed.diagnostics.refit import CANNOT_FIT, Refit, WorkingModel, stated_terms
+from causalmed.diagnostics.remedies import Remedy, of_family
 from causalmed.diagnostics.shapes import chance_of_zero, has_shape, residual_shape, residual_spread
 from causalmed.diagnostics.terms import CODE, CURVES, missing_terms
 from causalmed.models.formulas.terms import Formula
@@ -27,6 +31,7 @@ Check = Callable[[WorkingModel], list[Evidence]]
 #: In the order in which their faults are mended, since each takes those before it to be right.
 CHECKS: dict[str, Check] = {
     MEANS: differences_between_clusters,
+    earlier_visits.CHECK: earlier_visits.earlier_visits,
     "terms": missing_terms,
     "proportional odds": proportional_odds,
     "baseline hazard": baseline_shape,
@@ -90,9 +95,18 @@ def _run(name: str, model: WorkingModel) -> list[Evidence]:
 
 
 def _labelled(evidence: Evidence, model: WorkingModel) -> Evidence:
-    if model.is_nodes_own or evidence.check == CODE:
-        return evidence
-    return replace(evidence, check=f"{evidence.check} in '{model.name}'")
+    """In the names that the user declared. A repeated node's visits share one row, and one chance of a false alarm."""
+    graph = model.refit.graph
+    visits = max(len(graph.measurements(graph.declared_name(model.node))), 1) if model.role else 1
+    is_plain = model.is_nodes_own or evidence.check == CODE
+    return replace(
+        evidence,
+        node=graph.declared_name(evidence.node),
+        check=evidence.check if is_plain else f"{evidence.check} in '{model.name}'",
+        p_value=float(np.minimum(evidence.p_value * visits, 1)),
+        remedies=[remedy.as_declared(graph, model.node) for remedy in evidence.remedies],
+        variables=tuple(node_of(graph, name) for name in evidence.variables),
+    )
 
 
 @dataclass(frozen=True)
@@ -131,8 +145,10 @@ class Search:
         return Path(refit, steps)
 
     def _remedy_models(self, whole: Path, done: set[str]) -> None:
-        order, first = whole.refit.graph.order, whole.refit.original.models
-        models = sorted(whole.refit.models.values(), key=lambda each: (not each.is_nodes_own, -order.index(each.node)))
+        place, first = {name: k for k, name in enumerate(whole.refit.graph.order)}, whole.refit.original.models
+        models = sorted(
+            whole.refit.models.values(), key=lambda each: (not each.is_nodes_own, -place.get(each.node, -1))
+        )
         for model in counted(models, "Finding remedies", even_pace=False):
             if model.name in done or model.why_unchecked:
                 continue
@@ -173,6 +189,8 @@ class Search:
             check, found = self._first_to_speak(model, [check for check in CHECKS if check not in given_up])
             if not found:
                 break
+            if not any(step.remedy.terms for step in path.steps):
+                start = model.formula  # More lags give it other terms to start from.
             chosen = _together(found) if check == "terms" and round_ >= _SINGLE_ROUNDS else found[:1]
             if not self._advance(path, name, check, chosen, start):
                 given_up.add(check)
@@ -241,8 +259,8 @@ def _one_for_each_fault(found: Sequence[Evidence]) -> list[Evidence]:
 def _family_remedies(model: WorkingModel) -> Iterator[Remedy]:
     node, fit = model.refit.graph[model.node], max(model.fits, key=lambda each: each.table.size)
     assert isinstance(node, ModelledNode)
-    better = better_families(node, fit.table, fit.spec.formula, fit.spec.offset)
-    if node is model.refit.graph.outcome:
+    better = better_families(node, fit.table, stated_terms(fit), fit.spec.offset)
+    if model.role == "outcome":
         # Another kind of outcome would change what the effects measure.
         better = [each for each in better if each.family.kind == fit.family.kind]
-    return (Remedy(model.node, each.fields) for each in better[:2])
+    return (of_family(model.node, each.fields).as_declared(model.refit.graph, model.node) for each in better[:2])

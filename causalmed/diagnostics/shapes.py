@@ -9,7 +9,7 @@ from scipy import special
 
 from causalmed.core.arrays import Array
 from causalmed.diagnostics.evidence import Evidence, Points, in_groups
-from causalmed.diagnostics.refit import Refit, WorkingModel
+from causalmed.diagnostics.refit import Refit, WorkingModel, stated_terms
 from causalmed.diagnostics.remedies import Remedy, square
 from causalmed.diagnostics.residuals import at_fit, by_row, weights_of
 from causalmed.diagnostics.score_tests import Residuals, Test, by_unit, least, score_tests, standardised
@@ -171,7 +171,7 @@ def _submodel_terms(
             "variance" if field == "variance" else "chance of zero",
             min(test.p_value * len(terms), 1.0),
             fault.format(listing(names)),
-            [Remedy(model.node, {field: str(Formula((*present.terms, written)))})],
+            [Remedy(model.node, submodels={field: Formula((*present.terms, written))})],
             test.strength,
             harmless=not shape_matters(model),
             points=partial(_submodel_points, sets[0][1], names[-1], model.node, field),
@@ -181,7 +181,7 @@ def _submodel_terms(
 
 def _further_terms(present: Formula, model: WorkingModel, columns: Columns) -> Iterator[Term]:
     exposure, has = Factor(model.refit.graph.exposure.name), set(map(frozenset, present.terms))
-    names = sorted(model.fits[0].spec.formula.variables, key=lambda name: (name != exposure.text, name))
+    names = sorted(stated_terms(model.fits[0]).variables, key=lambda name: (name != exposure.text, name))
     for factor in (Factor(name) for name in names if columns.width(Factor(name)) <= _WIDEST_TERM):
         if factor.text not in present.variables:
             yield (factor,)

@@ -11,7 +11,7 @@ import numpy as np
 from causalmed.core.arrays import Array
 from causalmed.core.caching import cached_property
 from causalmed.diagnostics.evidence import Evidence, Points, in_groups
-from causalmed.diagnostics.refit import WorkingModel
+from causalmed.diagnostics.refit import WorkingModel, stated_terms
 from causalmed.diagnostics.remedies import Remedy, spline, square
 from causalmed.diagnostics.residuals import cluster_means, clusters_of, mean_residuals
 from causalmed.diagnostics.score_tests import PRECISION, Residuals, Test, least, score_tests, standardised
@@ -21,6 +21,7 @@ from causalmed.models.formulas.terms import Factor, Formula, Term
 from causalmed.models.table import Table
 from causalmed_graphs.errors import listing
 from causalmed_graphs.nodes import Outcome
+from causalmed_graphs.timeline import Timeline
 
 CURVES, CODE, PRODUCTS = "curves", "code", "products"
 # A confounder with this few values is tested only as a code. One with more, up to the second, both ways.
@@ -90,27 +91,19 @@ class Candidates:
     """What one model could gain, the most important first: a wide model is not tested with all of them."""
 
     def __init__(self, model: WorkingModel, columns: Columns) -> None:
-        self.columns, graph = columns, model.refit.graph
-        self.terms = [term for term in model.fits[0].spec.formula.terms if term]
+        self.columns, self._refit = columns, model.refit
+        self.terms = [term for term in stated_terms(model.fits[0]).terms if term]
         self.present = set(map(frozenset, self.terms))
-        derived = model.refit.derived_columns
         #: The factors of one variable that stand alone as terms, by that variable.
         self.factors: dict[str, list[Factor]] = {}
         for factor, *others in self.terms:
-            if not others and len(factor.variables) == 1 and min(factor.variables) not in derived:
+            if not others and len(factor.variables) == 1:
                 self.factors.setdefault(min(factor.variables), []).append(factor)
-        baseline = {node.name for node in graph.confounders}
-        self.confounders = [name for name in self.factors if name in baseline]
-        self.exposures = [name for name in self.factors if name == graph.exposure.name]
-        self.mediators = [name for name in self.factors if name not in baseline and name not in self.exposures]
-        self._in_expressions = {
-            name
-            for each in model.refit.original.models.values()
-            for term in each.fits[0].spec.formula.terms
-            for factor in term
-            if factor.computed
-            for name in factor.variables
-        }
+        # Of a history, the latest visits are the likeliest to matter.
+        names = list(reversed(self.factors) if isinstance(model.refit.graph, Timeline) else self.factors)
+        self.confounders = [name for name in names if model.refit.role_of(name) == "confounder"]
+        self.exposures = [name for name in names if model.refit.role_of(name) == "exposure"]
+        self.mediators = [name for name in names if name not in (*self.confounders, *self.exposures)]
 
     def __iter__(self) -> Iterator[Candidate]:
         for name in (*self.exposures, *self.mediators):
@@ -133,7 +126,11 @@ class Candidates:
         """The values of each confounder that could be a code."""
         found = {}
         for name in self.confounders:
-            if self._is_number(name) and name not in self._in_expressions:
+            if (
+                self._is_number(name)
+                and name in self._refit.study.graph
+                and name not in self._refit.original.in_expressions
+            ):
                 values = self.columns.values(name)
                 most = min(_MOST_CODES, self.columns.table.size // _FEWEST_ROWS_PER_CODE)
                 if 2 < len(values) <= most and (len(values) <= _FEW_VALUES or not (values % 1).any()):
@@ -227,7 +224,7 @@ def _blocks(candidates: Sequence[Candidate], columns: Columns, model: WorkingMod
     """Under `variation` a term comes with its cluster means, so only what it adds within clusters counts."""
     refit = model.refit
     for block in (candidate.columns(columns) for candidate in candidates):
-        if getattr(refit.options, "variation", None) is None:
+        if refit.options.variation is None:
             yield block
             continue
         within = block - cluster_means(block, clusters_of(columns.table, refit))
@@ -237,7 +234,7 @@ def _blocks(candidates: Sequence[Candidate], columns: Columns, model: WorkingMod
 def _affordable(candidates: Candidates, model: WorkingModel, fit: LinearFit) -> tuple[list[Candidate], bool]:
     """The first candidates, up to a cost in keeping with the fit's own; and whether those are all."""
     graph = model.refit.graph
-    sharing = max(len(graph.mediators) / 3, 1) if graph[model.node].role == "mediator" else 1
+    sharing = max(len(graph.declared.mediators) / 3, 1) if model.role == "mediator" else 1
     coefficients = min(len(fit.design.names), _COLUMNS_PER_TERM * len(fit.spec.formula.terms))
     room = max(_COLUMNS_PER_COEFFICIENT * coefficients, _LEAST_COLUMNS, _CHEAP_CELLS / fit.table.size)
     room /= sharing
@@ -269,12 +266,11 @@ def _fault(candidate: Candidate) -> str:
 def _remedy(candidate: Candidate, model: WorkingModel) -> Remedy:
     if candidate.check == CODE:
         return Remedy(candidate.names[0], {"categorical": True})
-    graph = model.refit.graph
-    node, names = graph[model.node], set(candidate.names)
-    is_interaction = graph.exposure.name in names and any(each.name in names for each in graph.mediators)
-    if model.is_nodes_own and isinstance(node, Outcome) and not node.interaction and is_interaction:
+    roles = set(map(model.refit.role_of, candidate.names))
+    node = model.refit.graph[model.node] if model.role and model.is_nodes_own else None
+    if isinstance(node, Outcome) and not node.interaction and roles >= {"exposure", "mediator"}:
         return Remedy(model.node, {"interaction": True}, model.name, candidate.terms)
-    bends_a_path = candidate.check == CURVES and names.isdisjoint(each.name for each in graph.confounders)
+    bends_a_path = candidate.check == CURVES and roles != {"confounder"}
     return Remedy(model.node, model=model.name, terms=candidate.terms, bends_a_path=bends_a_path)
 
 

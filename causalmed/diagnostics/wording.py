@@ -78,6 +78,8 @@ def remedy(node: str, remedies: Sequence[Remedy], changes: Changes, refit: Refit
     """What to type for one node's remedies, out of all the changes."""
     declared, sentences = changes.nodes.get(node), []
     arguments = {key: value for each in remedies for key, value in each.options.items() if value is not None}
+    if "lags" in arguments:
+        arguments["lags"] = changes.options["lags"]
     if any(each.model in changes.formulas for each in remedies):
         arguments["formulas"] = changes.applied_to(refit.options).formulas
     ending = next((each for each in remedies if each.follow_up_ends is not None), None)
@@ -119,13 +121,14 @@ def _ending_follow_up(end: float, refit: Refit) -> str:
 
 def pile(found: Pile, refit: Refit, as_true: Remedy | None = None, move: Move | None = None) -> str:
     """The two things that a pile may be, with what to type for each."""
-    name, value = found.node, f"{found.value:g}"
+    name, value = refit.graph.declared_name(found.node), f"{found.value:g}"
     limited = typed(
         refit.study.graph[name].replace(detection_limit=int(found.value) if found.value.is_integer() else found.value)
     )
     sentences = [
-        f"{name!r} is {value}, its least value, in {found.share:.0%} of the rows. If that stands for anything under a "
-        f"detection limit, the effects are biased: give it as {limited}, with the limit itself if that is higher."
+        f"{found.node!r} is {value}, its least value, in {found.share:.0%} of the rows. "
+        f"If that stands for anything under a detection limit, the effects are biased: give it as {limited}, "
+        "with the limit itself if that is higher."
     ]
     if as_true is not None:
         sentences.append(f"If those values are truly {value}, its model should allow for them.")

@@ -4,7 +4,7 @@ A visit's values hold from just after it up to the next. The risk is the sum, ov
 reaching one free of any event and then having the outcome first.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -53,7 +53,7 @@ def event_over_visits(context: Context, question: Question, spec: Specification)
     fit = context.fit(replace(spec, formula=terms[0], table=rows, entry=_START), question.labels)
     check_horizon(fit, question.horizon)
     competing = competing_fit(context, question, fit, terms[1]) if isinstance(fit, HazardFit) and terms[1:] else None
-    return _RiskOverVisits(context, fit, competing, history, question.horizon)
+    return RiskOverVisits(context, fit, competing, history, question.horizon)
 
 
 def terms_over_visits(graph: Timeline, given: Mapping[str, str]) -> tuple[list[Formula], "History"]:
@@ -127,7 +127,7 @@ class History:
         return Variable(name)
 
 
-class _RiskOverVisits(Model):
+class RiskOverVisits(Model):
     def __init__(
         self, context: Context, fit: Fit, competing: HazardFit | None, history: History, horizon: float
     ) -> None:
@@ -135,11 +135,16 @@ class _RiskOverVisits(Model):
         self._context, self._competing, self._history = context, competing, history
         self._cuts = [*(float(visit) for visit in history.graph.visits if visit < horizon), horizon]
 
-    def predict(self, given: Given | None = None) -> Quantity:
-        known, risk = given or {}, None
-        for start, end in reversed(list(pairwise(self._cuts))):
+    def intervals(self, given: Given | None = None) -> Iterator[tuple[float, Quantity, Quantity]]:
+        """The end of each interval up to the horizon, with the chances of the outcome first in it and of no event."""
+        known = given or {}
+        for start, end in pairwise(self._cuts):
             now = {**known, **self._history.current(start, lambda name: known.get(name, Column(name)))}
-            first, neither = self._chances(start, end, now)
+            yield end, *self._chances(start, end, now)
+
+    def predict(self, given: Given | None = None) -> Quantity:
+        risk = None
+        for _, first, neither in reversed(list(self.intervals(given))):
             risk = first if risk is None else first + neither * risk
         assert risk is not None
         return as_quantity(risk)

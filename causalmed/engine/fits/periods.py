@@ -27,12 +27,13 @@ def with_changes(spec: Specification, graph: Graph, landmark: float | None) -> S
     declared: Mapping[str, Sequence[float]] = (is_node and getattr(graph[spec.variable.name], "changes_at", None)) or {}
     if not declared or spec.event is None:
         return replace(spec, changes=())
-    _check(spec, declared, graph)
+    _check(spec, declared, graph.declared)
     variables, origin = spec.formula.variables - set(spec.strata), landmark or 0
     declared = {name: tuple(time - origin for time in times if time > origin) for name, times in declared.items()}
     changes = {name: times for name, times in declared.items() if name in variables}
-    baseline = {each.name for each in graph.confounders}
-    if any(name not in variables for name in declared.keys() - baseline) or variables - set(graph.order):
+    baseline = {each.name for each in graph.declared.confounders}
+    has_stand_ins = not graph.declared.repeated and variables - set(graph.order)
+    if has_stand_ins or declared.keys() - baseline - variables:
         # Where a model leaves the mediators out, whatever stands for the exposure carries their changes.
         times = tuple(sorted({time for name in declared.keys() - baseline for time in declared[name]}))
         changes |= dict.fromkeys(sorted(variables - baseline), times)
