@@ -78,9 +78,8 @@ def assemble(study: Declaration, compilation: Compilation, found: Estimates) -> 
 def _uncertainty(found: Estimates, rows: Sequence[int]) -> Uncertainty | None:
     if found.root is None:
         return None
-    within, between = (
-        None if root is None else pd.DataFrame(compact(root[:, rows])) for root in (found.root, found.between_root)
-    )
+    within = pd.DataFrame(compact(found.root[:, rows]))
+    between = None if found.between_root is None else pd.DataFrame(compact(found.between_root[:, rows]))
     freedom = float(found.design_freedom) if np.isfinite(found.design_freedom) else None
     by_row = found.freedom[rows].tolist() if isinstance(found.freedom, np.ndarray) else None
     skew = None if found.skew is None else pd.DataFrame(np.array(found.skew)[:, rows])

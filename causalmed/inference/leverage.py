@@ -17,8 +17,10 @@ from causalmed.engine.fits.mixed import MixedFit
 from causalmed.engine.fits.regression import Regression
 from causalmed.engine.latent.corrected import CorrectedFit
 from causalmed.models.fitting.blocks import Blockwise
+from causalmed.models.fitting.conditional import ConditionalEquations
 from causalmed.models.fitting.gram import Gram
 from causalmed.models.fitting.likelihood import Likelihood
+from causalmed.models.fitting.risk_sets import HazardEquations
 from causalmed.models.fitting.whitening import whiten
 from causalmed.models.matrices import BlockMatrix, Matrix
 from causalmed.models.table import Table
@@ -31,7 +33,7 @@ _MOST_CELLS = 2**24
 
 
 class Predictor(NamedTuple):
-    """The columns of one linear predictor. An average is a predictor with one constant column."""
+    """The columns of one linear predictor."""
 
     table: Table
     x: Matrix
@@ -39,18 +41,14 @@ class Predictor(NamedTuple):
     #: What each row says of its predictor, apart from its weight.
     information: Array | float = 1.0
 
-    @classmethod
-    def constant(cls, table: Table, weights: Array) -> "Predictor":
-        return cls(table, np.broadcast_to(1.0, (table.size, 1)), weights)
-
 
 def predictors_of(step: Step) -> Iterator[Predictor]:
     """A step's linear predictors, whose coefficients begin its solution in turn."""
     if isinstance(step, MixedFit):
         yield Predictor(step.table, step.columns()[0], step.table.weights)
     if isinstance(step, CorrectedFit):
-        x = whiten(step.columns()[0], step.design.names, step.spec.name)[0]
-        yield Predictor(step.table, x, step.table.weights)
+        whitened, _ = whiten(step.columns()[0], step.design.names, step.spec.name)
+        yield Predictor(step.table, whitened, step.table.weights)
     if not isinstance(step, Regression):
         return
     equations, weights = step.solver.equations, step.solver.weights[0]
@@ -59,8 +57,10 @@ def predictors_of(step: Step) -> Iterator[Predictor]:
         information = equations.family.expected_information(equations.y, step.theta(Scope(State(), step.table), {}))
         for k, x in enumerate(equations.matrices):
             yield Predictor(step.table, x, weights, np.maximum(np.ravel(information[k, k]), 0))
-    elif len(x := getattr(equations, "x", ())) == step.table.size:
-        yield Predictor(step.table, x, weights)
+    elif isinstance(equations, Likelihood | HazardEquations | ConditionalEquations) and len(equations.x) == len(
+        weights
+    ):
+        yield Predictor(step.table, equations.x, weights)
 
 
 class Leverage:
@@ -73,7 +73,7 @@ class Leverage:
 
     def __init__(self, predictor: Predictor, unit_of_row: Array | None) -> None:
         self._x, weights = predictor.x, np.abs(predictor.weights)
-        self._information = weights * predictor.information
+        self._information, self.coefficients = weights * predictor.information, predictor.x.shape[1]
         values, vectors = np.linalg.eigh(Gram(self._x)(self._information[None])[0])
         determined = values > 1e-10 * values[-1]
         self._whitening = vectors[:, determined] / np.sqrt(values[determined])
@@ -89,11 +89,12 @@ class Leverage:
         self._leverages = np.vecdot(self._axes, self._axes)
         # At a leverage of 1 there is no residual left to scale.
         self._inflation = np.where(self._leverages < 1 - 1e-8, np.maximum(1 - self._leverages, 1e-8) ** -0.5, 0)
-        self.is_scalar = self._x.shape[1] == 1 or len(rows) == len(self.units)
+        self.is_scalar = self.coefficients == 1 or len(rows) == len(self.units)
         """Whether a unit's influence is only scaled, so that `correct` can take its influence on anything."""
         first = np.cumsum(sizes) - sizes
         squares, totals = (np.add.reduceat(each, first) for each in (weights[rows] ** 2, weights[rows]))
         self._relative_weights = squares / totals * (weights.sum() / (weights @ weights))
+        del self._x, self._information  # They are as long as the table.
 
     def correct(self, influence: Array) -> None:
         """Undo the leverage, in place, in every unit's influence on the coefficients, (units, coefficients)."""

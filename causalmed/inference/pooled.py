@@ -33,7 +33,7 @@ def pooled_estimates(
     centres = np.array([intervals.working(each.estimate, is_ratio) for each in found])
     variances = np.array([_working_variance(each, is_ratio) for each in found])
     by_row = isinstance(method, SmallSample)
-    complete = np.minimum(np.mean([each.freedom for each in found], axis=0), freedom) if by_row else freedom
+    complete = np.minimum(np.array([each.freedom for each in found]).mean(axis=0), freedom) if by_row else freedom
     pooled = rubin(centres, variances, complete)
 
     skews = [each.skew for each in found if each.skew is not None]

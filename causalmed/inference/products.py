@@ -72,7 +72,7 @@ def _by_moving_fits(
             direction = _likeliest_move(fit, gradients[fit] @ functions[:, rows])
             moves = (share * error[rows] * reach).T[..., None] * direction[:, None]
             solutions[fit] = fit.estimate + moves.reshape(-1, moves.shape[2])
-        means = _moved_means(program, solutions, functions[:, rows].any(axis=1))
+        means = _moved_means(program, solutions, np.flatnonzero(functions[:, rows].any(axis=1)))
         product[rows] = _interaction(program, means, rows) / error[rows]
 
 
@@ -96,7 +96,7 @@ def _by_reweighting(
         if (influence := fit.influence()) is not None:
             # Some of a fit's own error may cancel against an average's, so x is what it explains of the whole.
             own = _of_length_one(units.sums(influence @ np.linalg.lstsq(influence, by_row)[0]))
-            correlation = np.vecdot(own, whole, axis=0) / lengths
+            correlation = np.sum(own * whole, axis=0) / lengths
             closer = correlation > first
             x[:, closer], first[closer] = own[:, closer], correlation[closer]
     second = np.sqrt(np.maximum(1 - first**2, 0))
@@ -127,7 +127,7 @@ def _likeliest_move(fit: Step, gradient: Array) -> Array:
     covariance = fit.solver.invert(fit.solver.information) if isinstance(fit, Regression) else fit.covariance()
     assert covariance is not None
     moves = covariance @ gradient
-    return (moves / np.maximum(np.vecdot(gradient, moves, axis=0), 1e-300)).T
+    return (moves / np.maximum(np.sum(gradient * moves, axis=0), 1e-300)).T
 
 
 def _moved_means(program: Program, solutions: dict[Step, Array], needed: Array) -> Array:
@@ -135,7 +135,7 @@ def _moved_means(program: Program, solutions: dict[Step, Array], needed: Array) 
     means = [mean for answer in program.answers for mean in answer.means.values()]
     state = State(solutions=solutions)
     found = np.repeat(program.estimate, state.batch, axis=0)
-    for column in np.flatnonzero(needed):
+    for column in needed:
         for step in means[column].lineage:
             if isinstance(step, Average) and step not in solutions:
                 values = np.broadcast_to(_on_typical_rows(step, state), (state.batch, 1)).reshape(-1, len(_CORNERS))

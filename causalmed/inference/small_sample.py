@@ -4,7 +4,7 @@ The variance is a sum over sampling units. Where a few of them carry most of it,
 degrees of freedom are few. For a coefficient of a linear model they are those of Bell and McCaffrey (2002).
 """
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,7 +47,7 @@ class _Source:
 
     def variance(self, functions: Array) -> Array:
         slopes = self.onward @ functions
-        return np.maximum(np.vecdot(slopes, self.covariance @ slopes, axis=0), 0)
+        return np.maximum(np.sum(slopes * (self.covariance @ slopes), axis=0), 0)
 
 
 class CorrectedSandwich:
@@ -63,22 +63,24 @@ class CorrectedSandwich:
         if len(found) == 1:
             return found[0]
         # What two crossed columns share is taken off the variance, but not off its uncertainty.
-        whole, *own = (np.vecdot(functions, each.covariance @ functions, axis=0) for each in (self, *self._ways[:2]))
+        covariances = self.covariance, self._ways[0].covariance, self._ways[1].covariance
+        whole, *own = (np.sum(functions * (each @ functions), axis=0) for each in covariances)
         spread = sum(variance**2 / each.freedom for variance, each in zip(own, found, strict=True))
         freedom = np.clip(np.nan_to_num(whole**2 / spread, nan=np.inf), 1, self._units.freedom)
-        by_fit = {fit: sum(each.by_fit[fit] for each in found) for fit in found[0].by_fit}
+        by_fit = {fit: part + found[1].by_fit[fit] for fit, part in found[0].by_fit.items()}
         return Variances(freedom, by_fit, found[0].of_parts + found[1].of_parts, found[0].largest + found[1].largest)
 
 
 class _OneWay:
     def __init__(self, gradients: Gradients, units: Units) -> None:
-        self._units, self._sources = units, []
+        self._units = units
+        self._sources: list[_Source] = []
         count = next(iter(gradients.values())).shape[1]
         self._total = np.zeros((units.size, count), order="F")
         averages: dict[Hashable, Gradients] = {}
         for step, gradient in counted(gradients.items(), "Standard errors", even_pace=False):
             if gradient.any() and (rest := self._add_predictors(step, gradient)).any():
-                averages.setdefault(_rows_of(step, units)[0], {})[step] = rest
+                averages.setdefault(_rows_of(step, units), {})[step] = rest
         for alike in averages.values():
             self._add_averages(alike)
         self.covariance = self._covariance(self._total)
@@ -87,10 +89,9 @@ class _OneWay:
     def _add_predictors(self, step: Step, gradient: Array) -> Array:
         """Count a step's linear predictors. Returns the gradient in its other parameters, which are like averages."""
         rest, start = gradient.copy(), 0
-        for index, predictor in enumerate(predictors_of(step)):
-            own = slice(start, start := start + predictor.x.shape[1])
+        for leverage in self._leverages(step, predictors_of(step)):
+            own = slice(start, start := start + leverage.coefficients)
             rest[own] = 0
-            leverage = self._leverage((step, index), lambda found=predictor: found)
             used = np.flatnonzero(gradient[own].any(axis=0))
             # Whichever are fewer, the coefficients or the estimates that use them, unless a cluster needs them all.
             directions, onward = np.eye(len(gradient))[:, own], gradient[own]
@@ -114,13 +115,17 @@ class _OneWay:
             if (part := self._influence(step, directions)) is not None:
                 _add_product(influence, part, onward)
         if influence.any():
-            leverage = self._leverage(*_rows_of(next(iter(alike)), self._units))
+            step = next(iter(alike))
+            (leverage,) = self._leverages(_rows_of(step, self._units), _as_predictor(step, self._units))
             onward = np.eye(self._total.shape[1])[used]
             self._sources.append(_Source(leverage, self._add(influence, leverage, onward), onward))
 
-    def _leverage(self, key: Hashable, predictor: Callable[[], Predictor]) -> Leverage:
+    def _leverages(self, key: Hashable, predictors: Iterator[Predictor]) -> list[Leverage]:
+        """They are kept, since a model's own table of coefficients needs them again."""
         units = self._units
-        return units.table.cached((Leverage, key, units.column), lambda: Leverage(predictor(), units.unit_of_row))
+        return units.table.cached(
+            (Leverage, key, units.column), lambda: [Leverage(each, units.unit_of_row) for each in predictors]
+        )
 
     def _influence(self, step: Step, directions: Array) -> Array | None:
         """Each unit's, (units, directions). The rows of a very long table take a few directions at a time."""
@@ -146,7 +151,8 @@ class _OneWay:
 
     def variances(self, functions: Array) -> Variances:
         parts = [source.variance(functions) for source in self._sources]
-        of_parts, by_fit = sum(parts, np.zeros(functions.shape[1])), {}
+        of_parts = sum(parts, np.zeros(functions.shape[1]))
+        by_fit: dict[Step, Array] = {}
         for source, part in zip(self._sources, parts, strict=True):
             if source.fit is not None:
                 by_fit[source.fit] = by_fit.get(source.fit, 0) + part
@@ -159,7 +165,7 @@ class _OneWay:
                 weight = part / np.where(of_parts > 0, of_parts, 1)
                 shares[np.searchsorted(units, source.leverage.units)] += weight * own
                 between += weight * np.sqrt(pairs)
-        freedom = self._freedom(np.vecdot(shares, shares, axis=0) + between**2)
+        freedom = self._freedom(np.sum(shares**2, axis=0) + between**2)
         return Variances(freedom, by_fit, of_parts, [(shares.max(axis=0), units[shares.argmax(axis=0)])])
 
     def _freedom(self, concentration: Array) -> Array:
@@ -168,14 +174,18 @@ class _OneWay:
         return np.clip(1 / (np.maximum(concentration, 1e-300) + (1 / most - 1 / (self._units.size - 1))), 1, most)
 
 
-def _rows_of(step: Step, units: Units) -> tuple[Hashable, Callable[[], Predictor]]:
-    """The rows that a step averages, with a key that is equal for the same rows and weights."""
-    table, weights = (step.table, step.weights) if isinstance(step, Average) else (units.table, None)
-    if weights is None:
-        whole = table.weights is units.table.weights
-        return units.table if whole else table, lambda: Predictor.constant(table, table.weights)
-    assert isinstance(step, Average)
-    return (table, weights.key), lambda: Predictor.constant(table, step.row_weights(State())[0])
+def _rows_of(step: Step, units: Units) -> Hashable:
+    """Equal for steps that average the same rows with the same weights. Most of them average the whole sample."""
+    if not isinstance(step, Average) or (step.weights is None and step.table.weights is units.table.weights):
+        return None
+    return step.table, step.weights and step.weights.key
+
+
+def _as_predictor(step: Step, units: Units) -> Iterator[Predictor]:
+    """An average is a regression on a constant."""
+    table = step.table if isinstance(step, Average) else units.table
+    weights = step.row_weights(State())[0] if isinstance(step, Average) and step.weights else table.weights
+    yield Predictor(table, np.broadcast_to(1.0, (table.size, 1)), weights)
 
 
 def _add_product(total: Array, left: Array, right: Array) -> None:

@@ -187,14 +187,14 @@ class Design(Settings):
     @property
     def columns(self) -> dict[str, str]:
         """Each column that it names, apart from replicate weights, and what that is to the study."""
-        purposes = {
-            self.weights: "the sampling weights",
-            **dict.fromkeys(self.cluster_columns, "the clusters"),
-            self.strata: "the sampling strata",
-            self.fpc: "the finite population correction",
-            self.matched: "the matched sets",
-        }
-        return {name: purpose for name, purpose in purposes.items() if name is not None}
+        purposes = [
+            (self.weights, "the sampling weights"),
+            *((name, "the clusters") for name in self.cluster_columns),
+            (self.strata, "the sampling strata"),
+            (self.fpc, "the finite population correction"),
+            (self.matched, "the matched sets"),
+        ]
+        return {name: purpose for name, purpose in purposes if name is not None}
 
     @property
     def cluster_columns(self) -> tuple[str, ...]:

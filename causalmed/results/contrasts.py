@@ -81,7 +81,7 @@ def combination(result: Findings, terms: Iterable[tuple[Hashable, float]]) -> pd
     return pd.Series(figures, table.columns)
 
 
-def _own_row(result: Findings, rows: list[int], signs: Array, centre: float) -> dict[Hashable, float] | None:
+def _own_row(result: Findings, rows: list[int], signs: Array, centre: float) -> dict[str, float] | None:
     """The row that a combination comes to, as te - pnde does to tnie, where each row's limits have their own shape."""
     uncertainty, table, is_ratio = uncertainty_of(result), result.table, are_ratios(result)
     if uncertainty.row_freedom is None:
@@ -96,7 +96,7 @@ def _own_row(result: Findings, rows: list[int], signs: Array, centre: float) -> 
                 turned = figures[["estimate", "conf_high", "conf_low"]].to_numpy(float)
                 figures[["estimate", "conf_low", "conf_high"]] = 1 / turned if is_ratio[row] else -turned
                 figures["std_error"] /= turned[0] ** 2 if is_ratio[row] else 1
-            return figures.to_dict()
+            return dict(zip(table.columns, figures, strict=True))
     return None
 
 

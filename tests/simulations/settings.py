@@ -138,9 +138,6 @@ def _designs() -> list[Setting]:
         clustered.variant("clusters-bootstrap", "the same, bootstrap", inference=bootstrap()),
         Setting("case_control-prevalence", "500 of each, known prevalence", worlds.LOGISTIC, known, **matched),
         Setting("case_control-rare", "500 of each, risk of 1% taken as rare", worlds.RARE, rare, **matched),
-        replace(LINEAR, sample=samples.with_gaps, rerun=2000).variant(
-            "imputation", "25% of M and 10% of a confounder missing", missing=cm.Impute(imputations=10, iterations=5)
-        ),
     ]
 
 
@@ -256,7 +253,7 @@ def _ruth() -> list[Setting]:
 GROUPS = {
     "The approaches": _approaches(),
     "Methods of inference": _inference(),
-    "Weights, clusters, case-control studies and imputation": _designs(),
+    "Weights, clusters and case-control studies": _designs(),
     "Times to an event": _survival() + _event_histories(),
     "Mixed models with a random intercept and slope": _mixed(),
 }

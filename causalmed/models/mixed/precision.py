@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, sparse
 
-from causalmed.models.mixed.minimise import Array, Indices
+from causalmed.core.arrays import Array
+from causalmed.models.mixed.minimise import Indices
 
 # With a larger share of its cells filled, a matrix is multiplied sooner as a dense one.
 _DENSE = 0.05

@@ -141,8 +141,8 @@ def _surveys() -> list[Setting]:
         replace(two, estimand=Census(domain=DOMAIN)).variant(
             "survey-subset", "a subset of 38%", subset=DOMAIN, **default
         ),
-        replace(two, sample=with_gaps, rerun=1000).variant(
-            "survey-imputation", "20% of M imputed", missing=cm.Impute(imputations=5, iterations=3)
+        replace(two, sample=with_gaps, data_sets=300, rerun=300).variant(
+            "survey-imputation", "20% of M imputed", missing=cm.Impute(imputations=5, iterations=2)
         ),
         four.variant("survey-fpc", "4 of each stratum's 8 to 22 units, with `fpc`"),
         four.variant("survey-fpc-bootstrap", "the same, Rao-Wu bootstrap", inference=bootstrap()),
