@@ -52,6 +52,9 @@ nav:
       - trial.md
       - observational.md
       - survey.md
+      - clusters.md
+      - cohort.md
+      - panel.md
       - questionnaires.md
   - Declaring:
       - graph.md
@@ -64,6 +67,7 @@ nav:
   - Analysing:
       - approaches.md
       - effects.md
+      - intervals.md
       - checks.md
       - comparing.md
       - sensitivity.md
@@ -75,6 +79,7 @@ nav:
       - methods.md
       - methods/mediators.md
       - methods/designs.md
+      - methods/inference.md
       - validation.md
       - benchmarks.md
       - references.md

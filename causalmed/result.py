@@ -32,12 +32,14 @@ from causalmed.results import contrasts
 from causalmed.results.comparison import ComparedFindings
 from causalmed.results.description import Description
 from causalmed.results.details import Details
+from causalmed.results.findings import Findings
 from causalmed.results.measurement import Measurement
 from causalmed.results.models import FittedModel
 from causalmed.results.pairs import pair_of, pairs_of
 from causalmed.results.plan import CompiledPlan
 from causalmed.results.saving import read_result, write_result
 from causalmed.results.sensitivity import Sensitivity
+from causalmed.results.simultaneous import simultaneous
 from causalmed.results.weights import WeightSummary
 from causalmed.sensitivity.running import analysed
 from causalmed_graphs.errors import DataError, OptionError, suggest
@@ -211,6 +213,25 @@ class Result(Tabulated):
             2
         """
         return contrasts.joint_test(self._analysis, rows)
+
+    def simultaneous(self, rows: Hashable | Iterable[Hashable] | None = None) -> pd.DataFrame:
+        """Intervals and p-values that allow for the number of rows that are read.
+
+        The intervals cover all of their effects at once, and each p-value is adjusted likewise, by the single-step
+        max-t method (Hothorn, Bretz and Westfall 2008). Correlated rows cost less than under Bonferroni's rule.
+
+        Args:
+            rows: As `test` takes them, so that an effect's name stands for its row in every question. By default,
+                every row but the proportions.
+
+        Returns:
+            Those rows of the table, with wider limits and adjusted p-values.
+
+        Example:
+            >>> result.simultaneous(["pnde", "tnie"]).index.tolist()
+            ['pnde', 'tnie']
+        """
+        return simultaneous(self._analysis, rows)
 
     def e_values(self, *, effects: Names | None = None, rare: bool | None = None, data: object = None) -> Sensitivity:
         """How strong a hidden confounder would have to be to explain away each effect, and its interval.
@@ -480,7 +501,7 @@ class Result(Tabulated):
             The `paragraph` and its `references`, which print together.
         """
         if sensitivity is True:
-            return methods_of(self._analysis, sensitivities.with_e_values(self._analysis, True, self.e_values)[0])
+            return methods_of(self._analysis, sensitivities.with_e_values(self._analysis, True)[0])
         return methods_of(self._analysis, sensitivities.passed(self._analysis, sensitivity))
 
     def plot(
@@ -511,11 +532,14 @@ class Result(Tabulated):
         Returns:
             The axes. Save the plot with `ax.figure.savefig(path)`.
         """
-        from causalmed.report.figures.plots import plot_result
+        from causalmed.report.figures.plots import plot_pairs, plot_result
 
         chosen, style = _question_and_style(question, self.table)
-        answers = answers_of(self._analysis)
-        return styled(lambda: plot_result(self._analysis, answers, kind, ax, effects, weights, chosen, node), ax, style)
+
+        def draw(part: Findings, axes: "Axes | None") -> "Axes":
+            return plot_result(part, answers_of(part), kind, axes, effects, weights, chosen, node)
+
+        return styled(lambda: plot_pairs(self._analysis, ax, chosen, draw), ax, style)
 
     def plot_checks(self, node: str | None = None, ax: "Axes | None" = None) -> "Figure":
         """Draw the data beside each working model, for the checks that found the most.
@@ -564,7 +588,7 @@ class Result(Tabulated):
             '<svg'
         """
         style = {"font": font, "font_size": font_size, "colours": colours, "direction": direction, "size": size}
-        return result_diagram(self._analysis, answers_of(self._analysis), show, items=items, **style, **question)
+        return result_diagram(self._analysis, show, items=items, **style, **question)
 
     def report(
         self,
@@ -584,7 +608,7 @@ class Result(Tabulated):
         """
         from causalmed.report.document import write_report
 
-        write_report(self._analysis, path, sensitivity, self.e_values, conventions_of(style), with_appendix=appendix)
+        write_report(self._analysis, path, sensitivity, conventions_of(style), with_appendix=appendix)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as versioned JSON, with all that its report needs. The rows of the data are not saved.

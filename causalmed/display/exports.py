@@ -58,10 +58,26 @@ def deliver(text: str, path: str | os.PathLike[str] | None) -> str | None:
 
 
 def captioned(blocks: Sequence[Block]) -> Captioned:
-    grid = next((block for block in blocks if isinstance(block, Grid)), Grid([], [], []))
+    grid = _as_one(blocks)
     titles = [block for block in blocks if isinstance(block, Text) and block.style in ("alert", "title", "caption")]
     notes = _sentences(block for block in blocks if block not in titles)
     return Captioned(" ".join(_ended(title.words) for title in titles), grid, notes)
+
+
+def _as_one(blocks: Sequence[Block]) -> Grid:
+    """The first table. Later ones that have its columns follow it, each under its own title."""
+    title, titled = "", []
+    for block in blocks:
+        if isinstance(block, Text) and block.style == "title":
+            title = block.words
+        elif isinstance(block, Grid):
+            titled.append((title, block))
+    if not titled:
+        return Grid([], [], [])
+    first = titled[0][1]
+    alike = [(title, grid) for title, grid in titled if grid.header == first.header]
+    rows = [row for title, grid in alike for row in (Row([title], "heading"), *grid.rows)]
+    return Grid(first.header, rows, first.numeric) if len(alike) > 1 else first
 
 
 def _sentences(blocks: Iterable[Block]) -> list[str]:

@@ -52,6 +52,14 @@ def axes(ax: "Axes | None", height: float = _HEIGHT) -> "Axes":
     return ax
 
 
+def panels(count: int) -> list["Axes"]:
+    """Those of a new figure, one above another."""
+    import matplotlib.pyplot as plt
+
+    figure = plt.figure(figsize=(_WIDTH, 0.8 * _HEIGHT * count), layout="constrained")
+    return [figure.add_subplot(count, 1, place + 1) for place in range(count)]
+
+
 def make_room(ax: "Axes") -> None:
     """Heighten the figure, if it is too short for each labelled row and each line of the legend."""
     figure, legend = ax.figure.figure, ax.get_legend()

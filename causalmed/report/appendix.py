@@ -1,6 +1,6 @@
 """The appendix of a report: every estimate, model and check, and how the numbers were made."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 
 from causalmed.display.blocks import Block, Facts, Grid, Remarks, Row, Text
@@ -14,10 +14,11 @@ from causalmed.report import agrema, pages, sensitivities
 from causalmed.report.figures.pictures import forest_pictures, plot_picture
 from causalmed.report.tables.grids import effects_grid
 from causalmed.report.text import estimand, footnotes, sampling, variables
-from causalmed.report.text.answers import Answer, describe
+from causalmed.report.text.answers import Answer, answers_of, describe
 from causalmed.report.text.coefficients import term_label
 from causalmed.report.text.doubts import checks_summary, verdicts
 from causalmed.report.text.effect_sentences import readings
+from causalmed.report.text.pairs import named_pairs
 from causalmed.results.findings import Findings
 from causalmed.results.models import model_page
 from causalmed.results.sensitivity import Sensitivity
@@ -29,21 +30,21 @@ from causalmed_graphs.verdict import Assumption, in_words, notes_of
 
 
 def sections(
-    result: Findings,
-    answers: Sequence[Answer],
-    analyses: Sequence[Sensitivity],
-    conventions: Conventions,
-    *,
-    has_table_1: bool,
+    result: Findings, analyses: Sequence[Sensitivity], conventions: Conventions, *, has_table_1: bool
 ) -> dict[str, Iterable[Block]]:
+    def each_pair(show: Callable[[Findings, Sequence[Answer]], Iterable[Block]]) -> Iterator[Block]:
+        for name, part in named_pairs(result).items():
+            blocks = list(show(part, answers_of(part, conventions)))
+            yield from [Text(name, "heading"), *blocks] if name and blocks else blocks
+
     return {
-        "Every estimate": _estimates(result, answers),
-        "What the estimates mean": _readings(result, answers),
-        "Assumptions": _assumptions(result),
-        "Checks of the models": _checks(result),
-        "Sensitivity analysis": sensitivities.the_rest(analyses, conventions),
-        "Variables and approach": _approach(result),
-        "Weights": _weights(result, answers),
+        "Every estimate": each_pair(_estimates),
+        "What the estimates mean": each_pair(_readings),
+        "Assumptions": each_pair(lambda part, _: _assumptions(part)),
+        "Checks of the models": each_pair(lambda part, _: _checks(part)),
+        "Sensitivity analysis": sensitivities.the_rest(result, analyses, conventions),
+        "Variables and approach": each_pair(lambda part, _: _approach(part)),
+        "Weights": each_pair(_weights),
         "Fitted models": _models(result),
         "AGReMA checklist": agrema.checklist(has_table_1=has_table_1, has_sensitivity=bool(analyses)),
         "Study file": _study_file(result),
@@ -53,7 +54,7 @@ def sections(
 def _estimates(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
     yield from (Text("Flow of rows", "caption"), sampling.flow_grid(result))
     yield from (Text("The estimates, with standard errors", "caption"), effects_grid(result, answers, Answer.shown))
-    yield from (*pages.table_foot(result, answers, Answer.shown), *forest_pictures(result, answers))
+    yield from (*pages.table_foot(result, Answer.shown), *forest_pictures(result, answers))
 
 
 def _readings(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
@@ -144,9 +145,9 @@ def _approach(result: Findings) -> Iterator[Block]:
 
 def _models(result: Findings) -> Iterator[Block]:
     graph = variables.measured_graph(result)
-    for model in result.models.values():
-        title, own_name = variables.title(graph, model.variable), model.name != model.variable
-        heading = f"Model of {title} ({model.name})" if own_name else f"Model of {title}"
+    for name, model in result.models.items():
+        title, own_name = variables.title(graph, model.variable), name != model.variable
+        heading = f"Model of {title} ({name})" if own_name else f"Model of {title}"
         yield Text(heading, "caption" if len(model.coefficients) else "heading")
         yield from (
             each for each in model_page(model, result.details.level) if isinstance(each, Text) and each.style == "plain"

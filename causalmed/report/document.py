@@ -1,7 +1,7 @@
 """A whole analysis as one HTML or Word file: what a paper needs, and on request an appendix with the rest."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import count
 from pathlib import Path
 from typing import TypeAlias
@@ -21,13 +21,13 @@ from causalmed.report.figures.pictures import curve_pictures
 from causalmed.report.tables.summary import summarise, summary_blocks, usual_layout
 from causalmed.report.tables.table_one import description_of
 from causalmed.report.text import estimand, footnotes, sampling
-from causalmed.report.text.answers import Answer, answers_of
+from causalmed.report.text.answers import answers_of
 from causalmed.report.text.doubts import checks_summary
-from causalmed.report.text.headline import finding
+from causalmed.report.text.headline import findings
 from causalmed.report.text.methods import methods_of, methods_page
+from causalmed.report.text.pairs import named_pairs, sentences_once
 from causalmed.results.description import Description, description_page
 from causalmed.results.findings import Findings
-from causalmed.results.sensitivity import Sensitivity
 from causalmed_graphs.errors import FileError, OptionError
 
 _Sections: TypeAlias = Mapping[str, Iterable[Block]]
@@ -38,7 +38,6 @@ def write_report(
     result: Analysis,
     path: str | os.PathLike[str],
     sensitivity: sensitivities.Given,
-    find_e_values: Callable[[], Sensitivity],
     conventions: Conventions,
     *,
     with_appendix: bool,
@@ -50,19 +49,19 @@ def write_report(
         )
     if not isinstance(with_appendix, bool):
         raise OptionError(f"`appendix` is True or False, not {with_appendix!r}.")
-    analyses, lacking = sensitivities.with_e_values(result, sensitivity, find_e_values)
-    answers, description = answers_of(result, conventions), description_of(result)
+    analyses, lacking = sensitivities.with_e_values(result, sensitivity)
+    description = description_of(result)
     title = joined(": ", "" if result.identified else NOT_IDENTIFIED, estimand.question(result))
     paper = {
         "The sample": _sample(result, description, conventions),
-        "Effects": _effects(result, answers, conventions),
+        "Effects": _effects(result, conventions),
         _DOUBT: _doubts(result),
-        "Sensitivity analysis": sensitivities.in_brief(analyses, lacking, conventions),
+        "Sensitivity analysis": sensitivities.in_brief(result, analyses, lacking, conventions),
         "Methods": methods_page(methods_of(result, analyses)),
     }
-    blocks = [Text(title, "title"), *_numbered(_opening(result, answers), paper, conventions)]
+    blocks = [Text(title, "title"), *_numbered(_opening(result, conventions), paper, conventions)]
     if with_appendix:
-        rest = appendix.sections(result, answers, analyses, conventions, has_table_1=description is not None)
+        rest = appendix.sections(result, analyses, conventions, has_table_1=description is not None)
         blocks += _numbered((), {f"Appendix: {name}": own for name, own in rest.items()}, conventions, "A")
     with collecting():  # Each figure may give the same warning.
         if suffix == ".docx":
@@ -91,19 +90,19 @@ def _numbered(opening: Iterable[Block], sections: _Sections, conventions: Conven
     return [*first, *(Section(heading, own) for heading, own in filled.items() if own)]
 
 
-def _opening(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
+def _opening(result: Findings, conventions: Conventions) -> Iterator[Block]:
     if not result.identified:
         yield Text(footnotes.alert(result), "alert")
-    if found := finding(result, answers):
-        yield Text(found, "finding")
+    yield from (Text(found, "finding") for found in findings(result, conventions))
     if warnings := footnotes.warnings(result):
         yield Text(f"The analysis gave {counted(len(warnings), 'warning')}. See “{_DOUBT}”.", "alert")
     caption = f"The assumed causal graph, with the {estimand.nouns(result)} below it."
-    yield as_picture(lambda: result_diagram(result, answers), caption)
+    yield as_picture(lambda: result_diagram(result, "effects", conventions), caption)
 
 
 def _sample(result: Findings, description: Description | None, conventions: Conventions) -> Iterator[Block]:
-    yield Text(sampling.flow_in_words(result))
+    flows = {name: [sampling.flow_in_words(part)] for name, part in named_pairs(result).items()}
+    yield Text(" ".join(sentences_once(flows)))
     if description is not None:
         yield from description_page(description, conventions)
     elif not result.details.from_moments:
@@ -114,9 +113,10 @@ def _sample(result: Findings, description: Description | None, conventions: Conv
         yield from blocks_of(result.measurement)
 
 
-def _effects(result: Findings, answers: Sequence[Answer], conventions: Conventions) -> Iterator[Block]:
-    yield from summary_blocks(summarise({"": result}, usual_layout(result, answers, conventions)))
-    yield from curve_pictures(result, answers)
+def _effects(result: Findings, conventions: Conventions) -> Iterator[Block]:
+    yield from summary_blocks(summarise({"": result}, usual_layout(result, conventions)))
+    for part in named_pairs(result).values():
+        yield from curve_pictures(part, answers_of(part, conventions))
 
 
 def _doubts(result: Findings) -> Iterator[Block]:

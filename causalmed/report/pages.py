@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import TypeAlias
 
 from causalmed.display.blocks import Block, Facts, Folded, Grid, Remarks, Row, Text
-from causalmed.display.conventions import MEDICAL
+from causalmed.display.conventions import MEDICAL, Conventions
 from causalmed.display.diagram import as_picture
 from causalmed.display.frames import frame_grid
 from causalmed.display.words import capital, counted, joined
@@ -14,13 +15,17 @@ from causalmed.report.tables.grids import comparison_grid, effects_grid
 from causalmed.report.tables.summary import summarise, summary_blocks, usual_layout
 from causalmed.report.text import estimand, footnotes, sampling, variables
 from causalmed.report.text.answers import Answer, Estimate, answers_of, distinct
-from causalmed.report.text.headline import finding
+from causalmed.report.text.headline import findings
+from causalmed.report.text.pairs import each_once, named_pairs, sentences_once
 from causalmed.results.comparison import ComparedFindings
 from causalmed.results.findings import Findings
+from causalmed.results.pairs import pair_of, pairs_of
 from causalmed_graphs.checks import role_in_words
 from causalmed_graphs.verdict import in_words
 
 _MOST_QUESTIONS, _MOST_LINES, _MOST_ROWS = 8, 20, 60
+#: Picks the rows of a question that a table shows.
+Choice: TypeAlias = Callable[[Answer], list[Estimate]]
 
 
 def study_page(study: Declaration) -> Iterator[Block]:
@@ -65,40 +70,55 @@ def _settings(given: Mapping[str, object]) -> str:
 
 
 def result_page(result: Findings, *, whole: bool = False) -> Iterator[Block]:
-    answers = answers_of(result)
     if not result.identified:
         yield Text(footnotes.alert(result), "alert")
-    if not whole and (found := finding(result, answers)):
-        yield Text(found, "finding")
+    if not whole:
+        yield from (Text(found, "finding") for found in findings(result))
     yield Remarks("Warning", footnotes.warnings(result))
-    yield from (Text(estimand.question(result), "title"), Facts(estimand.facts(result)))
+    yield from (Text(estimand.question(result), "title"), _facts(result))
     if whole:
-        yield from (
-            effects_grid(result, answers, Answer.shown, named=False),
-            *table_foot(result, answers, Answer.shown),
-        )
+        yield from (grid_of_pairs(result, Answer.shown, named=False), *table_foot(result, Answer.shown))
         return
-    choose = _leading if len(answers) > 1 else Answer.printed
-    yield from _printed_table(result, answers, choose)
-    yield from table_foot(result, answers, choose, footnotes.method_notes(result))
-    yield Folded("Why this approach", [Text(footnotes.why(result))])
-    yield Folded("Counterfactual means", means_table(result, _MOST_ROWS))
+    choose = _leading if result.table.index.nlevels > 1 else Answer.printed
+    yield from (*_printed_table(result, choose), *table_foot(result, choose, footnotes.method_notes(result)))
+    for name, part in named_pairs(result).items():
+        yield Folded(joined(" for ", "Why this approach", name), [Text(footnotes.why(part))])
+        yield Folded(joined(" for ", "Counterfactual means", name), means_table(part, _MOST_ROWS))
 
 
-def _printed_table(
-    result: Findings, answers: Sequence[Answer], choose: Callable[[Answer], list[Estimate]]
-) -> Iterator[Block]:
-    layout, answers = usual_layout(result, answers, MEDICAL), distinct(result, answers)
-    if layout.across:
+def _facts(result: Findings) -> Facts:
+    said = {name: dict(estimand.facts(part)) for name, part in named_pairs(result).items()}
+    items = []
+    for key in next(iter(said.values())):
+        texts = each_once({name: [own[key]] for name, own in said.items()}, "For {names}: {text}")
+        items += [(key, text) for text in texts]
+    return Facts(items)
+
+
+def grid_of_pairs(
+    result: Findings, choose: Choice, conventions: Conventions = MEDICAL, *, named: bool = True, most: int | None = None
+) -> Grid:
+    """The effects of each exposure and outcome under its own heading. `most` limits its questions."""
+    rows = []
+    for name, part in named_pairs(result).items():
+        answers = answers_of(part, conventions)
+        grid = effects_grid(part, answers if most is None else distinct(part, answers)[:most], choose, named=named)
+        rows += [Row([f"{name}: {part.details.contrast}"], "heading"), *grid.rows] if name else grid.rows
+    return replace(grid, rows=rows)
+
+
+def _printed_table(result: Findings, choose: Choice) -> Iterator[Block]:
+    if (layout := usual_layout(result, MEDICAL)).across:
         grid = next(each for each in summary_blocks(summarise({"": result}, layout)) if isinstance(each, Grid))
-        grid = replace(grid, rows=grid.rows[:_MOST_LINES])
-        rows, shown = sum(bool(cell) for row in grid.rows for cell in row.cells[1:]), len(grid.rows)
+        grid, most = replace(grid, rows=grid.rows[:_MOST_LINES]), _MOST_LINES
+        rows = sum(bool(cell) for row in grid.rows for cell in row.cells[1:])
     else:
-        grid = effects_grid(result, answers[:_MOST_QUESTIONS], choose)
-        rows, shown = sum(row.style != "heading" for row in grid.rows), _MOST_QUESTIONS
+        grid, most = grid_of_pairs(result, choose, most=_MOST_QUESTIONS), _MOST_QUESTIONS
+        rows = sum(row.style != "heading" for row in grid.rows)
     yield grid
     if left := len(result.table) - rows:
-        questions = counted(len(answers) - shown, "more question") if shown < len(answers) else ""
+        unseen = sum(len(distinct(part, answers_of(part))[most:]) for part in pairs_of(result).values())
+        questions = counted(unseen, "more question") if unseen else ""
         yield Text(f"result.table has {joined(', and ', counted(left, 'more row'), questions)}.", "small")
 
 
@@ -110,13 +130,16 @@ def _leading(answer: Answer) -> list[Estimate]:
     ]
 
 
-def table_foot(
-    result: Findings, answers: Sequence[Answer], choose: Callable[[Answer], list[Estimate]], others: Iterable[str] = ()
-) -> Iterator[Block]:
-    estimates = [e for answer in answers for e in choose(answer)]
-    if any(e.effect.analogue for e in estimates):
-        yield Text(f"* {footnotes.analogue_note(result.details)}", "small")
-    yield Remarks("Note", [*footnotes.table_notes(result, answers, estimates), *others])
+def table_foot(result: Findings, choose: Choice, others: Iterable[str] = ()) -> Iterator[Block]:
+    marks, notes = {}, {}
+    for name, part in named_pairs(result).items():
+        answers = answers_of(part)
+        estimates = [e for answer in answers for e in choose(answer)]
+        if any(e.effect.analogue for e in estimates):
+            marks[footnotes.analogue_note(part.details)] = None
+        notes[name] = list(footnotes.table_notes(part, answers, estimates))
+    yield from (Text(f"* {mark}", "small") for mark in marks)
+    yield Remarks("Note", [*sentences_once(notes), *others])
 
 
 def means_table(result: Findings, most: int | None = None) -> list[Block]:
@@ -133,7 +156,14 @@ def means_table(result: Findings, most: int | None = None) -> list[Block]:
 
 
 def comparison_page(comparison: ComparedFindings[Findings], *, whole: bool = False) -> Iterator[Block]:
-    results = comparison.results
+    for pair in pairs_of(next(iter(comparison.results.values()))):
+        results = {name: pair_of(result, *pair) for name, result in comparison.results.items()}
+        yield from _compared(results, comparison.notes, whole=whole)
+    if comparison.excluded:
+        yield from (Text("Left out", "heading"), Facts(list(comparison.excluded.items())))
+
+
+def _compared(results: Mapping[str, Findings], notes: Sequence[str], *, whole: bool) -> Iterator[Block]:
     first = next(iter(results.values()))
     for alert in dict.fromkeys(filter(None, map(footnotes.alert, results.values()))):
         yield Text(alert, "alert")
@@ -148,21 +178,11 @@ def comparison_page(comparison: ComparedFindings[Findings], *, whole: bool = Fal
     )
     yield comparison_grid(results, brief=not whole)
     said = {name: footnotes.warnings(result) for name, result in results.items()}
-    yield Remarks("Warning", list(_shared(said)))
+    yield Remarks("Warning", list(each_once(said)))
     held = [footnotes.control_note(r) for r in results.values() if r.details.control][:1]
-    absent = _shared({name: list(footnotes.absent(result)) for name, result in results.items()})
-    yield Remarks("Note", [*comparison.notes, *held, *absent])
-    if comparison.excluded:
-        yield Text("Left out", "heading")
-        yield Facts(list(comparison.excluded.items()))
+    absent = each_once({name: list(footnotes.absent(result)) for name, result in results.items()})
+    yield Remarks("Note", [*notes, *held, *absent])
 
 
 def _by_approach(results: Mapping[str, Findings], say: Callable[[Findings], str]) -> str:
-    return "; ".join(_shared({name: [say(result)] for name, result in results.items()}, "{text} for {names}"))
-
-
-def _shared(said: Mapping[str, Sequence[str]], form: str = "{text} ({names})") -> Iterator[str]:
-    """Each text once, with the approaches that it is for unless it is for all."""
-    for text in dict.fromkeys(text for texts in said.values() for text in texts):
-        having = [name for name, texts in said.items() if text in texts]
-        yield text if len(having) == len(said) else form.format(text=text, names=in_words(having))
+    return "; ".join(each_once({name: [say(result)] for name, result in results.items()}, "{text} for {names}"))

@@ -1,14 +1,19 @@
 """The sensitivity analyses of a report."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeAlias
 
+from causalmed.analysis.analysis import Analysis
 from causalmed.core.notices import collecting
 from causalmed.display.blocks import Block, Text
 from causalmed.display.conventions import Conventions
 from causalmed.display.figures import picture
+from causalmed.display.words import joined
+from causalmed.report.text.pairs import named_pairs, sentences_once
 from causalmed.results.findings import Findings
+from causalmed.results.pairs import pairs_of
 from causalmed.results.sensitivity import Sensitivity, is_from, sensitivity_grid
+from causalmed.sensitivity.running import analysed
 from causalmed_graphs.errors import CausalMedError, OptionError
 
 Given: TypeAlias = Sensitivity | Iterable[Sensitivity] | bool
@@ -21,7 +26,7 @@ def passed(result: Findings, given: Given) -> list[Sensitivity]:
     if not all(isinstance(each, Sensitivity) for each in own):
         raise OptionError("`sensitivity` takes what a result's sensitivity methods return: one, a list, or False.")
     for found in own:
-        if not is_from(found, result):
+        if not any(is_from(found, each) for each in (result, *pairs_of(result).values())):
             raise OptionError(
                 f"The sensitivity analysis {found.title!r} was made from another result, so it says nothing of this "
                 "one. Call the same method on the result that you are reporting."
@@ -29,39 +34,53 @@ def passed(result: Findings, given: Given) -> list[Sensitivity]:
     return own
 
 
-def with_e_values(
-    result: Findings, given: Given, find_e_values: Callable[[], Sensitivity]
-) -> tuple[list[Sensitivity], str]:
-    """The analyses to show, and why the E-values are not among them."""
+def with_e_values(result: Analysis, given: Given) -> tuple[list[Sensitivity], str]:
+    """The analyses to show, and why any E-values are not among them."""
+    from causalmed.sensitivity.e_values import e_values
+
     if given is False:
         return [], "No sensitivity analysis is reported, as none was asked for."
-    own = passed(result, given)
-    if any(map(_is_e_values, own)):
-        return own, ""
-    try:
-        with collecting(repeat=False):  # Their warnings are among their notes.
-            return [find_e_values(), *own], ""
-    except CausalMedError as refusal:
-        return own, f"E-values are not given. {refusal}"
+    own, found, lacking = passed(result, given), [], dict[str, list[str]]()
+    for name, part in named_pairs(result).items():
+        lacking[name] = []
+        if any(_is_e_values(each) and (is_from(each, part) or is_from(each, result)) for each in own):
+            continue
+        try:
+            with collecting(repeat=False):  # Their warnings are among their notes.
+                found.append(analysed(e_values, part, None, None, None))
+        except CausalMedError as refusal:
+            lacking[name].append(f"E-values are not given. {refusal}")
+    return [*found, *own], " ".join(sentences_once(lacking))
 
 
-def in_brief(analyses: Sequence[Sensitivity], lacking: str, conventions: Conventions) -> Iterator[Block]:
+def in_brief(
+    result: Findings, analyses: Sequence[Sensitivity], lacking: str, conventions: Conventions
+) -> Iterator[Block]:
     """Each one's reading, with its table if that is short, and otherwise its plot."""
     if lacking:
         yield Text(lacking)
+    said: set[str] = set()
     for found in analyses:
+        title = _title(result, found)
         if len(analyses) > 1:
-            yield Text(found.title, "heading")
+            yield Text(title, "heading")
         yield Text(found.interpretation)
-        yield from _table(found, conventions) if _is_short(found) else _plot(found)
+        yield from _table(found, title, conventions) if _is_short(found) else _plot(found, title)
         if found.robustness is not None:
             yield from (Text("Robustness values", "caption"), sensitivity_grid(found, found.robustness))
-        yield from conventions.notes(found.notes)
+        yield from conventions.notes([note for note in found.notes if note not in said])
+        said.update(found.notes)
 
 
-def the_rest(analyses: Sequence[Sensitivity], conventions: Conventions) -> Iterator[Block]:
+def the_rest(result: Findings, analyses: Sequence[Sensitivity], conventions: Conventions) -> Iterator[Block]:
     for found in analyses:
-        yield from _plot(found) if _is_short(found) else _table(found, conventions)
+        title = _title(result, found)
+        yield from _plot(found, title) if _is_short(found) else _table(found, title, conventions)
+
+
+def _title(result: Findings, found: Sensitivity) -> str:
+    names = (name for name, part in named_pairs(result).items() if is_from(found, part))
+    return joined(" for ", found.title, next(names, ""))
 
 
 def _is_e_values(found: Sensitivity) -> bool:
@@ -72,13 +91,9 @@ def _is_short(found: Sensitivity) -> bool:
     return len(sensitivity_grid(found, found.table).rows) <= _MOST_ROWS
 
 
-def _table(found: Sensitivity, conventions: Conventions) -> list[Block]:
-    return (
-        [Text(found.title, "caption"), sensitivity_grid(found, found.table, None, conventions)]
-        if len(found.table)
-        else []
-    )
+def _table(found: Sensitivity, title: str, conventions: Conventions) -> list[Block]:
+    return [Text(title, "caption"), sensitivity_grid(found, found.table, None, conventions)] if len(found.table) else []
 
 
-def _plot(found: Sensitivity) -> list[Block]:
-    return [picture(found.plot, f"{found.title}.")] if len(found.table) else []
+def _plot(found: Sensitivity, title: str) -> list[Block]:
+    return [picture(found.plot, f"{title}.")] if len(found.table) else []

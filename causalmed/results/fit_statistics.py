@@ -7,12 +7,15 @@ from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.matched import MatchedFit
 from causalmed.engine.fits.regression import Fit, LinearFit
+from causalmed.engine.latent.corrected import CorrectedFit
 
 
 def fit_statistics(fit: Fit) -> dict[str, float]:
     """By the name that a table gives each. A mixed model is judged by its fixed part alone."""
-    if fit.family.kind == "survival":
-        return {"Events": float(np.sum(fit.follow_up.event))}
+    if isinstance(fit, CorrectedFit):  # That of the latent values, and not of their scores.
+        return {"R²": fit.explained}
+    if fit.family.kind == "survival":  # A person may have several rows.
+        return {"Events": float(len(np.unique(fit.table.owners[fit.follow_up.event > 0])))}
     # A learner is judged on the rows that trained it, and a matched model has no intercept to predict with.
     if not isinstance(fit, LinearFit) or isinstance(fit, MatchedFit) or fit.spec.response is not None:
         return {}

@@ -115,7 +115,14 @@ def test_a_multistate_study_shows_its_transitions():
 
 
 def test_a_longitudinal_study_shows_its_visits():
-    graph = Graph([A, M.replace(visits=range(9), time="t", subject="id"), CompetingEvent("D"), Y])
+    graph = Graph(
+        [
+            A,
+            M.replace(visits=range(9), time="t", subject="id"),
+            CompetingEvent("D"),
+            Y.replace(family="coxph", event="died"),
+        ]
+    )
     shapes, arrows = laid_out(to_dot(graph, key=KEY))
     in_order = sorted(shapes, key=lambda title: shapes[title]["x"])
     assert in_order == ["A", "visit 1", "visit 2", "6 more", "visit 9", "D", "Mood"]

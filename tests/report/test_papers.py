@@ -58,10 +58,11 @@ def test_a_summary_has_the_same_cell_in_every_format(linear, tmp_path):
     assert f"{row.estimate:.3f}" in page and f"{row.conf_high:.3f}" in summary.to_latex()
 
 
-def test_average_effects_are_the_means_of_the_pure_and_total_ones(linear, analogues):
+def test_average_effects_are_the_means_of_the_pure_and_total_ones(linear, analogues, data):
     for result, scale in ((linear, lambda x: x), (analogues, np.log)):
         average = result.summary("average_indirect").table.iloc[0]
         assert scale(average["estimate"]) == pytest.approx(scale(result.table.estimate[["pnie", "tnie"]]).mean())
+    linear = linear.study.estimate(data, inference="sandwich", checks=False)
     covariance = linear.covariance.loc[["pnie", "tnie"], ["pnie", "tnie"]].to_numpy()
     average = linear.summary("average_indirect").table.iloc[0]
     assert average["conf_high"] - average["estimate"] == pytest.approx(1.959964 * np.sqrt(covariance.sum()) / 2)

@@ -6,8 +6,9 @@ import pandas as pd
 
 from causalmed.display.figures import GREY, axes, literal
 from causalmed.display.fonts import add_fallback_fonts
-from causalmed.report.text.variables import title
+from causalmed.report.text.variables import measured_graph, title
 from causalmed.results.findings import Findings
+from causalmed.results.pairs import pairs_of
 from causalmed_graphs import styles
 from causalmed_graphs.errors import OptionError, suggest
 
@@ -40,6 +41,8 @@ def plot_checks(result: Findings, node: str | None, ax: "Axes | None") -> "Figur
 
 
 def _panels(result: Findings, node: str | None) -> list[pd.DataFrame]:
+    if len(pairs_of(result)) > 1:
+        raise OptionError("Each exposure and outcome has its own checks. Use result.part(...).plot_checks().")
     points = result.check_points
     if points is None:
         raise OptionError(
@@ -54,7 +57,7 @@ def _panels(result: Findings, node: str | None) -> list[pd.DataFrame]:
 
 
 def _draw(ax: "Axes", result: Findings, panel: pd.DataFrame) -> None:
-    first, checks, graph = panel.iloc[0], result.checks, result.study.graph
+    first, checks, graph = panel.iloc[0], result.checks, measured_graph(result)
     verdict = checks[(checks["node"] == first["node"]) & (checks["check"] == first["check"])].iloc[0]
     colour = styles.VERMILION if verdict["flagged"] else styles.MUTED
     model: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1.2, "label": "The model"}

@@ -3,15 +3,18 @@
 from collections.abc import Mapping, Sequence
 
 from causalmed.display.blocks import NOT_IDENTIFIED
+from causalmed.display.conventions import MEDICAL, Conventions
 from causalmed.display.diagram import Diagram
-from causalmed.display.words import capital, joined
+from causalmed.display.words import capital
 from causalmed.options.declaration import Declaration
 from causalmed.report.figures.diagram_style import style_from
 from causalmed.report.tables.grids import marked
 from causalmed.report.text import estimand, footnotes, variables
-from causalmed.report.text.answers import QUESTION_KEYS, Answer, Estimate, describe, matching
+from causalmed.report.text.answers import QUESTION_KEYS, Answer, Estimate, answers_of, describe, matching
 from causalmed.report.text.coefficients import coefficient_labels
+from causalmed.report.text.pairs import named_pairs, sentences_once, within_a_pair
 from causalmed.results.findings import Findings
+from causalmed_graphs.dagitty import Pair
 from causalmed_graphs.dot import to_dot
 from causalmed_graphs.errors import OptionError, suggest
 from causalmed_graphs.graph import Graph
@@ -23,21 +26,48 @@ from causalmed_graphs.verdict import in_words
 _SHOWN = ("effects", "coefficients")
 
 
-def result_diagram(result: Findings, answers: Sequence[Answer], show: str = "effects", **arguments: object) -> Diagram:
+def result_diagram(
+    result: Findings, show: str = "effects", conventions: Conventions = MEDICAL, /, **arguments: object
+) -> Diagram:
     """`arguments` choose a question, or set the style."""
     if show not in _SHOWN:
         raise OptionError(f"A diagram cannot show {show!r}. {suggest(show, _SHOWN)}")
-    question = {key: arguments.pop(key) for key in {*QUESTION_KEYS, *answers[0].labels} & arguments.keys()}
-    style, graph = style_from(arguments), result.study.graph
-    answer, *others = matching(answers, question)
-    if "visit" in answer.labels:  # The last visit has the whole effect.
-        rest = {key: value for key, value in answer.labels.items() if key != "visit"}
-        answer = matching([answer, *others], rest)[-1]
-    shown = answer.leading()
-    key = [
-        KeyLine(marked(e), str(e), e.effect.route, _paths_of(result, e), indented=bool(e.effect.part_of)) for e in shown
-    ]
-    scale = estimand.scale(result, timed="horizon" not in answer.labels)
+    keys = {*QUESTION_KEYS, *map(str, result.table.index.names[:-1])}
+    question = {key: arguments.pop(key) for key in keys & arguments.keys()}
+    style, pairs = style_from(arguments), named_pairs(result, question)
+    answers = {name: _chosen(answers_of(part, conventions), within_a_pair(question)) for name, part in pairs.items()}
+    graph = result.study.graph if len(pairs) > 1 else next(iter(pairs.values())).study.graph
+    key: list[KeyLine] = []
+    for name, part in pairs.items():
+        key += [KeyLine(name)] if len(pairs) > 1 else []
+        for e in answers[name].leading():
+            paths = _paths_of(part, e) if len(pairs) == 1 else ""
+            key.append(KeyLine(marked(e), str(e), e.effect.route, paths, indented=bool(e.effect.part_of)))
+    lines = list(sentences_once({name: _caption(part, answers[name]) for name, part in pairs.items()}))
+    if show == "coefficients":
+        labels, notes = _coefficients(pairs, answers)
+        plain = [line._replace(route=None, paths="") for line in key]
+        return Diagram(path_diagram(graph, labels, plain, f"{' '.join(lines)}\n{notes}", style))
+    # A path that rules out natural effects is no fault in a result that does not claim them.
+    doubtful = [part for part in pairs.values() if part.details.unidentified]
+    highlight = [path for part in doubtful for path in _open_paths(part.study.graph, estimand.verdict(part))]
+    moderators = {name: arrows for part in pairs.values() for name, arrows in part.details.moderators.items()}
+    families, caption = result.details.families, "\n".join(lines)
+    return Diagram(
+        to_dot(
+            graph, key=key, highlight=highlight, caption=caption, style=style, families=families, moderators=moderators
+        )
+    )
+
+
+def _chosen(answers: Sequence[Answer], question: Mapping[str, object]) -> Answer:
+    """The first that matches; but of a repeated outcome the last visit, which has the whole effect."""
+    first, *others = matching(answers, question)
+    return matching([first, *others], {key: value for key, value in first.labels.items() if key != "visit"})[-1]
+
+
+def _caption(result: Findings, answer: Answer) -> list[str]:
+    shown, scale = answer.leading(), estimand.scale(result, timed="horizon" not in answer.labels)
     lines = [
         "" if result.identified else f"{NOT_IDENTIFIED}: the marked numbers are not causal effects.",
         f"{capital(scale)}{estimand.with_intervals(result.details)}.",
@@ -46,25 +76,20 @@ def result_diagram(result: Findings, answers: Sequence[Answer], show: str = "eff
         f"For {describe(result, answer)}." if answer.labels else "",
         f"{footnotes.analogue_mark(result.details)}." if any(e.effect.analogue for e in shown) else "",
     ]
-    if show == "coefficients":
-        return _with_coefficients(result, answer, key, joined(" ", *lines), arguments)
-    # A path that rules out natural effects is no fault in a result that does not claim them.
-    highlight = _open_paths(graph, estimand.verdict(result)) if result.details.unidentified else []
-    caption = joined("\n", *lines)
-    families, moderators = result.details.families, result.details.moderators
-    return Diagram(
-        to_dot(
-            graph, key=key, highlight=highlight, caption=caption, style=style, families=families, moderators=moderators
-        )
-    )
+    return [line for line in lines if line]
 
 
-def _with_coefficients(
-    result: Findings, answer: Answer, key: list[KeyLine], caption: str, style: Mapping[str, object]
-) -> Diagram:
-    labels, notes = coefficient_labels(result, answer)
-    plain = [line._replace(route=None, paths="") for line in key]
-    return Diagram(path_diagram(result.study.graph, labels, plain, f"{caption}\n{notes}", style_from(style)))
+def _coefficients(pairs: Mapping[str, Findings], answers: Mapping[str, Answer]) -> tuple[dict[Pair, str], str]:
+    labels, notes = dict[Pair, str](), {}
+    for name, part in pairs.items():
+        own, notes[name] = coefficient_labels(part, answers[name])
+        if any(labels.get(arrow, text) != text for arrow, text in own.items()):
+            raise OptionError(
+                "The exposures have different models, so an arrow has no one coefficient. Choose one with "
+                "exposure=..., or declare the outcome with interaction=False."
+            )
+        labels |= own
+    return labels, " ".join(sentences_once(notes))
 
 
 def _paths_of(result: Findings, e: Estimate) -> str:

@@ -1,6 +1,6 @@
 """The plots of a result, and of a comparison."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import cycle
 from math import isfinite
@@ -11,7 +11,18 @@ from matplotlib.axes import Axes
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.mediator_means import mediator_means
 from causalmed.display.blocks import NOT_IDENTIFIED
-from causalmed.display.figures import COLOURS, DASHES, MARKERS, PART_COLOURS, RULE, axes, entitle, label_ratios, literal
+from causalmed.display.figures import (
+    COLOURS,
+    DASHES,
+    MARKERS,
+    PART_COLOURS,
+    RULE,
+    axes,
+    entitle,
+    label_ratios,
+    literal,
+    panels,
+)
 from causalmed.display.numbers import percent
 from causalmed.display.weight_plots import plot_weights
 from causalmed.display.words import capital, joined
@@ -23,8 +34,10 @@ from causalmed.report.tables.grids import approach_label, marked, side_by_side
 from causalmed.report.text import estimand, footnotes, variables
 from causalmed.report.text.answers import Answer, Estimate, answers_of, describe, distinct, matching, varying
 from causalmed.report.text.effect_sentences import Reader
+from causalmed.report.text.pairs import named_pairs, within_a_pair
 from causalmed.results.comparison import ComparedFindings
 from causalmed.results.findings import Findings
+from causalmed.results.pairs import PAIR_LEVELS, pair_of
 from causalmed_graphs.errors import OptionError, listing, suggest
 
 KINDS = ("forest", "decomposition", "time", "exposure", "moderator", "means", "weights", "balance")
@@ -32,6 +45,21 @@ _POINTS = {
     "time": "a list as `horizon`, or an outcome with `visits`",
     "exposure": "a continuous exposure a list of `active` values",
 }
+
+
+def plot_pairs(
+    result: Findings, ax: Axes | None, question: Mapping[str, object], draw: Callable[[Findings, Axes | None], Axes]
+) -> Axes:
+    """Several exposures or outcomes have a panel each, since each has its own scale. Gives the first."""
+    parts = list(named_pairs(result, question).values())
+    if len(parts) == 1:
+        return draw(parts[0], ax)
+    if ax is not None:
+        raise OptionError(
+            "One axes holds one exposure and outcome. Choose with exposure=... or outcome=..., or leave out `ax`."
+        )
+    first, *_ = map(draw, parts, panels(len(parts)))
+    return first
 
 
 def plot_result(
@@ -44,6 +72,7 @@ def plot_result(
     question: Mapping[str, object],
     node: str | None = None,
 ) -> Axes:
+    question = within_a_pair(question)
     answers = matching(answers, question)
     if isinstance(kind, Axes):
         raise OptionError("The first argument is the kind of plot. Give the axes as ax=...")
@@ -287,7 +316,11 @@ def plot_comparison(
     effects: str | Sequence[str] | None,
     question: Mapping[str, object],
 ) -> Axes:
-    results = comparison.results
+    pair = [None if (name := question.get(key)) is None else str(name) for key in PAIR_LEVELS]
+    results, question = (
+        {name: pair_of(each, *pair) for name, each in comparison.results.items()},
+        within_a_pair(question),
+    )
     first = max(results.values(), key=lambda result: result.table.index.nlevels)
     answer = matching(answers_of(first), question)[0]
     known = {name: e for result in results.values() for name, e in answers_of(result)[0].estimates.items()}

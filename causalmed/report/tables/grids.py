@@ -15,6 +15,7 @@ from causalmed.report.text import estimand, variables
 from causalmed.report.text.answers import Answer, Estimate, answers_of, describe
 from causalmed.results.details import Details
 from causalmed.results.findings import Findings
+from causalmed.results.pairs import pairs_of
 
 
 def _unidentified_mark(estimate: Estimate) -> str:
@@ -122,9 +123,10 @@ def _grid(names: list[str], rows: Sequence[Row], details: Details) -> Grid:
 
 def labelled_table(table: pd.DataFrame, results: Sequence[Findings]) -> pd.DataFrame:
     """The rows of these results, with each one's name in words and its scale."""
+    parts = [part for result in results for part in pairs_of(result).values()]
     return table.assign(
-        label=[label for result in results for label in _labels(result)],
-        scale=[result.details.contrast for result in results for _ in range(len(result.table))],
+        label=[label for part in parts for label in _labels(part)],
+        scale=[part.details.contrast for part in parts for _ in range(len(part.table))],
     )
 
 

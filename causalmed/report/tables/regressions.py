@@ -1,6 +1,7 @@
 """The fitted models side by side: a column for each, with its coefficients, its rows and its fit."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,7 @@ def regressions(
 
 
 def _chosen(result: Findings, chosen: str | Sequence[str] | None) -> list[FittedModel]:
-    known = {name: model for name, model in result.models.items() if len(model.coefficients)}
+    known = {name: replace(model, name=name) for name, model in result.models.items() if len(model.coefficients)}
     if not known:
         raise OptionError("None of this result's models has coefficients. For such a table, give the nodes families.")
     names = list(known) if chosen is None else [chosen] if isinstance(chosen, str) else list(chosen)

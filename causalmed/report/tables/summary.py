@@ -17,8 +17,10 @@ from causalmed.report.tables.grids import marked, marked_in_full, marks
 from causalmed.report.text import estimand, footnotes, sampling, variables
 from causalmed.report.text.answers import Answer, Estimate, answers_of, describe, distinct, dose_or_visit
 from causalmed.report.text.coefficients import adjusted_for
+from causalmed.report.text.pairs import named_pairs, sentences_once
 from causalmed.results.findings import Findings
 from causalmed.results.indexes import index_of
+from causalmed.results.pairs import pairs_of
 from causalmed_graphs.errors import OptionError, listing, suggest
 from causalmed_graphs.fields import is_list
 from causalmed_graphs.verdict import in_words
@@ -92,12 +94,15 @@ class _Cell(NamedTuple):
     column: str
     heading: str
     stub: str
+    #: The name of its exposure and outcome among several, and those of the two that are levels of the index.
+    pair_name: str = ""
+    pair: Mapping[str, str] = {}
 
 
 def summarise(results: Mapping[str, Findings], layout: Layout) -> Summary:
     """A result that stands alone has the empty name."""
     _check_names(results, layout)
-    cells = [cell for name, result in results.items() for cell in _cells(name, result, layout)]
+    cells = [cell for name, result in results.items() for cell in _cells_of_pairs(name, result, layout)]
     for name in (layout.labels or {}).keys() - {cell.estimate.name for cell in cells}:
         shown = dict.fromkeys(cell.estimate.name for cell in cells)
         raise OptionError(f"`labels` names {name!r}, which is not in this table. {suggest(name, shown)}")
@@ -111,13 +116,16 @@ def summarise(results: Mapping[str, Findings], layout: Layout) -> Summary:
         Text(layout.caption or _caption(results), "caption"),
         _grid(shown, layout),
         *layout.conventions.notes(list(_notes(results, shown))),
-        Remarks("Warning", list(_of_each({name: footnotes.warnings(each) for name, each in results.items()}))),
+        Remarks("Warning", list(sentences_once({name: footnotes.warnings(each) for name, each in results.items()}))),
     ]
     return Summary(_numbers(cells), blocks)
 
 
-def usual_layout(result: Findings, answers: Sequence[Answer], conventions: Conventions) -> Layout:
+def usual_layout(result: Findings, conventions: Conventions) -> Layout:
     """Many questions have a line each, with a column for each effect."""
+    if len(pairs_of(result)) > 1:
+        return Layout(conventions=conventions)
+    answers = answers_of(result)
     is_long = len(distinct(result, answers)) > _MOST_BLOCKS and "control" not in answers[0].labels
     across = "effect" if is_long or dose_or_visit(result, answers) else None
     return Layout(across=across, conventions=conventions, as_printed=len(answers) == 1)
@@ -147,10 +155,32 @@ def _check_names(results: Mapping[str, Findings], layout: Layout) -> None:
             raise OptionError(f"The result's questions do not differ by {layout.across!r}. {remedy}")
 
 
-def _cells(name: str, result: Findings, layout: Layout) -> Iterator[_Cell]:
+def _cells_of_pairs(name: str, result: Findings, layout: Layout) -> Iterator[_Cell]:
+    """A pair heads its rows, unless the exposures or the outcomes are the columns."""
+    for pair_name, part in named_pairs(result).items():
+        nodes = {"exposure": variables.exposure_of(part), "outcome": variables.outcome_of(part)}
+        varying = {key: node for key, node in nodes.items() if key in result.table.index.names}
+        column, words = "", pair_name
+        if layout.across in varying:
+            column, words = (
+                varying[layout.across].title,
+                in_words(n.title for k, n in varying.items() if k != layout.across),
+            )
+        for cell in _cells(name, part, layout, is_lone=not name and not pair_name):
+            is_a_line = layout.across == "effect"
+            yield cell._replace(
+                column=joined(": ", cell.column, column),
+                heading="" if is_a_line else joined("; ", words, cell.heading),
+                stub=joined("; ", words, cell.stub) if is_a_line else cell.stub,
+                pair_name=pair_name,
+                pair={key: node.name for key, node in varying.items()},
+            )
+
+
+def _cells(name: str, result: Findings, layout: Layout, *, is_lone: bool) -> Iterator[_Cell]:
     answers, seen = answers_of(result, layout.conventions), set()
     # A curve is read down the page, with a column for each effect.
-    is_usual = not name and layout.across is None and layout.effects is None and not layout.averages
+    is_usual = is_lone and layout.across is None and layout.effects is None and not layout.averages
     is_curve = is_usual and dose_or_visit(result, answers)
     for answer in answers if layout.effects else distinct(result, answers):
         column = joined(": ", name, describe(result, answer, answer.labels.keys() - {layout.across}))
@@ -255,10 +285,14 @@ def _notes(results: Mapping[str, Findings], cells: Sequence[_Cell]) -> Iterator[
     questions_differ = len(set(map(estimand.question, results.values()))) > 1
     said = {}
     for name, result in results.items():
-        shown = [cell for cell in cells if cell.result_name == name]
-        said[name] = [f"{estimand.question(result)}."] if questions_differ else []
-        said[name] += _notes_of(result, shown)
-    yield from _of_each(said)
+        for pair_name, part in named_pairs(result).items():
+            shown = [cell for cell in cells if (cell.result_name, cell.pair_name) == (name, pair_name)]
+            question = [f"{estimand.question(result)}."] if questions_differ else []
+            said[f"{name}, {pair_name}" if name and pair_name else name or pair_name] = [
+                *question,
+                *_notes_of(part, shown),
+            ]
+    yield from sentences_once(said)
 
 
 def _notes_of(result: Findings, cells: Sequence[_Cell]) -> Iterator[str]:
@@ -282,7 +316,7 @@ def _notes_of(result: Findings, cells: Sequence[_Cell]) -> Iterator[str]:
         yield f"A proportion is a share of the total excess {details.contrast} (the ratio less 1)."
     answers = list({id(cell.answer): cell.answer for cell in cells}.values())
     is_shown = any(cell.estimate.omitted in ("null total", "opposed") for cell in cells)
-    if is_shown or not cells[0].stub:
+    if is_shown or not any(cell.stub for cell in cells):
         yield from footnotes.proportion_notes(result, answers, shown=is_shown)
     if any(effect.name in AVERAGES for effect in effects):
         yield AVERAGES_NOTE
@@ -301,21 +335,13 @@ def _design_notes(result: Findings) -> Iterator[str]:
         yield "Weighted by the sampling weights."
 
 
-def _of_each(said: Mapping[str, Sequence[str]]) -> Iterator[str]:
-    """What holds for all the results is said once, and the rest under each one's name."""
-    common = [text for text in next(iter(said.values())) if all(text in texts for texts in said.values())]
-    yield from common
-    for name, texts in said.items():
-        if own := [text for text in texts if text not in common]:
-            yield f"{name}: {' '.join(own)}"
-
-
 def _numbers(cells: Sequence[_Cell]) -> pd.DataFrame:
-    levels = list(dict.fromkeys(key for cell in cells for key in cell.answer.labels))
+    levels = list(dict.fromkeys(key for cell in cells for key in (*cell.pair, *cell.answer.labels)))
     keys = []
     for cell in cells:
         result = {"result": cell.result_name} if cell.result_name else {}
-        keys.append(result | {key: cell.answer.labels.get(key, "") for key in levels} | {"effect": cell.estimate.name})
+        labels = {**cell.pair, **cell.answer.labels}
+        keys.append(result | {key: labels.get(key, "") for key in levels} | {"effect": cell.estimate.name})
     estimates = [cell.estimate for cell in cells]
     table = pd.DataFrame(
         [(e.value, e.std_error, e.low, e.high, e.p_value) for e in estimates],

@@ -28,6 +28,7 @@ from causalmed.report.tables.characteristics import Characteristic, characterist
 from causalmed.report.text.variables import with_unit
 from causalmed.results.description import Description
 from causalmed.results.indexes import index_of
+from causalmed.results.pairs import pairs_of
 from causalmed_graphs.errors import DataError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.timeline import Timeline
@@ -38,11 +39,25 @@ _NUMBERS = ("mean", "sd", "median", "q1", "q3", "count", "share")
 
 
 def description_of(result: Analysis) -> Description | None:
-    """Of the data that were analysed. None for a result that was saved before results kept it."""
-    if (data := kept_data(result)) is None:
+    """Of the data that were analysed. None for a result that has no rows, or was saved before results kept it."""
+    kept = [data for part in pairs_of(result).values() if (data := kept_data(part)) is not None]
+    if not kept:
         return kept_description(result)
+    # Each pair of an exposure and an outcome has kept its own columns of the same table, or tables.
+    tables = [
+        _side_by_side(own) for own in zip(*(each if isinstance(each, list) else [each] for each in kept), strict=True)
+    ]
     with collecting(repeat=False):  # The result has said all that there is to say of these data.
-        return describe(result.study, data, Options.of(result.options))
+        return describe(result.study, tables if len(tables) > 1 else tables[0], Options.of(result.options))
+
+
+def _side_by_side(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    if len(frames) == 1:
+        return frames[0]
+    whole = pd.DataFrame({name: frame[name].array for frame in frames for name in frame}, frames[0].index)
+    for key in {key for frame in frames for key in frame.attrs}:
+        whole.attrs[key] = {name: labels for frame in frames for name, labels in frame.attrs.get(key, {}).items()}
+    return whole
 
 
 def with_description(result: Analysis) -> Analysis:

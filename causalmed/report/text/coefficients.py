@@ -51,7 +51,7 @@ def adjusted_for(result: Findings) -> list[str]:
     return [node.title for node in result.study.graph.confounders if mentions(used, node.name)]
 
 
-def coefficient_labels(result: Findings, answer: Answer) -> tuple[dict[Pair, str], str]:
+def coefficient_labels(result: Findings, answer: Answer) -> tuple[dict[Pair, str], list[str]]:
     """The text for each arrow, and the notes that explain them."""
     graph = result.study.graph
     if result.details.visits:
@@ -65,7 +65,7 @@ def coefficient_labels(result: Findings, answer: Answer) -> tuple[dict[Pair, str
             if lines := list(_lines(graph, summary, cause, causes, _symbol(graph, cause, effect))):
                 products = products or any(line.startswith("×") for line in lines)
                 labels[cause, effect] = "\n".join(lines[:_MOST_LINES] + (["and more"] if lines[_MOST_LINES:] else []))
-    return labels, " ".join(_notes(result, models, products=products))
+    return labels, list(_notes(result, models, products=products))
 
 
 def _model(result: Findings, answer: Answer, name: str) -> FittedModel:

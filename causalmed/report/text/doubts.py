@@ -7,6 +7,7 @@ import pandas as pd
 
 from causalmed.display.words import counted, joined
 from causalmed.report.text import variables
+from causalmed.report.text.pairs import named_pairs, sentences_once
 from causalmed.results.findings import Findings
 from causalmed_graphs.verdict import in_words
 
@@ -32,6 +33,10 @@ def models_with(result: Findings, verdict: Verdict) -> str:
 
 
 def checks_summary(result: Findings) -> str:
+    return " ".join(sentences_once({name: [_summary(part)] for name, part in named_pairs(result).items()}))
+
+
+def _summary(result: Findings) -> str:
     found = verdicts(result.checks)
     if not (done := len(found) - found.count("not done")):
         return "The models were not checked."

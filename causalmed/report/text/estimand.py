@@ -6,6 +6,7 @@ from causalmed.estimands.effects import is_additive
 from causalmed.report.text import sampling, variables
 from causalmed.results.details import Details
 from causalmed.results.findings import Findings
+from causalmed.results.pairs import pairs_of
 from causalmed.results.rows import shown_effects
 from causalmed_graphs.identification import Identification
 from causalmed_graphs.verdict import in_words, summary_of
@@ -47,10 +48,11 @@ def compared(result: Findings) -> str:
 
 def question(result: Findings) -> str:
     """What was compared."""
-    outcome, mediators = variables.outcome(result), variables.mediators(result.study.graph)
+    parts, mediators = pairs_of(result).values(), variables.mediators(result.study.graph)
+    exposure, outcome = (in_words(dict.fromkeys(map(say, parts))) for say in (compared, variables.outcome))
     if is_disparity(result):
-        return joined(", and its reduction through ", f"Disparity in {outcome} by {compared(result)}", mediators)
-    effect = joined(" through ", f"Effect of {compared(result)} on {outcome}", mediators)
+        return joined(", and its reduction through ", f"Disparity in {outcome} by {exposure}", mediators)
+    effect = joined(" through ", f"{'Effects' if len(parts) > 1 else 'Effect'} of {exposure} on {outcome}", mediators)
     return joined(", ", effect, variation(result))
 
 

@@ -9,6 +9,7 @@ from causalmed.report.text import estimand, variables
 from causalmed.report.text.answers import Answer, Estimate
 from causalmed.results.details import Details
 from causalmed.results.findings import Findings
+from causalmed.results.pairs import pairs_of
 from causalmed.results.rows import plain_labels
 from causalmed_graphs.verdict import in_words
 
@@ -106,8 +107,8 @@ def method_notes(result: Findings) -> Iterator[str]:
     if (error := result.details.integration_error) is not None:
         yield f"Sobol points left an integration error of {error:.1g} in the means."
     yield from result.notes
-    if result.options.get("horizon") is not None and variables.time_unit(result) is None:
-        outcome = variables.outcome_of(result).name
+    timed = (part for part in pairs_of(result).values() if part.options.get("horizon") is not None)
+    for outcome in {variables.outcome_of(part).name: None for part in timed if variables.time_unit(part) is None}:
         yield f"The time has no unit here. Give it one, as in Outcome({outcome!r}, ..., unit='years')."
 
 

@@ -4,16 +4,27 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from math import isfinite
 
+from causalmed.display.conventions import MEDICAL, Conventions
 from causalmed.display.numbers import percent
 from causalmed.display.words import capital, counted, joined, small
 from causalmed.report.text import estimand, variables
-from causalmed.report.text.answers import Answer, Estimate, describe
+from causalmed.report.text.answers import Answer, Estimate, answers_of, describe
 from causalmed.report.text.effect_sentences import Reader
+from causalmed.report.text.pairs import named_pairs
 from causalmed.report.text.trends import of_a_trend
 from causalmed.results.findings import Findings
 from causalmed_graphs.verdict import in_words
 
-_MOST_PARTS = 4
+_MOST_PARTS, _MOST_PAIRS = 4, 4
+
+
+def findings(result: Findings, conventions: Conventions = MEDICAL) -> list[str]:
+    """That of each exposure and outcome, so long as they are few."""
+    parts = list(named_pairs(result).values())
+    found = [finding(part, answers_of(part, conventions)) for part in parts[:_MOST_PAIRS]]
+    if others := len(parts[_MOST_PAIRS:]):
+        found.append(f"The table has {counted(others, 'other pair')} of an exposure and an outcome.")
+    return [words for words in found if words]
 
 
 def finding(result: Findings, answers: Sequence[Answer]) -> str:

@@ -1,6 +1,6 @@
 """The methods of an analysis, written for a paper: in the past tense, with no names from the code."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from causalmed.display import references
@@ -12,6 +12,7 @@ from causalmed.report.text.answers import answers_of
 from causalmed.report.text.citations import Citations
 from causalmed.report.text.coefficients import adjusted_for
 from causalmed.report.text.model_methods import model_sentences
+from causalmed.report.text.pairs import named_pairs, sentences_once
 from causalmed.report.text.sampling import ALL
 from causalmed.report.text.sampling_methods import sample_sentences, uncertainty_sentences
 from causalmed.results.findings import Findings
@@ -41,30 +42,45 @@ def methods_page(methods: Methods) -> list[Block]:
 
 
 def methods_of(result: Findings, analyses: Sequence[Sensitivity]) -> Methods:
-    cite = Citations()
-    sentences = [
-        *(_disparities if estimand.is_disparity(result) else _effects)(result, cite),
-        *_questions(result, cite),
-        *_assumptions(result),
-        *sample_sentences(result, cite),
-        *model_sentences(result, cite),
-        *uncertainty_sentences(result, cite),
-        *_closing(result, analyses, cite),
+    cite, pairs = Citations(), named_pairs(result)
+    topics: list[Callable[[Findings, Citations], Iterable[str]]] = [
+        _disparities if estimand.is_disparity(result) else _effects,
+        _questions,
+        _assumptions,
+        sample_sentences,
+        model_sentences,
+        uncertainty_sentences,
     ]
+    sentences = list(_aim(result))
+    for topic in topics:
+        sentences += sentences_once({name: list(topic(part, cite)) for name, part in pairs.items()})
+    sentences += _closing(result, analyses, cite)
     return Methods(" ".join(sentences), cite.references())
+
+
+def _aim(result: Findings) -> Iterator[str]:
+    parts = named_pairs(result).values()
+    exposure, outcome = (
+        in_words(dict.fromkeys(map(say, parts)), ALL) for say in (estimand.compared, variables.outcome_in_methods)
+    )
+    if estimand.is_disparity(result):
+        yield f"We estimated the disparity in {outcome} between the groups of {exposure}."
+    elif mediators := in_words((node.title for node in result.study.graph.mediators), ALL):
+        yield (
+            f"We used causal mediation analysis to estimate how much of the effect of {exposure} on {outcome} operated "
+            f"through {mediators}."
+        )
+    else:
+        yield f"We estimated the total effect of {exposure} on {outcome}."
+    if len(parts) > 1:
+        yield "Each exposure was taken with each outcome in turn, and each interval is for its own effect alone."
 
 
 def _effects(result: Findings, cite: Citations) -> Iterator[str]:
     details, graph = result.details, result.study.graph
     effects = list({e.name: e.effect for answer in answers_of(result) for e in answer.printed()}.values())
-    mediators = in_words((node.title for node in graph.mediators), ALL)
-    if not mediators:
-        yield f"We estimated the total effect of {estimand.compared(result)} on {variables.outcome_in_methods(result)}."
+    if not graph.mediators:
         return
-    yield (
-        f"We used causal mediation analysis to estimate how much of the effect of {estimand.compared(result)} on "
-        f"{variables.outcome_in_methods(result)} operated through {mediators}."
-    )
     if not any(effect.natural for effect in effects):
         labels = (small(variables.effect_label(graph, effect)) for effect in effects if effect.kind == "contrast")
         yield f"We estimated the {in_words(labels, ALL)}."
@@ -86,7 +102,7 @@ def _effects(result: Findings, cite: Citations) -> Iterator[str]:
     if "paths" in needs:
         yield "We split the indirect effect into the products of the coefficients along each path."
     if details.control and any(effect.controlled for effect in effects):
-        yield f"For the controlled direct effect, we fixed {estimand.held(result)}."
+        yield f"We fixed {estimand.held(result)} for the controlled direct effect."
     if any(effect.part and effect.component for effect in effects):
         yield (
             "We also decomposed the total effect into parts due to mediation only, interaction only, both, and "
@@ -96,8 +112,6 @@ def _effects(result: Findings, cite: Citations) -> Iterator[str]:
 
 def _disparities(result: Findings, cite: Citations) -> Iterator[str]:
     mediators = in_words((node.title for node in result.study.graph.mediators), ALL)
-    outcome = variables.outcome_in_methods(result)
-    yield f"We estimated the disparity in {outcome} between the groups of {estimand.compared(result)}."
     if any(effect.route != "total" for effect in shown_effects(result)):
         yield (
             "We decomposed it into the reduction and the residual disparity that would result if the distribution of "
@@ -123,8 +137,7 @@ def _questions(result: Findings, cite: Citations) -> Iterator[str]:
             f"compared the {nouns} at the values {values}{cite(references.MODERATED_MEDIATION)}."
         )
     if details.per is not None:
-        half = variables.value_of(variables.exposure_of(result), float(f"{details.per / 2:.3g}"))
-        yield f"We compared the exposure's mean plus {half} with its mean less that much."
+        yield "The two values that we compared lay equally far above and below the exposure's mean."
     if details.rules:
         yield "Each rule was worked out for each person, from the values that they would have had under it."
     by_times: dict[str, list[str]] = {}
@@ -134,11 +147,12 @@ def _questions(result: Findings, cite: Citations) -> Iterator[str]:
         yield f"We used measurements of {in_words(titles, ALL)} at the times {times}."
 
 
-def _assumptions(result: Findings) -> Iterator[str]:
+def _assumptions(result: Findings, _: Citations) -> Iterator[str]:
     graph, details, effects = result.study.graph, result.details, shown_effects(result)
     confounders = in_words(adjusted_for(result), ALL)
     adjusted = f"adjusted for {confounders}" if confounders else "adjusted for no baseline confounders"
-    yield f"We set out our assumptions in a directed acyclic graph, and {adjusted}."
+    yield "We set out our assumptions in a directed acyclic graph."
+    yield f"We {adjusted}."
     if varying := in_words((node.title for node in graph.confounders if node.visits), ALL):
         yield f"We allowed for time-varying confounding by {varying}, which earlier exposure could affect."
     if post := in_words((node.title for node in graph.post_confounders), ALL):
@@ -186,7 +200,7 @@ def _assumptions(result: Findings) -> Iterator[str]:
 def _closing(result: Findings, analyses: Sequence[Sensitivity], cite: Citations) -> Iterator[str]:
     versions = result.versions
     yield f"We used causalmed version {versions.get('causalmed', '')} in Python {versions.get('python', '')}."
-    if done := [_in_a_sentence(each.title) + cite(*each.citations) for each in analyses]:
+    if done := dict.fromkeys(_in_a_sentence(each.title) + cite(*each.citations) for each in analyses):
         yield f"To assess sensitivity to the assumptions, we computed {in_words(done, ALL)}."
 
 

@@ -87,12 +87,9 @@ def uncertainty_sentences(result: Findings, cite: Citations) -> Iterator[str]:
     if details.inference == "none":
         yield "No standard errors or confidence intervals were computed."
         return
-    logs = (
-        ""
-        if is_additive(details.scale) or details.interval in ("percentile", "bca")
-        else ", on the log scale for ratios"
-    )
-    yield f"We obtained {estimand.coverage(details)} confidence intervals from {_source(result, cite)}{logs}."
+    yield f"We obtained {estimand.coverage(details)} confidence intervals from {_source(result, cite)}."
+    if not is_additive(details.scale) and details.interval not in ("percentile", "bca"):
+        yield "Intervals for ratios were formed on the log scale."
     if details.failed_replicates:
         yield f"The models could not be fitted in {counted(details.failed_replicates, 'replicate')}."
     if details.inference == "small_sample":
