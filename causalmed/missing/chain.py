@@ -55,8 +55,8 @@ def impute(
     own = [model for model in models if model.name in data.unseen]
     for model in own:
         check_enough_is_known(model, data)
-    _check_shifts(how.shift, own, data)
-    _describe(own, data, design, how)
+    shifts = _shifts_by_column(how.shift, own, data, graph)
+    _describe(own, data, design, how, shifts)
 
     def generator(*key: int) -> np.random.Generator:
         # Keys of two parts keep these streams apart from a bootstrap's that has the same seed.
@@ -71,7 +71,7 @@ def impute(
     def completed(number: int) -> dict[str, Array]:
         chain, rng = start.branch(), generator(number, 1)
         chain.run(passes, rng)
-        chain.finish(how.shift, rng)
+        chain.finish(shifts, rng)
         return {name: data.frame[name].array for name in gaps} | data.filled(chain.table.columns)
 
     return side_by_side(completed, count, len(frame), "Imputations")
@@ -148,10 +148,14 @@ class Chain:
         self.table = replace(self.table, columns={**self.table.columns, name: column})
 
 
-def _check_shifts(shifts: Mapping[str, float], own: Sequence[ColumnModel], data: Coded) -> None:
+def _shifts_by_column(
+    given: Mapping[str, float], own: Sequence[ColumnModel], data: Coded, graph: Graph
+) -> dict[str, float]:
+    """The shift of a repeated node is that of each visit which has none of its own."""
     lacking = [name for name, unseen in data.unseen.items() if np.isinf(unseen.limits).any()]
-    for name in shifts:
-        if name not in lacking:
+    shifts = {name: given[key] for name in lacking for key in (graph.declared_name(name), name) if key in given}
+    for name in given:
+        if name not in (*lacking, *map(graph.declared_name, lacking)):
             others = f"It may name {listing(lacking, 'or')}." if lacking else "Leave it out."
             raise refusal(f"`shift` names {name!r}, which has no missing value to shift. {others}", "missing", "shift")
     for model in own:
@@ -161,9 +165,12 @@ def _check_shifts(shifts: Mapping[str, float], own: Sequence[ColumnModel], data:
                 "the node family='ordinal'; otherwise leave it out of `shift`.",
                 *("missing", "shift"),
             )
+    return shifts
 
 
-def _describe(own: Sequence[ColumnModel], data: Coded, design: Design, how: Impute) -> None:
+def _describe(
+    own: Sequence[ColumnModel], data: Coded, design: Design, how: Impute, shifts: Mapping[str, float]
+) -> None:
     def counts(unseen: Unseen) -> str:
         below = int(np.isfinite(unseen.limits).sum())
         parts = {"missing": len(unseen.rows) - below, "under its detection limit": below}
@@ -177,12 +184,12 @@ def _describe(own: Sequence[ColumnModel], data: Coded, design: Design, how: Impu
             f"Values were imputed for {columns}, {how.imputations:,} times with seed {how.seed}{helped}. Each is drawn "
             "from its own model times the likelihood of the later ones, so the imputations agree with the analysis."
         )
-    for name, amount in how.shift.items():
+    for name, amount in shifts.items():
         scale = SHIFT_SCALES[families[name].link]
         note(
             f"The missing values of {name} are taken to differ by {amount:g}{scale} from what the other columns imply."
         )
-    if any(np.isinf(each.limits).any() for name, each in data.unseen.items() if name not in how.shift):
+    if any(np.isinf(each.limits).any() for name, each in data.unseen.items() if name not in shifts):
         note("Imputation takes the values to be missing at random, given the other columns.")
     if design.weighted:
         note("The imputation models are weighted, as the analysis is.")

@@ -10,6 +10,7 @@ import pandas as pd
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.reanalysis import data_of, estimate_again
 from causalmed.core.notices import collecting, note
+from causalmed.data.coding import numbers
 from causalmed.data.reading import read_data
 from causalmed.display.figures import RULE
 from causalmed.display.numbers import number
@@ -17,6 +18,7 @@ from causalmed.missing.chain import SHIFT_SCALES
 from causalmed.missing.working_families import FEW_VALUES
 from causalmed.models.families.catalogue import FAMILIES
 from causalmed.options.analysis import Options
+from causalmed.recommend.visits import as_analysed
 from causalmed.results.details import Details
 from causalmed.results.rows import main_effects, shown_effects
 from causalmed.results.sensitivity import Sensitivity
@@ -27,6 +29,7 @@ from causalmed.sensitivity.selection import chosen_effects, contrasts, scenarios
 from causalmed.sensitivity.wording import as_shown, in_a_sentence
 from causalmed_graphs.errors import OptionError, listing
 from causalmed_graphs.styles import INK
+from causalmed_graphs.timeline import measurement_names
 from causalmed_graphs.verdict import in_words
 
 if TYPE_CHECKING:
@@ -51,7 +54,7 @@ def tipping_point(
     column, data = _column(result, column), data_of(result, data, "A tipping point")
     main = [effect.name for effect in main_effects(shown_effects(result)).values()]
     names = chosen_effects(effects, contrasts(result), main)
-    link, unit = _link_and_unit(result, column, data)
+    link, unit = _link_and_unit(result, column, data, options)
     asked = _STEPS * unit if shifts is None else scenarios(shifts, "shifts", np.isfinite, "finite")
     values = sorted({0.0, *(float(f"{each:.12g}") for each in asked)})
 
@@ -74,26 +77,33 @@ def tipping_point(
     )
 
 
+def _incomplete_nodes(result: Analysis) -> dict[str, list[str]]:
+    """Each one's incomplete columns, of which a repeated node may have several."""
+    columns = {node.name: [node.name, *measurement_names(node)] for node in result.study.graph.measured}
+    lacking = {name: [each for each in own if each in result.details.missing] for name, own in columns.items()}
+    return {name: own for name, own in lacking.items() if own}
+
+
 def _column(result: Analysis, column: str | None) -> str:
-    graph = result.study.graph
-    incomplete = [name for name in graph.order if name in result.details.missing]
-    if column is None and incomplete and (len(incomplete) == 1 or incomplete[-1] == graph.outcome.name):
-        return incomplete[-1]
+    incomplete, outcome = list(_incomplete_nodes(result)), result.study.graph.outcome.name
+    if column is None and (len(incomplete) == 1 or outcome in incomplete):
+        return outcome if outcome in incomplete else incomplete[0]
     if column is None or column not in incomplete:
         raise OptionError(f"Give `column` a node that has missing values: {listing(incomplete, 'or')}.")
     return column
 
 
-def _link_and_unit(result: Analysis, column: str, data: object) -> tuple[str, float]:
+def _link_and_unit(result: Analysis, column: str, data: object, options: Options) -> tuple[str, float]:
     """The scale of the column's shifts, and a round number near its standard deviation there."""
-    family = FAMILIES.plugins.get(result.details.families.get(column, ""))
+    family, study = FAMILIES.plugins.get(result.details.families.get(column, "")), result.study
     if family is not None and family.link != "identity":
         return family.link, 1.0
     with collecting(repeat=False):
-        values = read_data(data, result.study.graph, result.study.design, Options.of(result.options)).frames[0][column]
+        frame = read_data(data, as_analysed(study.graph, study.design, options), study.design, options).frames[0]
+    values = frame[_incomplete_nodes(result)[column][-1]].dropna()
     if family is None and (values.nunique() <= FEW_VALUES or not pd.api.types.is_numeric_dtype(values)):
         return "logit", 1.0
-    return "identity", float(f"{pd.to_numeric(values.astype(object), errors='coerce').std():.1g}")
+    return "identity", float(f"{numbers(values).std():.1g}")
 
 
 def _null(curve: pd.DataFrame, details: Details) -> float:

@@ -4,7 +4,7 @@ from scipy.special import expit, logit
 
 import causalmed as cm
 from tests.missing.test_compatibility import QUICK, completed
-from tests.missing.worlds import hide, linear, people, study
+from tests.missing.worlds import WORLDS, hide, linear, people, study
 
 
 def imputed_with_and_without(declared, table, name, amount):
@@ -21,6 +21,17 @@ def test_each_imputed_measurement_moves_by_the_shift(name, family, scale):
     table = hide(people(rng, 300, rng.lognormal), rng, name)
     shifted, plain = imputed_with_and_without(study({"family": family}), table, name, -0.7)
     assert (scale(shifted) - scale(plain)).to_numpy() == pytest.approx(-0.7)
+
+
+def test_a_repeated_nodes_shift_is_for_each_visit_that_has_none_of_its_own():
+    rng = np.random.default_rng(6)
+    world = WORLDS["missed visits"](rng, 300)
+    table = hide(world.table, rng, "m1", "m2")
+    shifted, plain = (
+        completed(world.study, table, QUICK.replace(shift=each))[0] for each in ({"m": 1, "m at 1": 2}, {})
+    )
+    assert (shifted.m1 - plain.m1)[table.m1.isna()].to_numpy() == pytest.approx(2)
+    assert (shifted.m2 - plain.m2)[table.m2.isna() & table.m1.notna()].mean() == pytest.approx(1, abs=0.4)
 
 
 def test_a_binary_mediator_moves_in_its_log_odds():
