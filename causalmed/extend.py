@@ -18,7 +18,8 @@ from causalmed.estimands.worlds import Mean
 from causalmed.models.families.base import Derivatives, Family, Theta
 from causalmed.models.families.catalogue import register_family
 from causalmed.recommend.approach import Advice, Approach, register_approach
-from causalmed.recommend.situation import FEATURES, Situation
+from causalmed.recommend.compatibility import FEATURES
+from causalmed.recommend.situation import Situation
 
 __all__ = [
     "FEATURES",

@@ -34,14 +34,13 @@ class GFormula(Approach):
 
     def objections(self, situation: Situation) -> Iterator[str]:
         yield from super().objections(situation)
-        yield from clashes(situation)
         if (lags := situation.options.settings.get("lags")) is not None:
             if not _has_visits(situation):
                 yield "`lags` is for a study with `visits`: leave it out."
             elif isinstance(lags, bool) or not isinstance(lags, Integral) or lags < 0:
                 yield "`lags` must be a whole number of earlier visits."
-        if _has_visits(situation) and "survival" in situation.features:
-            yield from _against_event_over_visits(situation)
+        if _has_visits(situation) and "survival" in situation.features and "horizon" not in situation.features:
+            yield "Over visits it compares risks: give a `horizon`."
 
     def advise(self, situation: Situation) -> Advice:
         features = situation.features
@@ -65,41 +64,5 @@ class GFormula(Approach):
         return {**g_formula(plan, plan.means("natural", "controlled", "total")), **split_means(plan)}
 
 
-# What cannot go with each of these features, though either is supported alone.
-_CLASHES = {
-    "marginal_draw": ("at", "moderator", "split", "disparity", "variation"),
-    "history_draw": ("split", "disparity"),
-    "visits": ("split", "disparity", "rare", "rare_case_control", "matched"),
-    "repeated_mediator": ("split", "disparity"),
-    "rules": ("disparity",),
-    "variation": ("matched",),
-}
-
-
-def clashes(situation: Situation) -> Iterator[str]:
-    """The pairs of features that the g-formula cannot take together, with or without post-exposure confounders."""
-    features = situation.features
-    for feature, others in _CLASHES.items():
-        for other in others:
-            if feature in features and other in features:
-                yield f"It cannot take {features[other]} with {features[feature]}."
-    if situation.options.variation == "between" and situation.options.split == "paths":
-        yield "It cannot take split='paths' between clusters, where a path also runs through the cluster's mean."
-
-
 def _has_visits(situation: Situation) -> str | None:
     return situation.features.get("visits") or situation.features.get("repeated_mediator")
-
-
-def _against_event_over_visits(situation: Situation) -> Iterator[str]:
-    options, outcome = situation.options, situation.graph.outcome
-    if options.horizon is None:
-        yield "Over visits it compares risks: give a `horizon`."
-    if options.measure in ("rmst", "time_lost"):
-        yield "Over visits it gives the risk, and no restricted mean: leave `measure` out."
-    if options.draw not in (None, "history"):
-        yield "A twin may die first, so a time to an event over visits takes only draw='history'."
-    if outcome.entry is not None:
-        yield "It follows everyone from the first visit: remove `entry`, and count time from each subject's entry."
-    if options.variation is not None:
-        yield "It cannot take `variation` with a time to an event over visits."

@@ -4,10 +4,9 @@ Fit the outcome and each mediator. Then y_ij is the predicted outcome at exposur
 mediators' distribution at exposure j.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 from causalmed.extend import Advice, Approach, Plan, Quantity, Situation, g_formula, split_means
-from causalmed_approaches.gformula import clashes
 
 
 class Regression(Approach):
@@ -30,10 +29,6 @@ class Regression(Approach):
         "post_confounders": "adjusting for them blocks part of the effect, and leaving them out confounds it",
         "regressor_mediators": "it draws from their distribution, and a regressor gives only a mean",
     }
-
-    def objections(self, situation: Situation) -> Iterator[str]:
-        yield from super().objections(situation)
-        yield from clashes(situation)
 
     def advise(self, situation: Situation) -> Advice:
         if "no_mediator" in situation.features:

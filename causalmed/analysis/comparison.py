@@ -14,7 +14,7 @@ from causalmed.missing.tables import seeded
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import compile_plans
-from causalmed.recommend.recommendation import for_every_pair, recommend
+from causalmed.recommend.recommendation import for_every_pair, least_change, recommend
 from causalmed.recommend.situation import Situation
 from causalmed.results.comparison import ComparedFindings
 from causalmed_graphs.errors import suggest
@@ -29,7 +29,7 @@ def compare(study: Declaration, data: object, options: Options) -> ComparedFindi
         situations = situations_for(study, data, options)
     verdict = for_every_pair({pair: recommend(each) for pair, each in situations.items()})
     if verdict.best is None:
-        raise refusal(f"No approach can do this analysis. Change the study or the options.\n{verdict}")
+        raise refusal(f"No approach can do this analysis. {least_change(next(iter(situations.values())))}\n{verdict}")
     results: dict[str, Analysis] = {}
     failures: dict[str, Exception] = {}
     models: set[str] = set()

@@ -15,7 +15,7 @@ from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
 from causalmed.recommend.compilation import Compilation, compile_plans, situation_of
 from causalmed.recommend.recommendation import choose
-from causalmed.recommend.situation import Situation
+from causalmed.recommend.situation import Situation, sample_of
 from causalmed_graphs.errors import CausalMedError, DataError, OptionError, listing
 from causalmed_graphs.graph import Graph
 
@@ -69,7 +69,7 @@ def compile_tables(
     for index, frame in enumerate(frames):
         with by_table.table(index):
             situations.append(situation_of(graph, design, options, frame))
-    tables = [situation._sample.table for situation in situations if situation._sample]
+    tables = [sample.table for sample in map(sample_of, situations) if sample]
     _check_same_coding(tables)
     approach, reason = choose(situations[0])
     moderator = with_moderator_values(graph, options, tables).moderator
@@ -79,7 +79,7 @@ def compile_tables(
     compilations = []
     for index, situation in enumerate(situations):
         with by_table.table(index):
-            compilation = compile_plans(Situation(graph, design, options, situation._sample), tables)
+            compilation = compile_plans(Situation(graph, design, options, sample_of(situation)), tables)
         compilations.append(replace(compilation, reason=reason))
         if compilation.program.rows != compilations[0].program.rows:
             raise DataError(

@@ -22,6 +22,7 @@ from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import compile_plans, situation_of
 from causalmed.results.indexes import index_of
+from causalmed.results.measurement import Measurement
 from causalmed.results.plan import CompiledPlan
 from causalmed.results.uncertainty import Uncertainty
 from causalmed_graphs.verdict import in_words
@@ -43,6 +44,7 @@ def joined(
             for key in ("effects", "labels", "forms", "families", "unidentified")
         },
     )
+    measured = [each.measurement for each in results if each.measurement is not None]
     checks = [part.checks.assign(**labels) for part, labels in zip(results, labels_of(parts).values(), strict=True)]
     return Analysis(
         study=study,
@@ -62,7 +64,7 @@ def joined(
         details=details,
         versions={name: version for each in results for name, version in each.versions.items()},
         checks=pd.concat([each for each in checks if len(each)] or checks[:1], ignore_index=True),
-        measurement=next((each.measurement for each in results if each.measurement is not None), None),
+        measurement=Measurement.joined(measured) if measured else None,
         _parts=tuple(results),
         _uncertainty=_uncertainty(parts, frames),
     )

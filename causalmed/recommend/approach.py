@@ -13,7 +13,8 @@ from causalmed.engine.expressions.quantities import Quantity
 from causalmed.estimands.effects import Effect
 from causalmed.estimands.measures import Measure
 from causalmed.estimands.worlds import DrawKind
-from causalmed.recommend.situation import FEATURES, Situation
+from causalmed.recommend.compatibility import FEATURES, clashes
+from causalmed.recommend.situation import Situation, traits_of
 from causalmed_graphs.errors import suggest
 
 
@@ -65,6 +66,7 @@ class Approach(ABC):
             if feature not in (*self.supports, *self.needs, f"{self.draw}_draw"):
                 why = f": {self.because[feature]}" if feature in self.because else ""
                 yield f"It cannot take {words}{why}."
+        yield from clashes({**situation.features, **traits_of(situation)})
         for key in situation.options.settings:
             if key not in self.settings:
                 yield f"It has no option {key!r}."

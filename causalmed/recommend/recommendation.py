@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import combinations
 from textwrap import fill
 
-from causalmed.core.notices import warn
+from causalmed.core.notices import collecting, warn
 from causalmed.core.settings import refusal
 from causalmed.display.blocks import Block, Grid, Remarks, Row, Text
 from causalmed.display.displayed import Displayed
@@ -67,24 +68,28 @@ class Recommendation(Displayed):
 
 def recommend(situation: Situation) -> Recommendation:
     check_settings(situation.options)
-    advice: dict[str, Advice] = {}
-    against: dict[str, str] = {}
-    for name, approach in APPROACHES.plugins.items():
-        try:
-            if objections := list(approach.objections(situation)):
-                against[name] = " ".join(objections)
-            else:
-                advice[name] = Advice(*approach.advise(situation))
-        except CausalMedError:
-            raise
-        except Exception as error:
-            against[name] = f"It is broken: {type(error).__name__}: {error}"
-            warn(f"The approach {name!r} failed and is left out: {type(error).__name__}: {error}. Repair its package.")
+    judged = _judged(situation)
+    advice = {name: each for name, each in judged.items() if isinstance(each, Advice)}
+    against = {name: each for name, each in judged.items() if isinstance(each, str)}
     ranked = sorted(advice, key=lambda name: -advice[name].score)
     reasons = {name: advice[name].reason for name in ranked} | against
     if ranked:
         reasons[ranked[0]] += f" {grounds(situation)}"
     return Recommendation(tuple(ranked), reasons, _notes(situation))
+
+
+def _judged(situation: Situation) -> dict[str, Advice | str]:
+    """Each approach's merit, or its objections."""
+    judged: dict[str, Advice | str] = {}
+    for name, approach in APPROACHES.plugins.items():
+        try:
+            judged[name] = " ".join(approach.objections(situation)) or Advice(*approach.advise(situation))
+        except CausalMedError:
+            raise
+        except Exception as error:  # A plug-in may fail in any way, and must not take the others down.
+            judged[name] = f"It is broken: {type(error).__name__}: {error}"
+            warn(f"The approach {name!r} failed and is left out: {type(error).__name__}: {error}. Repair its package.")
+    return judged
 
 
 def recommend_with_families(situation: Situation) -> Recommendation:
@@ -111,19 +116,42 @@ def for_every_pair(verdicts: Mapping[tuple[str, str], Recommendation]) -> Recomm
 def choose(situation: Situation) -> tuple[Approach, str]:
     """The approach that the options name, or the best one, and why it is used."""
     check_settings(situation.options)
-    hint = line_to_type(situation.options.settings)
     if situation.options.approach == "auto":
         verdict = recommend(situation)
         if verdict.best is None:
-            raise refusal(f"No approach can do this analysis. {hint or 'Change the study or the options.'}\n{verdict}")
+            raise refusal(f"No approach can do this analysis. {least_change(situation)}\n{verdict}")
         why = f"It was chosen automatically, as the first recommendation. {verdict.reasons[verdict.best]}"
         return APPROACHES.plugins[verdict.best], why
     approach = approach_named(situation.options.approach)
     if objections := list(approach.objections(situation)):
-        others = recommend(situation).eligible
-        remedy = f"Use {listing(others, 'or')}." if others else hint or "No other can either: see study.recommend()."
+        remedy = least_change(situation, approach.name)
         raise refusal(f"The approach {approach.name!r} is not eligible. {' '.join(objections)} {remedy}", "approach")
     return approach, "It was asked for."
+
+
+def least_change(situation: Situation, wanted: str | None = None) -> str:
+    """What would work: another approach, or failing that the fewest options left out."""
+    if hint := line_to_type(situation.options.settings):
+        return hint
+    given = {key: value for key, value in situation.options.to_dict().items() if key != "approach"}
+    remedies = []
+    for keys in (each for count in (0, 1, 2) for each in combinations(given, count)):
+        if remedies and len(keys) > 1:
+            break
+        try:
+            options = Options.of({key: value for key, value in given.items() if key not in keys})
+        except CausalMedError:  # The options that are left need one of these.
+            continue
+        with collecting(repeat=False):
+            eligible = recommend(replace(situation, options=options)).eligible
+        without = " and ".join(f"`{key}`" for key in keys)
+        if eligible and not keys:
+            remedies.append(f"Use {listing(eligible, 'or')}.")
+        elif wanted in eligible:
+            remedies.append(f"{'Or leave' if remedies else 'Leave'} out {without}.")
+        elif eligible and not remedies:
+            remedies.append(f"Without {without}, {listing(eligible, 'or')} can.")
+    return " ".join(remedies) or "No change of the options would do: change the study, as study.recommend() shows."
 
 
 def check_settings(options: Options) -> None:

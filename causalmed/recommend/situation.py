@@ -12,6 +12,7 @@ from causalmed.data.items import latent_nodes
 from causalmed.data.sample import Sample, events
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
+from causalmed.engine.fits.random_terms import fitted_jointly
 from causalmed.engine.fits.regression import Regression
 from causalmed.engine.fits.specification import Specification, rows_with
 from causalmed.models.families.base import Family, Kind
@@ -20,45 +21,11 @@ from causalmed.models.families.learners import Learner, Regressor
 from causalmed.models.formulas.terms import Formula
 from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
+from causalmed.recommend.compatibility import FEATURES, TRAITS
 from causalmed_graphs.errors import CausalMedError, FitError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Node, rules_of
 from causalmed_graphs.verdict import in_words
-
-#: Everything that an approach must list in `supports` before it is offered a study that has it.
-FEATURES: Mapping[str, str] = {
-    "post_confounders": "post-exposure confounders",
-    "continuous_exposure": "a continuous exposure",
-    "continuous_mediators": "continuous or count mediators",
-    "several_mediators": "several mediators",
-    "survival": "a time-to-event outcome",
-    "horizon": "risks or restricted means at a horizon",
-    "event_mediator": "a mediator that is an event time",
-    "repeated_mediator": "a mediator measured at several visits",
-    "visits": "nodes measured at several visits",
-    "competing_event": "a competing event",
-    "no_mediator": "a total effect with no mediator",
-    "rules": "values that are set by a rule",
-    "population": "effects in another `population`",
-    "variation": "effects within or between clusters",
-    "dropout": "people who drop out",
-    "random": "random effects",
-    "latent": "latent nodes",
-    "at": "effects at given confounder values",
-    "moderator": "a moderator",
-    "split": "a `split` of the indirect effect",
-    "disparity": "a disparity",
-    "rare": "the rare-outcome approximation",
-    "rare_case_control": "a case-control study of unknown prevalence",
-    "matched": "a matched case-control study",
-    "conditional_draw": "mediators drawn within levels of the confounders",
-    "marginal_draw": "a marginal draw, from the whole population",
-    "history_draw": "mediators drawn given each person's own history",
-    "truncate": "truncated weights",
-    "learners": "scikit-learn models",
-    "regressor_mediators": "a regressor as the model of a mediator or post-exposure confounder",
-    "learners_at_mean": "at='mean' with a learner, which has seen no row of average categories",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,6 +175,24 @@ class Situation:
             "learners_at_mean": options.at == "mean" and bool(nodes["learners"]),
         }
         yield from ((feature, FEATURES[feature]) for feature, wanted in asked.items() if wanted)
+
+
+def traits_of(situation: Situation) -> dict[str, str]:
+    """Those of the `TRAITS` that this analysis has, in words."""
+    graph, options = situation.graph, situation.options
+    has = {
+        "case_control": situation.design.by_outcome,
+        "other_table": isinstance(options.population, dict),
+        "between": options.variation == "between",
+        "paths": options.split == "paths",
+        "covarying_slopes": "random" in situation.features
+        and not graph.repeated
+        and bool(fitted_jointly(graph, situation.family)),
+        "entry": graph.outcome.entry is not None,
+        "restricted_mean": options.measure in ("rmst", "time_lost"),
+        "event_over_visits": bool(graph.declared.repeated) and graph.outcome.event is not None,
+    }
+    return {trait: TRAITS[trait] for trait in TRAITS if has[trait]}
 
 
 def sample_of(situation: Situation) -> Sample | None:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from causalmed.core.settings import refusal as option_refusal
 from causalmed.engine.fits.formulas import field_formula, has_interaction, node_formula
 from causalmed.engine.fits.mixed import FITTERS
-from causalmed.engine.fits.random_terms import check_random_terms, fitted_jointly
+from causalmed.engine.fits.random_terms import check_random_terms
 from causalmed.estimands.regimes import read_rule
 from causalmed.models.families.base import Family
-from causalmed.models.families.catalogue import family_named, family_of
+from causalmed.models.families.catalogue import family_of
 from causalmed.models.families.survival import Semiparametric
 from causalmed.models.families.variants import SUBMODEL_FIELDS
 from causalmed.options.analysis import Options
@@ -167,22 +167,6 @@ def check_options(options: Options, graph: Graph, design: Design, family: Family
     if options.variation is not None and design.first_cluster is None:
         raise option_refusal(
             "`variation` needs clusters. Name their column, as in Study(..., design={'cluster': 'id'}).", "variation"
-        )
-    if options.variation is not None and isinstance(options.population, dict):
-        raise option_refusal(
-            "`variation` needs the sample's own clusters. Give `population` as a condition.", "population"
-        )
-    if options.missing == "dropout" and design.by_outcome:
-        raise option_refusal(
-            "A case-control study follows nobody, so nobody drops out. Give missing=Impute().", "missing"
-        )
-    if options.missing == "dropout" and fitted_jointly(
-        graph, lambda name: family_of(graph[name]) or family_named("linear")
-    ):
-        raise option_refusal(
-            "Models whose random slopes covary are fitted to the same rows, so they cannot go with missing='dropout'. "
-            "Give missing=Impute().",
-            "missing",
         )
     if options.at is not None and not confounders:
         raise option_refusal("The study has no confounders, so there is nothing for `at` to set. Remove it.", "at")

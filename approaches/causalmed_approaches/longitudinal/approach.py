@@ -117,12 +117,8 @@ def _problems(situation: Situation) -> Iterator[str]:
     family = situation.family(outcome.name)
     if outcome.event is None or (family is not None and family.name not in ("aalen", "coxph")):
         yield f"It needs {outcome.name} to be a time to an event, with the family 'aalen' or 'coxph'."
-    if outcome.entry is not None:
-        yield "It follows everyone from the first visit: remove `entry`, and count time from each subject's entry."
     if outcome.strata and options.horizon is None:
         yield "Its hazard differences assume one baseline: make the `strata` confounders, or give a `horizon`."
-    if options.measure in ("rmst", "time_lost"):
-        yield "It gives the cumulative incidence, and no restricted mean: leave `measure` out."
     if options.horizon is not None and given.keys() & {"per", "time_unit"}:
         yield "`per` and `time_unit` are for hazard differences: leave them out, or leave out the `horizon`."
     if not isinstance(per := given.get("per", 1), Real) or not 0 < float(per) < inf:

@@ -104,8 +104,8 @@ class Tuner:
             sizes = self._settle(partial(self._integrand.given_draws, drawn), _GAUSS_SIZES, _EVEN_SIZES) or (513, 129)
         if (streams := self._integrand.streams) is not None:
             # Beside the noise of the points, the coarse rule's error is nothing.
-            points = max(min(_HISTORY_DRAWS // len(streams), _POINTS), _FEWEST_IN_A_ROW * self._width)
-            points = points // 4 if _coarse_will_do.get() else points
+            points = max(min(_HISTORY_DRAWS // len(streams), _POINTS // 2), _FEWEST_IN_A_ROW * self._width)
+            points = max(_COARSE_POINTS // 8, 2 * self._width) if _coarse_will_do.get() else points
             return Rule({"normal": sizes[1]}, points), Rule({"normal": sizes[1]}, _COARSE_POINTS // 4)
         # A sum over many models is nearly linear in the draws, so its changes need fewer points.
         coarse_points = _COARSE_POINTS // 4 if self._many_models else _COARSE_POINTS

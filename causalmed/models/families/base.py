@@ -290,7 +290,11 @@ class Family:
             reached = reached + weight
             short = reached < probability * (1 - 1e-12)
             value = value + short
-            if not short.any():
+            if not (left := np.count_nonzero(short)):
+                break
+            if 50 < left < short.size / 20:  # The long tail of a count is searched only for those who are in it.
+                ranks, *given = (np.broadcast_to(each, short.shape)[short][None] for each in (probability, *theta))
+                value[short] = self.quantile(ranks, given)[0]
                 break
         return value
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
@@ -9,6 +10,8 @@ from scipy import special
 from causalmed.core.arrays import Floats, Mask
 from causalmed.models.families.base import Derivatives, Family, Link, Theta, exponentiated, normal_score
 from causalmed.models.families.errors import NormalErrors
+
+_Z = np.linspace(-6.5, 6.5, 4097)
 
 
 class Linear(Family):
@@ -148,14 +151,20 @@ class Lognormal(LogVariance):
 
 def _gamma_quantile(shape: Floats, probability: Floats) -> Floats:
     """At many points it is interpolated: its log is smooth in the normal quantile, and the exact inverse is slow."""
-    from scipy.interpolate import CubicSpline
-
     is_many = np.ndim(probability) == 3 and probability.shape[1] == 1 and probability.size > 2000
     if not is_many or shape.shape[1:] != (1,) or not (shape > 0.1).all():
         return special.gammaincinv(shape, probability)
-    z = np.linspace(-6.5, 6.5, 131)
-    spline = CubicSpline(z, np.log(special.gammaincinv(shape, special.ndtr(z))), axis=1)
-    return np.exp(np.moveaxis(spline(special.ndtri(probability[:, 0])), 0, 1))
+    place = np.clip((special.ndtri(probability[:, 0]) - _Z[0]) / (_Z[1] - _Z[0]), 0, len(_Z) - 1.001)
+    below, table = place.astype(np.intp), _gamma_table(tuple(shape.ravel().tolist()))
+    return np.moveaxis(table[:, below] + (place - below) * np.diff(table)[:, below], 0, 1)
+
+
+@lru_cache(maxsize=64)
+def _gamma_table(shapes: tuple[float, ...]) -> Floats:
+    from scipy.interpolate import CubicSpline
+
+    exact = special.gammaincinv(np.array(shapes)[:, None], special.ndtr(_Z[::32]))
+    return np.exp(CubicSpline(_Z[::32], np.log(exact), axis=1)(_Z))
 
 
 class Gamma(Family):
