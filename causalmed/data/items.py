@@ -11,6 +11,7 @@ from causalmed.core.notices import note, warn
 from causalmed.core.settings import refusal
 from causalmed.data.coding import numbers
 from causalmed.data.labels import as_codes, value_labels
+from causalmed.data.moments import rules_of
 from causalmed.display.words import counted
 from causalmed.models.factors import KnownReliability, OneFactor, Scale, leading_component
 from causalmed.models.families.catalogue import family_of
@@ -44,7 +45,7 @@ def item_names(graph: Graph) -> list[str]:
 
 def refuse_with_latent(graph: Graph, design: Design, options: Options) -> None:
     """Refuse a latent node that is declared amiss, or a design or an option that cannot go with one."""
-    if not (nodes := latent_nodes(graph)):
+    if not (nodes := latent_nodes(graph := graph.declared)):
         return
     for node in nodes:
         _check_node(node, graph)
@@ -90,10 +91,6 @@ def _conflicts(graph: Graph, design: Design, options: Options) -> Iterator[tuple
         yield "a case-control study that is matched or has no prevalence", plain, "design"
     if graph.competing_event is not None:
         yield "a competing event", plain, "nodes"
-    for node in graph.nodes:
-        yield from (
-            (f"the `{key}` of {node.name!r}", plain, "nodes") for key in ("visits", "entry") if getattr(node, key, None)
-        )
     latent = [node.name for node in latent_nodes(graph) if isinstance(node, Confounder)]
     if options.by in latent:
         yield f"by={options.by!r}, as nobody's value of it is known", f"Give moderator={options.by!r}", "by"
@@ -102,16 +99,16 @@ def _conflicts(graph: Graph, design: Design, options: Options) -> Iterator[tuple
     if options.variation is not None:
         yield "`variation`, as its clusters' means have errors of their own", plain, "variation"
     # What a world does not draw, it would have to read from a score.
-    undrawn = {node.name for node in latent_nodes(graph) if node.role in ("confounder", "exposure")}
+    undrawn = [node for node in latent_nodes(graph) if node.role in ("confounder", "exposure")]
     if options.population is not None and undrawn:
         yield "`population` while a confounder or the exposure is latent", "Give `subset` or `by`", "population"
     if isinstance(options.population, str) and _names_any(options.population, latent_nodes(graph)):
         yield "a `population` that is chosen by a latent node", "Choose it by columns", "population"
     for node in graph.nodes:
-        for key, value in node.to_dict().items():
-            rules = [each for each in (value if isinstance(value, list) else [value]) if isinstance(each, dict)]
-            if any(_names_any(each.get("rule", ""), [graph[name] for name in undrawn]) for each in rules):
-                yield f"a rule in `{key}` that reads a latent confounder or exposure", "Give values", "nodes"
+        for key in (key for key in ("visits", "entry") if getattr(node, key, None)):
+            yield f"the `{key}` of {node.name!r}", plain, "nodes"
+        if any(_names_any(rule, undrawn) for rule in rules_of(node)):
+            yield f"a rule for {node.name!r} that reads a latent confounder or exposure", "Give values", "nodes"
 
 
 def _names_any(expression: str, nodes: Iterable[Node]) -> bool:
@@ -223,7 +220,7 @@ def check_reliabilities(table: Table, scales: Mapping[str, Scale], names: Sequen
     for name in (name for name in names if name not in scales):
         column, levels = table.columns[name], table.variables[name].levels
         columns += [column] if levels is None else [column == code for code in range(1, len(levels))]
-    covariance = np.atleast_2d(np.cov([each for each in columns if np.ptp(each * 1.0)], aweights=table.weights, ddof=0))
+    covariance = np.atleast_2d(np.cov([each for each in columns if np.ptp(each * 1.0) > 0], aweights=table.weights, ddof=0))
     sds = np.sqrt(np.diag(covariance))
     correlation, errors = covariance / np.outer(sds, sds), np.zeros(len(sds))
     errors[: len(scales)] = [np.average(scale.fitted.errors[0], weights=table.weights) for scale in scales.values()]

@@ -16,6 +16,8 @@ from causalmed.options.inference import Delta, Sandwich
 from causalmed.options.sampling import Design
 from causalmed_graphs.errors import DataError, OptionError, listing, suggest
 from causalmed_graphs.graph import Graph
+from causalmed_graphs.nodes import Node
+from causalmed_graphs.rules import Rule
 
 Cells: TypeAlias = Sequence[float | str | None]
 ByVariable: TypeAlias = "Mapping[str, float] | pd.Series[float] | Sequence[float] | Array"
@@ -23,18 +25,8 @@ ByVariable: TypeAlias = "Mapping[str, float] | pd.Series[float] | Sequence[float
 # All that means and covariances can honour.
 _NODE_FIELDS = {"name", "role", "label", "unit", "parents", "group", "items", "reliability"}
 _NODE_FIELDS |= {"family", "formula", "interaction", "active", "reference", "control", "per"}
-_OPTIONS = {
-    "approach",
-    "inference",
-    "scale",
-    "level",
-    "split",
-    "at",
-    "draw",
-    "estimand",
-    "checks",
-    "allow_unidentified",
-}
+_OPTIONS = {"approach", "inference", "level", "checks", "allow_unidentified"}
+_OPTIONS |= {"scale", "split", "at", "draw", "estimand"}
 _MOST_VARIABLES = 1000
 
 
@@ -97,8 +89,9 @@ class Moments(Guided):
 
 def _labelled(matrix: object, names: Sequence[str] | None) -> tuple[list[str], list[list[object]]]:
     if isinstance(matrix, pd.DataFrame):
-        if set(matrix.index) == set(matrix.columns):
-            matrix = matrix.loc[matrix.columns]
+        if set(matrix.columns) <= set(matrix.index):
+            order = list(dict.fromkeys([*matrix.columns, *matrix.index]))
+            matrix = matrix.reindex(index=order, columns=order)
         names, matrix = names or list(map(str, matrix.columns)), matrix.to_numpy().tolist()
     elif isinstance(matrix, Mapping):
         if all(isinstance(row, Mapping) for row in matrix.values()):
@@ -229,6 +222,8 @@ def _needing_rows(graph: Graph, design: Design, options: Options) -> Iterator[tu
         fields = node.to_dict()
         for key in sorted(fields.keys() - _NODE_FIELDS):
             yield f"`{key}` of {node.name!r}", "Leave it out"
+        if rules_of(node):
+            yield f"The rule of {node.name!r}", "Give values, or `per`"
         if fields.get("family", "linear") != "linear":
             remedy = "Use 'linear', which also serves an exposure or a confounder of 0 and 1"
             yield f"The family {fields['family']!r} of {node.name!r}", remedy
@@ -245,6 +240,13 @@ def _needing_rows(graph: Graph, design: Design, options: Options) -> Iterator[tu
             yield f"`{key}`", "Leave it out"
     if options.approach not in ("auto", "regression", "rb", "gformula"):
         yield f"The approach {options.approach!r}", "Use 'regression' or 'gformula'"
+
+
+def rules_of(node: Node) -> list[str]:
+    """The text of each rule by which a node is set."""
+    values = (getattr(node, key, None) for key in ("active", "reference", "control"))
+    several = (value if isinstance(value, tuple) else (value,) for value in values)
+    return [each.text for value in several for each in value if isinstance(each, Rule)]
 
 
 def refuse_matrix(frame: pd.DataFrame, wanted: Collection[str]) -> None:

@@ -148,6 +148,15 @@ def test_standardised_effects_are_in_latent_standard_deviations():
     assert standardised.table.estimate["tnie"] == pytest.approx(raw.table.estimate["tnie"] / sd, rel=1e-5)
 
 
+def test_a_models_r_squared_is_that_of_the_latent_values():
+    declared = cm.Study(cm.Exposure("treated"), scale(cm.Mediator, "strain"), cm.Outcome("burnout_score"))
+    data = cm.datasets.load("scales")
+    result = declared.estimate(data, checks=False)
+    explained = result.models["strain"].coefficients["treated"] ** 2 * data.treated.var()
+    expected = explained / result.measurement.scales.sd["strain"] ** 2
+    assert result.models["strain"].statistics["R²"] == pytest.approx(expected, rel=1e-4)
+
+
 def test_a_latent_moderator_changes_the_effects_by_its_true_slope():
     world = STRONG.but(m=lambda v, r: worlds.normal(r, v.a + 0.6 * v.a * v.c1), y=worlds.ADDITIVE.equations["y"])
     data = asking("c1", "m")(world, 4000, np.random.default_rng(6))

@@ -112,6 +112,12 @@ def test_a_row_that_answers_no_item_is_missing(data):
         indirect(data, missing="impute")
 
 
+def test_rows_with_gaps_may_be_dropped_beside_a_reliability(data):
+    data = data.rename(columns={"strain_score": "strain"})
+    gapped, node = data.assign(burnout_score=data.burnout_score[20:]), cm.Mediator("strain", reliability=0.8)
+    assert indirect(gapped, node, missing="drop") == indirect(data[20:], node)
+
+
 def test_items_that_stand_apart_are_named_and_the_advice_mends_it(data):
     rng = np.random.default_rng(0)
     shared = rng.normal(size=500)
@@ -172,7 +178,9 @@ def test_a_faulty_item_is_named(data, columns, words):
         (cm.Confounder("age"), {"population": "strain > 3"}, "chosen by a latent node"),
         (cm.Confounder("age"), {"missing": "dropout"}, "cannot go with missing='dropout'"),
         (cm.Outcome("burnout_score", parents=["strain", "age"]), {"missing": "impute"}, "leaves out 'treated'"),
-        (scale(cm.Exposure, "demand", active=cm.Rule("demand + 1"), reference=3), {}, "a rule in `active`"),
+        (scale(cm.Exposure, "demand", active=cm.Rule("demand + 1"), reference=3), {}, "a rule for 'demand'"),
+        (cm.Mediator("coping", visits=[0, 1], columns=["coping1", "coping2"]), {}, "the `visits` of 'coping'"),
+        (cm.Mediator("strain", reliability=0.8, visits=[0, 1], columns=ITEMS[:2]), {}, "cannot go with `visits`"),
         (cm.Confounder("age"), {"inference": "delta"}, "leave out the measurement model"),
     ],
 )

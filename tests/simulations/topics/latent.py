@@ -13,7 +13,7 @@ CURVED = worlds.LINEAR.but(y=lambda v, r: worlds.normal(r, 0.4 * v.a + 0.4 * v.m
 
 _linear, _logistic = study("linear", "linear"), study("linear", "logistic")
 _dose = _linear.replace(cm.Exposure("a", family="linear", active=1, reference=0))
-_additive = study("linear", "linear", interaction=False)
+_additive = study("linear", "linear", interaction=False).replace(cm.Mediator("m"))
 
 
 def _setting(name, description, world, declared, sample):
