@@ -26,10 +26,7 @@ from causalmed_graphs.verdict import in_words
 # An error variance under this share of its item's is at the edge: left free, it would be negative.
 _NO_ERROR = 1e-3
 _WEAK_LOADING = 0.2
-_NOT_FOR_LATENT = (
-    *("visits", "detection_limit", "event", "offset", "trials", "levels", "categorical"),
-    *("variance", "residuals", "zero", "random"),
-)
+_NOT_FOR_LATENT = ("detection_limit", "event", "offset", "trials", "levels", "categorical", "variance", "zero")
 
 
 def latent_nodes(graph: Graph) -> list[MeasuredNode]:
@@ -220,7 +217,9 @@ def check_reliabilities(table: Table, scales: Mapping[str, Scale], names: Sequen
     for name in (name for name in names if name not in scales):
         column, levels = table.columns[name], table.variables[name].levels
         columns += [column] if levels is None else [column == code for code in range(1, len(levels))]
-    covariance = np.atleast_2d(np.cov([each for each in columns if np.ptp(each * 1.0) > 0], aweights=table.weights, ddof=0))
+    covariance = np.atleast_2d(
+        np.cov([each for each in columns if np.ptp(each * 1.0) > 0], aweights=table.weights, ddof=0)
+    )
     sds = np.sqrt(np.diag(covariance))
     correlation, errors = covariance / np.outer(sds, sds), np.zeros(len(sds))
     errors[: len(scales)] = [np.average(scale.fitted.errors[0], weights=table.weights) for scale in scales.values()]

@@ -180,7 +180,6 @@ def test_a_faulty_item_is_named(data, columns, words):
         (cm.Outcome("burnout_score", parents=["strain", "age"]), {"missing": "impute"}, "leaves out 'treated'"),
         (scale(cm.Exposure, "demand", active=cm.Rule("demand + 1"), reference=3), {}, "a rule for 'demand'"),
         (cm.Mediator("coping", visits=[0, 1], columns=["coping1", "coping2"]), {}, "the `visits` of 'coping'"),
-        (cm.Mediator("strain", reliability=0.8, visits=[0, 1], columns=ITEMS[:2]), {}, "cannot go with `visits`"),
         (cm.Confounder("age"), {"inference": "delta"}, "leave out the measurement model"),
     ],
 )

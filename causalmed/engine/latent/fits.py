@@ -7,14 +7,13 @@ from causalmed.data.sample import Sample
 from causalmed.engine.expressions.quantities import Quantity
 from causalmed.engine.fits.borrowed_terms import with_terms
 from causalmed.engine.fits.formulas import joined
-from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.predictions import Draw, Prediction
-from causalmed.engine.fits.regression import Fit, Regression
+from causalmed.engine.fits.regression import Fit
 from causalmed.engine.fits.specification import Specification
 from causalmed.engine.fits.targets import Mean
 from causalmed.engine.latent.corrected import CorrectedFit, can_correct
 from causalmed.engine.latent.measuring import Measuring
-from causalmed.engine.latent.posterior import Posterior
+from causalmed.engine.latent.posterior import Posterior, plain_fit
 from causalmed.models.families.catalogue import family_named
 from causalmed.models.formulas.terms import Formula
 from causalmed.models.table import Table
@@ -44,10 +43,8 @@ class LatentFits:
         if can_correct(spec, latent):
             fit = CorrectedFit(spec, latent)
         else:
-            posterior = Posterior(
-                spec, latent, self._own_models(spec, [each for each in latent if each != name]), _plain
-            )
-            fit = _plain(replace(spec, table=posterior.table, weights=posterior))
+            posterior = Posterior(spec, latent, self._own_models(spec, [each for each in latent if each != name]))
+            fit = plain_fit(replace(spec, table=posterior.table, weights=posterior))
         if name in latent:
             self._fits.setdefault((name, frozenset(spec.formula.terms), spec.table), fit)
         return fit
@@ -81,10 +78,6 @@ class LatentFits:
                 fit = self._normal_model(name, Formula.of([*observed, *drawn]), table)
                 drawn[name] = Prediction(fit, drawn, Mean(fit.family)) if at_means else Draw(fit, drawn)
         return self._confounders[table]
-
-
-def _plain(spec: Specification) -> Fit:
-    return HazardFit(spec) if spec.family.free_baseline else Regression(spec)
 
 
 def _check(spec: Specification, latent: Collection[str]) -> None:

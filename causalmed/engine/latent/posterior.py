@@ -6,7 +6,7 @@ chances in turn rest on it: where the two agree is the maximum of its likelihood
 out (Dempster, Laird and Rubin 1977). The values follow each row's distribution (Naylor and Smith 1982).
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import product
@@ -19,9 +19,9 @@ from causalmed.core.limits import check_memory
 from causalmed.core.notices import collecting
 from causalmed.engine.expressions.quantities import Quantity, Scope
 from causalmed.engine.expressions.steps import State, Step
-from causalmed.engine.fits.regression import Fit
+from causalmed.engine.fits.hazards import Baseline, HazardFit
+from causalmed.engine.fits.regression import Fit, Regression
 from causalmed.engine.fits.specification import Specification
-from causalmed.engine.latent.likelihood import RowLikelihood, row_likelihood
 from causalmed.engine.latent.measuring import Measuring, refuse_tracing, standard_errors
 from causalmed.models.families.base import normal_rule
 from causalmed.models.table import Table
@@ -34,14 +34,18 @@ _MOST_ROUNDS = 40
 _SETTLED = 0.05
 # The most of a parameter's information that Newton's method takes to be missing, until it is near the solution.
 _MOST_MISSING = 0.9
+# A Cox model's baseline hazard is free at so many times. Between them it keeps the shape of its estimate.
+_KNOTS = 8
 
 
 class _WeightedFit:
     """The model on repeated rows with given chances. Its parameters are those of all that its likelihood reads."""
 
-    def __init__(self, fit: Fit, chances: Array) -> None:
-        self.likelihood, self._chances = row_likelihood(fit), chances
-        self._steps = self.likelihood.steps
+    def __init__(self, fit: Regression, chances: Array) -> None:
+        self._fit, self._chances, self._steps = fit, chances, fit.distribution_steps
+        if isinstance(fit, HazardFit):
+            baseline, self._shares = _baseline_at_knots(fit)
+            self._steps = (fit, baseline)
         self.estimate = np.hstack([step.estimate for step in self._steps])
         by_value = np.hstack([np.asarray(step.influence()) for step in self._steps])
         #: Each row's influence, if the chances were known.
@@ -54,7 +58,12 @@ class _WeightedFit:
 
     def chances(self, params: Array, table: Table, prior: Array) -> Array:
         """Of each row's values, (batch, values, rows), from the log of what they were before the response was seen."""
-        log = self.likelihood.log(Scope(State(solutions=self._solutions(params)), table))
+        fit, scope = self._fit, Scope(State(solutions=self._solutions(params)), table)
+        if isinstance(fit, HazardFit):
+            eta, hazard = fit.theta(scope, {})[0], scope.state.of(self._steps[1]) @ self._shares
+            log = fit.follow_up.event * eta - hazard * np.exp(eta)
+        else:
+            log = _log_density(fit, scope)
         return _normalised(prior + log.reshape(len(log), *prior.shape[1:]))
 
     def refit(self, params: Array, table: Table, prior: Array, counts: Array | float = 1.0) -> Array:
@@ -77,13 +86,7 @@ class Posterior(Step, Quantity):
 
     model_based = rowwise = False
 
-    def __init__(
-        self,
-        spec: Specification,
-        latent: Mapping[str, Measuring],
-        own_models: Sequence[Fit],
-        fit_of: Callable[[Specification], Fit],
-    ) -> None:
+    def __init__(self, spec: Specification, latent: Mapping[str, Measuring], own_models: Sequence[Fit]) -> None:
         self._spec, self._latent, self._own_models, self.steps = spec, latent, own_models, (self,)
         self.needs = (*latent.values(), *(step for fit in own_models for step in fit.distribution_steps))
         self.people = spec.table.size
@@ -92,9 +95,9 @@ class Posterior(Step, Quantity):
         check_memory(size * (20 + 4 * len(spec.table.columns)), what, "Use fewer latent nodes or rows.")
         # The fit that the result keeps says whatever there is to say.
         with collecting(repeat=False):
-            self._find_values(fit_of)
+            self._find_values()
 
-    def _find_values(self, fit_of: Callable[[Specification], Fit]) -> None:
+    def _find_values(self) -> None:
         """Move the values to each row's distribution and the parameters to their solution, until both stay."""
         rows = self._spec.table
         scores = [step.scores(State(), rows) for step in self._latent.values()]
@@ -105,16 +108,12 @@ class Posterior(Step, Quantity):
         params = None
         for _ in range(_MOST_ROUNDS):
             values = centres + np.einsum("njk,vk->vnj", spreads, points)
-            self.table = repeated.with_columns(
-                dict(zip(self._latent, values.reshape(-1, len(scores)).T.copy(), strict=True))
-            )
+            self.table = repeated.with_columns({name: values[..., k].ravel() for k, name in enumerate(self._latent)})
             prior = self._log_prior(State())
             chances = _normalised(prior) if params is None else self._fit.chances(params, self.table, prior)
             # Each repeated row stands for itself here, so that multipliers can change its chance.
-            apart = replace(
-                self.table, weights=self.table.weights * chances.ravel(), rows=None, sample_size=chances.size
-            )
-            self._fit: _WeightedFit = _WeightedFit(fit_of(replace(self._spec, table=apart, efron=False)), chances)
+            apart = replace(self.table, weights=repeated.weights * chances.ravel(), rows=None, sample_size=chances.size)
+            self._fit: _WeightedFit = _WeightedFit(plain_fit(replace(self._spec, table=apart, efron=False)), chances)
             missing, start = self._fit.missing_information(self.table, prior), self._fit.estimate
             if not np.isfinite(missing).all():
                 break
@@ -140,7 +139,7 @@ class Posterior(Step, Quantity):
             scores, errors = step.scores(state, self._spec.table)
             total = total - np.square(self.table.columns[name].reshape(shape) - scores[:, None]) / (2 * errors[:, None])
         for fit in self._own_models:
-            total = total + RowLikelihood(fit).log(Scope(state, self.table)).reshape(shape)
+            total = total + _log_density(fit, Scope(state, self.table)).reshape(shape)
         return np.asarray(total)
 
     def solve(self, state: State) -> Array:
@@ -166,6 +165,29 @@ class Posterior(Step, Quantity):
 
     def __repr__(self) -> str:
         return f"the chances of {len(_rule(len(self._latent))[0])} values of {', '.join(self._latent)} for each person"
+
+
+def plain_fit(spec: Specification) -> Regression:
+    return HazardFit(spec) if spec.family.free_baseline else Regression(spec)
+
+
+def _log_density(fit: Fit, scope: Scope) -> Array:
+    """Of each row's own response."""
+    observed = fit.follow_up if fit.family.kind == "survival" else fit.response(scope)
+    return fit.family.log_density(observed, fit.distribution(scope, {}))
+
+
+def _baseline_at_knots(fit: HazardFit) -> tuple[Baseline, Array]:
+    """The cumulative baseline hazard at a few times, and the (knots, rows) shares of them that give each row's own."""
+    time, event, _ = fit.follow_up
+    knots = np.unique(np.quantile(time[event > 0], np.arange(1, _KNOTS + 1) / _KNOTS, method="higher"))
+    baseline, shares = Baseline(fit, knots), np.zeros((len(fit.strata), len(knots), len(time)))
+    for stratum, at_knots in enumerate(baseline.estimate.reshape(len(fit.strata), -1)):
+        rows = np.broadcast_to(fit.stratum(fit.table) == stratum, len(time))
+        hazard = fit.equations.baseline(fit.estimate, fit.row_weights(State()), stratum, time[rows])[0]
+        place = np.interp(hazard, [0, *at_knots], np.arange(-1, len(knots)))
+        shares[stratum][:, rows] = np.maximum(1 - np.abs(place - np.arange(len(knots))[:, None]), 0)
+    return baseline, shares.reshape(-1, len(time))
 
 
 def _normalised(log: Array) -> Array:
