@@ -12,6 +12,7 @@ from causalmed.core.notices import collecting, note, warn
 from causalmed.data.sample import Sample
 from causalmed.engine.fits.specification import rows_with
 from causalmed.estimands.effects import is_additive
+from causalmed.results.pairs import pairs_of
 from causalmed.results.ratio_inputs import RatioInputs
 from causalmed_graphs.errors import CausalMedError, DataError
 
@@ -38,6 +39,8 @@ def ratio_inputs(result: Analysis, data: object) -> RatioInputs:
 
 def with_ratio_inputs(result: Saved) -> Saved:
     """The result as it is saved, so that its E-values need no data."""
+    if result._parts:
+        return replace(result, _parts=tuple(map(with_ratio_inputs, pairs_of(result).values())))
     if result._data is None:
         return result
     try:
@@ -76,15 +79,16 @@ def _on_scale(result: Analysis, scale: str, data: object) -> RatioInputs:
 
 
 def _of_a_measurement(result: Analysis, data: object) -> RatioInputs:
-    name = result.study.graph.outcome.name
-    samples = [each.program.sample for each in compilations(result, data, "Standardising the outcome")]
-    inputs = RatioInputs()
-    if result.details.scale in ("ratio", "odds"):
-        if all(np.nanmin(sample.table.columns[name]) >= 0 for sample in samples):
-            return inputs
-        # The bound on a ratio holds only for an outcome that is never negative.
-        inputs = _on_scale(result, "additive", data)
-    return replace(inputs, outcome_sd=float(np.sqrt(np.mean([_variance(sample, name) for sample in samples]))))
+    analyses = compilations(result, data, "Standardising the outcome")
+    samples, names = [each.program.sample for each in analyses], [n.name for n in analyses[0].situation.graph.outcomes]
+    is_ratio = not is_additive(result.details.scale)
+    # The bound on a ratio holds only for an outcome that is never negative.
+    if is_ratio and all(np.nanmin(sample.table.columns[name]) >= 0 for sample in samples for name in names):
+        return RatioInputs()
+    if len(names) > 1:  # Each visit has its own standard deviation.
+        return replace(_on_scale(result, "standardised", data), outcome_sd=1.0)
+    inputs = _on_scale(result, "additive", data) if is_ratio else RatioInputs()
+    return replace(inputs, outcome_sd=float(np.sqrt(np.mean([_variance(sample, names[0]) for sample in samples]))))
 
 
 def _variance(sample: Sample, name: str) -> float:

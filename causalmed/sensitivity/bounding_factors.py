@@ -18,6 +18,7 @@ from causalmed.sensitivity.e_values import e_value
 from causalmed.sensitivity.keys import keys_of
 from causalmed.sensitivity.risk_ratios import LIMITS, risk_ratios
 from causalmed.sensitivity.selection import chosen_effects, has_natural_effects, headline, natural_effects, scenarios
+from causalmed.sensitivity.support import refuse_unsupported
 from causalmed.sensitivity.wording import as_shown, in_a_sentence, row_label
 from causalmed_graphs.errors import OptionError
 
@@ -30,6 +31,7 @@ def bounding_factors(
     rare: bool | None,
     data: object,
 ) -> Sensitivity:
+    refuse_unsupported(result, "bounding_factors")
     effects = chosen_effects(asked, _natural_effects(result), natural_effects(result, main=True))
     to_outcome = scenarios(rr_outcome, "rr_outcome", lambda value: value >= 1, "at least 1")
     to_exposure = scenarios(rr_exposure, "rr_exposure", lambda value: value >= 1, "at least 1")

@@ -24,6 +24,7 @@ from causalmed.models.table import Table
 from causalmed.recommend.compilation import Compilation
 from causalmed.sensitivity.corrections import Corrected, has_scores, solved
 from causalmed_graphs.errors import OptionError
+from causalmed_graphs.nodes import rules_of
 
 # In standard errors of a calibration's parameters.
 _STEP = 0.01
@@ -35,6 +36,17 @@ def objection(compilation: Compilation, variable: str) -> str | None:
     fits = [step for step in program.steps if isinstance(step, Fit)]
     if any(node.event or node.visits for node in program.context.graph.mediators):
         return "the mediator has an event history"
+    options, graph = program.context.options, program.context.graph
+    beyond = {
+        "visits": graph.declared.repeated,
+        "a rule": any(rules_of(node) for node in (*graph.exposures, *graph.mediators)),
+        "`variation`": options.variation,
+        "`population`": options.population,
+        "dropout": options.missing == "dropout",
+        "a latent node": program.sample.latent,
+    }
+    if found := [words for words, present in beyond.items() if present]:
+        return f"the analysis has {found[0]}"
     if not all(step.model_based for step in program.steps):
         return f"the {compilation.approach.name} approach uses weights, imputations, learners or observed means"
     if not has_scores(program) or not all(isinstance(fit, Regression) for fit in fits):

@@ -11,24 +11,44 @@ from itertools import groupby
 from typing import TypeAlias
 
 import numpy as np
+from scipy import linalg
 
 from causalmed.core.arrays import Array
 from causalmed.engine.compile.context import Context
-from causalmed.engine.fits import formulas
+from causalmed.engine.fits.cluster_means import Averager
+from causalmed.engine.fits.formulas import joined, node_formula
+from causalmed.engine.fits.specification import rows_with
 from causalmed.estimands.questions import Question
 from causalmed.models.formulas.design import Design
 from causalmed.models.formulas.terms import Formula
+from causalmed.models.table import Table
 from causalmed.models.variables import Variable
 from causalmed_graphs.errors import OptionError
 
 #: A confounder's partial correlation with each node. It has none with a node that is left out.
 Strength: TypeAlias = Mapping[str, float]
+_NEGLIGIBLE = 1e-11
+
+
+class _Rows:
+    """The rows of a stage. Least squares on its scaled columns is weighted, and keeps to `variation`."""
+
+    def __init__(self, context: Context, table: Table) -> None:
+        self.table, self._variation, self._clusters = table, context.options.variation, context.sample.clusters
+        self.root = np.sqrt(table.weights / table.weights.sum())[:, None]
+
+    def scaled(self, columns: Array) -> Array:
+        if self._variation is not None and self._clusters is not None:
+            means = Averager(self.table, self._clusters).by_cluster(columns)[self._clusters[self.table.owners]]
+            columns = means if self._variation == "between" else columns - means
+        return columns * self.root
 
 
 @dataclass(frozen=True)
 class _Stage:
-    """One node, or a group of parallel mediators. Each row is multiplied by the root of its share of the weight."""
+    """One node, or a group of parallel mediators, with its columns scaled."""
 
+    rows: _Rows
     names: tuple[str, ...]
     #: (rows, columns): the terms in all that comes before, and the variables in each.
     terms: Array
@@ -49,6 +69,17 @@ class _Stage:
         """The inverse of the residuals' correlation matrix."""
         return np.linalg.pinv(self.residuals.T @ self.residuals / np.outer(self.spreads, self.spreads))
 
+    @cached_property
+    def _span(self) -> Array:
+        return linalg.orth(np.hstack([self.terms, self.residuals / self.spreads]), _NEGLIGIBLE)
+
+    def mixed_into(self, column: Array, strength: Strength) -> Array:
+        """The column, made to have these correlations with the stage's nodes, and none with its terms."""
+        rest, wanted = self.rows.scaled(column[:, None])[:, 0], self.correlations(strength)
+        rest = rest - self._span @ (rest @ self._span)
+        own = self.residuals / self.spreads @ self.precision @ wanted
+        return (own + np.sqrt(1 - self.explained(wanted)) * rest / np.linalg.norm(rest)) / self.rows.root[:, 0]
+
     def explained(self, covariances: Array) -> float:
         """The variance that the standardised residuals explain, of a column with these covariances with them."""
         return float(covariances @ self.precision @ covariances)
@@ -63,7 +94,6 @@ class ConfounderColumn:
     def __init__(self, context: Context, question: Question) -> None:
         self._context, self._question = context, question
         self._table = context.rows(question.subgroup, with_cases=True)
-        self._root = np.sqrt(self._table.weights / self._table.weights.sum())[:, None]
         self._confounders = {node.name for node in context.graph.confounders}
         #: The positions of its rows in the sample.
         self.rows = self._table.owners
@@ -71,12 +101,11 @@ class ConfounderColumn:
 
     def values(self, strength: Strength) -> Array:
         """The column, with mean 0 and variance 1, and uncorrelated with the measured confounders."""
-        column = self._noise
+        column = self._noise.copy()
         for stage in reversed(self._stages):
-            wanted = stage.correlations(strength)
-            own = stage.residuals / stage.spreads @ stage.precision @ wanted
-            column = own + np.sqrt(1 - stage.explained(wanted)) * column
-        return column / self._root[:, 0]
+            seen = stage.rows.table.owners
+            column[seen] = stage.mixed_into(column[seen], strength)
+        return column[self.rows]
 
     def most_times(self, strength: Strength) -> float:
         """The multiple of its correlations with parallel mediators at which they would determine the confounder."""
@@ -88,13 +117,16 @@ class ConfounderColumn:
         Only the part of the benchmark that the other confounders do not predict counts (Cinelli and Hazlett 2020).
         """
         parts = [self._part_of(benchmark, stage) for stage in self._stages]
-        # A category has no direction of its own, so it is taken in that of its effect on the outcome.
-        direction = parts[-1][:, 0]
-        if not is_unordered(variable := self._table.variables[benchmark]):
-            direction = self._table.columns[variable.name] * self._root[:, 0]
+        direction = np.zeros(self._table.sample_size)
+        if is_unordered(self._table.variables[benchmark]):  # It is taken in the direction of its effect on the outcome.
+            last = self._stages[-1].rows
+            direction[last.table.owners] = parts[-1][:, 0] / last.root[:, 0]
+        else:
+            direction[self.rows] = self._table.columns[benchmark]
         covariances: dict[str, float] = {}
         for stage, part in zip(self._stages, parts, strict=True):
-            sizes = np.copysign(np.linalg.norm(part, axis=0), direction @ part) / stage.spreads
+            signs = direction[stage.rows.table.owners] * stage.rows.root[:, 0] @ part
+            sizes = np.copysign(np.linalg.norm(part, axis=0), signs) / stage.spreads
             covariances |= dict(zip(stage.names, sizes.tolist(), strict=True))
         return covariances
 
@@ -113,69 +145,71 @@ class ConfounderColumn:
         """What the benchmark adds to each node's fitted values, beyond the other confounders."""
         holds = np.array([benchmark in names for names in stage.variables])
         baseline = np.array([names <= self._confounders for names in stage.variables])
-        if not holds.any():
-            raise OptionError(f"The benchmark {benchmark!r} does not vary in a subgroup or the subset. Choose another.")
+        if np.linalg.norm(stage.terms[:, holds & baseline]) < _NEGLIGIBLE:
+            raise OptionError(
+                f"The benchmark {benchmark!r} does not vary in a subgroup, in the subset, or in the `variation` that "
+                "was asked for. Choose another."
+            )
         # Without its products with later nodes, its own terms have their average effect.
         kept = baseline | ~holds
-        coefficients = np.linalg.lstsq(stage.terms[:, kept], stage.scores)[0]
+        coefficients = np.linalg.lstsq(stage.terms[:, kept], stage.scores, _NEGLIGIBLE)[0]
         part = stage.terms[:, holds & kept] @ coefficients[holds[kept]]
         return _residuals(part, stage.terms[:, baseline & ~holds])
 
     @cached_property
     def _noise(self) -> Array:
-        last = self._stages[-1]
-        noise = np.empty(self._table.size)
-        # Dealt by rank, so that the order of the rows does not matter.
-        order = np.lexsort([stage.residuals[:, 0].round(10) for stage in self._stages])
-        noise[order] = np.random.default_rng([*b"omitted"]).standard_normal(len(noise))
-        noise = _residuals(noise * self._root[:, 0], np.hstack([last.terms, last.scores]))
-        return noise / np.linalg.norm(noise)
+        """For each row of the sample. It is dealt by rank, so that the order of the rows does not matter."""
+        ranks, noise = np.zeros((len(self._stages), self._table.sample_size)), np.zeros(self._table.sample_size)
+        for rank, stage in zip(ranks, self._stages, strict=True):
+            rank[stage.rows.table.owners] = (stage.residuals / stage.spreads)[:, 0].round(10)
+        order = self.rows[np.lexsort(ranks[:, self.rows])]
+        noise[order] = np.random.default_rng([*b"omitted"]).standard_normal(len(order))
+        return noise
 
     def _in_stages(self) -> Iterator[_Stage]:
-        graph, table, written = self._context.graph, self._table, self._context.options.formulas
-        constant = self._context.constants(self._question.subgroup)
-        formula, scores = Formula.of(()), list[Array]()
-        for names in _in_time_order(self._context):
-            before = Formula.of(formulas.earlier(graph, names[0]))
-            declared = formulas.joined(*(formulas.node_formula(graph, name, written) for name in names))
+        context, formula = self._context, Formula.of(())
+        graph, constant = context.graph, context.constants(self._question.subgroup)
+        for names in _in_time_order(context):
+            declared = joined(*(node_formula(graph, name, context.options.formulas) for name in names))
             own = Formula(tuple(term for term in declared.terms if Formula((term,)).variables.isdisjoint(names)))
-            formula = formulas.joined(formula, before, own).without(constant)
-            design = Design(formula, table, self._context.sample.offsets.get(names[0]))
+            formula = joined(formula, Formula.of(graph.before(names[0])), own).without(constant)
+            rows = _Rows(context, rows_with(self._table, [*formula.variables, *names]))
+            design = Design(formula, rows.table, context.sample.offsets.get(names[0]))
             variables = [{name for encoding, _ in column for name in encoding.variables} for column in design.columns]
-            terms = design.matrix(table) * self._root
-            terms /= np.maximum(np.linalg.norm(terms, axis=0), 1e-300)
-            baseline = terms[:, [names <= self._confounders for names in variables]]
-            scores.append(np.column_stack([self._score(name, baseline) for name in names]) * self._root)
-            yield _Stage(names, terms, variables, scores[-1])
+            terms = design.matrix(rows.table)
+            terms = rows.scaled(terms / np.maximum(np.linalg.norm(terms * rows.root, axis=0), 1e-300))
+            baseline = terms[:, [each <= self._confounders for each in variables]]
+            scores = np.column_stack([self._score(name, rows, baseline) for name in names])
+            yield _Stage(rows, names, terms, variables, rows.scaled(scores))
 
-    def _score(self, name: str, baseline: Array) -> Array:
+    def _score(self, name: str, rows: _Rows, baseline: Array) -> Array:
         """The node as one number for each row."""
-        graph, question = self._context.graph, self._question
-        variable, column = self._table.variables[name], self._table.columns[name]
+        graph, question, table = self._context.graph, self._question, rows.table
+        variable, column = table.variables[name], table.columns[name]
         if name in graph.events:
-            return self._log_rank_score(name)
+            return _log_rank_score(table, name, graph.events[name], graph.outcome.entry)
         if not is_unordered(variable):
             return column
-        if name == graph.exposure.name:
+        if name == question.exposure:
             return (column == question.active).astype(float) - (column == question.reference)
-        if name == graph.outcome.name:
+        if name == question.outcome:
             return (column == question.level).astype(float)
         # Scored by how they go with the exposure, the categories let a confounder do the most harm.
-        indicators = column[:, None] == np.arange(1, len(variable.levels or ()))
-        exposure = self._score(graph.exposure.name, baseline) * self._root[:, 0]
-        return indicators @ np.linalg.lstsq(_residuals(indicators * self._root, baseline), exposure)[0]
+        indicators = 1.0 * (column[:, None] == np.arange(1, len(variable.levels or ())))
+        exposure = rows.scaled(self._score(question.exposure, rows, baseline)[:, None])[:, 0]
+        return indicators @ np.linalg.lstsq(_residuals(rows.scaled(indicators), baseline), exposure)[0]
 
-    def _log_rank_score(self, name: str) -> Array:
-        """The event, less the Nelson-Aalen hazard over the row's follow-up."""
-        graph, columns, weights = self._context.graph, self._table.columns, self._table.weights
-        exit_, event = columns[name], columns[graph.events[name]] > 0
-        entry = columns[graph.outcome.entry] if graph.outcome.entry else np.full(len(exit_), -np.inf)
-        times = np.unique(exit_[event])
-        first, last = (np.searchsorted(times, each, side="right") for each in (entry, exit_))
-        joining = np.bincount(first, weights, len(times) + 1) - np.bincount(last, weights, len(times) + 1)
-        hazard = np.bincount(last[event] - 1, weights[event]) / np.cumsum(joining)[:-1]
-        cumulative = np.append(0, np.cumsum(hazard))
-        return event - (cumulative[last] - cumulative[first])
+
+def _log_rank_score(table: Table, time: str, status: str, entered: str | None) -> Array:
+    """The event, less the Nelson-Aalen hazard over the row's follow-up."""
+    exit_, event, weights = table.columns[time], table.columns[status] > 0, table.weights
+    entry = table.columns[entered] if entered else np.full(len(exit_), -np.inf)
+    times = np.unique(exit_[event])
+    first, last = (np.searchsorted(times, each, side="right") for each in (entry, exit_))
+    joining = np.bincount(first, weights, len(times) + 1) - np.bincount(last, weights, len(times) + 1)
+    hazard = np.bincount(last[event] - 1, weights[event]) / np.cumsum(joining)[:-1]
+    cumulative = np.append(0, np.cumsum(hazard))
+    return event - (cumulative[last] - cumulative[first])
 
 
 def _in_time_order(context: Context) -> list[tuple[str, ...]]:
@@ -196,4 +230,4 @@ def mean_strength(strengths: Sequence[Strength]) -> Strength:
 
 
 def _residuals(values: Array, terms: Array) -> Array:
-    return values - terms @ np.linalg.lstsq(terms, values)[0]
+    return values - terms @ np.linalg.lstsq(terms, values, _NEGLIGIBLE)[0]

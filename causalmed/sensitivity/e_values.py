@@ -40,7 +40,9 @@ def e_values(result: Analysis, asked: str | Sequence[str] | None, rare: bool | N
             "approximate, and are for a hidden cause of the mediator and the outcome. Its two risk ratios are with "
             "the outcome, and with the exposure once the mediator is conditioned on."
         )
-    if not has_natural_effects(result):
+    if result.details.rules or result.study.graph.repeated:
+        note("E-values were derived for one exposure set to two values. With rules or visits they are a rough guide.")
+    elif result.study.graph.mediators and not has_natural_effects(result):
         note("Mediational E-values were derived for natural effects. For these effects they are only a rough guide.")
 
     keys = keys_of(table)

@@ -19,6 +19,7 @@ from causalmed.core.notices import note
 from causalmed.display import references
 from causalmed.display.numbers import number
 from causalmed.engine.compile.decomposing import as_asked
+from causalmed.engine.compile.gformula import Models
 from causalmed.engine.compile.plan import Plan, asked_of, average_over, context_of
 from causalmed.engine.compile.program import Answer, Program
 from causalmed.engine.expressions.quantities import Quantity, Scope, Value, apply
@@ -27,6 +28,7 @@ from causalmed.engine.fits.predictions import Model, fit_of
 from causalmed.engine.fits.regression import LinearFit
 from causalmed.engine.fits.targets import Mean
 from causalmed.estimands.effects import Effect, is_additive
+from causalmed.estimands.worlds import Drawn, Unfolding, World
 from causalmed.models.families.base import Family
 from causalmed.models.families.catalogue import family_named
 from causalmed.recommend.compilation import Compilation
@@ -117,7 +119,7 @@ def _check(result: Analysis) -> None:
             f"The error correlation needs normal errors, but the mediator is {families[0]} and the outcome is "
             f"{families[1]}. Declare both 'linear', or one 'linear' and the other 'probit'. {_OTHERWISE}"
         )
-    if any(node.random for node in nodes) or result.options.get("rare") or details.draw != "conditional":
+    if any(node.random for node in nodes) or result.options.get("rare") or details.draw == "marginal":
         raise OptionError(
             "The error correlation cannot take `random` terms, a rare outcome or a marginal draw. Estimate with "
             f"approach='regression' and without them; clusters and a known prevalence can stay. {_OTHERWISE}"
@@ -180,24 +182,28 @@ def _root(analyses: Sequence[_Correlated], question: int, effect: str) -> float:
 def _means_by_rho(plan: Plan) -> Callable[[float], Mapping[str, Quantity]]:
     name = plan.mediators[0]
     mediator, outcome = plan.fit(name), plan.fit(plan.outcome)
-    exposed = [{plan.exposure: value} for value in plan.contrast]
-    drawn = [mediator.draw(each) for each in exposed]
     if name not in fit_of(outcome).inputs:
         raise OptionError(f"The outcome's model leaves out {name}, so there is no indirect effect to vary. Add it.")
     mean = (_linear_outcome if fit_of(outcome).family.normal else _probit_outcome)(plan, mediator, outcome)
 
+    unfolding: Unfolding[Quantity] = Unfolding([plan.exposure, name], Models(plan))
+
+    def in_world(rho: float, world: World) -> Quantity:
+        values, setting = unfolding.values(world), world.settings.get(name)
+        exposure = {plan.exposure: values[plan.exposure]}
+        if isinstance(setting, Drawn):
+            return mean(rho, exposure, values[name], {plan.exposure: unfolding.lent(setting)[plan.exposure]})
+        return mean(rho, exposure, values[name], exposure if setting is None else {})
+
     def means(rho: float) -> Mapping[str, Quantity]:
-        natural = {f"y{i}{j}": mean(rho, exposed[i], drawn[j], exposed[j]) for i in (0, 1) for j in (0, 1)}
-        held = {f"y{i}m": mean(rho, exposed[i], plan.control[name], None) for i in (0, 1) if name in plan.control}
-        # One mediator and no other path: the true total effect's means are y00 and y11.
-        return as_asked(plan, natural | held | {"y0": natural["y00"], "y1": natural["y11"]})
+        return as_asked(plan, {m.name: in_world(rho, m.world) for m in plan.means("natural", "controlled", "total")})
 
     return means
 
 
 _Given = Mapping[str, Value]
-#: From ρ, the exposure, the mediator, and the exposure that the mediator was drawn under.
-_Mean = Callable[[float, _Given, Value, _Given | None], Quantity]
+#: From ρ, the exposure, the mediator, and the exposure that the mediator was drawn under: nothing, if it is held.
+_Mean = Callable[[float, _Given, Value, _Given], Quantity]
 
 
 def _linear_outcome(plan: Plan, mediator: Model, outcome: Model) -> _Mean:
@@ -210,7 +216,7 @@ def _linear_outcome(plan: Plan, mediator: Model, outcome: Model) -> _Mean:
     residual = _mean_square(plan, plan.observed(plan.outcome) - outcome.predict(), outcome)
     explained = _mean_square(plan, credited.predict(), outcome)
 
-    def mean(rho: float, exposure: _Given, value: Value, _: _Given | None) -> Quantity:
+    def mean(rho: float, exposure: _Given, value: Value, _: _Given) -> Quantity:
         given = {**exposure, mediator.variable: value}
         sigma = apply(np.sqrt, residual / (1 - rho**2 * explained))
         return plan.average(outcome.predict(given)) - rho * sigma * plan.average(credited.predict(given))
@@ -223,9 +229,9 @@ def _probit_outcome(plan: Plan, mediator: Model, outcome: Model) -> _Mean:
     _check_spans(outcome, mediator)
     spread = apply(np.sqrt, _mean_square(plan, plan.observed(mediator.variable) - mediator.predict(), mediator))
 
-    def mean(rho: float, exposure: _Given, value: Value, drawn_under: _Given | None) -> Quantity:
+    def mean(rho: float, exposure: _Given, value: Value, drawn_under: _Given) -> Quantity:
         fitted, rest = _index(outcome).predict({**exposure, mediator.variable: value}), np.sqrt(1 - rho**2)
-        if drawn_under is None:
+        if not drawn_under:
             index = rest * fitted - rho * (value - mediator.predict(exposure)) / spread
         else:
             # The draw keeps its own error, so only the shift in its mean was wrongly credited.

@@ -17,18 +17,22 @@ from causalmed.core.arrays import Array
 from causalmed.core.notices import note, warn
 from causalmed.display import references
 from causalmed.display.numbers import p_value
+from causalmed.engine.compile.variation import with_cluster_means
 from causalmed.engine.fits.formulas import formula_on, joined
 from causalmed.engine.fits.regression import Regression
-from causalmed.engine.fits.specification import Specification
+from causalmed.engine.fits.specification import Specification, rows_with
 from causalmed.inference.units import Units
 from causalmed.models.families.catalogue import family_named
 from causalmed.models.formulas.terms import Formula
+from causalmed.options.analysis import Options
 from causalmed.recommend.compilation import Compilation
+from causalmed.recommend.visits import as_analysed
 from causalmed.results.models import fitted_model
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import plots
 from causalmed.sensitivity.support import refuse_unsupported
 from causalmed_graphs.errors import CausalMedError, FitError
+from causalmed_graphs.timeline import Timeline
 
 _COLUMNS = ["statistic", "df", "p_value"]
 
@@ -37,7 +41,8 @@ def independence_tests(result: Analysis, data: object) -> Sensitivity:
     from statsmodels.stats.multitest import multipletests
 
     refuse_unsupported(result, "independence_tests")
-    statements, alpha = result.study.graph.implied_independences(), 1 - result.details.level
+    graph = as_analysed(result.study.graph, result.study.design, Options.of(result.options))
+    statements, alpha = graph.implied_independences(), 1 - result.details.level
     analyses = compilations(result, data, "Testing the graph") if statements else []
     rows = []
     for first, second, given in statements:
@@ -90,9 +95,10 @@ def _added(compilation: Compilation, first: str, second: str, given: Sequence[st
         raise FitError("One of them does not vary in the subset.")
     for name in (first, *given, second):
         censored = name != second and name in graph.events
-        if censored or getattr(graph[name], "visits", None) or graph[name].role == "competing_event":
+        over_visits = name in graph.events and isinstance(graph, Timeline)
+        if censored or over_visits or getattr(graph[name], "visits", None) or graph[name].role == "competing_event":
             raise FitError(f"{name} is an event history, which cannot enter a regression as one value.")
-    table = context.rows(None, with_cases=second == graph.outcome.name)
+    table = rows_with(context.rows(None, with_cases=second == graph.outcome.name), [first, second, *given])
     variable = table.variables[second]
     if variable.family is not None and variable.family.estimator is None:
         family = variable.family
@@ -111,7 +117,7 @@ def _added(compilation: Compilation, first: str, second: str, given: Sequence[st
         entry=getattr(node, "entry", None),
         strata=tuple(name for name in getattr(node, "strata", None) or () if name != first),
     )
-    fit = context.fit(spec, {})
+    fit = context.fit(with_cluster_means(context, spec), {})
     assert isinstance(fit, Regression)
     model = fitted_model(fit, units_of(context))
     if fit.flat.any():

@@ -14,6 +14,7 @@ from causalmed.core.notices import note
 from causalmed.data.items import latent_nodes
 from causalmed.display import references
 from causalmed.display.numbers import number, ratio
+from causalmed.engine.fits.specification import with_gaps
 from causalmed.options.inference import seed_or_new
 from causalmed.recommend.compilation import Compilation
 from causalmed.results.sensitivity import Sensitivity
@@ -59,6 +60,10 @@ def measurement_error(
     shares = [name for name in names if result.details.effects[name].main and name not in contrasts(result)]
     effects = chosen_effects(asked, names, [*contrasts(result), *shares])
     analyses = compilations(result, data, "Correcting for measurement error")
+    if with_gaps(analyses[0].program.sample.table, [variable]):
+        raise OptionError(
+            f"Error in {variable!r} cannot be corrected, as dropout left gaps in it. Impute them instead."
+        )
     errors = wants_intervals(result, analyses[0].program)
 
     if misclassification is not None:
@@ -122,10 +127,10 @@ def _check_arguments(result: Analysis, variable: str, error_sd: object, misclass
     if graph[variable] in latent_nodes(graph):
         raise OptionError(f"{variable!r} is latent, so the result already allows for its error. Name another node.")
     if any(getattr(graph[variable], key, None) for key in ("event", "visits")):
-        others = [name for name in allowed if name != variable]
+        others = [name for name in allowed if name not in graph.events and graph[name] not in graph.repeated]
         raise OptionError(
-            f"Error in an event time or a repeated mediator, such as {variable!r}, cannot be corrected. It can in "
-            f"{listing(others, 'or')}."
+            f"Error in an event time or a repeated node, such as {variable!r}, cannot be corrected."
+            + (f" It can in {listing(others, 'or')}." if others else "")
         )
     if (error_sd is None) == (misclassification is None):
         raise OptionError("Give either `error_sd`, for a measurement, or `misclassification`, for a category.")

@@ -294,6 +294,8 @@ def _note_assumptions(result: Analysis, analysis: Confounded, asked: Asked) -> N
         note(f"The correlation with {graph.outcome.name} is with its log-rank score, which is high for an early event.")
     for name in (name for name in analysis.context.sample.latent if graph[name].role != "confounder"):
         note(f"The correlation with {name} is with its score, so that with its true value is somewhat larger.")
+    if variation := result.details.variation:
+        note(f"The confounder varies only {variation} clusters, and its correlations are those {variation} them.")
     if graph.competing_event is not None:
         note(f"The confounder was given no link of its own to the competing event {graph.competing_event.name}.")
     if result.study.design.rare_case_control:

@@ -104,8 +104,9 @@ def _of_a_measurement(result: Analysis, effects: Sequence[str], data: object) ->
     if inputs.outcome_sd is None:
         note("The ratio of means stands for a risk ratio, and a confounder's link to the outcome is on that scale.")
         return _limits(result, effects, None)
+    sd = "at its visit" if result.study.graph.outcome.visits else number(inputs.outcome_sd)
     note(
-        f"Each difference was divided by the standard deviation of {name}, {number(inputs.outcome_sd)}, to give d, "
+        f"Each difference was divided by the standard deviation of {name}, {sd}, to give d, "
         "and converted to an approximate risk ratio by exp(0.91 d)."
     )
     return np.exp(0.91 * _limits(result, effects, inputs.rescaled) / inputs.outcome_sd)

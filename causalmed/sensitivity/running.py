@@ -2,16 +2,20 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import starmap
 from typing import Concatenate, ParamSpec
 
 import numpy as np
+import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
 from causalmed.core.notices import collecting, warn
 from causalmed.display.blocks import NOT_IDENTIFIED
-from causalmed.results.pairs import pairs_of
+from causalmed.results.indexes import index_of
+from causalmed.results.pairs import PAIR_LEVELS, pairs_of
 from causalmed.results.sensitivity import Sensitivity, made_from
-from causalmed_graphs.errors import OptionError
+from causalmed.sensitivity.keys import keys_of
+from causalmed_graphs.errors import CausalMedError
 
 P = ParamSpec("P")
 
@@ -21,11 +25,15 @@ def analysed(
 ) -> Sensitivity:
     """Run a method, and keep what it has to say that the result has not said already."""
     if len(pairs := pairs_of(result)) > 1:
-        exposure, outcome = next(iter(pairs))
-        raise OptionError(
-            "A sensitivity analysis is of one exposure and one outcome. Take that pair's result first, as in "
-            f"result.part(exposure={exposure!r}, outcome={outcome!r})."
-        )
+        each = {}
+        for (exposure, outcome), part in pairs.items():
+            try:
+                each[exposure, outcome] = analysed(method, part, *given, **named)
+            except CausalMedError as error:
+                one = f"result.part(exposure={exposure!r}, outcome={outcome!r})"
+                error.args = (f"Of {exposure} on {outcome}: {error} Each pair can be analysed alone, as {one}.",)
+                raise
+        return made_from(_stacked(each, result), result)
     with collecting(repeat=False) as notices, np.errstate(all="ignore"):
         found = method(result, *given, **named)
     concerns = [text for text in notices.warnings if text not in result.warnings]
@@ -33,6 +41,42 @@ def analysed(
         warn(text)
     found = replace(found, notes=(*concerns, *(text for text in notices.notes if text not in result.notes)))
     return made_from(_marked(found, result.details.unidentified), result)
+
+
+def _stacked(each: Mapping[tuple[str, str], Sensitivity], result: Analysis) -> Sensitivity:
+    """The analyses of several exposures or outcomes as one, with the levels that tell them apart in the result."""
+    levels = [level for level in PAIR_LEVELS if level in result.table.index.names]
+    (pair, first), *_ = each.items()
+
+    def stacked(tables: list[pd.DataFrame | None]) -> pd.DataFrame:
+        given = {pair: table for pair, table in zip(each, tables, strict=True) if table is not None and len(table)}
+        if not given:
+            return first.table.iloc[:0]
+        keys = [dict(zip(PAIR_LEVELS, pair, strict=True)) | key for pair in given for key in keys_of(given[pair])]
+        own = {name: None for key in keys for name in key if name not in PAIR_LEVELS}
+        # The levels that the result has keep its order, unless the analysis puts the effect first.
+        shared = [name for name in result.table.index.names if name in (*levels, *own)]
+        names = dict.fromkeys([*["effect"] * ("r_outcome" in first.table.index.names), *shared, *own])
+        return pd.concat(given.values()).set_axis(index_of([{n: key.get(n, "") for n in names} for key in keys]))
+
+    def of(exposure: str, outcome: str) -> str:
+        return f"{result.study.graph[exposure].title} on {result.study.graph[outcome].title}"
+
+    notes = {
+        text: [pair for pair in each if text in each[pair].notes] for found in each.values() for text in found.notes
+    }
+    told = [
+        text if len(own) == len(each) else f"Of {', '.join(starmap(of, own))}: {text}" for text, own in notes.items()
+    ]
+    robustness = stacked([found.robustness for found in each.values()])
+    return replace(
+        first,
+        title=min((found.title for found in each.values()), key=lambda title: NOT_IDENTIFIED not in title),
+        table=stacked([found.table for found in each.values()]),
+        robustness=robustness if len(robustness) else None,
+        interpretation=" ".join(f"Of {of(*pair)}: {found.interpretation}" for pair, found in each.items()),
+        notes=(*told, f"The plot is of {of(*pair)}. For another pair's, take result.part() first."),
+    )
 
 
 def _marked(found: Sensitivity, unidentified: Mapping[str, str]) -> Sensitivity:

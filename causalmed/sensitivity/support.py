@@ -19,12 +19,43 @@ class Obstacle(NamedTuple):
     remedy: str
 
 
+def _has_rule_for_categories(result: Analysis) -> bool:
+    return bool(result.details.rules) and result.details.families.get(result.study.graph.exposure.name) == "multinomial"
+
+
+_ROUGHLY, _INSTEAD = "Use e_values() as a rough guide", "Use omitted_confounder() or e_values()"
+_OF_NATURAL_EFFECTS: tuple[Method, ...] = ("bounding_factors", "error_correlation")
 _OBSTACLES = (
     Obstacle(
-        "a mediator that has an event history",
-        lambda result: any(node.event or node.visits for node in result.study.graph.mediators),
+        "a study with visits",
+        lambda result: result.study.graph.repeated,
+        ("omitted_confounder", *_OF_NATURAL_EFFECTS),
+        _ROUGHLY,
+    ),
+    Obstacle(
+        "a mediator that is an event time",
+        lambda result: any(node.event for node in result.study.graph.mediators),
         ("omitted_confounder",),
-        "Use e_values() as a rough guide",
+        _ROUGHLY,
+    ),
+    Obstacle(
+        "a study with no mediator", lambda result: not result.study.graph.mediators, _OF_NATURAL_EFFECTS, _INSTEAD
+    ),
+    Obstacle("a rule for unordered categories", _has_rule_for_categories, ("omitted_confounder",), _ROUGHLY),
+    Obstacle("a rule", lambda result: result.details.rules, _OF_NATURAL_EFFECTS, _INSTEAD),
+    Obstacle("`variation`", lambda result: result.details.variation, ("error_correlation",), _INSTEAD),
+    Obstacle("dropout", lambda result: result.details.missing_method == "dropout", ("error_correlation",), _INSTEAD),
+    Obstacle(
+        "a `population` table, which lacks the confounder",
+        lambda result: result.details.population == "table",
+        ("omitted_confounder",),
+        "Estimate in the sample, or use e_values()",
+    ),
+    Obstacle(
+        "crossed clusters",
+        lambda result: result.details.cluster_counts and not result.details.outer_cluster,
+        ("measurement_error",),
+        "Estimate with one cluster column",
     ),
     Obstacle(
         "latent nodes in a matrix of moments",
@@ -32,12 +63,7 @@ _OBSTACLES = (
         ("omitted_confounder", "error_correlation", "measurement_error"),
         "Analyse the rows, or use e_values()",
     ),
-    Obstacle(
-        "a latent node",
-        lambda result: latent_nodes(result.study.graph),
-        ("error_correlation",),
-        "Use omitted_confounder() or e_values()",
-    ),
+    Obstacle("a latent node", lambda result: latent_nodes(result.study.graph), ("error_correlation",), _INSTEAD),
     Obstacle(
         "a latent node",
         lambda result: latent_nodes(result.study.graph),

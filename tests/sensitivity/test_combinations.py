@@ -24,6 +24,7 @@ def case(*nodes, design=None, refused=(), **options):
 
 
 NO_RHO, NOT_NATURAL = ("rho",), ("rho", "bounds")
+HISTORY = (*NOT_NATURAL, "omitted")
 BINARY = (cm.Mediator("marker"), cm.Outcome("improved", family="probit"))
 REPEATED = cm.Mediator("level", family="linear", visits=[0, 6], columns=["marker", "stress"])
 CASES = {
@@ -31,8 +32,8 @@ CASES = {
     **{name: case(approach=name, refused=NO_RHO) for name in ("weighting", "iorw", "natural_effect")},
     "multiply_robust": case(approach="multiply_robust", refused=NO_RHO),
     "msm": case(approach="msm", refused=NOT_NATURAL),
-    "multistate": case(cm.Mediator("onset", family="coxph", event="ill"), DEATH, horizon=24, refused=NOT_NATURAL),
-    "longitudinal": case(REPEATED, DEATH, horizon=12, refused=NOT_NATURAL),
+    "multistate": case(cm.Mediator("onset", family="coxph", event="ill"), DEATH, horizon=24, refused=HISTORY),
+    "longitudinal": case(REPEATED, DEATH, horizon=12, approach="longitudinal", refused=HISTORY),
     "post_confounder": case(cm.PostConfounder("nausea"), refused=NOT_NATURAL),
     "two_mediators": case(cm.Mediator("adherent"), cm.Mediator("marker"), refused=NO_RHO),
     "weights_and_clusters": case(design={"weights": "weight", "cluster": "clinic"}),
@@ -47,8 +48,19 @@ CASES = {
     "imputed": case(cm.Mediator("gappy"), missing=cm.Impute(imputations=2, iterations=2)),
     "dropped": case(cm.Mediator("gappy"), missing="drop"),
     "unidentified": case(HIDDEN, allow_unidentified=True),
+    "within": case(design={"cluster": "clinic"}, variation="within", refused=NO_RHO),
+    "dropout": case(cm.Outcome("gappy"), missing="dropout", refused=NO_RHO),
+    "visits": case(
+        REPEATED, cm.Outcome("y", family="linear", visits=[3, 9], columns=["dose", "score"]), lags=0, refused=HISTORY
+    ),
+    "rule": case(cm.Exposure("dose", active=cm.Rule("dose + 1"), reference=cm.Rule("dose")), refused=NOT_NATURAL),
+    "population": case(population="treated == 1"),
+    "landmark": case(DEATH, landmark=6, horizon=24, refused=NO_RHO),
+    "latent": case(cm.Mediator("marker", reliability=0.8), refused=(*NO_RHO, "graph")),
+    "outcomes": case(cm.Outcome("score"), cm.Outcome("marker")),
 }
 SIMEX_ONLY = ("weighting", "iorw", "natural_effect", "multiply_robust", "msm", "multistate", "longitudinal")
+SIMEX_ONLY += ("within", "dropout", "visits", "rule", "population", "latent")
 
 
 @pytest.fixture
@@ -76,7 +88,20 @@ def test_with_no_violation_each_method_gives_the_result_back(data, name):
             result.measurement_error("age", error_sd=1, method="calibration")
     how = {"simulations": 2, "seed": 1} if name in SIMEX_ONLY else {}
     agrees(result.measurement_error("age", error_sd=1e-4, **how).table, "error_sd", 1e-4)
-    assert result.independence_tests().table.p_value.between(0, 1).all()
+    if "graph" in refused:
+        with pytest.raises(cm.OptionError, match="cannot take a latent node"):
+            result.independence_tests()
+    else:
+        assert result.independence_tests().table.p_value.between(0, 1).all()
+    plain = study.estimate(data, checks=False, inference="none", **options)
+    if "omitted" in refused:
+        with pytest.raises(cm.OptionError, match=r"cannot take (a study with visits|a mediator that is an event time)"):
+            plain.omitted_confounder()
+    else:
+        # Noise that is orthogonal to the least-squares residuals still moves other fits a little.
+        found = plain.omitted_confounder(mediator=0, outcome=0, effects="te").table["estimate"]
+        totals = result.table.query("effect == 'te'")
+        assert (np.abs(found.to_numpy() - totals["estimate"]) < 0.5 * totals["std_error"]).all()
     if "rho" in refused:
         with pytest.raises(cm.OptionError, match=r"e_values\(\)|approach='regression'"):
             result.error_correlation()

@@ -129,6 +129,53 @@ def test_other_families_lose_most_of_the_bias(outcome, options):
     assert np.abs(found - right).max() < 0.15 * np.abs(biased - right).max()
 
 
+def test_a_total_effect_alone_is_confounded_through_the_exposure():
+    data = table()
+    found = estimate(C, A, Y).omitted_confounder(exposure=partial(data, "a", "c"), outcome=partial(data, "y", "a + c"))
+    assert_same_effects(found, estimate(C, U, A, Y))
+    assert "partial correlations of" in found.interpretation and "with a and y" in found.interpretation
+
+
+def test_after_dropout_each_correlation_is_among_those_who_were_seen():
+    data = table(5000).assign(y=lambda t: t["y"].mask(t["m"] + t["spare"] > 1.5))
+    strength = strength_of_u(table(5000)) | {"outcome": partial(data.dropna(), "y", "a + m + c")}
+    without, adjusted = (estimate(C, *u, A, M, Y, data=data, missing="dropout") for u in ([], [U]))
+    found, right = without.omitted_confounder(**strength).table["estimate"], adjusted.table.loc["tnie", "estimate"]
+    assert found["tnie"].item() == pytest.approx(right, abs=0.1 * (without.table.loc["tnie", "estimate"] - right))
+
+
+@pytest.mark.parametrize("variation", ["within", "between"])
+def test_in_clusters_the_correlations_are_those_of_the_variation(variation):
+    data = table().assign(id=lambda t: t.index // 6)
+    means = data[["a", "c", "m", "y", "u"]].groupby(data["id"]).transform("mean")
+    if variation == "between":
+        data = data.assign(a=means["a"], u=means["u"])
+    part = means if variation == "between" else data[means.columns] - means
+    nodes, how = (A.replace(family="linear", active=1, reference=0), M, Y), {"design": {"cluster": "id"}}
+    without, adjusted = (estimate(C, *u, *nodes, data=data, variation=variation, **how) for u in ([], [U]))
+    assert_same_effects(without.omitted_confounder(**strength_of_u(part)), adjusted)
+
+
+def test_a_matrix_of_moments_gives_what_its_rows_give():
+    data, nodes = table()[["c", "a", "m", "y"]], (C, A.replace(family="linear", active=1, reference=0), M, Y)
+    moments = cm.Moments(data.cov(), n=len(data))
+    by_rows, by_moments = (
+        estimate(*nodes, data=each).omitted_confounder(benchmark="c", times=1) for each in (data, moments)
+    )
+    np.testing.assert_allclose(by_moments.table["estimate"], by_rows.table["estimate"])
+
+
+def test_several_outcomes_each_get_their_own_confounder(tmp_path):
+    result = estimate(C, A, M, Y, Y.replace(name="y2"))
+    found = result.omitted_confounder()
+    assert found.table.index.names[:2] == found.robustness.index.names == ["effect", "outcome"]
+    pd.testing.assert_frame_equal(
+        found.table.xs("y2", level="outcome"), result.part(outcome="y2").omitted_confounder().table
+    )
+    result.save(tmp_path / "result.json")
+    pd.testing.assert_frame_equal(cm.Result.load(tmp_path / "result.json").e_values().table, result.e_values().table)
+
+
 def test_a_benchmark_stands_for_a_confounder_just_like_it():
     data = table(8000)
     without, adjusted = (estimate(C, *u, A, M, Y, data=data) for u in ([], [U]))
