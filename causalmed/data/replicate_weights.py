@@ -52,15 +52,9 @@ class ReplicateWeights:
 
 
 def replicate_columns(design: Design, available: Iterable[object], taken: Collection[str] = ()) -> list[str]:
-    """The names of the replicate weights.
+    """The names of the replicate weights among a table's columns. `taken` are those that the study uses otherwise.
 
-    Args:
-        design: Any design. One without replicate weights has none.
-        available: The table's columns, in whose order a pattern's matches come.
-        taken: The columns that have another part in the study.
-
-    Returns:
-        The names. A pattern passes over the full sample's weights, as "PWGTP*" must over PWGTP, and over a flag.
+    A pattern passes over the full sample's weights, as "PWGTP*" must over PWGTP, and over a flag.
     """
     if design.replicates is None:
         return []

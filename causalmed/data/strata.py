@@ -65,13 +65,7 @@ def nested_units(frame: pd.DataFrame, design: Design, unit: str | None) -> Array
 def with_unit_counts(frame: pd.DataFrame, design: Design, subject: str | None) -> pd.DataFrame:
     """The whole sample, checked, with the column `UNITS_IN_STRATUM` and, if it has an `fpc`, `SAMPLED_SHARE`.
 
-    Args:
-        frame: Every row of the sample.
-        design: A stratified design.
-        subject: The column of subjects, if each has several rows. They are the units where there are no clusters.
-
-    Returns:
-        A copy with the added columns.
+    `subject` is the column of subjects, if each has several rows. They are the units where there are no clusters.
     """
     unit = design.first_cluster or subject
     named = {design.strata: "the strata", unit: "the sampling units", design.fpc: "the `fpc` values"}

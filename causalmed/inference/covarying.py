@@ -14,7 +14,6 @@ import numpy as np
 from causalmed.core.arrays import Array, square_root
 from causalmed.engine.compile.program import Program
 from causalmed.engine.expressions.steps import Step
-from causalmed.inference import linearisation
 
 #: Independent errors of unit variance, one in each row, and how far each moves the solutions of some steps.
 Errors: TypeAlias = Mapping[Step, Array]
@@ -22,7 +21,8 @@ Errors: TypeAlias = Mapping[Step, Array]
 
 def independent_errors(program: Program) -> list[Errors]:
     """The errors of each independent step, with the steps that follow them; and then those steps' own."""
-    directions = linearisation.model_directions(program)
+    covariances = {step: step.covariance() for step in program.steps}
+    directions = {step: square_root(covariance) for step, covariance in covariances.items() if covariance is not None}
     covarying = {step: names for step, names in program.context.covarying.items() if step in directions}
     errors = {step: {step: rows} for step, rows in directions.items() if step not in covarying}
     if not covarying:
@@ -41,16 +41,6 @@ def independent_errors(program: Program) -> list[Errors]:
             errors[leader] |= _by_step(directions[leader] @ own.T, followers)
     left = np.hstack(list(residuals.values()))
     return [*errors.values(), _by_step(square_root(left.T @ left), residuals)]
-
-
-def delta_covariance(program: Program) -> Array:
-    """The means' covariance from the models' own, with the confounders fixed."""
-    if not program.context.covarying:
-        return linearisation.delta_covariance(program)
-    gradients = linearisation.gradients(program)
-    moves = [sum(rows @ gradients[step] for step, rows in each.items()) for each in independent_errors(program)]
-    slopes = np.vstack(moves)
-    return slopes.T @ slopes
 
 
 def drawn_errors(errors: Sequence[Errors], size: int, rng: np.random.Generator) -> dict[Step, Array]:

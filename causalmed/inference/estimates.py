@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalmed.core.arrays import Array
-from causalmed.inference.intervals import Limits, Skew
+from causalmed.inference.intervals import Limits, Skew, natural, working
+from causalmed.inference.skew import skewed_limits
 from causalmed.options.inference import Inference
 
 
@@ -32,6 +33,22 @@ class Estimates:
     skew: Skew | None = None
     #: Whether some proportion has Fieller's limits.
     fieller: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        method: Inference,
+        estimate: Array,
+        is_ratio: Array,
+        root: Array,
+        level: float,
+        freedom: Array | float,
+        skew: Skew | None = None,
+    ) -> "Estimates":
+        """With Student's limits, from a root of the covariance."""
+        error = np.linalg.norm(root, axis=0)
+        limits = natural(skewed_limits(working(estimate, is_ratio), error, level, freedom, skew), is_ratio)
+        return cls(method, estimate, np.where(is_ratio, estimate * error, error), limits, freedom, root=root, skew=skew)
 
 
 def compact(root: Array) -> Array:

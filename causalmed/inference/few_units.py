@@ -14,8 +14,8 @@ _FEWEST = {"small_sample": (5, 4), "delta": (10, 8)}
 _FEWEST_OTHERWISE = 30, 8
 
 
-def warn_of_few_units(units: Units, method: str, *, can_correct: bool) -> None:
-    """`can_correct` says whether "small_sample" is valid for the analysis."""
+def warn_of_few_units(units: Units, method: str, better: str | None) -> None:
+    """`better` is the method to advise, if one is valid that needs fewer units."""
     clusters, degrees = _FEWEST.get(method, _FEWEST_OTHERWISE)
     is_survey = units.errors == "design-based"
     if units.errors == "cluster-robust" and units.count < clusters:
@@ -29,7 +29,8 @@ def warn_of_few_units(units: Units, method: str, *, can_correct: bool) -> None:
         )
     else:
         return
-    remedy = " Use inference='small_sample', which allows for that." if can_correct and method != "small_sample" else ""
+    helps = better not in (None, method) and units.count >= _FEWEST[str(better)][0]
+    remedy = f" Use inference={better!r}, which needs fewer." if helps else ""
     warn(f"{few}, {_DOUBT}.{remedy}")
 
 

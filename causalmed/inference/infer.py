@@ -1,6 +1,6 @@
 """From a program to estimates with their uncertainty, by whichever method was asked for."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from math import ceil
 
@@ -16,8 +16,6 @@ from causalmed.inference import covarying, intervals, linearisation, replication
 from causalmed.inference.estimates import Estimates, root_of_sample
 from causalmed.inference.few_units import warn_of_decisive_clusters, warn_of_few_units
 from causalmed.inference.products import skew_of
-from causalmed.inference.replicate_variance import replicate_variance
-from causalmed.inference.skew import skewed_limits
 from causalmed.inference.small_sample import CorrectedSandwich
 from causalmed.inference.units import Units
 from causalmed.options.inference import (
@@ -25,6 +23,7 @@ from causalmed.options.inference import (
     Bootstrap,
     Delta,
     Inference,
+    NoInference,
     Replicated,
     Replication,
     Sandwich,
@@ -40,66 +39,36 @@ _FEWEST_IN_A_TAIL = 5
 def infer(program: Program, method: Inference, level: float) -> Estimates:
     method = resolve(program, method)
     estimate = _point_estimates(program)
-    is_ratio = program.is_ratio
-    centre = intervals.working(estimate, is_ratio)
     units = Units(program.sample, program.context.design)
-    if method.method != "none":
-        warn_of_few_units(units, method.method, can_correct="small_sample" not in _objections(program))
-    design_freedom = np.inf if isinstance(method, Simulation) else units.freedom
-    freedom: Array | float = design_freedom if isinstance(method, Sandwich | Delta | Replication) else np.inf
-    replicates, failed, variances, skew = None, 0, None, None
-    root: Array | None
-
-    if isinstance(method, Bootstrap | Simulation):
-        replicates = _replicates(program, units, method, is_ratio, level)
-        error, failed = replicates.std(axis=0, ddof=1), method.replicates - len(replicates)
-        root = root_of_sample(intervals.working(replicates, is_ratio))
-        acceleration = _acceleration(program, units) if method.interval == "bca" else 0.0
-        read = partial(
-            intervals.from_replicates,
-            centre,
-            intervals.working(replicates, is_ratio),
-            method.interval,
-            acceleration=acceleration,
-        )
-        few = np.isfinite(design_freedom)
-        limits = (
-            intervals.expanded(read, level, design_freedom, rescaled=units.strata is not None) if few else read(level)
-        )
+    is_ratio, variances = program.is_ratio, None
+    if isinstance(method, NoInference):
+        absent = np.full((4, len(estimate)), np.nan)
+        found = Estimates(method, estimate, absent[0], intervals.Limits(*absent[1:]))
+    elif isinstance(method, Bootstrap | Simulation):
+        found = _from_replicates(program, units, method, estimate, level)
     elif isinstance(method, Replication):
-        root, failed = replicate_variance(program, units, method, centre)
-        working_error = np.linalg.norm(root, axis=0)
-        error = np.where(is_ratio, estimate * working_error, working_error)
-        limits = intervals.wald(centre, working_error, level, freedom)
+        root, failed = replication.replicate_variance(program, units, method, intervals.working(estimate, is_ratio))
+        found = replace(Estimates.of(method, estimate, is_ratio, root, level, units.freedom), failed=failed)
     elif isinstance(method, SmallSample):
         sandwich = CorrectedSandwich(linearisation.gradients(program), units)
-        gradient = _output_gradient(program, sandwich.covariance, method) / np.where(is_ratio, estimate, 1)
-        root, variances = square_root(sandwich.covariance, negligible=1e-15) @ gradient, sandwich.variances(gradient)
-        working_error = np.linalg.norm(root, axis=0)
-        error = np.where(is_ratio, estimate * working_error, working_error)
-        freedom, skew = variances.freedom, skew_of(program, units, gradient, variances, working_error)
-        limits = skewed_limits(centre, working_error, level, freedom, skew)
+        root, gradient = _linearised(program, sandwich.covariance, method, estimate)
+        variances = sandwich.variances(gradient)
+        skew = skew_of(program, units, gradient, variances, np.linalg.norm(root, axis=0))
+        found = Estimates.of(method, estimate, is_ratio, root, level, variances.freedom, skew)
     else:
-        root = _linear_root(program, units, method)
-        error = np.full(len(estimate), np.nan) if root is None else np.linalg.norm(root, axis=0)
-        root = None if root is None else root / np.where(is_ratio, estimate, 1)
-        limits = intervals.wald(centre, np.where(is_ratio, error / estimate, error), level, freedom)
-    found = Estimates(
-        method,
-        estimate,
-        error,
-        intervals.natural(limits, is_ratio),
-        freedom,
-        replicates,
-        failed,
-        root,
-        design_freedom=design_freedom,
-        skew=skew,
-    )
+        if isinstance(method, Delta):
+            covariance = linearisation.delta_covariance(program)
+        else:
+            influence = units.total(linearisation.influence_on_means(program))
+            covariance = influence.T @ influence
+        root, _ = _linearised(program, covariance, method, estimate)
+        found = Estimates.of(method, estimate, is_ratio, root, level, units.freedom)
     _settle_exact_nulls(program, found, is_ratio)
-    if method.method != "none":
+    if not isinstance(method, NoInference):
+        better = "delta" if _is_mixed(program) else "small_sample"
+        warn_of_few_units(units, method.method, None if better in _objections(program) else better)
         warn_of_decisive_clusters(program, units, variances, found.std_error > 0)
-    return found
+    return replace(found, design_freedom=np.inf if isinstance(method, Simulation) else units.freedom)
 
 
 def resolve(program: Program, method: Inference) -> Inference:
@@ -107,8 +76,7 @@ def resolve(program: Program, method: Inference) -> Inference:
     against = _objections(program)
     if isinstance(method, Automatic):
         # A variance of random effects is often near zero, where the sandwich's straight line serves it badly.
-        mixed = any(isinstance(step, Fit) and step.spec.random is not None for step in program.steps)
-        preferred = [Replication, *([] if mixed else [SmallSample, Sandwich]), Bootstrap, SmallSample, Delta]
+        preferred = [Replication, *([] if _is_mixed(program) else [SmallSample, Sandwich]), Bootstrap, Delta]
         method = next((kind for kind in preferred if kind.method not in against), Bootstrap)()
     if method.method in against:
         names = ("replicates", "small_sample", "sandwich", "delta", "bootstrap", "simulation", "none")
@@ -127,6 +95,10 @@ def resolve(program: Program, method: Inference) -> Inference:
     if isinstance(method, Replicated) and method.seed is None:
         return method.replace(seed=seed_or_new(method.seed))
     return method
+
+
+def _is_mixed(program: Program) -> bool:
+    return any(isinstance(step, Fit) and step.spec.random is not None for step in program.steps)
 
 
 def _objections(program: Program) -> dict[str, str]:
@@ -186,22 +158,21 @@ def _point_estimates(program: Program) -> Array:
 
 
 def _likely_cause(program: Program) -> str:
-    for step in program.steps:
-        outcome = program.context.graph.outcome.name
-        if (
-            isinstance(step, Fit)
-            and (step.family.kind, step.family.link) == ("binary", "log")
-            and step.spec.variable.name != outcome
-        ):
+    fits = [step for step in program.steps if isinstance(step, Fit)]
+    for fit in (fit for fit in fits if fit.spec.variable.name != program.context.graph.outcome.name):
+        if (fit.family.kind, fit.family.link) == ("binary", "log"):
             return (
-                f"The loglinear model {step.spec.name!r} may give risks above 1, which are no distribution. "
+                f"The loglinear model {fit.spec.name!r} may give risks above 1, which are no distribution. "
                 "Use 'logistic' for it."
             )
-    for name, factor in _needing_positive_values(program):
-        return (
-            f"The term {factor} needs positive values, but the normal model of {name!r} can give negative ones. "
-            f"Give {name!r} family='lognormal' (or 'gamma'), and keep the formula as it is."
-        )
+    normal = {fit.spec.variable.name for fit in fits if fit.family.linear}
+    for factor in (factor for fit in fits for term in fit.spec.formula.terms for factor in term):
+        if factor.computed and ("log" in factor.text or "sqrt" in factor.text) and factor.variables & normal:
+            name = min(factor.variables & normal)
+            return (
+                f"The term {factor.text} needs positive values, but the normal model of {name!r} can give negative "
+                f"ones. Give {name!r} family='lognormal' (or 'gamma'), and keep the formula as it is."
+            )
     return (
         "A formula may be undefined at values that an earlier model can give, or a mediator's long tail may make a "
         "log-link outcome's mean infinite. Change that formula or family (log(m) in place of a skewed m often "
@@ -209,44 +180,37 @@ def _likely_cause(program: Program) -> str:
     )
 
 
-def _needing_positive_values(program: Program) -> Iterator[tuple[str, str]]:
-    """Each normal node of which some model takes a log or a root, with that term."""
-    fits = [step for step in program.steps if isinstance(step, Fit)]
-    normal = {fit.spec.variable.name for fit in fits if fit.family.linear}
-    for factor in (factor for fit in fits for term in fit.spec.formula.terms for factor in term):
-        if factor.computed and ("log" in factor.text or "sqrt" in factor.text):
-            yield from ((name, factor.text) for name in sorted(factor.variables & normal))
-
-
-def _linear_root(program: Program, units: Units, method: Inference) -> Array | None:
-    """A root of the rows' covariance, on their natural scale."""
-    if isinstance(method, Delta):
-        covariance = covarying.delta_covariance(program)
-    elif isinstance(method, Sandwich):
-        influence = units.total(linearisation.influence_on_means(program))
-        covariance = influence.T @ influence
-    else:
-        return None
-    gradient = _output_gradient(program, covariance, method)
-    return square_root(covariance, negligible=1e-15) @ gradient
-
-
-def _output_gradient(program: Program, covariance: Array, method: Inference) -> Array:
+def _linearised(program: Program, covariance: Array, method: Inference, estimate: Array) -> tuple[Array, Array]:
+    """From the means' covariance, a root of the rows', and their derivatives in the means. Ratios are logged."""
     if not np.isfinite(covariance).all():
         raise FitError(
             f"The {method.method} errors are undefined, as a model is at the edge of its range. "
             "Use inference='bootstrap', or simplify the models."
         )
-    return linearisation.output_gradient(program, np.sqrt(np.abs(np.diag(covariance))))
+    gradient = linearisation.output_gradient(program, np.sqrt(np.abs(np.diag(covariance))))
+    gradient /= np.where(program.is_ratio, estimate, 1)
+    return square_root(covariance, negligible=1e-15) @ gradient, gradient
 
 
-def _replicates(program: Program, units: Units, method: Bootstrap | Simulation, is_ratio: Array, level: float) -> Array:
+def _from_replicates(
+    program: Program, units: Units, method: Bootstrap | Simulation, estimate: Array, level: float
+) -> Estimates:
+    replicates = _replicates(program, units, method, level)
+    centre, draws = (intervals.working(each, program.is_ratio) for each in (estimate, replicates))
+    acceleration = _acceleration(program, units) if method.interval == "bca" else 0.0
+    read = partial(intervals.from_replicates, centre, draws, method.interval, acceleration=acceleration)
+    freedom = np.inf if isinstance(method, Simulation) else units.freedom
+    limits = intervals.natural(intervals.expanded(read, level, freedom, rescaled=bool(units.strata)), program.is_ratio)
+    error, failed = replicates.std(axis=0, ddof=1), method.replicates - len(replicates)
+    return Estimates(method, estimate, error, limits, replicates=replicates, failed=failed, root=root_of_sample(draws))
+
+
+def _replicates(program: Program, units: Units, method: Bootstrap | Simulation, level: float) -> Array:
     job: replication.Resamples | replication.ParameterDraws = replication.Resamples(program, units)
     if isinstance(method, Simulation):
         job = replication.ParameterDraws(program, covarying.independent_errors(program))
-    values = program.outputs(replication.replicate(job, method))
-    needed = np.array([row.form != "proportion" for row in program.rows])
-    values = values[np.isfinite(intervals.working(values, is_ratio)[:, needed]).all(axis=1)]
+    values, succeeded = replication.replicate(job, method)
+    values = values[succeeded]
     asked, failed = method.replicates, method.replicates - len(values)
     cause = replication.WHY_FAILED
     if len(values) < max(2, asked / 2):

@@ -72,15 +72,11 @@ def from_replicates(
 def expanded(limits_at: Callable[[float], Limits], level: float, freedom: float, *, rescaled: bool) -> Limits:
     """Bootstrap limits that are read further out, as Student's are, because there are few units (Hesterberg 2015).
 
-    Args:
-        limits_at: The plain limits at a level.
-        level: The coverage that is wanted.
-        freedom: The design's degrees of freedom.
-        rescaled: Whether the resamples have the design's variance. Those of n plain clusters have (n - 1)/n of it.
-
-    Returns:
-        The wider limits, with p-values to match.
+    `limits_at` gives the plain ones at a level. Resamples of n plain clusters have (n - 1)/n of the design's variance,
+    and `rescaled` ones all of it.
     """
+    if np.isinf(freedom):
+        return limits_at(level)
     stretch = 1 if rescaled else np.sqrt((freedom + 1) / freedom)
     reach = min(stretch * special.stdtrit(freedom, (1 + level) / 2), 7)  # Any further, and the level rounds to 1.
     low, high, p_value = limits_at(2 * special.ndtr(reach) - 1)

@@ -6,13 +6,14 @@ derivative in that step. This equals the sandwich of all the stacked equations, 
 
 import numpy as np
 
-from causalmed.core.arrays import Array, square_root
+from causalmed.core.arrays import Array
 from causalmed.core.progress import counted
 from causalmed.engine.compile.program import Program
 from causalmed.engine.expressions.steps import Step
 from causalmed.inference.backward import gradients
+from causalmed.inference.covarying import independent_errors
 
-__all__ = ["delta_covariance", "gradients", "influence_on_means", "model_directions", "output_gradient"]
+__all__ = ["delta_covariance", "gradients", "influence_on_means", "output_gradient"]
 
 # A very long table takes its means a few at a time, so that it holds little more than one influence on each.
 _MOST_CELLS = 2**25
@@ -35,16 +36,10 @@ def _add_influence(total: Array, step: Step, gradient: Array, means: Array) -> N
             total[:, mean] += column
 
 
-def model_directions(program: Program) -> dict[Step, Array]:
-    """For each step that has a covariance of its own, rows whose outer products sum to it."""
-    covariances = {step: step.covariance() for step in program.steps}
-    return {step: square_root(covariance) for step, covariance in covariances.items() if covariance is not None}
-
-
 def delta_covariance(program: Program) -> Array:
-    """The means' covariance from each model's own, in blocks, with the confounders fixed."""
+    """The means' covariance from the models' own, with the confounders fixed."""
     found = gradients(program)
-    slopes = np.vstack([directions @ found[step] for step, directions in model_directions(program).items()])
+    slopes = np.vstack([sum(rows @ found[step] for step, rows in each.items()) for each in independent_errors(program)])
     return slopes.T @ slopes
 
 

@@ -19,15 +19,7 @@ def pooled_estimates(
 ) -> tuple[Estimates, Array]:
     """The pooled estimates, and each row's fraction of missing information.
 
-    Args:
-        program: The analysis of any one table.
-        method: How each table's variances were found.
-        found: Each table's estimates.
-        freedom: The most degrees of freedom that one table would have if it lacked nothing.
-        level: The coverage of the intervals.
-
-    Returns:
-        The two.
+    `program` is that of any one table, and `freedom` the most degrees that one would have if it lacked nothing.
     """
     is_ratio = program.is_ratio
     centres = np.array([intervals.working(each.estimate, is_ratio) for each in found])

@@ -34,18 +34,7 @@ _MOST_REWEIGHTED_CELLS = 2**20
 
 
 def skew_of(program: Program, units: Units, functions: Array, variances: Variances, error: Array) -> Skew:
-    """The skew of each of a program's rows.
-
-    Args:
-        program: The analysis.
-        units: Its sampling units.
-        functions: The derivatives of its rows in its means, with ratios on the log scale.
-        variances: Those of its rows.
-        error: Their standard errors.
-
-    Returns:
-        The skew, with a κ of 0 in a row that is no product.
-    """
+    """The skew of each row, given its derivatives in the means, `functions`, and its error. Ratios are logged."""
     effects = np.flatnonzero((error > 0) & [row.form in ("difference", "ratio") for row in program.rows])
     skew = Skew(*np.zeros((3, len(error))))
     if variances.by_fit and all(step.model_based for step in program.steps if isinstance(step, Average)):

@@ -8,13 +8,17 @@ import numpy as np
 from causalmed.core.arrays import Array, block_size
 from causalmed.core.exponentials import single_precision
 from causalmed.core.limits import check_memory
+from causalmed.core.notices import warn
 from causalmed.core.parallel import run_blocks
 from causalmed.engine.compile.program import Program
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.learners import LearnerFit
 from causalmed.inference.covarying import Errors, drawn_errors
+from causalmed.inference.estimates import compact
+from causalmed.inference.intervals import working
 from causalmed.inference.units import Units
-from causalmed.options.inference import Replicated
+from causalmed.options.inference import Replicated, Replication
+from causalmed_graphs.errors import FitError, listing
 
 WHY_FAILED = "a fit did not converge or was undetermined, as when a rare level is left out, or a ratio was negative"
 _JACKKNIFE_GROUPS = 50
@@ -79,23 +83,41 @@ def _block_length(program: Program) -> int:
     return min(size, _MOST_LEARNERS) if any(type(step) is LearnerFit for step in program.steps) else size
 
 
-def replicate(job: Resamples | ParameterDraws | Reweightings, method: Replicated) -> Array:
-    """Run a job in blocks.
-
-    Args:
-        job: What gives the means of one block.
-        method: How many replicates there are, their seed, and how to run them.
-
-    Returns:
-        The means, (replicates, means), with NaN in a replicate that failed.
-    """
+def replicate(job: Resamples | ParameterDraws | Reweightings, method: Replicated) -> tuple[Array, Array]:
+    """Run a job in blocks. Returns every row of the program, (replicates, rows), and which replicates succeeded."""
     size = _block_length(job.program)
     # The replicates of every mean and effect are kept, and copied a few times as intervals are read off them.
     kept = 4 * method.replicates * (job.program.estimate.shape[1] + len(job.program.rows))
     check_memory(kept, f"{method.replicates:,} replicates", "Ask for fewer: 10,000 are enough for any usual interval.")
     sizes = [min(size, method.replicates - start) for start in range(0, method.replicates, size)]
     blocks = [(each, np.random.SeedSequence(method.seed, spawn_key=(k,))) for k, each in enumerate(sizes)]
-    return np.vstack(run_blocks(job, blocks, workers=method.workers, progress=method.progress))
+    values = job.program.outputs(np.vstack(run_blocks(job, blocks, workers=method.workers, progress=method.progress)))
+    needed = [row.form != "proportion" for row in job.program.rows]
+    return values, np.asarray(np.isfinite(working(values, job.program.is_ratio)[:, needed]).all(axis=1))
+
+
+def replicate_variance(program: Program, units: Units, method: Replication, centre: Array) -> tuple[Array, int]:
+    """A root of the covariance under a survey's replicate weights, and how many failed. The others stand in for those.
+
+    `centre` is the full sample's estimate of each row. There and in the root, ratios are on the log scale.
+    """
+    assert units.replicates is not None
+    names, factors = units.replicates.names, units.replicates.factors
+    run = Replicated(replicates=len(names), seed=0, workers=method.workers, progress=method.progress)
+    values, sound = replicate(Reweightings(program, units), run)
+    failed = [name for name, succeeded in zip(names, sound, strict=True) if not succeeded]
+    report = f"{len(failed):,} of {len(names):,} replicate weights failed ({listing(failed, most=8)})"
+    if sound.sum() < 2 or factors[sound].sum() < factors.sum() / 2:
+        raise FitError(
+            f"{report}: {WHY_FAILED}. Simplify the models, or use inference='sandwich', which refits nothing."
+        )
+    if failed:
+        warn(
+            f"{report} and are left out, so intervals may be too narrow: {WHY_FAILED}. Merge rare levels, or use "
+            "inference='sandwich', which refits nothing."
+        )
+    scale = np.sqrt(factors[sound] * factors.sum() / factors[sound].sum())
+    return compact(scale[:, None] * (working(values[sound], program.is_ratio) - centre)), len(failed)
 
 
 def jackknife_influence(program: Program, units: Units) -> Array:

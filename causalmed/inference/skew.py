@@ -27,12 +27,14 @@ def pooled_skew(skews: list[Skew], within: Array) -> Skew:
     return Skew(first, second, np.nan_to_num(product / np.sqrt(within)))
 
 
-def skewed_limits(centre: Array, error: Array, level: float, freedom: Array, skew: Skew | None) -> intervals.Limits:
+def skewed_limits(
+    centre: Array, error: Array, level: float, freedom: Array | float, skew: Skew | None
+) -> intervals.Limits:
     """Student's limits, or where there is skew the quantiles. A p-value is the level at which they reach the null."""
     limits = intervals.wald(centre, error, level, freedom)
     if skew is None:
         return limits
-    tail = (1 - level) / 2
+    tail, freedom = (1 - level) / 2, np.broadcast_to(freedom, centre.shape)
     for row in np.flatnonzero((np.abs(skew.product) > NEGLIGIBLE) & (error > 0) & np.isfinite(centre)):
         first, second, product = (each[row] for each in skew)
         # The error with its sign turned is of the same kind, so each side is a lower tail.

@@ -19,10 +19,6 @@ class Units:
 
     Of two nested cluster columns they are the outer one's clusters. Of two crossed ones they are those of the column
     with fewer, and the variance is formed in three `ways`.
-
-    Args:
-        sample: The rows that are analysed.
-        design: How they were sampled.
     """
 
     def __init__(self, sample: Sample, design: Design) -> None:
@@ -117,14 +113,9 @@ class Units:
         return "robust" if self._design.weighted else None
 
     def total(self, influence: Array) -> Array:
-        """Rows whose outer products sum to the design's covariance.
+        """Rows whose outer products sum to the design's covariance, from each row's influence, (rows, estimates).
 
-        Args:
-            influence: The derivative of some estimates in each row's multiplier, (rows, estimates).
-
-        Returns:
-            A row for each unit or replicate. Under strata or replicate weights they are centred, so their own sum is
-            not the sum of the influences. Under crossed clusters they stand for no unit.
+        There is one for each unit or replicate, centred under strata. Under crossed clusters they stand for no unit.
         """
         if self._stand_ins is not None:
             return as_if_normal(influence, self._stand_ins)

@@ -202,9 +202,7 @@ def replicate_limits(result: Findings, centre: Array, draws: Array, level: float
     if details.interval == "bca":
         warn("A result does not keep what BCa's acceleration needs, so this interval is corrected for bias alone.")
     limits_at = partial(intervals.from_replicates, centre, draws, str(details.interval))
-    if freedom is None:
-        return limits_at(level)
-    return intervals.expanded(limits_at, level, freedom, rescaled=details.strata is not None)
+    return intervals.expanded(limits_at, level, freedom or np.inf, rescaled=details.strata is not None)
 
 
 def _independent_combinations(root: Array) -> Array:

@@ -59,7 +59,7 @@ def _limits(result: Findings, label: Hashable, level: float) -> list[float]:
         freedom = contrasts.freedom_of(result, rows, contrasts.share_from_imputation(uncertainty, rows, np.eye(1)), 1)
         error = np.linalg.norm(contrasts.whole_root(uncertainty)[:, rows], axis=0)
         skew = None if uncertainty.skew is None else intervals.Skew(*uncertainty.skew.to_numpy()[:, rows])
-        limits = skewed_limits(centre, error, level, np.array([freedom]), skew)
+        limits = skewed_limits(centre, error, level, freedom, skew)
     return [each.item() for each in intervals.natural(limits, is_ratio)[:2]]
 
 

@@ -16,13 +16,7 @@ FamilyOf = Callable[[str], Family | None]
 
 
 def check_random_terms(graph: Graph, name: str, columns: Sequence[str]) -> None:
-    """Refuse terms that name a grouping, as other software would have it, and any that cannot be read.
-
-    Args:
-        graph: The study's graph.
-        name: A node that has `random` terms.
-        columns: The design's cluster columns.
-    """
+    """Refuse terms that name a grouping, as other software would have it, and any that cannot be read."""
     declared = getattr(graph[name], "random", ())
     by_column = declared if isinstance(declared, Mapping) else {}
     groups = [group for term in random_terms(graph, name) for group in _groups_in(term, graph, columns)]
