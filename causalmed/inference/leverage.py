@@ -56,7 +56,7 @@ def predictors_of(step: Step) -> Iterator[Predictor]:
     if isinstance(equations, Likelihood) and not equations.quadratic:
         information = equations.family.expected_information(equations.y, step.theta(Scope(State(), step.table), {}))
         for k, x in enumerate(equations.matrices):
-            yield Predictor(step.table, x, weights, np.maximum(np.ravel(information[k, k]), 0))
+            yield Predictor(step.table, x, weights, np.fmax(np.ravel(information[k, k]), 0))
     elif isinstance(equations, Likelihood | HazardEquations | ConditionalEquations) and len(equations.x) == len(
         weights
     ):

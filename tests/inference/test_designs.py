@@ -191,11 +191,11 @@ def test_mixed_models_default_to_a_cluster_bootstrap_that_agrees_with_the_delta_
 
 
 @pytest.mark.parametrize("family", ["linear", "logistic"])
-def test_a_variance_at_zero_gives_a_finite_result_and_a_warning(family):
+def test_a_variance_at_zero_gives_a_finite_result_and_a_note(family):
     data, _ = clustered_world(family, 5, 100, seed=3, spread=0)
     result = mixed_study(family).estimate(data, inference="delta")
     assert np.isfinite(result.table.loc[["pnde", "tnie", "te"]]).all(axis=None)
-    assert any("estimated at zero" in text for text in result.warnings)
+    assert any("estimated at zero" in text for text in result.notes)
     assert result.details.degrees_of_freedom == 4
 
 
