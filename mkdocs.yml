@@ -60,6 +60,7 @@ nav:
       - graph.md
       - families.md
       - mediators.md
+      - questions.md
       - survival.md
       - designs.md
       - missing.md
@@ -78,6 +79,7 @@ nav:
   - Methods and evidence:
       - methods.md
       - methods/mediators.md
+      - methods/questions.md
       - methods/designs.md
       - methods/inference.md
       - validation.md

@@ -8,7 +8,7 @@ import pytest
 import causalmed as cm
 
 FILES = ("closed_form", "sas_macro", "regression", "approaches", "designs", "survival", "multistate_and_mixed")
-FILES += ("families",)
+FILES += ("families", "rules", "visits")
 
 
 def cases(*names):
@@ -23,7 +23,8 @@ def test_identification(case):
 
 @pytest.mark.parametrize("case", cases(*FILES))
 def test_estimates(case, shared):
-    table = cm.Study.from_dict(case["study"]).estimate(shared(case["data"]), **case["analysis"]).table
+    table = cm.Study.from_dict(case["study"]).estimate(shared(case["data"]), **case["analysis"], checks=False).table
+    table.index = [" | ".join(map(str, row)) if isinstance(row, tuple) else row for row in table.index]
     for effect, columns in case["expect"].items():
         for column, expected in columns.items():
             size = max(abs(expected), 1e-6 if column == "std_error" else 0.1)

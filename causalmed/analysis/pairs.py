@@ -42,7 +42,7 @@ def _options_for(single: Graph, whole: Graph, options: Options) -> Options:
     theirs = {model for model in options.formulas for name in elsewhere if f"{model} ".startswith(f"{name} ")}
     own = options.replace(formulas={model: text for model, text in options.formulas.items() if model not in theirs})
     is_for_another = single.outcome.event is None and any(node.event for node in whole.outcomes)
-    return own.replace(**_FOR_EVENTS) if is_for_another else own
+    return Options.of(own.to_dict() | _FOR_EVENTS) if is_for_another else own
 
 
 def labels_of(pairs: Mapping[Pair, object]) -> dict[Pair, dict[str, str]]:

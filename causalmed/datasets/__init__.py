@@ -37,6 +37,11 @@ _SOURCES = {
     "survey": _simulated("survey", "720 respondents, with strata, primary units and replicate weights."),
     "matched": _simulated("matched", "601 cases and controls, in matched sets."),
     "scales": _simulated("scales", "500 employees, with four questionnaires of four items each."),
+    "diary": _simulated("diary", "People's diaries, with a row for each day."),
+    "pairs": _simulated("pairs", "60 people, each with a row for each of two conditions."),
+    "waves": _simulated("waves", "1,200 people at three visits, in years 0, 2 and 4, each of which feeds the next."),
+    "waves_deaths": _simulated("waves_deaths", "The people of `waves`, followed to an event."),
+    "waves_dropout": _simulated("waves_dropout", "The people of `waves`, of whom some leave."),
     "actg175": _Source(
         "lifelines",
         "datasets/ACTG175.csv",

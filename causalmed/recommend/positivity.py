@@ -35,8 +35,8 @@ def warn_of_unseen_values(context: Context, questions: Sequence[Question]) -> No
         if share > _MOST_OUT_OF_REACH:
             warn(
                 f"The rule {text!r} takes {share:.0%} of the rows to a value of {name!r} that people like them never "
-                "had, so the effects rest on extrapolation. Make the rule gentler, or bound it, as in "
-                f"maximum({name} - 2, 0)."
+                "had, so the effects rest on extrapolation. Make the rule gentler, or bound it with minimum() or "
+                "maximum()."
             )
 
 

@@ -37,8 +37,7 @@ def risk_between(context: Context, fit: Fit, start: float, end: float, given: Gi
     if isinstance(fit, HazardFit):
         return HazardModel(fit, context).risk(start, end, given)
     assert isinstance(fit.family, Survival)
-    by_start, by_end = (Prediction(fit, given, Risk(fit.family, time, None)) for time in (start, end))
-    return 1 - (1 - by_end) / (1 - by_start) if start > 0 else by_end
+    return Prediction(fit, given, Risk(fit.family, end, None, start))
 
 
 def entry_weights(context: Context, question: Question, outcome: Fit) -> Quantity:

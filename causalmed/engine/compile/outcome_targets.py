@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from causalmed.core.arrays import Array
-from causalmed.core.notices import warn
+from causalmed.core.notices import note
 from causalmed.core.settings import refusal
 from causalmed.engine.compile.context import Context
 from causalmed.engine.fits.at_least import AtLeast
@@ -62,7 +62,8 @@ def outcome_target(context: Context, question: Question, fit: Fit) -> Target:
         if isinstance(fit, HazardFit):
             make = _restricted_mean if is_mean else _risk
             return context.once((make, fit, horizon), lambda: make(fit, horizon))
-        return RestrictedMean(family, horizon) if is_mean else Risk(family, horizon, None)
+        start = _common_start(fit, horizon)
+        return RestrictedMean(family, horizon, start=start) if is_mean else Risk(family, horizon, None, start)
     if fit.spec.changes:
         raise refusal(
             f"With `changes_at`, {fit.spec.variable.name!r} has no single hazard ratio. Give a `horizon`, for effects "
@@ -111,12 +112,16 @@ def check_horizon(fit: Fit, horizon: float) -> None:
     stratum = fit.stratum(fit.table) if isinstance(fit, HazardFit) else np.zeros(1)
     check_within_follow_up(fit.spec.name, fit.follow_up.time, stratum, fit.spec.strata, horizon)
     check_some_event(fit, horizon)
-    if (entry := fit.follow_up.entry) is not None and entry.min() > 0.01 * horizon:
-        counted = "as if nobody had the event before then" if isinstance(fit, HazardFit) else "by extrapolation"
-        warn(
-            f"Nobody is observed before {fit.spec.entry} = {entry.min():g}, but risks and restricted means count from "
-            f"0, {counted}. To count from a later start, subtract it from the times, the entries and the horizon."
+    if start := _common_start(fit, horizon):
+        note(
+            f"Nobody is observed before {start:g}, so the effects are for those who were still free of the event then."
         )
+
+
+def _common_start(fit: Fit, horizon: float) -> float:
+    """The earliest entry, if everyone enters late, as on the scale of age; and otherwise 0."""
+    entry = fit.follow_up.entry
+    return float(entry.min()) if entry is not None and entry.min() > 0.01 * horizon else 0.0
 
 
 def check_some_event(fit: Fit, horizon: float) -> None:

@@ -159,6 +159,8 @@ class Risk(Target):
     family: Survival
     horizon: float
     baseline: Baseline | None
+    #: For a parametric model, the time at which the subject is still free of the event.
+    start: float = 0.0
     template = "risk[{}{}]"
     ceiling = 1.0
 
@@ -168,7 +170,8 @@ class Risk(Target):
 
     def __call__(self, theta: Theta, scope: Scope) -> Array:
         if self.baseline is None:
-            return -np.expm1(-self.family.cumulative_hazard(self.horizon, theta))
+            before = self.family.cumulative_hazard(self.start, theta) if self.start else 0
+            return -np.expm1(before - self.family.cumulative_hazard(self.horizon, theta))
         return -np.expm1(-reduce(np.add, self.baseline.hazards(theta, scope.state, scope.table)))
 
 
@@ -180,6 +183,8 @@ class RestrictedMean(Target):
     horizon: float
     tables: tuple[RestrictedMeans, ...] = ()
     baseline: Baseline | None = None
+    #: As for `Risk`.
+    start: float = 0.0
     template = "restricted mean[{}{}]"
 
     @property
@@ -191,6 +196,9 @@ class RestrictedMean(Target):
         return (*self.tables, self.baseline) if self.baseline else self.tables
 
     def __call__(self, theta: Theta, scope: Scope) -> Array:
+        if not self.tables and self.start:
+            gain = self.family.restricted_mean(self.horizon, theta) - self.family.restricted_mean(self.start, theta)
+            return self.start + gain * np.exp(self.family.cumulative_hazard(self.start, theta))
         if not self.tables:
             return self.family.restricted_mean(self.horizon, theta)
         fit = self.tables[0].fit
