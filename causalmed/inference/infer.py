@@ -6,7 +6,7 @@ from math import ceil
 
 import numpy as np
 
-from causalmed.core.arrays import Array, square_root
+from causalmed.core.arrays import Array
 from causalmed.core.notices import warn
 from causalmed.core.settings import refusal
 from causalmed.engine.compile.program import Program
@@ -17,7 +17,7 @@ from causalmed.inference.estimates import Estimates, root_of_sample
 from causalmed.inference.few_units import warn_of_decisive_clusters, warn_of_few_units
 from causalmed.inference.products import skew_of
 from causalmed.inference.small_sample import CorrectedSandwich
-from causalmed.inference.units import Units
+from causalmed.inference.units import Units, joint_root
 from causalmed.options.inference import (
     Automatic,
     Bootstrap,
@@ -51,17 +51,16 @@ def infer(program: Program, method: Inference, level: float) -> Estimates:
         found = replace(Estimates.of(method, estimate, is_ratio, root, level, units.freedom), failed=failed)
     elif isinstance(method, SmallSample):
         sandwich = CorrectedSandwich(linearisation.gradients(program), units)
-        root, gradient = _linearised(program, sandwich.covariance, method, estimate)
+        root, gradient = _linearised(program, sandwich.covariances, method, estimate)
         variances = sandwich.variances(gradient)
         skew = skew_of(program, units, gradient, variances, np.linalg.norm(root, axis=0))
         found = Estimates.of(method, estimate, is_ratio, root, level, variances.freedom, skew)
     else:
         if isinstance(method, Delta):
-            covariance = linearisation.delta_covariance(program)
+            covariances = [linearisation.delta_covariance(program)]
         else:
-            influence = units.total(linearisation.influence_on_means(program))
-            covariance = influence.T @ influence
-        root, _ = _linearised(program, covariance, method, estimate)
+            covariances = units.covariances(linearisation.influence_on_means(program))
+        root, _ = _linearised(program, covariances, method, estimate)
         found = Estimates.of(method, estimate, is_ratio, root, level, units.freedom)
     _settle_exact_nulls(program, found, is_ratio)
     if not isinstance(method, NoInference):
@@ -180,16 +179,16 @@ def _likely_cause(program: Program) -> str:
     )
 
 
-def _linearised(program: Program, covariance: Array, method: Inference, estimate: Array) -> tuple[Array, Array]:
+def _linearised(program: Program, covariances: list[Array], method: Inference, estimate: Array) -> tuple[Array, Array]:
     """From the means' covariance, a root of the rows', and their derivatives in the means. Ratios are logged."""
-    if not np.isfinite(covariance).all():
+    if not np.isfinite(covariances).all():
         raise FitError(
             f"The {method.method} errors are undefined, as a model is at the edge of its range. "
             "Use inference='bootstrap', or simplify the models."
         )
-    gradient = linearisation.output_gradient(program, np.sqrt(np.abs(np.diag(covariance))))
+    gradient = linearisation.output_gradient(program, np.sqrt(np.abs(np.diag(covariances[0]))))
     gradient /= np.where(program.is_ratio, estimate, 1)
-    return square_root(covariance, negligible=1e-15) @ gradient, gradient
+    return joint_root(covariances, gradient, floored=isinstance(method, SmallSample)), gradient
 
 
 def _from_replicates(

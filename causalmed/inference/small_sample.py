@@ -16,7 +16,7 @@ from causalmed.engine.expressions.quantities import Average
 from causalmed.engine.expressions.steps import State, Step
 from causalmed.inference.backward import Gradients
 from causalmed.inference.leverage import Leverage, Predictor, predictors_of
-from causalmed.inference.units import Units
+from causalmed.inference.units import Units, joint_root
 
 _MOST_CELLS = 2**25
 
@@ -55,7 +55,8 @@ class CorrectedSandwich:
 
     def __init__(self, gradients: Gradients, units: Units) -> None:
         self._units, self._ways = units, [_OneWay(gradients, way) for way in units.ways]
-        self.covariance = units.combined([way.covariance for way in self._ways])
+        self.covariances = [way.covariance for way in self._ways]
+        """By each of the design's ways. `joint_root` makes one of them."""
 
     def variances(self, functions: Array) -> Variances:
         """`functions` holds the derivatives of some functions in the estimates, (estimates, functions)."""
@@ -63,8 +64,8 @@ class CorrectedSandwich:
         if len(found) == 1:
             return found[0]
         # What two crossed columns share is taken off the variance, but not off its uncertainty.
-        covariances = self.covariance, self._ways[0].covariance, self._ways[1].covariance
-        whole, *own = (np.sum(functions * (each @ functions), axis=0) for each in covariances)
+        whole = np.sum(joint_root(self.covariances, functions, floored=True) ** 2, axis=0)
+        own = [np.sum(functions * (each @ functions), axis=0) for each in self.covariances[:2]]
         spread = sum(variance**2 / each.freedom for variance, each in zip(own, found, strict=True))
         freedom = np.clip(np.nan_to_num(whole**2 / spread, nan=np.inf), 1, self._units.freedom)
         by_fit = {fit: part + found[1].by_fit[fit] for fit, part in found[0].by_fit.items()}

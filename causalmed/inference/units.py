@@ -121,8 +121,11 @@ class Units:
             return as_if_normal(influence, self._stand_ins)
         if not self.crossed:
             return self.spread(self.sums(influence))
-        totals = [way.total(influence) for way in self.ways]
-        return square_root(self.combined([each.T @ each for each in totals]), negligible=1e-15)
+        return square_root(_two_way(*self.covariances(influence)), negligible=1e-15)
+
+    def covariances(self, influence: Array) -> list[Array]:
+        """The covariance by each of the design's `ways`."""
+        return [totals.T @ totals for totals in (way.total(influence) for way in self.ways)]
 
     def sums(self, influence: Array) -> Array:
         """Each unit's influence, (units, estimates), from that of each row."""
@@ -139,19 +142,6 @@ class Units:
             shifts = np.vstack([(multipliers - 1) @ sums for multipliers in blocks])
             return np.sqrt(self.replicates.factors)[:, None] * shifts
         return sums if self._strata is None else _centred(sums, self._strata)
-
-    def combined(self, covariances: Sequence[Array]) -> Array:
-        """The design's covariance, from that of each of its `ways` (Cameron, Gelbach and Miller 2011)."""
-        if not self.crossed:
-            return covariances[0]
-        first, second, cells = covariances
-        # A negative variance is taken as 0. On these axes that does not depend on the estimates' units.
-        axes = square_root(first + second + cells, negligible=1e-15)
-        scale = np.maximum(np.linalg.norm(axes, axis=0), 1e-300)
-        whitening = np.linalg.pinv(axes / scale) / scale[:, None]
-        values, vectors = np.linalg.eigh(whitening.T @ (first + second - cells) @ whitening)
-        lacking = np.sqrt(np.maximum(-values, 0))[:, None] * vectors.T @ axes
-        return first + second - cells + lacking.T @ lacking
 
     def resample(self, size: int, rng: np.random.Generator) -> Array:
         """How many times each row counts in each of `size` bootstrap resamples."""
@@ -187,6 +177,32 @@ class Units:
             weights = self._weights[group]
             multipliers[:, group] *= weights.sum() / (multipliers[:, group] @ weights)[:, None]
         return multipliers
+
+
+def joint_root(covariances: Sequence[Array], functions: Array, *, floored: bool) -> Array:
+    """A root of the covariance of some functions of estimates, from the estimates' by each of a design's `ways`.
+
+    `functions` holds their derivatives, (estimates, functions). Under crossed clusters a variance is that by the first
+    column plus that by the second, less that by their cells (Cameron, Gelbach and Miller 2011). By chance that can be
+    far too small. If it is `floored`, or would be negative, neither column may take anything from the cells' variance.
+    """
+    if len(covariances) == 1:
+        return square_root(covariances[0], negligible=1e-15) @ functions
+    root = square_root(_two_way(*covariances), negligible=1e-15) @ functions
+    first, second, cells = (np.abs(np.sum(functions * (each @ functions), axis=0)) for each in covariances)
+    plain, least = first + second - cells, np.maximum(first, cells) + np.maximum(second, cells) - cells
+    wanted = least if floored else np.where(plain > 0, plain, least)
+    return np.asarray(root * np.sqrt(wanted / np.maximum(np.sum(root**2, axis=0), 1e-300)))
+
+
+def _two_way(first: Array, second: Array, cells: Array) -> Array:
+    """first + second - cells, with a negative eigenvalue turned positive, on axes that do not depend on the units."""
+    axes = square_root(first + second + cells, negligible=1e-15)
+    scale = np.maximum(np.linalg.norm(axes, axis=0), 1e-300)
+    whitening = np.linalg.pinv(axes / scale) / scale[:, None]
+    values, vectors = np.linalg.eigh(whitening.T @ (first + second - cells) @ whitening)
+    root = np.sqrt(np.abs(values))[:, None] * vectors.T @ axes
+    return np.asarray(root.T @ root)
 
 
 def _totals(influence: Array, unit_of_row: Array, units: int) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array, square_root
+from causalmed.core.arrays import Array
 from causalmed.display.blocks import Block, Text
 from causalmed.display.displayed import Displayed
 from causalmed.display.frames import frame_grid
@@ -20,7 +20,7 @@ from causalmed.engine.latent.measuring import Measuring, whole_influence
 from causalmed.engine.latent.posterior import Posterior
 from causalmed.inference.intervals import wald
 from causalmed.inference.small_sample import CorrectedSandwich
-from causalmed.inference.units import Units
+from causalmed.inference.units import Units, joint_root
 from causalmed.options.inference import Inference, SmallSample
 from causalmed.results.fit_statistics import fit_statistics
 from causalmed.results.library_fits import library_fit
@@ -129,35 +129,31 @@ def fitted_model(fit: Fit, units: Units, method: Inference | None = None) -> Fit
 
 def _uncertainty(fit: Fit, units: Units, method: Inference | None) -> tuple[Array, str, Array | float]:
     """The covariance of the parameters that a summary shows, what kind it is, and their degrees of freedom."""
-    if isinstance(fit, MixedFit):
-        return _as_shown(fit, fit.likelihood.covariance), "model", units.freedom
-    if "sandwich" in fit.objections or (fit.model_based and not units.errors):
-        errors = "robust" if fit.family.robust else "model"
-        exact = isinstance(fit, Regression) and fit.family.normal and errors == "model"
-        return _as_shown(fit, fit.covariance()), errors, fit.table.size - fit.estimate.size if exact else units.freedom
-    errors = units.errors or "robust"
+    errors, sandwich = units.errors or "robust", None
+    freedom: Array | float = units.freedom
     measured = any(isinstance(step, Measuring) for step in fit.lineage)
-    if isinstance(method, SmallSample) and isinstance(fit, Regression) and not measured:
+    if isinstance(fit, MixedFit):
+        errors, covariances = "model", [fit.likelihood.covariance]
+    elif "sandwich" in fit.objections or (fit.model_based and not units.errors):
+        errors, covariances = (
+            "robust" if fit.family.robust else "model",
+            [] if (own := fit.covariance()) is None else [own],
+        )
+        if isinstance(fit, Regression) and fit.family.normal:
+            freedom = fit.table.size - fit.estimate.size
+    elif isinstance(method, SmallSample) and isinstance(fit, Regression) and not measured:
         sandwich = CorrectedSandwich({fit: np.eye(fit.estimate.size)}, units)
-        lengths = np.sqrt(np.maximum(np.diag(sandwich.covariance), 1e-300))
-        freedom = sandwich.variances((_slopes(fit, np.diag(lengths)) / lengths).T).freedom
-        return _as_shown(fit, sandwich.covariance), errors, freedom
-    totals = None if (influence := whole_influence(fit)) is None else units.total(influence)
-    return _as_shown(fit, None if totals is None else totals.T @ totals), errors, units.freedom
+        covariances = sandwich.covariances
+    else:
+        covariances = [] if (influence := whole_influence(fit)) is None else units.covariances(influence)
+    if not covariances:
+        return np.zeros((len(fit.parameters(fit.estimate)),) * 2), errors, freedom
 
-
-def _as_shown(fit: Fit, covariance: Array | None) -> Array:
-    """The covariance of the parameters that a summary shows, from that of the fit's solution."""
-    if covariance is None:
-        return np.zeros((len(fit.parameters(fit.estimate)),) * 2)
-    slopes = _slopes(fit, square_root(covariance))
-    return slopes @ slopes.T
-
-
-def _slopes(fit: Fit, moves: Array) -> Array:
-    """How far each move of the solution takes each parameter that is shown, (parameters, moves)."""
-    up, down = (list(fit.parameters(fit.estimate + sign * 1e-3 * moves).values()) for sign in (1, -1))
-    return np.subtract(up, down).reshape(len(up), len(moves)) / 2e-3
+    steps = 1e-3 * np.sqrt(np.diag(covariances[0])) + 1e-9 * np.abs(fit.estimate[0]) + 1e-100
+    up, down = (list(fit.parameters(fit.estimate + sign * np.diag(steps)).values()) for sign in (1, -1))
+    functions = (np.subtract(up, down).reshape(len(up), len(steps)) / (2 * steps)).T
+    root = joint_root(covariances, functions, floored=sandwich is not None)
+    return root.T @ root, errors, freedom if sandwich is None else sandwich.variances(functions).freedom
 
 
 def model_page(model: "FittedModel", level: float = 0.95) -> Iterator[Block]:
