@@ -109,7 +109,7 @@ def _pooled_result(
 
     shown = set(result.table.index.get_level_values("effect"))
     rows = [k for k, row in enumerate(compilation.program.rows) if row.form and row.name in shown]
-    result.table.insert(result.table.columns.get_loc("p_value") + 1, "missing_information", missing[rows])
+    result.table.insert(list(result.table).index("p_value") + 1, "missing_information", missing[rows])
     return result
 
 
@@ -122,7 +122,7 @@ def _pooled_model(models: Sequence[FittedModel]) -> FittedModel:
             "pooled. Merge the rare categories in its formula."
         )
     estimates, covariances = (np.array([getattr(m, part) for m in models]) for part in ("coefficients", "covariance"))
-    own = np.mean([np.inf if each.degrees_of_freedom is None else each.degrees_of_freedom for each in models], axis=0)
+    own = np.array([np.inf if each.degrees_of_freedom is None else each.degrees_of_freedom for each in models]).mean(0)
     freedom = np.minimum(own, max(first.rows - len(terms), 1))
     pooled = rubin(estimates, covariances.diagonal(axis1=1, axis2=2), freedom)
     centred = estimates - pooled.estimate

@@ -107,7 +107,7 @@ def compare_tables(tables: Sequence[pd.DataFrame], options: Options) -> None:
     first = tables[0]
     if not all(each.index.equals(first.index) for each in tables) and options.subset is not None:
         note("The subset keeps other rows in some imputed tables than in the first, whose counts are the ones given.")
-    differing = [name for name in first if not all(_same(first[name], each[name]) for each in tables)]
+    differing = [name for name in first.columns if not all(_same(first[name], each[name]) for each in tables)]
     if differing:
         note(
             f"The {len(tables):,} tables were imputed elsewhere, and differ in {in_words(differing)}. The effects "

@@ -47,15 +47,8 @@ def counted_rows(
 ) -> CountedRows:
     """Leave out the other rows, which must not widen a range or add a level, and check the design's columns.
 
-    Args:
-        given: The user's rows.
-        graph: The study's graph.
-        design: The study's design. If it is stratified, the rows that remain keep the count of their stratum's units.
-        options: The analysis's options, for its `subset`, `landmark` and `missing`.
-        wanted: The columns to keep. Any other is there only for the subset.
-
-    Returns:
-        The rows, with how many there were.
+    Any column that is not `wanted` is there only for the subset. The rows of a stratified design keep the count of
+    their stratum's units.
     """
     subject = subject_column(graph)
 

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from causalmed.core.arrays import Array
+from causalmed.core.limits import check_memory
 from causalmed.core.notices import note
 from causalmed.core.parallel import side_by_side
 from causalmed.core.settings import refusal
@@ -25,6 +26,8 @@ from causalmed_graphs.errors import listing
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.verdict import in_words
 
+# With no `Impute` to hold a seed, values under a detection limit are imputed alike in every run.
+_UNDER_LIMITS = Impute(seed=0)
 _LEAST_WARM_UP, _DRAWS_TO_SETTLE = 4, 5
 _SHIFTED: Mapping[str, Callable[[Array, float], Array]] = {
     "identity": lambda values, amount: values + amount,
@@ -40,15 +43,13 @@ SHIFT_SCALES = {
 
 
 def impute(
-    frame: pd.DataFrame,
-    gaps: Mapping[str, Array],
-    graph: Graph,
-    design: Design,
-    options: Options,
-    how: Impute,
-    count: int,
+    frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph, design: Design, options: Options, first_only: bool
 ) -> list[dict[str, Array]]:
-    """The completed columns of `count` tables. Asking for more tables leaves the first ones unchanged."""
+    """Each table's completed columns. Asking for more tables leaves the first ones unchanged."""
+    how = options.impute or _UNDER_LIMITS
+    # Each table keeps its fits and their design matrices until they are pooled.
+    kept = 4 * how.imputations * len(frame) * len(graph.order)
+    check_memory(kept, f"{how.imputations:,} imputations of {len(frame):,} rows", "Ask for fewer imputations.")
     check_imputable(frame, gaps, graph, design)
     data = coded(frame, gaps, graph, design, options)
     models = joint_model(data, graph, design, options)
@@ -56,7 +57,7 @@ def impute(
     for model in own:
         check_enough_is_known(model, data)
     shifts = _shifts_by_column(how.shift, own, data, graph)
-    _describe(own, data, design, how, shifts)
+    _describe(own, data, how, shifts)
 
     def generator(*key: int) -> np.random.Generator:
         # Keys of two parts keep these streams apart from a bootstrap's that has the same seed.
@@ -74,7 +75,7 @@ def impute(
         chain.finish(shifts, rng)
         return {name: data.frame[name].array for name in gaps} | data.filled(chain.table.columns)
 
-    return side_by_side(completed, count, len(frame), "Imputations")
+    return side_by_side(completed, 1 if first_only else how.imputations, len(frame), "Imputations")
 
 
 class Chain:
@@ -168,9 +169,7 @@ def _shifts_by_column(
     return shifts
 
 
-def _describe(
-    own: Sequence[ColumnModel], data: Coded, design: Design, how: Impute, shifts: Mapping[str, float]
-) -> None:
+def _describe(own: Sequence[ColumnModel], data: Coded, how: Impute, shifts: Mapping[str, float]) -> None:
     def counts(unseen: Unseen) -> str:
         below = int(np.isfinite(unseen.limits).sum())
         parts = {"missing": len(unseen.rows) - below, "under its detection limit": below}
@@ -181,21 +180,14 @@ def _describe(
     helped = f", with {in_words(how.auxiliary)} as auxiliary" if how.auxiliary else ""
     if own:
         note(
-            f"Values were imputed for {columns}, {how.imputations:,} times with seed {how.seed}{helped}. Each is drawn "
-            "from its own model times the likelihood of the later ones, so the imputations agree with the analysis."
+            f"Values were imputed for {columns}, {how.imputations:,} times with seed {how.seed}{helped}, from the "
+            "study's own models. Any that are missing are taken to be so at random, but for a `shift`."
         )
     for name, amount in shifts.items():
         scale = SHIFT_SCALES[families[name].link]
         note(
             f"The missing values of {name} are taken to differ by {amount:g}{scale} from what the other columns imply."
         )
-    if any(np.isinf(each.limits).any() for name, each in data.unseen.items() if name not in shifts):
-        note("Imputation takes the values to be missing at random, given the other columns.")
-    if design.weighted:
-        note("The imputation models are weighted, as the analysis is.")
-    if data.groupings:
-        note("Each imputation model has a random intercept for the design's groups, beside any declared random terms.")
-    if learned := [
-        name for name, each in data.table.variables.items() if each.family and each.family.estimator is not None
-    ]:
-        note(f"For imputing, a regression with squares and products stands in for the learner of {in_words(learned)}.")
+    for name, variable in data.table.variables.items():
+        if variable.family is not None and variable.family.estimator is not None:
+            note(f"For imputing, a regression with squares and products stands in for the learner of {name}.")

@@ -65,6 +65,7 @@ class ColumnModel:
         self.random = [Design(terms, table) for _, terms in random]
         self.effects = [np.zeros((c.max() + 1, len(d.names))) for c, d in zip(self.clusters, self.random, strict=True)]
         self._posterior: Posterior | None = None
+        self._coefficients: list[Array] = []
 
     @property
     def width(self) -> int:
@@ -150,7 +151,7 @@ class ColumnModel:
         self._coefficients = [basis @ block for basis, block in zip(bases, blocks, strict=True)]
         self._extras, self._dispersion = list(extras[:, None, None]), list[Array]()
         assert isinstance(equations, Likelihood)
-        family, response = self.spec.family, equations.y
+        family, response = self.spec.family, self._response(table.columns)
         theta = [block[None] @ x.T for block, x in zip(blocks, equations.matrices, strict=True)]
         theta = [theta[0] + equations.offset, *theta[1:], *self._extras, *equations.known]
         if family.dispersion_name is not None:

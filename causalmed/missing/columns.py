@@ -85,7 +85,7 @@ def coded(frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph, design: 
     frame = frame.assign(**started)
     with collecting(repeat=False):  # The analysis will say all of this itself.
         sample = prepare(frame, graph, design, subset=options.subset is not None)
-        table, auxiliary = _with_auxiliary(sample.table, frame, design, options)
+        table, auxiliary = _with_auxiliary(sample.table, frame, [*options.auxiliary, *unseen], design)
     successes = {name: numbers(frame[name]) for name in graph.order if getattr(graph[name], "trials", None)}
     table = table.with_columns(successes)
     for clusters in groupings[:1]:
@@ -105,8 +105,8 @@ def _drawing_order(frame: pd.DataFrame, graph: Graph) -> list[str]:
     """Parallel mediators are sorted by their values' ranks, so that neither their names nor their listing counts."""
     order = list(graph.order)
     for members in (each for each in graph.groups.values() if len(each) > 1):
-        in_turn = sorted(members, key=lambda name: categories(frame[name])[1].tobytes())
-        for place, name in zip(sorted(map(order.index, members)), in_turn, strict=True):
+        ranks = {name: categories(frame[name])[1].tobytes() for name in members}
+        for place, name in zip(sorted(map(order.index, members)), sorted(ranks, key=ranks.__getitem__), strict=True):
             order[place] = name
     return list(dict.fromkeys([*order, *frame.columns]))
 
@@ -118,16 +118,15 @@ def _is_of_clusters(column: pd.Series, clusters: Array) -> bool:
 
 def _groupings(frame: pd.DataFrame, design: Design) -> list[Array]:
     """The same label in two strata is two units."""
-    strata = [design.strata] if design.strata else []
-    first, *others = design.cluster_columns or [design.matched]
-    keys = [[*strata, *filter(None, [first])], *([name] for name in others)]
+    units = [name for name in (design.strata, design.first_cluster or design.matched) if name is not None]
+    keys = [units, list(design.cluster_columns[1:])]
     return [frame.groupby(names, sort=False, observed=True).ngroup().to_numpy() for names in keys if names]
 
 
-def _with_auxiliary(table: Table, frame: pd.DataFrame, design: Design, options: Options) -> tuple[Table, list[str]]:
-    """The sampling weights are auxiliary too, on the log scale, since they may say who was sampled and why."""
+def _with_auxiliary(table: Table, frame: pd.DataFrame, names: list[str], design: Design) -> tuple[Table, list[str]]:
+    """With those of these columns that it lacks, and the log of the weights, which says who was sampled."""
     labels, added = frame.attrs.get("value_labels", {}), []
-    columns = {name: frame[name] for name in options.auxiliary}
+    columns = {name: frame[name] for name in names}
     if design.weights is not None and design.weights not in table.columns:
         columns[design.weights] = pd.Series(np.log(numbers(frame[design.weights])), name=design.weights)
     for name, column in columns.items():

@@ -60,7 +60,7 @@ def _stages(graph: Graph) -> dict[str, list[str]]:
         role, event = graph[name].role, graph.events.get(name)
         if role not in ("confounder", "competing_event") and not (event and isinstance(graph, Timeline)):
             competing = graph.competing_event if role == "outcome" and event else None
-            stages[name] = list(dict.fromkeys([name, *filter(None, [event, competing and competing.name])]))
+            stages[name] = list(dict.fromkeys([name, *filter(None, [event, competing.name if competing else None])]))
     return stages
 
 
@@ -87,7 +87,7 @@ def _p_value(everyone: Table, lacks: Array, name: str, graph: Graph) -> float:
     """The likelihood ratio test of a model of staying."""
     present = rows_with(everyone, graph.before(name))
     seen = ~lacks[present.owners]
-    if (left := np.count_nonzero(~seen)) < _FEWEST_WHO_LEAVE or not graph.before(name):
+    if (left := int(np.sum(~seen))) < _FEWEST_WHO_LEAVE or not graph.before(name):
         return 1.0
     variable = Variable(f"{name} seen", (0, 1), family := family_named("logistic"))
     table = Table(present.columns, present.variables, np.ones(present.size), present.size, absent=present.absent)

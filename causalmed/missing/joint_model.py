@@ -18,7 +18,7 @@ from causalmed.missing.columns import Coded, cluster_mean
 from causalmed.missing.hazards import FollowUpModel, HazardModel, over_periods
 from causalmed.missing.node_models import node_models
 from causalmed.missing.working_families import drawn_as
-from causalmed.models.formulas.terms import Factor, Formula
+from causalmed.models.formulas.terms import Factor, Formula, Term
 from causalmed.models.variables import Variable
 from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
@@ -80,7 +80,7 @@ def _given_outcome(spec: Specification, outcome: Specification) -> Specification
 
     So where the outcome's own risk is unknown, it is a term of each other model (Seaman and Keogh 2015).
     """
-    own, tilts = Factor(spec.name), [(Factor(outcome.name),)]
+    own, tilts = Factor(spec.name), list[Term]([(Factor(outcome.name),)])
     for term in outcome.formula.terms:
         partners = tuple(factor for factor in term if factor != own)
         if own in term and Formula((partners,)).variables <= spec.inputs:

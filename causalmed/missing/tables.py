@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from causalmed.core.arrays import Array
-from causalmed.core.limits import check_memory
 from causalmed.core.notices import note, warn
 from causalmed.core.settings import refusal
 from causalmed.data.detection_limits import undetected
@@ -16,15 +15,13 @@ from causalmed.data.imputed_elsewhere import observed_in_all
 from causalmed.data.landmark import landmark_advice
 from causalmed.data.reading import read_data
 from causalmed.data.rows import gaps_by_row, gaps_in_words
+from causalmed.missing.chain import impute
 from causalmed.missing.dropout import check_dropout, dropout_advice
-from causalmed.options.analysis import Impute, Options
+from causalmed.options.analysis import Options
 from causalmed.options.inference import seed_or_new
 from causalmed.options.sampling import Design
 from causalmed_graphs.errors import DataError, listing
 from causalmed_graphs.graph import Graph
-
-# With no `Impute` to hold a seed, values under a detection limit are imputed alike in every run.
-_UNDER_LIMITS = Impute(seed=0)
 
 
 @dataclass(frozen=True)
@@ -43,26 +40,14 @@ class Tables:
 
 def seeded(options: Options) -> Options:
     """The options with a seed for any imputation, so that the result can say how to repeat it."""
-    if isinstance(options.missing, Impute) and options.missing.seed is None:
-        return options.replace(missing=options.missing.replace(seed=seed_or_new(options.missing.seed)))
-    return options
+    how = options.impute
+    return options if how is None else options.replace(missing=how.replace(seed=seed_or_new(how.seed)))
 
 
 def complete_tables(
     data: object, graph: Graph, design: Design, options: Options, *, first_only: bool = False
 ) -> Tables:
-    """Read the data, keep the rows that count, and drop or impute what is missing.
-
-    Args:
-        data: A table, a file, or a list of either that were imputed elsewhere.
-        graph: The study's graph.
-        design: The study's design.
-        options: The analysis's options, for its `missing` and `subset`.
-        first_only: Impute just one table.
-
-    Returns:
-        The complete tables.
-    """
+    """Read the data, keep the rows that count, and drop or impute what is missing. `first_only` imputes one table."""
     reading = read_data(data, graph, design, options)
     rows, (frame, *others) = reading.tables[0], reading.frames
     gaps = gaps_by_row(frame, graph)
@@ -85,10 +70,12 @@ def complete_tables(
         method = method or "impute"
         # Only `Impute` fills the gaps, and has auxiliary columns to do it with.
         source, to_fill = (rows.frame, gaps_by_row(rows.frame, graph)) if options.impute else (kept, {})
-        complete = [_with_filled(kept, each) for each in _imputed(source, to_fill, graph, design, options, first_only)]
+        complete = [_with_filled(kept, each) for each in impute(source, to_fill, graph, design, options, first_only)]
         observed = ~np.any([*below.values(), *(gaps.values() if options.impute else ())], axis=0)
+    elif options.impute and options.impute.shift:
+        raise refusal("No value of the study is missing, so `shift` has nothing to move. Leave it out.", "missing")
     elif options.impute:
-        _note_nothing_missing(options.impute)
+        note("No value that the study uses is missing, so nothing was imputed.")
     details = {
         "rows_read": rows.read,
         "rows_in_subset": rows.in_subset,
@@ -105,26 +92,6 @@ def complete_tables(
 
 def _counts(rows: Mapping[str, Array]) -> dict[str, int]:
     return {name: int(each.sum()) for name, each in rows.items()}
-
-
-def _note_nothing_missing(how: Impute) -> None:
-    if how.shift:
-        raise refusal(
-            "No value that the study uses is missing, so `shift` has nothing to move. Leave it out.", "missing"
-        )
-    note("No value that the study uses is missing, so nothing was imputed.")
-
-
-def _imputed(
-    frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph, design: Design, options: Options, first_only: bool
-) -> list[dict[str, Array]]:
-    from causalmed.missing.chain import impute
-
-    how = options.impute or _UNDER_LIMITS
-    # Each table keeps its fits and their design matrices until they are pooled.
-    kept = 4 * how.imputations * len(frame) * len(graph.order)
-    check_memory(kept, f"{how.imputations:,} imputations of {len(frame):,} rows", "Ask for fewer imputations.")
-    return impute(frame, gaps, graph, design, options, how, 1 if first_only else how.imputations)
 
 
 def _with_filled(frame: pd.DataFrame, filled: Mapping[str, Array]) -> pd.DataFrame:

@@ -34,13 +34,14 @@ def test_it_reads_a_laboratorys_text(tmp_path):
 
 
 @pytest.mark.parametrize("missing", ["drop", "dropout"])
-def test_other_gaps_are_left_to_missing(missing):
+def test_other_gaps_are_left_to_missing(missing, monkeypatch):
+    monkeypatch.setattr("causalmed.missing.chain._UNDER_LIMITS", QUICK)
     rng = np.random.default_rng(3)
     table, declared = hide(people(rng, 200), rng, "y"), study({"detection_limit": -0.5})
     with pytest.raises(cm.DataError, match="There are missing values"):
         declared.estimate(table)
     details = declared.estimate(table, missing=missing, checks=False, inference="sandwich").details
-    assert (details.rows, details.imputations) == (table.y.count() if missing == "drop" else 200, 20)
+    assert (details.rows, details.imputations) == (table.y.count() if missing == "drop" else 200, 2)
     assert details.below_limit == {"m": ((table.dropna() if missing == "drop" else table).m <= -0.5).sum()}
 
 

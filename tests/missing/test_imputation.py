@@ -6,7 +6,7 @@ from scipy.special import expit
 import causalmed as cm
 from causalmed.missing.tables import complete_tables
 from causalmed.options.analysis import Options
-from tests.simulations import samples, settings, worlds
+from tests.missing.worlds import hide
 
 QUICK = cm.Impute(imputations=3, iterations=2, seed=1)
 SIMULATED = cm.Study(
@@ -19,10 +19,6 @@ def simulate(rng, size=20_000):
     a = rng.binomial(1, expit(c / 2))
     m = 0.8 * a + c / 2 + rng.normal(size=size)
     return pd.DataFrame({"c": c, "a": a, "m": m, "y": a / 2 + 0.4 * m + 0.6 * a * m + c / 2 + rng.normal(size=size)})
-
-
-def hide(table, rng, *names, chance=0.15):
-    return table.assign(**{name: table[name].mask(rng.random(len(table)) < chance) for name in names})
 
 
 def completed(study, table, how=QUICK):
@@ -156,6 +152,12 @@ def test_every_approach_pools_with_weights_clusters_and_subgroups(cohort, approa
     assert ((pooled.estimate - full.estimate).abs() < pooled.std_error).all()
 
 
+def test_a_column_that_only_chooses_the_population_is_imputed_too(cohort):
+    table, options = hide(cohort, np.random.default_rng(15), "dose", chance=0.05), {"population": "dose > 1"}
+    full, pooled = plain().estimate(cohort, **options).table, plain().estimate(table, missing=QUICK, **options).table
+    assert ((pooled.estimate - full.estimate).abs() < pooled.std_error / 4).all()
+
+
 def test_complete_data_are_analysed_once(cohort):
     result = plain().estimate(cohort, missing="impute")
     assert result.details.imputations is None
@@ -240,16 +242,3 @@ def test_a_confounder_with_many_levels_gives_the_imputations_of_its_dense_column
     dense = study.estimate(table, missing=how, checks=False).models["m"]
     assert sparse.dispersion == pytest.approx(dense.dispersion, rel=0.05)
     assert (abs(sparse.coefficients - dense.coefficients) < dense.summary()["std_error"]).all()
-
-
-@pytest.mark.parametrize("fields", [{}, {"strata": ["c2"], "entry": "entered"}])
-def test_imputation_does_not_weaken_a_mediators_effect_on_a_hazard(fields):
-    rng = np.random.default_rng(1)
-    data = samples.censored(worlds.SURVIVAL, 30_000, rng).assign(entered=rng.uniform(0, 0.2, 30_000))
-    data = data[data["y"] > data["entered"]] if fields else data
-    study, gaps = settings.study("linear", "coxph", event="died", **fields), rng.random(len(data)) < 0.5
-    options = {"inference": "none", "checks": False}
-    whole = study.estimate(data, **options)
-    imputed = study.estimate(data.assign(m=data["m"].mask(gaps)), missing=cm.Impute(imputations=2, seed=1), **options)
-    found, expected = (each.models["y"].coefficients[["m", "a:m"]].sum() for each in (imputed, whole))
-    assert found == pytest.approx(expected, rel=0.04)

@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import causalmed as cm
+from causalmed.analysis.completed_tables import NoticesByTable
+from causalmed.core.notices import warn
 from causalmed.inference.rubin import rubin
 
 
@@ -46,7 +48,8 @@ def test_a_large_sample_gives_rubins_own_freedom_and_missing_information():
 
 @pytest.mark.parametrize(("design", "complete"), [(None, 400 - 6), ({"cluster": "clinic"}, None)])
 def test_differences_means_and_coefficients(tables, design, complete):
-    declared, complete = study(design=design), complete or tables[0].clinic.nunique() - 1
+    declared = study(design=design, analysis={"inference": "sandwich"})
+    complete = complete or tables[0].clinic.nunique() - 1
     pooled, each = declared.estimate(tables), [declared.estimate(table) for table in tables]
     for pick in (
         lambda result: result.table.loc["tnie"],
@@ -63,7 +66,7 @@ def test_differences_means_and_coefficients(tables, design, complete):
 
 
 def test_ratios_and_their_subgroup_comparisons_pool_on_the_log_scale(tables):
-    declared = study("improved", "logistic")
+    declared = study("improved", "logistic", analysis={"inference": "sandwich"})
     pooled, each = declared.estimate(tables, by="female"), [declared.estimate(t, by="female") for t in tables]
     complete = tables[0].female.value_counts().min() - 5
     for key in [(0, "tnie"), ("1 vs 0", "pnde")]:
@@ -126,10 +129,14 @@ def test_the_default_control_value_is_shared(tables):
     pd.testing.assert_frame_equal(inferred.table, study(control=mean).estimate(tables).table)
 
 
-def test_a_remark_is_made_once_for_all_tables(tables):
-    result = study(control=50).estimate(tables)
-    (warning,) = (text for text in result.warnings if "outside the range" in text)
-    assert "4 of the 4 imputed tables" in warning
+def test_a_remark_is_made_once_for_all_tables():
+    by_table = NoticesByTable(3)
+    for index in (0, 2):
+        with by_table.table(index):
+            warn(f"The largest weight is {index + 40}.", cm.ModelWarning)
+    with pytest.warns(cm.ModelWarning, match=r"weight is 40\. \(In 2 of the 3 imputed tables") as raised:
+        by_table.pass_on()
+    assert len(raised) == 1
 
 
 @pytest.mark.parametrize(

@@ -76,6 +76,13 @@ def _early_only(rng, t):
     return np.where(early < 0.5, early, 0.5 + rng.exponential(2 * np.exp(-0.3 * t.a - 0.45 * t.c)))
 
 
+def _strata_and_late_entry(rng, size):
+    g = rng.binomial(1, 0.5, size)
+    t = people(rng, size, y=lambda t: _proportional(rng, t) ** (1 + g)).assign(g=g, entered=rng.uniform(0, 0.1, size))
+    fields = {"family": "coxph", "event": "died", "strata": ["g"], "entry": "entered"}
+    return World(study(None, fields, cm.Confounder("g")), followed(t[t.y > t.entered], 3), "m g")
+
+
 def _competing(rng, size):
     t = people(rng, size, y=lambda t: _proportional(rng, t))
     other = rng.exponential(3 * np.exp(0.8 * t.m))
@@ -227,6 +234,7 @@ WORLDS = {
     "weibull": _survival("aft_weibull", lambda r, t: r.weibull(2, len(t)) * np.exp(-linear(t))),
     "aalen": _survival("aalen", lambda r, t: r.exponential(1 / np.maximum(1 + 0.2 * t.a + 0.3 * t.m, 0.01))),
     "changing coefficient": _survival("coxph", _early_only, changes_at={"m": [0.5]}),
+    "strata and late entry": _strata_and_late_entry,
     "competing event": _competing,
     "event mediator": _event_mediator,
     "curve": _curve,
