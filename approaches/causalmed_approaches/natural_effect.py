@@ -79,7 +79,7 @@ class NaturalEffectModel(Approach):
             for mean in plan.means("natural")
             if mean.mediators is not None
         }
-        if family.name == "coxph" and plan.horizon is None:
+        if family.hazard_ratios and plan.horizon is None:
             plan.note("Relative hazards from two Cox models cannot be compared, so the four-way split needs a horizon.")
             return means
         outcome = plan.fit(plan.outcome)

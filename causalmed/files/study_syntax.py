@@ -28,11 +28,11 @@ Location = tuple[str | int, ...]
 _TEXT_KEYS = frozenset(
     {"name", "label", "parents", "affects", "event", "entry", "strata", "offset", "formula", "random"}
     | {"columns", "time", "subject", "weights", "cluster", "by", "auxiliary", "data", "edges"}
-    | {"group", "variance", "zero", "fpc", "matched", "subset", "moderator"}
+    | {"group", "variance", "zero", "fpc", "matched", "subset", "moderator", "items", "moderates", "rule"}
 )
 # The values of these keys are levels, and so is any value under a column's name. NULL may well be one.
 _LEVEL_KEYS = frozenset({"active", "reference", "control", "level", "levels", "at_least", "missing_codes"})
-_BY_COLUMN = frozenset({"at", "moderator"})
+_BY_COLUMN = frozenset({"at", "moderator", "population", "shift", "changes_at"})
 # The mappings whose keys are our words rather than the user's columns, and the keys whose values are too.
 # These may be typed in any letter case. Families and approaches may be plug-ins, which spell their own names.
 _SECTIONS = frozenset(
@@ -98,8 +98,8 @@ def _is_keyword(location: Location) -> bool:
 
 def is_name(location: Location) -> bool:
     keys = _keys(location)
-    # The keys of `at` are the user's columns, which may well be called "time" or "weights".
-    return bool(keys) and keys[-1] in _TEXT_KEYS and _BY_COLUMN.isdisjoint(keys[:-1])
+    # The keys of `at` are the user's columns, which may well be called "time" or "weights". So are those of `random`.
+    return bool(keys) and (keys[-1] in _TEXT_KEYS or "random" in keys) and _BY_COLUMN.isdisjoint(keys[:-1])
 
 
 def _is_level(location: Location) -> bool:

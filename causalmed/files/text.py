@@ -2,8 +2,8 @@
 
 import codecs
 import re
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from causalmed_graphs.errors import FileError, OptionError, suggest
 
@@ -18,8 +18,7 @@ _BYTE_ORDER_MARKS = {
 _STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
 
 
-@dataclass(frozen=True)
-class Text:
+class Text(NamedTuple):
     """A file's text with plain line ends; `guessed` when its code page had to be assumed."""
 
     content: str

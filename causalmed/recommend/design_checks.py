@@ -26,7 +26,7 @@ def check_design(graph: Graph, design: Design, family: Family | None) -> None:
                 *("nodes", index, "random"),
             )
     outcome = graph.outcome
-    if design.matched is not None and (outcome.event or (family and family.name != "logistic")):
+    if design.matched is not None and (outcome.event or (family and not family.odds_ratios)):
         raise refusal(
             f"A matched case-control study needs a logistic outcome, which {outcome.name!r} is not. Declare who is a "
             "case with family='logistic'. For sets that were matched on the exposure, name them as the `cluster`.",

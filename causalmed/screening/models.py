@@ -1,5 +1,7 @@
 """The two models without a candidate: what a study must be like to have them, and their fits."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from causalmed.core.arrays import Floats
@@ -10,7 +12,7 @@ from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.formulas import formula_on
 from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.regression import Regression
-from causalmed.engine.fits.specification import Specification
+from causalmed.engine.fits.specification import node_specification
 from causalmed.estimands.questions import ask
 from causalmed.models.formulas.design import Design
 from causalmed.models.formulas.terms import Formula
@@ -88,24 +90,13 @@ def _contrast(situation: Situation, sample: Sample) -> tuple[float, float]:
 def outcome_effect(graph: Graph, sample: Sample) -> tuple[OutcomeEffect, float]:
     """Also the sign of β: -1 where the level that counts is the one coded 0."""
     node, table = graph.outcome, sample.table
-    variable, formula = table.variables[node.name], formula_on(graph, node.name, _regressors(graph))
-    assert variable.family is not None
-    spec = Specification(
-        node.name,
-        variable,
-        variable.family,
-        formula,
-        table,
-        sample.offsets.get(node.name),
-        event=node.event,
-        entry=node.entry,
-        strata=tuple(node.strata or ()),
-    )
+    spec = node_specification(graph, node.name, table, sample.offsets, {})
+    spec = replace(spec, formula=formula_on(graph, node.name, _regressors(graph)))
     fit = HazardFit(spec) if node.event else Regression(spec)
-    fitted: Floats = variable.family.mean(fit.theta(Scope(State(), table), {}))[0]
+    fitted: Floats = spec.family.mean(fit.theta(Scope(State(), table), {}))[0]
     x, y = fit.columns()[0], table.columns[node.name]
     if isinstance(fit, HazardFit):
         return CoxOutcome(x[:, 1:], fit.follow_up, fit.stratum(table) if node.strata else None, fitted), 1
-    if variable.family.linear:
+    if spec.family.linear:
         return LinearOutcome(x, y - fitted), 1
     return LogisticOutcome(x, y, fitted), 1 if counted_levels(graph, table) == [1] else -1

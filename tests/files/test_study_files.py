@@ -209,3 +209,28 @@ def test_null_in_capitals_is_a_level_and_in_lower_case_is_announced(read):
     assert content["analysis"] == {"at": {"gene": "NULL"}}
     with pytest.warns(CausalMedWarning, match="'reference: null' was read as giving no value"):
         assert read(f"{START}nodes: [{{name: a, reference: null}}]").content["nodes"][0]["reference"] is None
+
+
+def test_names_stay_text_and_numbers_stay_numbers_under_every_key(tmp_path):
+    (tmp_path / "study.yaml").write_text(
+        """
+version: 1
+nodes:
+  - {name: time, role: confounder}
+  - {name: dose, role: exposure, active: {rule: dose + 1}, reference: {rule: dose}}
+  - {name: mood, role: mediator, items: [1.10, 1.20, 1.30], random: {person: [1, dose], word: [1]}}
+  - {name: status, role: competing_event, level: [1, 2]}
+  - {name: years, role: outcome, event: status, changes_at: {time: [2]}}
+design: {cluster: [person, word]}
+analysis:
+  Variation: Within
+  population: {time: [1, 2]}
+  missing: {method: impute, shift: {time: -1}}
+"""
+    )
+    study = Study.load(tmp_path / "study.yaml")
+    assert study.graph["mood"].items == ("1.10", "1.20", "1.30") and study.graph["status"].level == (1, 2)
+    assert study.analysis["population"] == {"time": [1, 2]} and study.analysis["missing"]["shift"] == {"time": -1}
+    assert study.graph["years"].to_dict()["changes_at"] == {"time": [2]}
+    study.save(tmp_path / "again.json")
+    assert Study.load(tmp_path / "again.json") == study

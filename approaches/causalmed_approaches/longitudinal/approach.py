@@ -97,7 +97,7 @@ class Longitudinal(Approach):
 
 def _person_time(plan: Plan) -> float:
     """The person-time that hazards are given for, in the outcome's own unit."""
-    if plan.family(plan.outcome).name != "aalen":
+    if not plan.family(plan.outcome).hazard_differences:
         raise OptionError(
             "A Cox outcome has no hazard differences. Give a `horizon` for the cumulative incidence, or give "
             f"{plan.outcome!r} the family 'aalen'."
@@ -115,7 +115,7 @@ def _person_time(plan: Plan) -> float:
 def _problems(situation: Situation) -> Iterator[str]:
     outcome, options, given = situation.graph.outcome, situation.options, situation.options.settings
     family = situation.family(outcome.name)
-    if outcome.event is None or (family is not None and family.name not in ("aalen", "coxph")):
+    if outcome.event is None or (family is not None and not family.free_baseline):
         yield f"It needs {outcome.name} to be a time to an event, with the family 'aalen' or 'coxph'."
     if outcome.strata and options.horizon is None:
         yield "Its hazard differences assume one baseline: make the `strata` confounders, or give a `horizon`."
