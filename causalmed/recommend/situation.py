@@ -17,7 +17,7 @@ from causalmed.engine.fits.regression import Regression
 from causalmed.engine.fits.specification import Specification, rows_with
 from causalmed.models.families.base import Family, Kind
 from causalmed.models.families.catalogue import family_named, family_of
-from causalmed.models.families.learners import Learner, Regressor
+from causalmed.models.families.learners import Regressor
 from causalmed.models.formulas.terms import Formula
 from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
@@ -75,7 +75,7 @@ class Situation:
         Returns:
             The estimator, or None.
         """
-        return family.estimator if isinstance(family := self.family(name), Learner) else None
+        return None if (family := self.family(name)) is None else family.estimator
 
     @property
     def rows(self) -> int | None:
@@ -104,7 +104,7 @@ class Situation:
         name = self.graph.exposure.name
         if self._sample is None or (family := self.family(name)) is None or self.kind(name) not in _DISCRETE:
             return None
-        if isinstance(family, Learner):
+        if family.estimator is not None:
             # A learner's fit to its own rows would show its overfitting, not the overlap.
             family = family_named("multinomial")
         table = rows_with(self._sample.table, [name]).thinned(20_000)
@@ -147,7 +147,7 @@ class Situation:
             "competing_event": [n for n in [graph.competing_event] if n],
             "random": [n for n in modelled if getattr(n, "random", ())],
             "latent": latent_nodes(graph),
-            "learners": [n for n in modelled if isinstance(self.family(n.name), Learner)],
+            "learners": [n for n in modelled if self.learner(n.name) is not None],
             "regressor_mediators": [
                 n for n in (*graph.post_confounders, *graph.mediators) if isinstance(self.family(n.name), Regressor)
             ],
