@@ -31,12 +31,27 @@ TWICE = worlds.BASELINE.but(
 )
 
 
+def _competing_around_illness(v, r):
+    """Its hazard is constant before the illness at time m, and higher after it."""
+    before = r.standard_exponential(v.n) / np.exp(-1.8 - 0.2 * v.a + 0.3 * v.c2)
+    after = v.m + r.standard_exponential(v.n) / np.exp(-1.2 + 0.3 * v.a - 0.2 * v.c1)
+    return np.where(before < v.m, before, after)
+
+
+ILLNESS = worlds.ILLNESS_DEATH.but(d=_competing_around_illness, first=lambda v, r: (v.y < v.d) & (v.y <= HORIZON))
+
+
 def observed(world, n, rng):
     """The status is 0 for censoring, 1 for the competing event and 2 for the outcome."""
     people = samples.at_random(world, n, rng)
     ends = np.array([rng.uniform(1, 8, n), people.d, people.y])
     people = people.assign(y=ends.min(axis=0), status=ends.argmin(axis=0))
     return people.assign(m1=people.m1.where(people.y > 1)) if "m1" in people else people
+
+
+def observed_with_illness(world, n, rng):
+    people = observed(world, n, rng)
+    return people.assign(m=np.minimum(people.m, people.y), ill=people.m < people.y)
 
 
 def _study(mediator):
@@ -65,6 +80,16 @@ SETTINGS = [
         Estimand(TWO_WAY, outcome="lost"),
         {"horizon": HORIZON, "measure": "time_lost"},
         observed,
+        rerun=2000,
+    ),
+    Setting(
+        "competing-multistate",
+        "Cox M, cumulative incidence",
+        ILLNESS,
+        _study(cm.Mediator("m", family="coxph", event="ill")),
+        Estimand(("rd", "sd", "te"), outcome="first"),
+        {"horizon": HORIZON, "approach": "multistate", "inference": "auto"},
+        observed_with_illness,
         rerun=2000,
     ),
     Setting(
