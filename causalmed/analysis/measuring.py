@@ -11,13 +11,15 @@ from causalmed.core.arrays import Array
 from causalmed.core.notices import warn
 from causalmed.data.items import latent_nodes
 from causalmed.engine.compile.context import Context
+from causalmed.engine.latent.corrected import CorrectedFit
+from causalmed.engine.latent.posterior import Posterior
 from causalmed.inference.units import Units
 from causalmed.models.factors import OneFactor
 from causalmed.results.measurement import Measurement
 from causalmed_graphs.errors import ModelWarning, listing
 
 _LOADINGS = ["loading", "std_error", "standardised", "error_variance", "intercept", "answered"]
-_SCALES = ["items", "omega", "alpha", "reliability", "sd"]
+_SCALES = ["label", "items", "omega", "alpha", "reliability", "sd"]
 _FIT = ["chi_square", "df", "p_value", "cfi", "tli", "rmsea", "rmsea_low", "rmsea_high", "srmr"]
 # Misfit is worth a warning once it is beyond chance, and the RMSEA is surely above that of a close fit.
 _BEYOND_CHANCE, _CLOSE_FIT = 1e-3, 0.05
@@ -34,10 +36,16 @@ def measurement_of(context: Context, units: Units) -> Measurement | None:
             rows = zip(node.items, *_loadings(scale, units), strict=True)
             loadings += [(node.name, *row) for row in rows]
             summary |= _reliability_and_fit(scale, node.name, node.items)
-        scales.append(summary)
+        scales.append(summary | {"label": node.title})
+    fits = context.fits.values()
+    integrated = (
+        context.graph[fit.spec.variable.name].title for fit in fits if isinstance(fit.spec.weights, Posterior)
+    )
     return Measurement(
         pd.DataFrame(loadings, columns=["node", "item", *_LOADINGS]).set_index(["node", "item"]),
         pd.DataFrame(scales, columns=["node", *_SCALES, *_FIT]).set_index("node"),
+        any(isinstance(fit, CorrectedFit) for fit in fits),
+        tuple(dict.fromkeys(integrated)),
     )
 
 

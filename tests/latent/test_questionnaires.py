@@ -193,6 +193,6 @@ def test_the_measurement_is_saved_and_shown(data, tmp_path):
     result.save(tmp_path / "result.json")
     loaded = cm.Result.load(tmp_path / "result.json").measurement
     assert str(loaded) == str(result.measurement)
-    assert all(words in loaded.to_markdown() for words in ("strain2", "RMSEA", "(reliability 0.8)"))
+    assert all(words in loaded.to_markdown() for words in ("strain2", "RMSEA", "Given reliability = 0.8"))
     assert "strain (4 items, ω = 0.80)" in loaded.methods
     assert len(loaded.to_csv().splitlines()) == 6
