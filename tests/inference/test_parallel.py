@@ -7,6 +7,7 @@ import time
 import tracemalloc
 from pathlib import Path
 
+import distributed
 import joblib
 import numpy as np
 import pandas as pd
@@ -17,8 +18,10 @@ import causalmed as cm
 from causalmed.core import parallel, progress, tasks
 from causalmed.core.notices import collecting, warn
 from causalmed.core.parallel import run_blocks
+from causalmed.inference import replication
 from causalmed.models.families.binary import Logistic
 from causalmed.models.families.catalogue import FAMILIES
+from tests.benchmarks.mixtures import Kind, draft_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::causalmed.CausalMedWarning")
 
@@ -211,7 +214,6 @@ def test_a_job_that_cannot_be_pickled_is_refused():
 
 @pytest.fixture(scope="module")
 def client():
-    distributed = pytest.importorskip("distributed")
     settings = {
         "host": "127.0.0.1",
         "dashboard_address": None,
@@ -229,6 +231,25 @@ def test_a_cluster_gives_the_same_replicates(cohort, client, name):
     with joblib.parallel_config(backend="dask"):
         spread = replicates(cohort, name)
     assert_identical(spread, replicates(cohort, name, workers=1))
+
+
+@pytest.mark.parametrize(
+    ("kind", "replicated"),
+    [
+        (Kind("repeated exposure and mediator", "logistic", "competing"), cm.Bootstrap),
+        (Kind("event mediator", "linear", "competing"), cm.Bootstrap),
+        (Kind("one mediator", "linear", "logistic", ("a latent mediator", "two moderators")), cm.Bootstrap),
+        (Kind("one mediator", "linear", "linear", ("within clusters", "dropout", "a rule")), cm.Bootstrap),
+        (Kind("one mediator", "linear", "linear", ("crossed random intercepts",)), cm.Simulation),
+    ],
+)
+def test_a_cluster_gives_the_same_figures_for_each_kind_of_study(client, monkeypatch, kind, replicated):
+    monkeypatch.setattr(replication, "block_size", lambda rows: 4)
+    draft, method = draft_of(kind, seed=1, rows=400), replicated(replicates=12, seed=1)
+    with joblib.parallel_config(backend="dask"), distributed.get_task_stream(client) as tasks_run:
+        spread = draft.estimate(inference=method, checks=False)
+    assert tasks_run.data
+    assert_identical(spread.table, draft.estimate(inference=method.replace(workers=1), checks=False).table)
 
 
 def test_a_cluster_gets_the_data_once_and_lets_it_go(cohort, client, notebook_family, tmp_path):
