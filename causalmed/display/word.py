@@ -167,7 +167,8 @@ def _layout(grid: Grid) -> tuple[float, list[float]]:
     room = (_TEXT_WIDTH - _CELL_MARGINS * len(wanted)) / _CHARACTER
     size = max(6.0, min(float(_TABLE_FONT), int(2 * room / sum(least)) / 2))
     while sum(wanted) > room / size and (loose := [k for k, each in enumerate(wanted) if each > least[k]]):
-        wanted[max(loose, key=wanted.__getitem__)] -= 1
+        # A header of numbers wraps once, and a column of words in every row.
+        wanted[max(loose, key=lambda k: (grid.numeric[k], wanted[k]))] -= 1
     widths = [_CHARACTER * size * count + _CELL_MARGINS for count in wanted]
     return size, [width * min(1.0, _TEXT_WIDTH / sum(widths)) for width in widths]
 

@@ -11,6 +11,7 @@ from causalmed.display.words import capital, joined
 from causalmed.estimands.effects import ANALOGUE
 from causalmed.files.study_files import study_text
 from causalmed.report import agrema, pages, sensitivities
+from causalmed.report.figures.check_plots import course_pictures
 from causalmed.report.figures.pictures import forest_pictures, plot_picture
 from causalmed.report.tables.grids import effects_grid
 from causalmed.report.text import estimand, footnotes, sampling, variables
@@ -134,6 +135,7 @@ def _checks(result: Findings) -> Iterator[Block]:
         "unmeasured confounding."
     )
     yield Remarks("Note", [explanation, *filter(None, dict.fromkeys(advice))])
+    yield from course_pictures(result)
 
 
 def _approach(result: Findings) -> Iterator[Block]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TypeAlias
 
 from causalmed.display.blocks import Block, Facts, Folded, Grid, Remarks, Row, Text
-from causalmed.display.conventions import MEDICAL, Conventions
+from causalmed.display.conventions import MEDICAL
 from causalmed.display.diagram import as_picture
 from causalmed.display.frames import frame_grid
 from causalmed.display.words import capital, counted, joined
@@ -77,9 +77,9 @@ def result_page(result: Findings, *, whole: bool = False) -> Iterator[Block]:
     yield Remarks("Warning", footnotes.warnings(result))
     yield from (Text(estimand.question(result), "title"), _facts(result))
     if whole:
-        yield from (grid_of_pairs(result, Answer.shown, named=False), *table_foot(result, Answer.shown))
+        yield from (_grid_of_pairs(result, Answer.shown, named=False), *table_foot(result, Answer.shown))
         return
-    choose = _leading if result.table.index.nlevels > 1 else Answer.printed
+    choose = Answer.in_brief if result.table.index.nlevels > 1 else Answer.printed
     yield from (*_printed_table(result, choose), *table_foot(result, choose, footnotes.method_notes(result)))
     for name, part in named_pairs(result).items():
         yield Folded(joined(" for ", "Why this approach", name), [Text(footnotes.why(part))])
@@ -95,13 +95,11 @@ def _facts(result: Findings) -> Facts:
     return Facts(items)
 
 
-def grid_of_pairs(
-    result: Findings, choose: Choice, conventions: Conventions = MEDICAL, *, named: bool = True, most: int | None = None
-) -> Grid:
+def _grid_of_pairs(result: Findings, choose: Choice, *, named: bool = True, most: int | None = None) -> Grid:
     """The effects of each exposure and outcome under its own heading. `most` limits its questions."""
-    rows = []
+    rows: list[Row] = []
     for name, part in named_pairs(result).items():
-        answers = answers_of(part, conventions)
+        answers = answers_of(part)
         grid = effects_grid(part, answers if most is None else distinct(part, answers)[:most], choose, named=named)
         rows += [Row([f"{name}: {part.details.contrast}"], "heading"), *grid.rows] if name else grid.rows
     return replace(grid, rows=rows)
@@ -113,7 +111,7 @@ def _printed_table(result: Findings, choose: Choice) -> Iterator[Block]:
         grid, most = replace(grid, rows=grid.rows[:_MOST_LINES]), _MOST_LINES
         rows = sum(bool(cell) for row in grid.rows for cell in row.cells[1:])
     else:
-        grid, most = grid_of_pairs(result, choose, most=_MOST_QUESTIONS), _MOST_QUESTIONS
+        grid, most = _grid_of_pairs(result, choose, most=_MOST_QUESTIONS), _MOST_QUESTIONS
         rows = sum(row.style != "heading" for row in grid.rows)
     yield grid
     if left := len(result.table) - rows:
@@ -122,23 +120,15 @@ def _printed_table(result: Findings, choose: Choice) -> Iterator[Block]:
         yield Text(f"result.table has {joined(', and ', counted(left, 'more row'), questions)}.", "small")
 
 
-def _leading(answer: Answer) -> list[Estimate]:
-    """With the controlled effect, if that is what the questions differ in."""
-    leading = answer.leading()
-    return [
-        e for e in answer.shown() if e in leading or ("control" in answer.labels and e.effect.requires == "controlled")
-    ]
-
-
 def table_foot(result: Findings, choose: Choice, others: Iterable[str] = ()) -> Iterator[Block]:
-    marks, notes = {}, {}
+    marks, notes = set(), {}
     for name, part in named_pairs(result).items():
         answers = answers_of(part)
         estimates = [e for answer in answers for e in choose(answer)]
         if any(e.effect.analogue for e in estimates):
-            marks[footnotes.analogue_note(part.details)] = None
+            marks.add(footnotes.analogue_note(part.details))
         notes[name] = list(footnotes.table_notes(part, answers, estimates))
-    yield from (Text(f"* {mark}", "small") for mark in marks)
+    yield from (Text(f"* {mark}", "small") for mark in sorted(marks))
     yield Remarks("Note", [*sentences_once(notes), *others])
 
 

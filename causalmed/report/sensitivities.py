@@ -12,6 +12,7 @@ from causalmed.display.words import joined
 from causalmed.report.text.pairs import named_pairs, sentences_once
 from causalmed.results.findings import Findings
 from causalmed.results.pairs import pairs_of
+from causalmed.results.rows import main_effects, shown_effects
 from causalmed.results.sensitivity import Sensitivity, is_from, sensitivity_grid
 from causalmed.sensitivity.running import analysed
 from causalmed_graphs.errors import CausalMedError, OptionError
@@ -45,9 +46,12 @@ def with_e_values(result: Analysis, given: Given) -> tuple[list[Sensitivity], st
         lacking[name] = []
         if any(_is_e_values(each) and (is_from(each, part) or is_from(each, result)) for each in own):
             continue
+        # Of several questions, the report gives only the main effects.
+        main = [effect.name for effect in main_effects(shown_effects(part)).values()]
+        is_brief = result.table.index.nlevels > 1 and part.details.estimand == "effect"
         try:
             with collecting(repeat=False):  # Their warnings are among their notes.
-                found.append(analysed(e_values, part, None, None, None))
+                found.append(analysed(e_values, part, main if is_brief else None, None, None))
         except CausalMedError as refusal:
             lacking[name].append(f"E-values are not given. {refusal}")
     return [*found, *own], " ".join(sentences_once(lacking))

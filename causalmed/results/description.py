@@ -74,9 +74,8 @@ def _with_correlations(
     header = ["Variable", "M", "SD", *correlations.columns[3:]]
     yield Text("Means, standard deviations and correlations", "caption")
     yield Grid(header, rows, [k > 0 for k in range(len(header))])
-    yield from conventions.notes(
-        [sizes, "A line for one level of a variable is 1 at that level, and 0 at others.", *description.notes]
-    )
+    coding = ["A level is coded 1, and the others 0."] if (overall["statistic"] == "share").any() else []
+    yield from conventions.notes([sizes, *coding, *description.notes])
 
 
 def _by_group(description: Description, conventions: Conventions) -> Iterator[Block]:

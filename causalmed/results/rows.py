@@ -30,7 +30,7 @@ def main_effects(effects: Iterable[Effect]) -> dict[str, Effect]:
 def compares_questions(result: Findings) -> NDArray[np.bool_]:
     """For each row, whether it compares questions, as "north vs south" does. Such a row has no means of its own."""
     between = np.zeros(len(result.table), dtype=bool)
-    for name in result.table.index.names[:-1]:
+    for name in map(str, result.table.index.names[:-1]):
         if name in result.means.index.names and len(result.means):
             between |= ~result.table.index.get_level_values(name).isin(result.means.index.get_level_values(name))
     return between

@@ -16,17 +16,15 @@ from causalmed_graphs.dagitty import Pair
 from causalmed_graphs.errors import OptionError
 from causalmed_graphs.fields import arrow_ends
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.nodes import Mediator, Node
+from causalmed_graphs.nodes import Node
 from causalmed_graphs.routes import carriers
 from causalmed_graphs.styles import KeyLine, Style, columns, is_latent, stack
-from causalmed_graphs.timeline import follows_one_mediator
 from causalmed_graphs.visits_diagram import visits_diagram
 
 __all__ = ["to_dot"]
 
 _MOST_APART = 4  # More confounders than this share a box, even if their arrows differ.
 _MOST_LISTED = 60
-_MOST_VISITS = 4
 
 
 def to_dot(
@@ -46,7 +44,7 @@ def to_dot(
     `Assumption.path` gives them. `moderators` gives the arrows that each one changes, in place of those declared.
     """
     paths = list(dict.fromkeys(tuple(path) for path in highlight if path))
-    if graph.repeated and not follows_one_mediator(graph):
+    if graph.repeated:
         return visits_diagram(graph, families or {}, key, paths, caption, style or Style())
     declared = {node.name: node.moderates for node in graph.confounders if node.moderates}
     return _Drawing(graph, families or {}, key, paths, style or Style(), {**declared, **(moderators or {})}).source(
@@ -92,14 +90,12 @@ class _Drawing:
         self.open = _arrows_on(paths, graph)
         self.on_open_path = {name for path in paths for name in path}
         self.multistate = len(graph.mediators) == 1 and graph.mediators[0].event is not None
-        routes = {line.route for line in key}
-        self.carriers = {arrow: route for arrow, route in carriers(graph).items() if route in routes} if key else {}
+        self.carriers = carriers(graph, {line.route for line in key})
         self.notes: list[str] = []
         self.frames: list[_Frame] = []
         # A name may hold anything, so shapes go by a plain version of it.
         self.ids = {name: f"{re.sub('[^A-Za-z0-9]+', '_', name)[:40]}_{index}" for index, name in enumerate(graph.dag)}
-        self.heads = {name: _End(shape) for name, shape in self.ids.items()}
-        self.tails = dict(self.heads)
+        self.places = {name: _End(shape) for name, shape in self.ids.items()}
         self.page = Digraph("study", **style.attributes())
 
     def source(self, caption: str | None) -> str:
@@ -156,7 +152,7 @@ class _Drawing:
         listed = columns(entries, min(3, math.ceil(len(entries) / 13)))
         self.page.node("confounders", stack([*heading, listed]), **self.style.look("confounder"))
         for name in names:
-            self.heads[name] = self.tails[name] = _End("confounders")
+            self.places[name] = _End("confounders")
         if len(ties) > 1:
             self.notes += self.style.small("An arrow at the box of confounders applies to at least one of them.", 99)
         if self.graph.edges is not None and dag.subgraph(names).number_of_edges():
@@ -169,11 +165,7 @@ class _Drawing:
         nodes = {node.name: node for node in graph.mediators}
         for index, (name, members) in enumerate(graph.groups.items() if has_groups else [("", tuple(nodes))]):
             with self.page.subgraph(name=f"{'cluster_' if len(members) > 1 else ''}mediators_{index}") as group:
-                for mediator in map(nodes.__getitem__, members):
-                    if mediator.visits:
-                        self.draw_visits(group, mediator, mediator.visits)
-                    else:
-                        self.draw_nodes(group, [mediator])
+                self.draw_nodes(group, map(nodes.__getitem__, members))
                 if len(members) < 2:
                     continue
                 group.attr(**self.style.frame())
@@ -182,32 +174,12 @@ class _Drawing:
                     is_named = name != " + ".join(members)
                     group.attr(label=stack(self.style.small(f"{name} (parallel)" if is_named else "parallel")))
                     ends = (members[len(members) // 2],) * 2
-                head, tail = self.heads[ends[0]].shape, self.tails[ends[1]].shape
+                head, tail = self.places[ends[0]].shape, self.places[ends[1]].shape
                 self.frames.append(_Frame(members, _End(head, group.name), _End(tail, group.name)))
         if self.frames and (graph.confounders or any(len(frame.members) > _MOST_APART for frame in self.frames)):
             self.notes += self.style.small("An arrow at a shaded area applies to every mediator in it.", 99)
         if has_groups:
             self.notes += self.style.small("Parallel mediators have no order, and may share unmeasured causes.", 99)
-
-    def draw_visits(self, page: Digraph, mediator: Mediator, visits: Sequence[float]) -> None:
-        """A repeated mediator is a chain of its visits, in a frame at which its arrows end."""
-        labels = [
-            [*self.style.text(f"visit {n}", size=10), *self.style.small(f"time {t:g}")] for n, t in enumerate(visits, 1)
-        ]
-        if len(labels) > _MOST_VISITS:
-            labels[2:-1] = [self.style.small(f"{len(labels) - 3} more\nvisits")]
-        frame = f"cluster_{self.ids[mediator.name]}"
-        shapes = [f"{self.ids[mediator.name]}_visit_{index}" for index in range(len(labels))]
-        with page.subgraph(name=frame) as group:
-            group.attr(
-                label=stack(self.node_lines(mediator)),
-                **self.style.frame() | {"pencolor": self.style.colour("mediator")},
-            )
-            for shape, label in zip(shapes, labels, strict=True):
-                group.node(shape, stack(label), **self.style.look("mediator") | {"margin": "0"})
-            for earlier, later in pairwise(shapes):
-                group.edge(earlier, later, color=styles.INK, weight="20")
-        self.heads[mediator.name], self.tails[mediator.name] = _End(shapes[0], frame), _End(shapes[-1], frame)
 
     def draw_states(self) -> None:
         """A mediator that is an event is a state, which may or may not come between start and outcome."""
@@ -253,7 +225,7 @@ class _Drawing:
         self.page.edge(middle, head.shape, **{**look, "ltail": None})
         for name in moderators:
             # One that is listed in the box of confounders is drawn again, with only the arrows that it moderates.
-            if self.heads[name].shape != self.ids[name]:
+            if self.places[name].shape != self.ids[name]:
                 lines = [*self.style.text(self.graph[name].title, bold=True, width=20), *self.style.small("moderator")]
                 self.page.node(self.ids[name], stack(lines), **self.style.look("moderator"))
             self.page.edge(self.ids[name], middle, color=colour, penwidth="1.6", weight="1")
@@ -265,9 +237,8 @@ class _Drawing:
         baseline = [(node.name, each.name) for node in graph.confounders for each in graph.exposures]
         mediating = [(each.name, node.name) for node in graph.mediators for each in graph.exposures]
         mediating += [(node.name, each.name) for node in reversed(graph.mediators) for each in graph.outcomes]
-        placed.add_edges_from((self.heads[n.name].shape, self.tails[n.name].shape) for n in graph.mediators)
         for earlier, later in [*baseline, *mediating]:
-            tail, head = self.tails[earlier].shape, self.heads[later].shape
+            tail, head = self.places[earlier].shape, self.places[later].shape
             placed.add_nodes_from([tail, head])
             if not nx.has_path(placed, tail, head):
                 placed.add_edge(tail, head)
@@ -289,13 +260,13 @@ class _Drawing:
         if self.carriers:
             self.carriers[mediator, outcome] = "direct"
         return {
-            (_End("start"), self.heads[mediator]): _Line([(exposure, mediator)], transition=True),
-            (_End("start"), self.heads[outcome]): _Line([(exposure, outcome)], transition=True),
-            (self.tails[mediator], self.heads[outcome]): _Line(transition=True),
+            (_End("start"), self.places[mediator]): _Line([(exposure, mediator)], transition=True),
+            (_End("start"), self.places[outcome]): _Line([(exposure, outcome)], transition=True),
+            (self.places[mediator], self.places[outcome]): _Line(transition=True),
         }
 
     def ends(self, cause: str, effect: str) -> tuple[_End, _End]:
-        tail, head = self.tails[cause], self.heads[effect]
+        tail, head = self.places[cause], self.places[effect]
         for frame in self.frames:
             if effect in frame.members and self.merges([(cause, member) for member in frame.members]):
                 head = frame.head
@@ -310,14 +281,14 @@ class _Drawing:
         return exist and (adjusts or self.multistate or len(arrows) > _MOST_APART)
 
     def draw_shared_causes(self) -> None:
-        mediators = {self.heads[node.name] for node in self.graph.mediators}
+        mediators = {self.places[node.name] for node in self.graph.mediators}
         rank = {name: index for index, name in enumerate(self.graph.order)}
         order = list(nx.lexicographical_topological_sort(self.graph.dag, lambda name: rank.get(name, -1)))
         drawn: dict[tuple[_End, _End], bool] = {}
         for name, ends in self.graph.dag.nodes(data="joins"):
             if ends:
                 first, last = sorted(ends, key=order.index)
-                line = self.tails[first], self.heads[last]
+                line = self.places[first], self.places[last]
                 drawn[line] = drawn.get(line, False) or name in self.on_open_path
         for (tail, head), is_open in drawn.items():
             look = {"color": self.style.colour("open path"), "penwidth": "3"} if is_open else {"color": styles.MUTED}

@@ -44,7 +44,7 @@ def _places(graph: Graph, *, downwards: bool) -> dict[str, complex]:
     """The exposure and the outcome are on a line. Steps between them form an arch, and a group stands either side."""
     steps = [[node.name] for node in graph.post_confounders] + [list(members) for members in graph.groups.values()]
     width = _STEP * (len(steps) + 1) * (1 + 0.12 * max(len(steps) - 2, 0))
-    places = {}
+    places: dict[str, complex] = {}
     for across, ends in ((0.0, graph.exposures), (width, graph.outcomes)):
         places |= {node.name: complex(across, 1.1 * ((len(ends) - 1) / 2 - k)) for k, node in enumerate(ends)}
     for number, members in enumerate(steps, 1):

@@ -8,8 +8,8 @@ from causalmed_graphs.dagitty import Pair
 from causalmed_graphs.graph import Graph
 
 
-def carriers(graph: Graph) -> dict[Pair, str]:
-    """The arrows that carry just one of the direct, indirect and competing effects, and which it is."""
+def carriers(graph: Graph, wanted: Collection[str | None]) -> dict[Pair, str]:
+    """The arrows that carry just one of the direct, indirect and competing effects, and which, if that is wanted."""
     exposures, outcomes = [node.name for node in graph.exposures], [node.name for node in graph.outcomes]
     mediators = [node.name for node in graph.mediators]
     competing = [graph.competing_event.name] if graph.competing_event else []
@@ -18,7 +18,7 @@ def carriers(graph: Graph) -> dict[Pair, str]:
     rest = _between(graph.dag, exposures, outcomes) - direct - indirect
     rest |= _between(graph.dag, competing, outcomes)
     kinds = {"direct": direct - indirect, "indirect": indirect - direct - rest, "competing": rest - indirect}
-    return {arrow: kind for kind, arrows in kinds.items() for arrow in arrows}
+    return {arrow: kind for kind, arrows in kinds.items() if kind in wanted for arrow in arrows}
 
 
 def _between(dag: nx.DiGraph, causes: Collection[str], effects: Collection[str]) -> set[Pair]:

@@ -11,8 +11,9 @@ from causalmed_graphs.checks import role_in_words
 from causalmed_graphs.dagitty import Pair
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Node
+from causalmed_graphs.routes import carriers
 from causalmed_graphs.styles import KeyLine, Style, stack
-from causalmed_graphs.timeline import Timeline
+from causalmed_graphs.timeline import Timeline, follows_one_mediator
 
 # A place on the page is a complex number, in inches at the usual font size.
 _WIDTH, _NARROWEST_VISIT, _WIDEST_VISIT, _ROW = 6.4, 0.72, 1.5, 0.8
@@ -28,7 +29,7 @@ def visits_diagram(
     caption: str | None,
     style: Style,
 ) -> str:
-    """The DOT text. `paths` are open paths of the timeline."""
+    """The DOT text. `paths` are open paths, as `identify` gives them."""
     return _Grid(Timeline(graph), families, paths, style).source(key, caption)
 
 
@@ -37,7 +38,9 @@ class _Grid:
         self, timeline: Timeline, families: Mapping[str, object], paths: Sequence[Sequence[str]], style: Style
     ) -> None:
         self.timeline, self.families, self.paths, self.style = timeline, families, paths, style
-        on_paths = {name for path in paths for name in path}
+        # Where only a mediator repeats, a path names it as one node, for which its first visit stands.
+        self.steps = [[next(iter(timeline.measurements(name)), name) for name in path] for path in paths]
+        on_paths = {name for path in self.steps for name in path}
         ends = {*timeline.visits[: _MOST_VISITS - 2], *timeline.visits[-2:]}
         needed = ends | {each.time for name, each in timeline.when.items() if name in on_paths}
         self.visits = [time for time in timeline.visits if time in needed]
@@ -51,17 +54,19 @@ class _Grid:
         self.page.attr(layout="neato", splines="true", esep="+3", sep="+4")
 
     def source(self, key: Sequence[KeyLine], caption: str | None) -> str:
+        graph = self.timeline.declared
         for index, node in enumerate(self.rows):
             self.draw_row(index, node)
         self.draw_baseline()
         notes = ["A number is the time of a visit."]
         if hidden := len(self.timeline.visits) - len(self.visits):
             notes.append(f"{hidden} of the {len(self.timeline.visits)} visits are not drawn.")
-        if self.draw_arrows():
+        if self.draw_arrows(carriers(graph, {line.route for line in key})):
             notes.append("An arrow is left out where others already lead from its cause to its effect.")
         if self.boxed:
             notes.append("An arrow from the box applies to at least one of the confounders in it.")
-        footer = self.style.footer(self.timeline, key, self.paths, caption, self.style.small(" ".join(notes), 99))
+        named = graph if follows_one_mediator(graph) else self.timeline
+        footer = self.style.footer(named, key, self.paths, caption, self.style.small(" ".join(notes), 99))
         self.page.attr(label=footer)
         return str(self.page.source)
 
@@ -99,11 +104,11 @@ class _Grid:
         place = self.position(complex(-0.3, 0.75 + 0.09 * len(lines)))
         self.page.node(_BASELINE, stack(lines), pos=place, **self.style.look("confounder"))
 
-    def draw_arrows(self) -> bool:
+    def draw_arrows(self, routes: Mapping[Pair, str]) -> bool:
         """The fewest that keep every path, and those on which the effects run. Tells whether any is left out."""
         dag, shapes = self.timeline.dag, self.shapes
         whole = nx.DiGraph((cause, effect) for cause, effect in dag.edges if cause in shapes and effect in shapes)
-        on_paths = {frozenset(step) for path in self.paths for step in pairwise(path)}
+        on_paths = {frozenset(step) for path in self.steps for step in pairwise(path)}
         main = self.main_arrows()
         in_full = self.visits if len(self.visits) <= _MOST_IN_FULL else self.visits[:1]
         kept = {
@@ -116,7 +121,8 @@ class _Grid:
                 kept.add((cause, effect))
         drawn: set[Pair] = set()
         for arrow in (arrow for arrow in whole.edges if arrow in kept):
-            look = {"color": styles.INK, "penwidth": "1.2"} if main.get(arrow) else {}
+            route = routes.get((self.timeline.declared_name(arrow[0]), self.timeline.declared_name(arrow[1])))
+            look = {"color": self.style.colour(route), "penwidth": "1.3"} if main.get(arrow) else {}
             if arrow[0] in self.timeline.hidden:
                 look = {"color": styles.MUTED, "style": "dashed"}
             if frozenset(arrow) in on_paths:
@@ -127,7 +133,7 @@ class _Grid:
         for name, ends in dag.nodes(data="joins"):
             if ends and (first := self.first_of_each(name)) and first[0] != first[1]:
                 self.page.edge(*first, dir="both", style="dashed", arrowsize="0.6", color=styles.MUTED)
-        return len(kept) < whole.number_of_edges()
+        return len(kept) < len(whole.edges)
 
     def first_of_each(self, hidden: str) -> Pair | None:
         """The shapes that a two-headed arrow joins: the first measurement of either end."""
@@ -138,7 +144,7 @@ class _Grid:
     def main_arrows(self) -> dict[Pair, bool]:
         """Into each measurement from its own last value, and, as True, from the latest exposures and mediators."""
         when, arrows = self.timeline.when, {}
-        carried = {"exposure": ("mediator", "outcome"), "mediator": ("outcome",)}
+        carried = {"exposure": ("mediator", "competing_event", "outcome"), "mediator": ("outcome",)}
         latest: dict[str, str] = {}
         for name, (node, _) in when.items():
             for declared, cause in latest.items() if name in self.shapes else ():

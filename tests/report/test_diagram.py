@@ -114,19 +114,16 @@ def test_a_multistate_study_shows_its_transitions():
     assert not any(arrow["lines"] for arrow in arrows)
 
 
-def test_a_longitudinal_study_shows_its_visits():
-    graph = Graph(
-        [
-            A,
-            M.replace(visits=range(9), time="t", subject="id"),
-            CompetingEvent("D"),
-            Y.replace(family="coxph", event="died"),
-        ]
+def test_a_longitudinal_study_shows_its_visits_and_its_open_path():
+    repeated, death = M.replace(visits=range(9), time="t", subject="id"), Y.replace(family="coxph", event="died")
+    graph = Graph([A, repeated, CompetingEvent("D"), death, Unmeasured("U", affects=["M", "Y"])])
+    dot = to_dot(graph, key=KEY, highlight=[one.path for one in identify(graph).assumptions])
+    assert [word for word in words(dot) if word.isdigit()] == list("012345678")
+    assert (
+        any(word.startswith("Open path: M ← U") for word in words(dot))
+        and dot.count(f'color="{VERMILION}" penwidth') == 2
     )
-    shapes, arrows = laid_out(to_dot(graph, key=KEY))
-    in_order = sorted(shapes, key=lambda title: shapes[title]["x"])
-    assert in_order == ["A", "visit 1", "visit 2", "6 more", "visit 9", "D", "Mood"]
-    assert ("A", "D") in coloured(arrows)["competing"]
+    assert all(f'color="{Style().colour(route)}" penwidth' in dot for route in ("direct", "indirect", "competing"))
 
 
 def test_random_studies_lose_no_effect_or_open_path(capfd):

@@ -71,7 +71,7 @@ def test_the_means_by_moderator_are_those_of_the_regressions(data):
     fit = smf.ols("marker ~ treated * age", data).fit()
     for treated, line in enumerate(result.plot("means", node="marker").lines):
         np.testing.assert_allclose(
-            line.get_ydata(), fit.predict({"treated": [treated] * 3, "age": [40, 50, 60]}), rtol=1e-6
+            line.get_ydata(), fit.predict(pd.DataFrame({"treated": treated, "age": [40, 50, 60]})), rtol=1e-6
         )
     np.testing.assert_allclose(result.plot("means").lines[1].get_ydata(), result.means.estimate.xs("y11", level="mean"))
 

@@ -1,10 +1,13 @@
 """The data beside each working model, for the checks that found the most."""
 
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from causalmed.display.figures import GREY, axes, literal
+from causalmed.diagnostics.natural_course import CHECK as COURSE
+from causalmed.display.blocks import Picture
+from causalmed.display.figures import GREY, axes, literal, picture
 from causalmed.display.fonts import add_fallback_fonts
 from causalmed.report.text.variables import measured_graph, title
 from causalmed.results.findings import Findings
@@ -22,22 +25,33 @@ _COLUMNS, _PANEL_INCHES = 3, (3.7, 3.2)
 def plot_checks(result: Findings, node: str | None, ax: "Axes | None") -> "Figure":
     """A panel for each check that has points, the flagged ones first; on `ax`, only the first."""
     panels = _panels(result, node)
-    if ax is not None:
+    if ax is None:
+        _draw_all(ax := axes(None), result, panels)
+    else:
         _draw(axes(ax), result, panels[0])
-        return ax.figure.figure
+    add_fallback_fonts(ax.figure.figure)
+    return ax.figure.figure
 
-    import matplotlib.pyplot as plt
 
-    rows = -(-len(panels) // _COLUMNS)
-    columns = -(-len(panels) // rows)
-    figure = plt.figure(
-        figsize=(max(_PANEL_INCHES[0] * columns, 5), _PANEL_INCHES[1] * rows + 0.3), layout="constrained"
-    )
-    for place, panel in enumerate(panels, start=1):
-        _draw(axes(figure.add_subplot(rows, columns, place)), result, panel)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
-    add_fallback_fonts(figure)
-    return figure
+def course_pictures(result: Findings) -> Iterator[Picture]:
+    if result.check_points is not None and (
+        panels := [p for p in _panels(result, None) if p["check"].iloc[0] == COURSE]
+    ):
+        caption = (
+            "The natural course. At each visit, the observed means and risks are beside those that the models give."
+        )
+        yield picture(lambda ax: _draw_all(ax, result, panels), caption)
+
+
+def _draw_all(first: "Axes", result: Findings, panels: Sequence[pd.DataFrame]) -> None:
+    """Divides the figure of these axes among the panels."""
+    figure, rows = first.figure.figure, -(-len(panels) // _COLUMNS)
+    places = figure.add_gridspec(rows, columns := -(-len(panels) // rows))
+    first.set_subplotspec(places[0])
+    for place, panel in enumerate(panels):
+        _draw(axes(figure.add_subplot(places[place]) if place else first), result, panel)
+    figure.set_size_inches(max(_PANEL_INCHES[0] * columns, 5), _PANEL_INCHES[1] * rows + 0.3)
+    figure.legend(*first.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
 
 
 def _panels(result: Findings, node: str | None) -> list[pd.DataFrame]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from itertools import cycle
 from math import isfinite
 from numbers import Real
 
@@ -12,14 +11,7 @@ from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.mediator_means import mediator_means
 from causalmed.display.blocks import NOT_IDENTIFIED
 from causalmed.display.figures import (
-    COLOURS,
-    DASHES,
-    MARKERS,
-    PART_COLOURS,
-    RULE,
-    axes,
     entitle,
-    label_ratios,
     literal,
     panels,
 )
@@ -28,7 +20,7 @@ from causalmed.display.weight_plots import plot_weights
 from causalmed.display.words import capital, joined
 from causalmed.estimands.comparisons import PER_UNIT
 from causalmed.estimands.effects import is_additive
-from causalmed.report.figures.along_moderator import along_moderator, draw_along_moderator, draw_means
+from causalmed.report.figures.curves import along_moderator, draw_along_moderator, draw_curves, draw_means
 from causalmed.report.figures.forest import Line, draw_forest
 from causalmed.report.tables.grids import approach_label, marked, side_by_side
 from causalmed.report.text import estimand, footnotes, variables
@@ -154,13 +146,8 @@ def _entitle(ax: Axes, result: Findings, answer: Answer, differing: Sequence[str
     remarks = joined(
         "; ", describe(result, answer, differing), footnotes.analogue_mark(result.details) if is_starred else ""
     )
-    entitle(
-        ax,
-        "" if result.identified else NOT_IDENTIFIED,
-        estimand.question(result),
-        remarks,
-        doubtful=not result.identified,
-    )
+    doubt = "" if result.identified else NOT_IDENTIFIED
+    entitle(ax, doubt, estimand.question(result), remarks, doubtful=bool(doubt))
     return ax
 
 
@@ -211,11 +198,8 @@ def _decomposition(result: Findings, answers: Sequence[Answer], ax: Axes | None)
             lines.append(Line(describe(result, answer, answer.labels.keys() - set(differing))))
         total = answer.on_routes()["total"]
         for part, share in answer.components():
-            of_total = (
-                f"; {percent(share.value)} of total"
-                if isfinite(share.value) and not (share.unbounded or total.may_be_null)
-                else ""
-            )
+            means_little = not isfinite(share.value) or share.unbounded or total.may_be_null
+            of_total = "" if means_little else f"; {percent(share.value)} of total"
             lines.append(Line(marked(part, capital(part.effect.component)), part, of_total))
         value, low, high = (each - total.effect.null for each in (total.value, total.low, total.high))
         excess = replace(total, effect=replace(total.effect, form="difference"), value=value, low=low, high=high)
@@ -234,29 +218,12 @@ def _curve(
     along.sort(key=lambda answer: float(answer.labels[key]))
     first = along[-1]  # An early visit may lack the routes that later ones have.
     chosen = _on_one_axis(first.leading()) if effects is None else _chosen(first.estimates, effects)
-    ax, shown = axes(ax, 4.6), first.estimates[chosen[0]]
-    null = shown.effect.null
-    ax.set_yscale("log" if shown.is_ratio else "linear")
-    ax.axhline(null, **RULE)
-    for name, dashes, marker, other in zip(chosen, cycle(DASHES), cycle(MARKERS), cycle(PART_COLOURS)):
-        e = first.estimates[name]
-        found = [(float(answer.labels[key]), answer.estimates[name]) for answer in along if name in answer.estimates]
-        points = [(place, each.value, each.low, each.high) for place, each in found]
-        if kind == "exposure" and e.effect.kind != "proportion":  # At the reference there is nothing to compare.
-            points = sorted([*points, (float(result.details.reference), null, null, null)])
-        x, value, low, high = zip(*points, strict=True)
-        colour = other if e.effect.part_of else COLOURS[e.effect.route or ""]
-        label, size = literal(marked(e), 36), 4 if len(x) <= 15 else 0
-        ax.plot(x, value, color=colour, linestyle=dashes, marker=marker, markersize=size, label=label)
-        ax.fill_between(x, low, high, color=colour, alpha=0.14, linewidth=0)
-    if shown.is_ratio:
-        label_ratios(ax.yaxis)
-    if key == "visit" and len(along) <= 15:
-        ax.set_xticks([float(answer.labels[key]) for answer in along])
-    ax.set_xlabel(literal(_curve_label(result, kind), 80))
-    ax.set_ylabel(literal(_axis_label(result, shown, timed="horizon" not in first.labels), 40))
-    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-    return _entitle(ax, result, first, [key])
+    return _labelled(draw_curves(result, along, key, chosen, ax), result, first, first.estimates[chosen[0]], key)
+
+
+def _labelled(ax: Axes, result: Findings, answer: Answer, shown: Estimate, key: str) -> Axes:
+    ax.set_ylabel(literal(_axis_label(result, shown, timed="horizon" not in answer.labels), 40))
+    return _entitle(ax, result, answer, [key])
 
 
 def _moderator(
@@ -267,8 +234,7 @@ def _moderator(
     default = [e.name for route, e in first.on_routes().items() if route != "total"] or _on_one_axis(first.leading())
     chosen = default if effects is None else _chosen(first.estimates, effects)
     ax = draw_along_moderator(result, answers, key, chosen, ax)
-    ax.set_ylabel(literal(_axis_label(result, first.estimates[chosen[0]], timed="horizon" not in first.labels), 40))
-    return _entitle(ax, result, first, [key])
+    return _labelled(ax, result, first, first.estimates[chosen[0]], key)
 
 
 def _means(result: Findings, answers: Sequence[Answer], ax: Axes | None, node: str | None) -> Axes:
@@ -284,16 +250,6 @@ def _means(result: Findings, answers: Sequence[Answer], ax: Axes | None, node: s
     ax = draw_means(result, answers, key, means, ax)
     ax.set_ylabel(literal(capital(quantity.removeprefix("the ")) + estimand.with_intervals(result.details), 40))
     return _entitle(ax, result, answers[0], [key])
-
-
-def _curve_label(result: Findings, kind: str) -> str:
-    if kind == "time" and variables.outcome_of(result).visits:
-        return "Time of the visit"
-    if kind == "time":
-        return f"Time ({variables.time_unit(result) or variables.outcome_of(result).title})"
-    exposure = variables.exposure_of(result)
-    label = f"{exposure.title} ({exposure.unit})" if exposure.unit else exposure.title
-    return f"{label}, compared with {variables.values(result.details.reference)}"
 
 
 def _weights(result: Findings, kind: str, ax: Axes | None, name: str | None) -> Axes:
@@ -317,10 +273,8 @@ def plot_comparison(
     question: Mapping[str, object],
 ) -> Axes:
     pair = [None if (name := question.get(key)) is None else str(name) for key in PAIR_LEVELS]
-    results, question = (
-        {name: pair_of(each, *pair) for name, each in comparison.results.items()},
-        within_a_pair(question),
-    )
+    results = {name: pair_of(each, *pair) for name, each in comparison.results.items()}
+    question = within_a_pair(question)
     first = max(results.values(), key=lambda result: result.table.index.nlevels)
     answer = matching(answers_of(first), question)[0]
     known = {name: e for result in results.values() for name, e in answers_of(result)[0].estimates.items()}

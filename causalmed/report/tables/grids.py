@@ -1,6 +1,6 @@
 """Tables of rounded numbers."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import Literal
@@ -82,14 +82,10 @@ def side_by_side(
                 if not is_left_out and (not brief or e in leading or e.effect.requires == "controlled"):
                     # Approaches share a heading, though some may have one effect for each route and others two.
                     label = variables.effect_label(result.study.graph, e.effect)
-                    heading = joined(": ", f"{label} ({e.name})", question_of(result, answer, e))
+                    which = describe(result, answer, () if e.effect.controlled else ["control"], e)
+                    heading = joined(": ", f"{label} ({e.name})", which)
                     found.setdefault(heading, {})[approach] = e
     return found
-
-
-def question_of(result: Findings, answer: Answer, estimate: Estimate, without: Iterable[str] = ()) -> str:
-    """The question in words, without a control value that this effect does not depend on."""
-    return describe(result, answer, [*without] if estimate.effect.controlled else [*without, "control"], estimate)
 
 
 def comparison_grid(results: Mapping[str, Findings], *, brief: bool) -> Grid:

@@ -1,6 +1,6 @@
 """The fitted models side by side: a column for each, with its coefficients, its rows and its fit."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -143,7 +143,8 @@ def _notes(graph: Graph, models: Sequence[FittedModel], conventions: Conventions
 
 def _numbers(models: Sequence[FittedModel], level: float) -> pd.DataFrame:
     """A row for each coefficient, and then for each statistic, whose name is in brackets."""
-    keys, rows = [], []
+    keys: list[dict[str, str]] = []
+    rows: list[dict[Hashable, float]] = []
     for model in models:
         own = {str(term): row.to_dict() for term, row in model.summary(level).iterrows()}
         own |= {f"({name})": {"estimate": value} for name, value in {"n": model.rows, **model.statistics}.items()}

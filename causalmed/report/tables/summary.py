@@ -14,9 +14,8 @@ from causalmed.display.words import capital, joined
 from causalmed.estimands.effects import is_additive
 from causalmed.report.tables.averages import AVERAGES, AVERAGES_NOTE, average
 from causalmed.report.tables.grids import marked, marked_in_full, marks
-from causalmed.report.text import estimand, footnotes, sampling, variables
+from causalmed.report.text import estimand, footnotes, variables
 from causalmed.report.text.answers import Answer, Estimate, answers_of, describe, distinct, dose_or_visit
-from causalmed.report.text.coefficients import adjusted_for
 from causalmed.report.text.pairs import named_pairs, sentences_once
 from causalmed.results.findings import Findings
 from causalmed.results.indexes import index_of
@@ -104,8 +103,8 @@ def summarise(results: Mapping[str, Findings], layout: Layout) -> Summary:
     _check_names(results, layout)
     cells = [cell for name, result in results.items() for cell in _cells_of_pairs(name, result, layout)]
     for name in (layout.labels or {}).keys() - {cell.estimate.name for cell in cells}:
-        shown = dict.fromkeys(cell.estimate.name for cell in cells)
-        raise OptionError(f"`labels` names {name!r}, which is not in this table. {suggest(name, shown)}")
+        hint = suggest(name, dict.fromkeys(cell.estimate.name for cell in cells))
+        raise OptionError(f"`labels` names {name!r}, which is not in this table. {hint}")
     alerts = [Text(alert, "alert") for alert in dict.fromkeys(map(footnotes.alert, results.values())) if alert]
     # Side by side there is room only for the main effects, unless the user chose others.
     shown = [
@@ -128,7 +127,7 @@ def usual_layout(result: Findings, conventions: Conventions) -> Layout:
     answers = answers_of(result)
     is_long = len(distinct(result, answers)) > _MOST_BLOCKS and "control" not in answers[0].labels
     across = "effect" if is_long or dose_or_visit(result, answers) else None
-    return Layout(across=across, conventions=conventions, as_printed=len(answers) == 1)
+    return Layout(across=across, conventions=conventions, as_printed=not across)
 
 
 def summary_blocks(summary: Summary) -> list[Block]:
@@ -160,12 +159,9 @@ def _cells_of_pairs(name: str, result: Findings, layout: Layout) -> Iterator[_Ce
     for pair_name, part in named_pairs(result).items():
         nodes = {"exposure": variables.exposure_of(part), "outcome": variables.outcome_of(part)}
         varying = {key: node for key, node in nodes.items() if key in result.table.index.names}
-        column, words = "", pair_name
-        if layout.across in varying:
-            column, words = (
-                varying[layout.across].title,
-                in_words(n.title for k, n in varying.items() if k != layout.across),
-            )
+        titles = {key: node.title for key, node in varying.items()}
+        column = titles.pop(layout.across or "", "")
+        words = in_words(titles.values()) if column else pair_name
         for cell in _cells(name, part, layout, is_lone=not name and not pair_name):
             is_a_line = layout.across == "effect"
             yield cell._replace(
@@ -187,16 +183,14 @@ def _cells(name: str, result: Findings, layout: Layout, *, is_lone: bool) -> Ite
         for e in _chosen(result, answer, layout):
             label = (layout.labels or {}).get(e.name, e.label)
             if is_curve or layout.across == "effect":
-                cell = _Cell(
-                    name, result, answer, e, joined(": ", name, marked(e, label)), "", describe(result, answer)
-                )
+                places = joined(": ", name, marked(e, label)), "", describe(result, answer)
             else:
                 # An effect that does not depend on the control value is given once.
                 without = [layout.across or "", *([] if e.effect.controlled else ["control"])]
-                cell = _Cell(name, result, answer, e, column, describe(result, answer, without), "")
-            if (place := (cell.column, cell.heading, cell.stub, e.name)) not in seen:
-                seen.add(place)
-                yield cell
+                places = column, describe(result, answer, without), ""
+            if (places, e.name) not in seen:
+                seen.add((places, e.name))
+                yield _Cell(name, result, answer, e, *places)
 
 
 def _chosen(result: Findings, answer: Answer, layout: Layout) -> list[Estimate]:
@@ -286,53 +280,12 @@ def _notes(results: Mapping[str, Findings], cells: Sequence[_Cell]) -> Iterator[
     said = {}
     for name, result in results.items():
         for pair_name, part in named_pairs(result).items():
-            shown = [cell for cell in cells if (cell.result_name, cell.pair_name) == (name, pair_name)]
-            question = [f"{estimand.question(result)}."] if questions_differ else []
-            said[f"{name}, {pair_name}" if name and pair_name else name or pair_name] = [
-                *question,
-                *_notes_of(part, shown),
-            ]
-    yield from sentences_once(said)
-
-
-def _notes_of(result: Findings, cells: Sequence[_Cell]) -> Iterator[str]:
-    details, effects = result.details, [cell.estimate.effect for cell in cells]
-    interval = "" if details.inference == "none" else f", with its {estimand.coverage(details)} confidence interval"
-    exceptions = joined(
-        " and ",
-        "proportions" if any(effect.kind == "proportion" for effect in effects) else "",
-        "excess ratios" if any(effect.part for effect in effects) and not is_additive(details.scale) else "",
-    )
-    apart = f" (other than {exceptions})" if exceptions else ""
-    yield f"Each estimate{apart} is the {estimand.scale(result)}{interval}."
-    yield f"Estimates are {estimand.population(result, 'observation')}."
-    if confounders := in_words(adjusted_for(result), 12):
-        yield f"Adjusted for {confounders}."
-    yield from _design_notes(result)
-    yield f"Estimated by {details.approach_title}, with {sampling.inference(details)}."
-    if details.control and any(effect.controlled for effect in effects):
-        yield footnotes.control_note(result)
-    if not is_additive(details.scale) and any(effect.kind == "proportion" for effect in effects):
-        yield f"A proportion is a share of the total excess {details.contrast} (the ratio less 1)."
-    answers = list({id(cell.answer): cell.answer for cell in cells}.values())
-    is_shown = any(cell.estimate.omitted in ("null total", "opposed") for cell in cells)
-    if is_shown or not any(cell.stub for cell in cells):
-        yield from footnotes.proportion_notes(result, answers, shown=is_shown)
-    if any(effect.name in AVERAGES for effect in effects):
-        yield AVERAGES_NOTE
-    if any(effect.analogue for effect in effects):
-        yield f"* {footnotes.analogue_note(details)}"
-    if not is_additive(details.scale) and any(cell.answer.between and not cell.estimate.is_ratio for cell in cells):
-        yield "† A difference, not a ratio."
-    if result.identified and details.unidentified:
-        yield f"The assumed graph does not identify the {footnotes.absent_in_words(result)}."
-
-
-def _design_notes(result: Findings) -> Iterator[str]:
-    if result.details.subset:
-        yield f"Restricted to {result.details.subset}."
-    if result.study.design.weights:
-        yield "Weighted by the sampling weights."
+            own = [cell for cell in cells if (cell.result_name, cell.pair_name) == (name, pair_name)]
+            notes = [f"{estimand.question(result)}."] if questions_differ else []
+            notes += footnotes.paper_notes(part, [(cell.answer, cell.estimate) for cell in own])
+            notes += [AVERAGES_NOTE] if any(cell.estimate.name in AVERAGES for cell in own) else []
+            said[f"{name}, {pair_name}" if name and pair_name else name or pair_name] = notes
+    return sentences_once(said)
 
 
 def _numbers(cells: Sequence[_Cell]) -> pd.DataFrame:

@@ -134,10 +134,13 @@ def _groups(graph: Graph, frame: pd.DataFrame, weights: Array) -> tuple[dict[str
         cut = with_unit(level(median), node.unit)
         return {f"{node.title} ≤ {cut}": values <= median, f"{node.title} > {cut}": values > median}, notes
     shown = tuple(variable.show(code) for code in codes)
-    reference = None if node.reference is None else find_level(node.reference, shown, variable.labels)
-    active = find_level(node.active, shown, variable.labels) if isinstance(node.active, str | int | float) else None
+    reference, active = (
+        find_level(value, shown, variable.labels) if isinstance(value, str | int | float) else None
+        for value in (node.reference, node.active)
+    )
     order = sorted(range(len(codes)), key=lambda k: (k != reference, k == active and len(codes) == 2))
-    names = [f"{node.title} = {with_unit(level(value), node.unit)}" for value in shown]
+    title = graph.declared[graph.declared_name(node.name)].title  # The caption names the visit.
+    names = [f"{title} = {with_unit(level(value), node.unit)}" for value in shown]
     return {names[k]: values == codes[k] for k in order}, notes
 
 

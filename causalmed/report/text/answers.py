@@ -100,8 +100,15 @@ class Answer:
         """Each effect once, and no proportion that means nothing."""
         return [e for e in self.estimates.values() if not e.omitted]
 
+    def in_brief(self) -> list[Estimate]:
+        """The leading effects, with the controlled one if that is what the questions differ in."""
+        leading, is_controlled = self.leading(), "control" in self.labels
+        return [e for e in self.shown() if e in leading or (is_controlled and e.effect.requires == "controlled")]
+
     def printed(self) -> list[Estimate]:
         """Without the shares of the four-way decomposition, which follow from its parts. Those come last."""
+        if self.labels:
+            return self.in_brief()
         return sorted((e for e in self.shown() if not e.effect.shares), key=lambda e: e.effect.part)
 
     def leading(self) -> list[Estimate]:
@@ -136,14 +143,15 @@ def _is_secondary(effect: Effect) -> bool:
 def answers_of(result: Findings, conventions: Conventions = MEDICAL) -> list[Answer]:
     """Every view takes its names, its rounding and what it leaves out from these, so that all agree."""
     table, graph = result.table, result.study.graph
-    keys, effects, repeated = list(table.index.names[:-1]), result.details.effects, repeated_effects(result)
+    keys, effects, repeated = list(map(str, table.index.names[:-1])), result.details.effects, repeated_effects(result)
     labels = {name: variables.effect_label(graph, effect) for name, effect in effects.items()} | plain_labels(result)
     groups: dict[tuple[tuple[Level, ...], bool], dict[str, Estimate]] = {}
-    for row, between, is_bound in zip(table.itertuples(), compares_questions(result), _at_floor(result), strict=True):
-        *values, name = row.Index if keys else [row.Index]
-        numbers = (row.estimate, row.std_error, row.conf_low, row.conf_high, row.p_value)
+    rows = zip(table.index, table.to_dict("records"), compares_questions(result), _at_floor(result), strict=True)
+    for index, row, between, is_bound in rows:
+        *values, name = index if keys else [index]
+        numbers = (row["estimate"], row["std_error"], row["conf_low"], row["conf_high"], row["p_value"])
         groups.setdefault((tuple(values), bool(between)), {})[name] = Estimate(
-            *(effects[name], labels[name], bool(getattr(row, "identified", True)), *numbers),
+            *(effects[name], labels[name], bool(row.get("identified", True)), *numbers),
             conventions=conventions,
             p_is_bound=bool(is_bound),
             omitted="repeated" if name in repeated else "",
@@ -161,7 +169,7 @@ def _at_floor(result: Findings) -> Array:
     nulls = [details.effects[name].null for name in result.table.index.get_level_values("effect")]
     sides = result.replicates.to_numpy() - nulls
     is_one_sided = ((sides > 0).all(axis=0) | (sides < 0).all(axis=0)) & (details.interval != "basic")
-    return np.isclose(p_values, floor) | (is_one_sided & (p_values > floor))
+    return np.asarray(np.isclose(p_values, floor) | (is_one_sided & (p_values > floor)))
 
 
 def _without_empty_proportions(answers: Sequence[Answer]) -> list[Answer]:

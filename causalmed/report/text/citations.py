@@ -9,15 +9,16 @@ class Citations:
     """Collects the works that a text cites."""
 
     def __init__(self) -> None:
-        self._works: set[str] = set()
+        self._works: dict[str, str] = {}
 
     def __call__(self, *works: str) -> str:
         """Such as " (Robins and Greenland 1992)", to follow a word. Empty for no works."""
-        self._works.update(works)
+        # An approach may punctuate a work otherwise than the manual does.
+        self._works |= {re.sub(r"\W", "", work): work for work in works}
         return f" ({'; '.join(map(_short, works))})" if works else ""
 
     def references(self) -> tuple[str, ...]:
-        return tuple(sorted(self._works, key=str.casefold))
+        return tuple(sorted(self._works.values(), key=str.casefold))
 
 
 def _short(work: str) -> str:

@@ -99,7 +99,7 @@ def _symbol(graph: Graph, cause: str, effect: str) -> str:
 def _lines(graph: Graph, summary: pd.DataFrame, cause: str, causes: list[str], symbol: str) -> Iterator[str]:
     """A product stands on the arrow of the last of its factors."""
     is_curved = False
-    for term, row in summary.iterrows():
+    for term, row in zip(summary.index, summary.to_dict("records"), strict=True):
         if (parts := factors(graph, term)) is None:
             is_curved = is_curved or mentions(term, cause)
             continue

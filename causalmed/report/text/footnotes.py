@@ -3,10 +3,11 @@
 from collections.abc import Iterator, Sequence
 
 from causalmed.display.blocks import NOT_IDENTIFIED
-from causalmed.display.words import counted, small
+from causalmed.display.words import counted, joined, small
 from causalmed.estimands.effects import is_additive
-from causalmed.report.text import estimand, variables
+from causalmed.report.text import estimand, sampling, variables
 from causalmed.report.text.answers import Answer, Estimate
+from causalmed.report.text.coefficients import adjusted_for
 from causalmed.results.details import Details
 from causalmed.results.findings import Findings
 from causalmed.results.pairs import pairs_of
@@ -115,3 +116,36 @@ def method_notes(result: Findings) -> Iterator[str]:
 def why(result: Findings) -> str:
     details = result.details
     return f"The analysis uses {details.approach_title}. {details.approach_reason}"
+
+
+def paper_notes(result: Findings, cells: Sequence[tuple[Answer, Estimate]]) -> Iterator[str]:
+    """Those of a table that must stand alone."""
+    details, effects = result.details, [e.effect for _, e in cells]
+    interval = "" if details.inference == "none" else f", with its {estimand.coverage(details)} confidence interval"
+    exceptions = joined(
+        " and ",
+        "proportions" if any(effect.kind == "proportion" for effect in effects) else "",
+        "excess ratios" if any(effect.part for effect in effects) and not is_additive(details.scale) else "",
+    )
+    apart = f" (other than {exceptions})" if exceptions else ""
+    yield f"Each estimate{apart} is the {estimand.scale(result)}{interval}."
+    yield f"Estimates are {estimand.population(result, 'observation')}."
+    if confounders := in_words(adjusted_for(result), 12):
+        yield f"Adjusted for {confounders}."
+    if details.subset:
+        yield f"Restricted to {variables.condition(result, details.subset)}."
+    if result.study.design.weights:
+        yield "Weighted by the sampling weights."
+    yield f"Estimated by {details.approach_title}, with {sampling.inference(details)}."
+    if details.control and any(effect.controlled for effect in effects):
+        yield control_note(result)
+    if not is_additive(details.scale) and any(effect.kind == "proportion" for effect in effects):
+        yield f"A proportion is a share of the total excess {details.contrast} (the ratio less 1)."
+    is_shown = any(e.omitted in ("null total", "opposed") for _, e in cells)
+    yield from proportion_notes(result, list({id(answer): answer for answer, _ in cells}.values()), shown=is_shown)
+    if any(effect.analogue for effect in effects):
+        yield f"* {analogue_note(details)}"
+    if not is_additive(details.scale) and any(answer.between and not e.is_ratio for answer, e in cells):
+        yield "† A difference, not a ratio."
+    if result.identified and details.unidentified:
+        yield f"The assumed graph does not identify the {absent_in_words(result)}."

@@ -21,13 +21,13 @@ _MOST_PARTS, _MOST_PAIRS = 4, 4
 def findings(result: Findings, conventions: Conventions = MEDICAL) -> list[str]:
     """That of each exposure and outcome, so long as they are few."""
     parts = list(named_pairs(result).values())
-    found = [finding(part, answers_of(part, conventions)) for part in parts[:_MOST_PAIRS]]
+    found = [_finding(part, answers_of(part, conventions)) for part in parts[:_MOST_PAIRS]]
     if others := len(parts[_MOST_PAIRS:]):
         found.append(f"The table has {counted(others, 'other pair')} of an exposure and an outcome.")
     return [words for words in found if words]
 
 
-def finding(result: Findings, answers: Sequence[Answer]) -> str:
+def _finding(result: Findings, answers: Sequence[Answer]) -> str:
     """Of the first question. It makes no claim that the graph does not support."""
     answers = [_sound(answer) for answer in answers]
     if not estimand.is_disparity(result) and (trend := of_a_trend(result, answers)):
@@ -129,14 +129,8 @@ def _of_other_questions(result: Findings, answers: Sequence[Answer]) -> str:
             if e := main.get("indirect") or main.get("total"):
                 return Reader(result, Answer({key: answer.labels[key]}, answer.estimates, True)).comparison(e)
     if others := sum(not answer.between for answer in answers[1:]):
-        what = {
-            "horizon": "horizon",
-            "active": "contrast",
-            "level": "level",
-            "control": "control value",
-            "visit": "visit",
-        }
-        kind = what.get(next(iter(first)), "question") if len(first) == 1 else "question"
+        (key, *more), called = first, {"active": "contrast", "control": "control value"}
+        kind = "question" if more else called.get(key, key)
         return f"The table has {counted(others, f'other {kind}')}."
     return ""
 

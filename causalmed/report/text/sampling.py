@@ -162,8 +162,8 @@ def design(sampling: Design, details: Details | None = None) -> str:
     if sampling.fpc:
         parts.append(f"finite population correction in {sampling.fpc}")
     if sampling.replicates:
-        count = several(details.replicate_weights if details else None, "replicate weight")
-        parts.append(f"{count} for {sampling.replicates.title}")
+        weights = several(details.replicate_weights if details else None, "replicate weight")
+        parts.append(f"{weights} for {sampling.replicates.title}")
     return "; ".join(parts) or "independent rows, unweighted"
 
 

@@ -56,7 +56,7 @@ def is_numeric_exposure(result: Findings) -> bool:
 
 def title(graph: Graph, name: str) -> str:
     """The label of a column, if it is a node's."""
-    return graph[name].title if name in graph else name
+    return next((each[name].title for each in (graph, graph.declared) if name in each), name)
 
 
 def values(items: object) -> str:
@@ -84,7 +84,7 @@ def setting(result: Findings, node: Node, items: object, *, with_its_unit: bool 
     if not any(each in rules for each in several):
         return value_of(node, several) if with_its_unit else values(several)
     as_rules = {rule: "its natural value" if rule.strip(" `") == node.name else f"“{rule}”" for rule in rules}
-    return in_words(as_rules.get(each) or value_of(node, each) for each in several)
+    return in_words(as_rules.get(str(each)) or value_of(node, each) for each in several)
 
 
 def contrast(result: Findings, active: Sequence[object]) -> str:

@@ -1,4 +1,4 @@
-"""The effects along a moderator, each with its band and the region where that leaves the null."""
+"""The effects along time, a dose or a moderator, each with its band; and the means along a moderator."""
 
 from collections.abc import Sequence
 from itertools import cycle
@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from causalmed.display.figures import COLOURS, DASHES, MARKERS, RULE, axes, label_ratios, literal
+from causalmed.display.figures import COLOURS, DASHES, MARKERS, PART_COLOURS, RULE, axes, label_ratios, literal
 from causalmed.display.numbers import level
+from causalmed.estimands.effects import Effect
 from causalmed.report.tables.grids import marked
 from causalmed.report.text import variables
 from causalmed.report.text.answers import Answer, matching, varying
@@ -16,6 +17,48 @@ from causalmed.results.findings import Findings
 from causalmed.results.moderation import Curve, smoothed, where_in_words
 from causalmed_graphs import styles
 from causalmed_graphs.errors import OptionError
+
+
+def draw_curves(result: Findings, along: Sequence[Answer], key: str, chosen: Sequence[str], ax: Axes | None) -> Axes:
+    """`along` are in the order of their label `key`."""
+    first = along[-1]
+    shown = first.estimates[chosen[0]]
+    ax, null = _axes_for(shown.effect, ax, 4.6), shown.effect.null
+    for name, dashes, marker, other in zip(chosen, cycle(DASHES), cycle(MARKERS), cycle(PART_COLOURS)):
+        e = first.estimates[name]
+        found = [(float(answer.labels[key]), answer.estimates[name]) for answer in along if name in answer.estimates]
+        points = [(place, each.value, each.low, each.high) for place, each in found]
+        if key == "active" and e.effect.kind != "proportion":  # At the reference there is nothing to compare.
+            points = sorted([*points, (float(result.details.reference), null, null, null)])
+        x, value, low, high = zip(*points, strict=True)
+        colour = other if e.effect.part_of else COLOURS[e.effect.route or ""]
+        label, size = literal(marked(e), 36), 4 if len(x) <= 15 else 0
+        ax.plot(x, value, color=colour, linestyle=dashes, marker=marker, markersize=size, label=label)
+        ax.fill_between(x, low, high, color=colour, alpha=0.14, linewidth=0)
+    if shown.is_ratio:
+        label_ratios(ax.yaxis)
+    if key == "visit" and len(along) <= 15:
+        ax.set_xticks([float(answer.labels[key]) for answer in along])
+    ax.set_xlabel(literal(_curve_label(result, key), 80))
+    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def _axes_for(effect: Effect, ax: Axes | None, height: float) -> Axes:
+    ax = axes(ax, height)
+    ax.set_yscale("log" if effect.form == "ratio" else "linear")
+    ax.axhline(effect.null, **RULE)
+    return ax
+
+
+def _curve_label(result: Findings, key: str) -> str:
+    if key == "visit":
+        return "Time of the visit"
+    if key == "horizon":
+        return f"Time ({variables.time_unit(result) or variables.outcome_of(result).title})"
+    exposure = variables.exposure_of(result)
+    label = f"{exposure.title} ({exposure.unit})" if exposure.unit else exposure.title
+    return f"{label}, compared with {variables.values(result.details.reference)}"
 
 
 def along_moderator(result: Findings, answers: Sequence[Answer]) -> tuple[str, list[Answer]]:
@@ -36,9 +79,7 @@ def draw_along_moderator(
     title = variables.moderators_of(result)[key].title
     values = [answer.labels[key] for answer in answers]
     effects = [result.details.effects[name] for name in names]
-    ax, null = axes(ax, 5.2), effects[0].null
-    ax.set_yscale("log" if effects[0].form == "ratio" else "linear")
-    ax.axhline(null, **RULE)
+    ax, null = _axes_for(effects[0], ax, 5.2), effects[0].null
     colours = [COLOURS[effect.route or ""] for effect in effects]
     if len(set(colours)) < len(colours):
         colours = [styles.GREEN, styles.PURPLE, styles.ORANGE, styles.BLUE]
