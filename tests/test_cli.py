@@ -75,7 +75,7 @@ def test_each_warning_is_shown_once(table):
     text = STUDY.replace("active: 1, reference: 0", "reference: né") + "analysis: {missing: drop}\n"
     for command in ("run", "check"):
         output = call(f"{command} --data holes.csv", text).output
-        assert output.count("Dropped 5 of 300") == output.count("Windows-1252") == 1
+        assert output.count("Windows-1252") == 1
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 from causalmed.analysis.analysis import Analysis
 from causalmed.core.notices import collecting
+from causalmed.core.progress import doing
 from causalmed.display.blocks import NOT_IDENTIFIED, Block, Picture, Remarks, Section, Text
 from causalmed.display.conventions import Conventions
 from causalmed.display.diagram import as_picture
@@ -49,7 +50,8 @@ def write_report(
         )
     if not isinstance(with_appendix, bool):
         raise OptionError(f"`appendix` is True or False, not {with_appendix!r}.")
-    analyses, lacking = sensitivities.with_e_values(result, sensitivity)
+    with doing("E-values"):
+        analyses, lacking = sensitivities.with_e_values(result, sensitivity)
     description = description_of(result)
     title = joined(": ", "" if result.identified else NOT_IDENTIFIED, estimand.question(result))
     paper = {
@@ -63,7 +65,7 @@ def write_report(
     if with_appendix:
         rest = appendix.sections(result, analyses, conventions, has_table_1=description is not None)
         blocks += _numbered((), {f"Appendix: {name}": own for name, own in rest.items()}, conventions, "A")
-    with collecting():  # Each figure may give the same warning.
+    with doing("Writing the report"), collecting():  # Each figure may give the same warning.
         if suffix == ".docx":
             from causalmed.display.word import as_word
 

@@ -21,6 +21,7 @@ from causalmed.files.text import decode, read_bytes
 from causalmed.options.declaration import Declaration
 from causalmed.results.findings import Findings
 from causalmed.results.migration import with_records
+from causalmed.results.weights import WeightSummary
 from causalmed_graphs.errors import CausalMedError, FileError
 from causalmed_graphs.graph import Graph
 
@@ -102,6 +103,8 @@ def _unpacked(value: object) -> Any:
     """`value` with its records as mappings, and any estimator by its description."""
     if isinstance(value, Declaration):
         value = value.to_dict()
+    if isinstance(value, WeightSummary):  # The labels of its rows may identify participants.
+        value = replace(value, largest=value.largest.reset_index(drop=True))
     if hasattr(value, "fit") and not isinstance(value, pd.DataFrame | pd.Series):
         return {_LEARNER: value.description if isinstance(value, SavedLearner) else " ".join(repr(value).split())}
     if is_dataclass(value):

@@ -39,7 +39,7 @@ class WeightSummary(Displayed):
     effective_size: float
     """Kish's effective sample size, (Σw)² / Σw²."""
     largest: pd.Series
-    """The largest weights, by the label of their row."""
+    """The largest weights, by the label of their row. The labels are neither shown nor saved."""
     percentiles: tuple[float, ...]
     """Percentiles 0, 1, ..., 100."""
     truncated: int
@@ -129,14 +129,16 @@ def _warn_of_positivity(summary: WeightSummary, unweighted_size: float) -> None:
     if signs:
         warn(
             f"Positivity is in doubt: the {summary.name} {', and '.join(signs)}. See result.weights, and consider "
-            "truncate=0.01, other `formulas` for the weight models, or an approach without weights."
+            "truncate=0.01, other `formulas` for the weight models, or an approach without weights.",
+            naming=summary.largest.index[summary.largest > _LARGEST_WEIGHT],
+            noun="heaviest row",
         )
 
 
 def weights_page(summary: "WeightSummary") -> Iterator[Block]:
     yield Text(capital(summary.name), "heading")
     low, middle, high = (number(summary.percentiles[k]) for k in (1, 50, 99))
-    largest = ", ".join(f"{number(weight)} (row {label})" for label, weight in summary.largest.items())
+    largest = ", ".join(map(number, summary.largest))
     truncated = f"; {summary.truncated:,} truncated" if summary.truncated else ""
     yield Facts(
         [

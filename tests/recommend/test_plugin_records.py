@@ -51,7 +51,7 @@ def test_an_effect_and_a_measure_are_shown_everywhere(cohort, tmp_path, options)
     expected = result.contrast("pnde", "tnie")[["estimate", "std_error"]]
     np.testing.assert_allclose(result.table.loc["gap", ["estimate", "std_error"]].astype(float), expected, rtol=1e-4)
 
-    result.report(tmp_path / "report.docx")
+    result.report(tmp_path / "report.docx", appendix=True)
     report = word_text(tmp_path / "report.docx")
     for text in (str(result), result._repr_html_(), result.to_latex(), str(result.summary("gap")), report):
         assert LABEL in text and "difference in burden" in " ".join(text.lower().split())

@@ -43,7 +43,7 @@ def test_auto_takes_the_first_choice_and_says_so():
     world = World(post=("logistic",))
     result = world.study().estimate(world.data(300))
     assert result.approach == "gformula"
-    assert "first recommendation" in " ".join(str(result).split())
+    assert "first recommendation" in result._repr_html_()
 
 
 def test_an_ineligible_approach_gives_the_reason_the_nodes_and_what_would_work():

@@ -160,6 +160,14 @@ def test_participants_are_named_in_the_warning_and_in_nothing_that_is_kept(tmp_p
     assert result.warnings and not any("NHS0" in text for text in kept)
 
 
+def test_the_rows_with_the_largest_weights_are_neither_shown_nor_saved(tmp_path):
+    data = simulated(np.random.default_rng(1)).rename(index="NHS{:05}".format)
+    result = simple(interaction=True).estimate(data, approach="weighting", checks=False)
+    result.save(tmp_path / "result.json")
+    assert all(each.largest.index.str.startswith("NHS0").all() for each in result.weights.values())
+    assert "NHS0" not in (tmp_path / "result.json").read_text(encoding="utf-8") + str(list(result.weights.values()))
+
+
 def test_no_warning_or_note_has_row_labels_in_its_text():
     def called(node):
         return isinstance(node, ast.Call) and ast.unparse(node.func).rpartition(".")[2]
