@@ -9,7 +9,6 @@ from causalmed.engine.fits.random_terms import check_random_terms
 from causalmed.estimands.regimes import read_rule
 from causalmed.models.families.base import Family
 from causalmed.models.families.catalogue import family_of
-from causalmed.models.families.survival import Semiparametric
 from causalmed.models.families.variants import SUBMODEL_FIELDS
 from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
@@ -80,7 +79,7 @@ def _check_family(node: Node, family: Family | None) -> None:
         return
     has = f"{node.name!r} has the family {family}"
     if isinstance(node, CompetingEvent):
-        if family.kind != "binary" and family.name != "coxph":
+        if family.kind != "binary" and not family.hazard_ratios:
             raise GraphError(f"{has}, but a competing event needs 'coxph', or between visits a binary one.")
         return
     if family.kind == "survival" and not isinstance(node, Outcome | Mediator):
@@ -89,7 +88,7 @@ def _check_family(node: Node, family: Family | None) -> None:
         raise GraphError(f"{has}, so it needs `event`: the column that is 1 for an event and 0 for censoring.")
     if family.kind != "survival" and event is not None:
         raise GraphError(f"{has}, which takes no `event`. Remove it, or use {_SURVIVAL}.")
-    if family.kind == "survival" and isinstance(node, Mediator) and family.name != "coxph":
+    if family.kind == "survival" and isinstance(node, Mediator) and not family.hazard_ratios:
         raise GraphError(f"{has}, but a mediator that is an event time takes only 'coxph'.")
     if isinstance(node, Outcome) and node.level is not None and family.kind not in ("binary", "categorical"):
         raise GraphError(f"{has}, which has no categories. Remove `level`, or change the family.")
@@ -142,7 +141,7 @@ def _check_trials(node: Node, graph: Graph) -> None:
 
 def _check_strata(node: Node, family: Family | None, graph: Graph) -> None:
     for name in getattr(node, "strata", None) or ():
-        if not isinstance(family, Semiparametric | None) or not getattr(node, "event", None):
+        if (family is not None and not family.free_baseline) or not getattr(node, "event", None):
             raise GraphError(f"{node.name!r} has `strata`, which only 'coxph' and 'aalen' take. Make them confounders.")
         if name in graph and graph[name].role != "confounder":
             raise GraphError(f"The stratum {name!r} is the {graph[name].role}. Stratify only by baseline variables.")
@@ -172,13 +171,13 @@ def check_options(options: Options, graph: Graph, design: Design, family: Family
         raise option_refusal("The study has no confounders, so there is nothing for `at` to set. Remove it.", "at")
     if options.horizon is not None and outcome.event is None:
         raise option_refusal(f"`horizon` is for a time to an event, but {outcome.name!r} has no `event`.", "horizon")
-    if design.rare_case_control and (outcome.event or (family and family.name != "logistic")):
+    if design.rare_case_control and (outcome.event or (family and not family.odds_ratios)):
         raise option_refusal(
             f"A case-control study of unknown prevalence needs a logistic outcome, but {outcome.name!r} is "
             f"{family or 'a time to an event'}. Use 'logistic', or give the prevalence.",
             *("design", "case_control"),
         )
-    if options.rare and family is not None and family.name not in ("logistic", "coxph"):
+    if options.rare and family is not None and not (family.odds_ratios or family.hazard_ratios):
         raise option_refusal(
             f"rare=True is for 'logistic' and 'coxph' outcomes. The {family} outcome {outcome.name!r} needs no "
             "such approximation: leave it out.",
