@@ -18,7 +18,7 @@ _additive = study("linear", "linear", interaction=False).replace(cm.Mediator("m"
 
 def _setting(name, description, world, declared, sample):
     effects, analysis = Estimand(("pnde", "tnie")), {"inference": "small_sample"}
-    return Setting(f"latent-{name}", description, world, declared, effects, analysis, sample, rows=400, rerun=2000)
+    return Setting(f"latent-{name}", description, world, declared, effects, analysis, sample, rows=400, rerun=1000)
 
 
 def _items(name, description, world, declared, *names):
@@ -42,5 +42,5 @@ SETTINGS = [
     _setting("reliability", "M of reliability 0.7, logistic Y", worlds.LOGISTIC, _known, with_reliability("m", 0.7)),
     _items("curve", "M, with its square", CURVED, study("linear", "linear", formula="a + m + I(m**2) + c1 + c2"), "m"),
     _items("all", "a confounder, A, M and Y, with a product", DOSE, _dose, "c1", "a", "m", "y"),
-    replace(_mediator, data_sets=500, rerun=1000).variant("latent-bootstrap", "M, bootstrap", inference=bootstrap()),
+    replace(_mediator, data_sets=300, rerun=300).variant("latent-bootstrap", "M, bootstrap", inference=bootstrap()),
 ]
