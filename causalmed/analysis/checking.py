@@ -24,16 +24,7 @@ _MOST_ROWS, _MANY_CLUSTERS, _MOST_PANELS = 250_000, 1000, 6
 
 
 def with_checks(result: Analysis, tables: Sequence[pd.DataFrame], observed: Array | None = None) -> Analysis:
-    """The result with its checks.
-
-    Args:
-        result: The analysis.
-        tables: The complete tables that it was estimated from.
-        observed: Which of their rows have no imputed value; None if all are so.
-
-    Returns:
-        The same, with its table of checks and their points.
-    """
+    """The result with its checks. `observed` says which rows of its tables have no imputed value, if any has."""
     try:
         # A shift is wanted to a tenth of a standard error, and not to seven digits.
         with doing("Checking the models"), collecting(repeat=False), coarse_integrals():
@@ -62,18 +53,15 @@ def _diagnose(
     study, options, whole = result.study, Options.of(result.options), tables[0]
     units = study.design.first_cluster or study.design.matched
     frame = _bounded(whole if observed is None else whole[observed], units)
-    is_the_results_own = frame is whole and result._compilation is not None
-    if is_the_results_own and result._compilation is not None:
-        start = Refit(study, options, result._compilation)
-    else:
-        start = Refit.of(study, options, frame)
+    compiled = result._compilation if frame is whole else None
+    start = Refit.of(study, options, frame) if compiled is None else Refit(study, options, compiled)
     share = len(frame) / len(whole)
     errors = _errors(result, start, share)
     completed = None if observed is None else lambda: Refit.of(study, options, _bounded(whole, units))
     # A wild value would pass for a curve or a skew, so the models are judged without it.
     outlying = outliers.in_columns(start, errors)
     diagnosis = Diagnosis(start if outlying is None else outlying.without, errors, share, completed).run()
-    has_influence = is_the_results_own and result.details.inference in ("sandwich", "small_sample")
+    has_influence = compiled is not None and result.details.inference in ("sandwich", "small_sample")
     if outlying is None and has_influence and not diagnosis.warnings:
         outlying = outliers.by_influence(start, errors)
     return diagnosis, outlying
@@ -124,7 +112,7 @@ def _errors(result: Analysis, start: Refit, share: float) -> dict[Hashable, floa
             if result.details.inference == "none":
                 errors[key] = float(start.over().errors[position] * np.sqrt(share))
             else:
-                errors[key] = error / estimate if start.is_ratio[position] else error
+                errors[key] = error / estimate if start.program.is_ratio[position] else error
     return errors
 
 

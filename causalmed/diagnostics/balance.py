@@ -9,7 +9,7 @@ from causalmed.core.arrays import Array
 from causalmed.diagnostics.evidence import Evidence, Points, in_groups
 from causalmed.diagnostics.refit import Refit
 from causalmed.diagnostics.remedies import Remedy
-from causalmed.diagnostics.score_tests import Residuals, least, score_tests
+from causalmed.diagnostics.score_tests import Residuals, likeliest, score_tests
 from causalmed.diagnostics.terms import Columns
 from causalmed.engine.compile.context import Weights
 from causalmed.engine.expressions.quantities import Scope
@@ -33,16 +33,13 @@ def balance(refit: Refit) -> list[Evidence]:
                 continue
             sets = list(_group_residuals(weights, variable, used / used.mean()))
             by_level = [score_tests(each, (_moments(columns, c) for c in narrow), refit) for each in sets]
-            tests = dict(zip(narrow, map(least, zip(*by_level, strict=True)), strict=True))
-            worst = min(tests, key=lambda covariate: tests[covariate].p_value)
+            worst, test = likeliest(narrow, by_level)
             fault = f"gives {name} that leave {worst!r} unbalanced between its groups"
             if _overlap_is_poor(refit):
                 fault += ", which hardly overlap"
-            p_value = min(tests[worst].p_value * len(tests), 1.0)
             points = partial(_points, sets[0], variable, worst)
-            found.append(
-                Evidence(variable, f"balance by {name}", p_value, fault, other_approaches(refit), points=points)
-            )
+            check = f"balance by {name}"
+            found.append(Evidence(variable, check, test.p_value, fault, other_approaches(refit), points=points))
     return found
 
 

@@ -10,8 +10,8 @@ from causalmed.core.arrays import Array
 from causalmed.diagnostics.evidence import LEVEL, Evidence, Points, in_groups
 from causalmed.diagnostics.refit import Refit, WorkingModel
 from causalmed.diagnostics.remedies import Remedy
-from causalmed.diagnostics.residuals import cluster_means, clusters_of, mean_residuals
-from causalmed.diagnostics.score_tests import Residuals, Test, least, score_tests
+from causalmed.diagnostics.residuals import averager, cluster_means, mean_residuals
+from causalmed.diagnostics.score_tests import Residuals, Test, least, likeliest, score_tests
 from causalmed.diagnostics.terms import Columns
 from causalmed.engine.fits.regression import LinearFit
 from causalmed.models.formulas.terms import Factor
@@ -36,19 +36,19 @@ def differences_between_clusters(model: WorkingModel) -> list[Evidence]:
         return []
     sets = [(fit, residuals) for fit in fits for residuals in mean_residuals(fit, refit.sample.clusters)]
     by_set = [score_tests(residuals, _means(fit, names, refit), refit) for fit, residuals in sets]
-    tests = dict(zip(names, map(least, zip(*by_set, strict=True)), strict=True))
-    name = min(names, key=lambda each: (max(tests[each].p_value, 1e-12), -tests[each].strength))
-    p_value = min(tests[name].p_value * len(names), 1.0)
+    name, test = likeliest(names, by_set)
     is_survey = _are_sampling_units(refit)
     return [
         Evidence(
             model.node,
             MEANS,
-            p_value,
+            test.p_value,
             f"blends the slope of {name!r} within clusters with its slope between them, and the two differ",
             [Remedy(model.node, options={"variation": variation, **more}) for more in ({}, {"approach": "regression"})],
-            tests[name].strength,
-            _SURVEY.format(name=name, node=model.node, variation=variation) if is_survey and p_value < LEVEL else "",
+            test.strength,
+            _SURVEY.format(name=name, node=model.node, variation=variation)
+            if is_survey and test.p_value < LEVEL
+            else "",
             harmless=is_survey,
             points=partial(_by_mean_points, *sets[0], name, refit),
         )
@@ -108,23 +108,20 @@ def _predictors(model: WorkingModel) -> list[str]:
 
 
 def _varies_within(name: str, fit: LinearFit, refit: Refit) -> bool:
-    clusters, column = clusters_of(fit.table, refit), refit.sample.table.columns[name][fit.table.owners]
-    one_of_each = np.empty(clusters.max() + 1)
-    one_of_each[clusters] = column
-    return bool((column != one_of_each[clusters]).any())
+    return bool(averager(fit.table, refit).varies(refit.sample.table.columns[name][fit.table.owners]))
 
 
 def _means(fit: LinearFit, names: list[str], refit: Refit) -> Iterator[Array]:
     """A number's mean has its square beside it, or a curve between the clusters would pass for one within them."""
-    columns, clusters = Columns(fit.table), clusters_of(fit.table, refit)
+    columns = Columns(fit.table)
     for name in names:
-        means = cluster_means(columns.of(Factor(name)), clusters)
+        means = cluster_means(columns.of(Factor(name)), fit.table, refit)
         yield means if fit.table.variables[name].levels else np.vstack([means, means**2])
 
 
 def _slope_variance(fit: LinearFit, residuals: Residuals, name: str, refit: Refit) -> Test:
     """With one slope, a cluster's score for a slope of its own varies no more than its rows' errors would make it."""
-    clusters, information = clusters_of(fit.table, refit), residuals.information + 1e-12
+    clusters, information = averager(fit.table, refit).clusters[fit.table.owners], residuals.information + 1e-12
 
     def total(values: Array) -> Array:
         return np.bincount(clusters, values)[clusters]
@@ -143,6 +140,6 @@ def _slope_variance(fit: LinearFit, residuals: Residuals, name: str, refit: Refi
 
 
 def _by_mean_points(fit: LinearFit, residuals: Residuals, name: str, refit: Refit) -> Points:
-    means = cluster_means(fit.table.columns[name][None], clusters_of(fit.table, refit))[0]
+    means = cluster_means(fit.table.columns[name][None], fit.table, refit)[0]
     x, observed, error = in_groups(means, residuals.scores, residuals.information, residuals.weights)
     return Points(f"Cluster mean of {name}", f"Residual of {fit.spec.variable.name}", x, observed, error, 0 * x)

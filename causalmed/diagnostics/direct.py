@@ -18,8 +18,9 @@ from causalmed.diagnostics.refit import Refit
 from causalmed.diagnostics.score_tests import by_unit, hotelling
 from causalmed.engine.compile.plan import Plan
 from causalmed.engine.compile.program import Answer, Program
-from causalmed.engine.expressions.quantities import Average, Quantity, Scope
+from causalmed.engine.expressions.quantities import Average, Scope
 from causalmed.engine.expressions.steps import State
+from causalmed.engine.expressions.subjects import Recorded
 from causalmed.engine.fits.regression import Regression
 from causalmed.engine.fits.specification import Specification, with_gaps
 from causalmed.inference import intervals, linearisation
@@ -41,19 +42,6 @@ class Disagreement(NamedTuple):
     #: The direct estimate, with a ratio on the log scale.
     direct: float
     std_error: float
-
-
-class _Known(Quantity):
-    """Weights that are taken as known, since their errors do not matter to residuals of mean 0."""
-
-    def __init__(self, values: Array) -> None:
-        self.values = values[None]
-
-    def compute(self, scope: Scope) -> Array:
-        return self.values
-
-    def __repr__(self) -> str:
-        return "weights"
 
 
 def direct_estimate(refit: Refit, errors: Mapping[Hashable, float]) -> tuple[Evidence, Disagreement] | None:
@@ -107,7 +95,9 @@ def _disagreements(refit: Refit, errors: Mapping[int, float]) -> Iterator[Disagr
                 chances[table] = _own_chance(refit, table)
             corrections = []
             for average, code in zip(averages, (answer.question.reference, answer.question.active), strict=True):
-                weights = _Known((table.columns[refit.graph.exposure.name] == code) / chances[table])
+                # They are taken as known, since their errors do not matter to residuals of mean 0.
+                own = (table.columns[refit.graph.exposure.name] == code) / chances[table]
+                weights = Recorded(table.collect(own[:, None])[:, 0], "weights")
                 corrections.append(Average(observed - average.quantity, table, weights, model_based=False))
             columns = [first_mean + means.index(name) for name in names]
             yield _disagreement(refit, answer, dict(zip(columns, corrections, strict=True)), position, errors[position])
@@ -121,7 +111,7 @@ def _disagreement(
     moves = np.zeros((len(columns), program.estimate.shape[1]))
     moves[range(len(columns)), columns] = [each.estimate.item() for each in corrections.values()]
     moved = program.outputs(program.estimate + np.vstack([moves.sum(axis=0), 1e-3 * moves]))
-    direct, *perturbed = intervals.working(moved, refit.is_ratio)[:, position]
+    direct, *perturbed = intervals.working(moved, refit.program.is_ratio)[:, position]
     slopes = np.nan_to_num((np.array(perturbed) - refit.over().estimates[position]) / (1e-3 * moves.sum(axis=1)))
     gap = slopes @ moves.sum(axis=1)
     shift = abs(direct - refit.over().estimates[position]) / error

@@ -10,12 +10,12 @@ from causalmed.diagnostics.history import reading_of, written_formula
 from causalmed.diagnostics.refit import WorkingModel
 from causalmed.diagnostics.remedies import Remedy
 from causalmed.diagnostics.residuals import mean_residuals
-from causalmed.diagnostics.score_tests import least, score_tests
+from causalmed.diagnostics.score_tests import likeliest, score_tests
 from causalmed.diagnostics.terms import Columns
 from causalmed.engine.compile.event_over_visits import History
 from causalmed.engine.fits.regression import LinearFit
 from causalmed.models.formulas.history import Reading
-from causalmed.models.formulas.terms import Factor
+from causalmed.models.formulas.terms import Factor, Formula
 from causalmed.models.table import Table
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.timeline import Timeline
@@ -38,34 +38,26 @@ def earlier_visits(model: WorkingModel) -> list[Evidence]:
         columns = Columns(_with_lags(graph, fit, omitted, refit.sample.table) if is_hazard else fit.table)
         for residuals in mean_residuals(fit, refit.sample.clusters):
             by_set.append(score_tests(residuals, (columns.of(Factor(name)) for name in omitted), refit))
-    tests = dict(zip(omitted, map(least, zip(*by_set, strict=True)), strict=True))
-    name = min(tests, key=lambda each: (max(tests[each].p_value, 1e-12), -tests[each].strength))
+    name, test = likeliest(omitted, by_set)
     if is_hazard or written_formula(graph, model.node, refit.options.formulas) is not None:
         remedy = Remedy(model.node, model=model.name, terms=((Factor(name),),))
     else:
         remedy = Remedy(model.node, options={"lags": omitted[name].back})
     what = f"the visit before of {omitted[name].node!r}" if is_hazard else repr(name)
-    p_value = min(tests[name].p_value * len(tests), 1.0)
-    return [
-        Evidence(model.node, CHECK, p_value, f"leaves out {what}, which predicts it", [remedy], tests[name].strength)
-    ]
+    return [Evidence(model.node, CHECK, test.p_value, f"leaves out {what}, which predicts it", [remedy], test.strength)]
 
 
 def _omitted_visits(graph: Timeline, model: WorkingModel) -> dict[str, Reading]:
     """The earlier visits of its causes that have no term of their own."""
     fit, by_node = model.fits[0], dict[str, list[str]]()
-    alone = {name for term in fit.spec.formula.terms if len(term) == 1 for name in _sole_variable(term[0])}
+    in_each_term = [Formula((term,)).variables for term in fit.spec.formula.terms]
     for name in Graph.regressors(graph, model.node):
         is_seen = not np.isnan(fit.table.columns[name]).any()
-        if name not in alone and reading_of(graph, name, model.node).function and is_seen:
+        if {name} not in in_each_term and reading_of(graph, name, model.node).function and is_seen:
             by_node.setdefault(graph.declared_name(name), []).append(name)
     is_last = model.node == graph.outcome.name
     tested = (name for own in by_node.values() for name in (own if is_last else [own[0], *own[-_NEAREST:]]))
     return {name: reading_of(graph, name, model.node) for name in tested}
-
-
-def _sole_variable(factor: Factor) -> set[str]:
-    return factor.variables if len(factor.variables) == 1 else set()
 
 
 def _omitted_lags(graph: Timeline, model: WorkingModel) -> dict[str, Reading]:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
 from causalmed.diagnostics.refit import CANNOT_FIT, Refit
 from causalmed.diagnostics.remedies import Remedy, of_family
 from causalmed.engine.fits.formulas import node_formula
@@ -26,8 +25,6 @@ class Pile(NamedTuple):
     share: float
     #: The chance of so many more rows than the value above has, were the two as likely.
     p_value: float
-    #: Whether the effects rest on its distribution, as they do not on a confounder's or the exposure's.
-    is_modelled: bool
 
 
 def piles(refit: Refit) -> list[Pile]:
@@ -45,14 +42,14 @@ def _in_each_column(refit: Refit) -> Iterator[Pile]:
             continue
         counts = np.unique(column[~np.isnan(column)], return_counts=True)[1]
         if len(counts) >= _FEWEST_VALUES and counts[0] >= _HEIGHT * counts[1 : 1 + _NEIGHBOURS].max():
-            is_modelled = graph[name].role not in ("confounder", "exposure")
-            yield Pile(name, float(least), float(counts[0] / counts.sum()), _p_value(counts), is_modelled)
+            p_value = special.bdtr(counts[1], counts[0] + counts[1], 0.5)
+            yield Pile(name, float(least), float(counts[0] / counts.sum()), float(p_value))
 
 
 def as_true_values(pile: Pile, refit: Refit) -> Remedy | None:
     """The declaration that takes the pile at its word: a two-part family for zeros, or else the observed residuals."""
     node, sample = refit.graph[pile.node], refit.sample
-    if not pile.is_modelled or not isinstance(node, ModelledNode):
+    if node.role == "exposure" or not isinstance(node, ModelledNode):
         return None
     formula = node_formula(refit.graph, pile.node, refit.options.formulas)
     table = rows_with(sample.table, {pile.node, *formula.variables})
@@ -75,7 +72,3 @@ def _may_pile(refit: Refit, name: str) -> bool:
         return True
     allows = "zero" in family.submodels or family.observed_residuals or family.link == "logit" or family.estimator
     return family.kind == "continuous" and not allows
-
-
-def _p_value(counts: Array) -> float:
-    return float(special.bdtr(counts[1], counts[0] + counts[1], 0.5))

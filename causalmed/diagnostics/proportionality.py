@@ -10,7 +10,7 @@ from causalmed.diagnostics.evidence import LEVEL, Evidence, Points, not_done
 from causalmed.diagnostics.refit import WorkingModel, stated_terms
 from causalmed.diagnostics.remedies import Remedy
 from causalmed.diagnostics.residuals import at_fit, by_row, martingale, opposed, stacked, weights_of
-from causalmed.diagnostics.score_tests import Residuals, Test, least, score_tests
+from causalmed.diagnostics.score_tests import Residuals, Test, least, likeliest, score_tests
 from causalmed.diagnostics.terms import Columns
 from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.regression import LinearFit
@@ -41,7 +41,7 @@ def proportional_odds(model: WorkingModel) -> list[Evidence]:
             sets.append((fit, stacked(fit, pair, own_intercepts=True, dispersion=dispersion)))
     if not sets:
         return [not_done(model.node, check, "too few rows are in the outer categories.")]
-    name, test = _least_constant(sets, model)[0]
+    name, test = _least_constant(sets, model)
     fault = f"takes the odds to be proportional, but the effect of {name!r} differs between the categories"
     remedy = Remedy(model.node, {"family": "multinomial"})
     points = partial(_by_cut_points, sets[0][0], name)
@@ -58,7 +58,7 @@ def constant_hazard_effects(model: WorkingModel) -> list[Evidence]:
     sets = [(fit, stacked(fit, pair, own_intercepts=True)) for fit in fits for pair in _early_and_late(fit, horizon)]
     if not sets:
         return [not_done(model.node, check, "there are too few events.")]
-    name, test = _least_constant(sets, model)[0]
+    name, test = _least_constant(sets, model)
     assumed = "differ by a constant" if is_additive else "be proportional"
     fault = f"takes the hazards to {assumed}, but the effect of {name!r} changes with time"
     remedies = list(_hazard_remedies(model, fits[0], name)) if test.p_value < LEVEL else []
@@ -96,17 +96,16 @@ def baseline_shape(model: WorkingModel) -> list[Evidence]:
     ]
 
 
-def _least_constant(sets: Sequence[tuple[LinearFit, Residuals]], model: WorkingModel) -> list[tuple[str, Test]]:
-    """Each variable's test, adjusted for their number, the strongest first."""
+def _least_constant(sets: Sequence[tuple[LinearFit, Residuals]], model: WorkingModel) -> tuple[str, Test]:
     first = Columns(sets[0][0].table)
     names = [name for name in sorted(stated_terms(sets[0][0]).variables) if first.width(Factor(name)) < _MOST_STRATA]
+    if not names:
+        raise NotImplementedError("its variables have too many categories.")
     by_set = []
     for fit, residuals in sets:
         columns = Columns(fit.table)
         by_set.append(score_tests(residuals, (opposed(columns.of(Factor(name))) for name in names), model.refit))
-    tests = [least(each) for each in zip(*by_set, strict=True)]
-    adjusted = [Test(min(test.p_value * len(names), 1.0), test.strength) for test in tests]
-    return sorted(zip(names, adjusted, strict=True), key=lambda pair: (max(pair[1].p_value, 1e-12), -pair[1].strength))
+    return likeliest(names, by_set)
 
 
 def _by_cut(fit: LinearFit) -> dict[int, Part]:

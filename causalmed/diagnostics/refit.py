@@ -125,7 +125,7 @@ class Refit:
             if outcome.event is not None:
                 status = pd.Series(first.sample.table.columns[outcome.event], frame.index)
             options = changes.applied_to(first.options)
-            graph, frame = changes.graph(self.study.graph), changes.frame(frame, outcome, status)
+            graph, frame = self.study.graph.with_nodes(*changes.nodes.values()), changes.frame(frame, outcome, status)
             situation = situation_of(graph, self.study.design, options, frame)
             # No remedy changes how far the groups overlap, and finding that out costs a fit.
             vars(situation)["overlap"] = first.compilation.situation.overlap
@@ -203,11 +203,11 @@ class Refit:
         exposure = self.graph.exposure.name
         others = [column for name, column in columns.items() if name != exposure]
         signature = sum(np.cos(k + 1.0) * column for k, column in enumerate(others))
-        _, pattern, sizes = np.unique(signature, return_inverse=True, return_counts=True)
+        _, first, pattern, sizes = np.unique(signature, return_index=True, return_inverse=True, return_counts=True)
         if 2 * len(sizes) > len(pattern):
             return None
         # People who are merely alike often differ in their exposure, and copies never do.
-        differs = np.bincount(pattern, columns[exposure] != columns[exposure][_first_of_each(pattern)]) > 0
+        differs = np.bincount(pattern, columns[exposure] != columns[exposure][first[pattern]]) > 0
         shares = np.unique(columns[exposure], return_counts=True)[1] / len(pattern)
         by_chance = np.count_nonzero(sizes > 1) * (1 - shares @ shares)
         if by_chance < _FEWEST_MIXED or differs.sum() > _MIXED_SHARE * by_chance:
@@ -240,21 +240,12 @@ class Refit:
         """On the tables' clock."""
         return [horizon - self.origin for horizon in self.options.horizon or ()]
 
-    @property
-    def is_ratio(self) -> Array:
-        return self.program.is_ratio
-
     def over(self, rows: int | None = None) -> Effects:
         """Its effects, with their integrals taken over all the rows or over this many."""
         rows = rows if rows is not None and 2 * rows <= self.program.widest else None
         if rows not in self._effects:
             self._effects[rows] = Effects(self.program, self.units, rows)
         return self._effects[rows]
-
-
-def _first_of_each(group: Array) -> Array:
-    """For each row, the first row of its group."""
-    return np.unique(group, return_index=True)[1][group]
 
 
 def _is_straight(fit: Fit, names: set[str]) -> bool:

@@ -50,9 +50,6 @@ class Changes:
     options: Mapping[str, object]
     follow_up_ends: float | None
 
-    def graph(self, declared: Graph) -> Graph:
-        return declared.with_nodes(*self.nodes.values())
-
     def applied_to(self, options: Options) -> Options:
         # Another approach has other auxiliary models.
         formulas = {} if "approach" in self.options else {**options.formulas, **self.formulas}

@@ -10,6 +10,7 @@ from causalmed.diagnostics.refit import Refit
 from causalmed.diagnostics.score_tests import PRECISION, Residuals, standardised
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
+from causalmed.engine.fits.cluster_means import Averager
 from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.matched import MatchedFit
 from causalmed.engine.fits.regression import LinearFit, Regression
@@ -39,17 +40,16 @@ def weights_of(fit: LinearFit) -> Array:
     return weights / weights.mean()
 
 
-def clusters_of(table: Table, refit: Refit) -> Array:
-    """The cluster of each of a table's rows, numbered from 0."""
+def averager(table: Table, refit: Refit) -> Averager:
     clusters = refit.sample.clusters
     assert clusters is not None
-    return table.cached("clusters", lambda: np.unique(clusters[table.owners], return_inverse=True)[1])
+    return table.cached(Averager, lambda: Averager(table, clusters))
 
 
-def cluster_means(columns: Array, clusters: Array) -> Array:
+def cluster_means(columns: Array, table: Table, refit: Refit) -> Array:
     """Each row's cluster's means of these (columns, rows)."""
-    sizes = np.bincount(clusters)
-    return np.array([np.bincount(clusters, column) / sizes for column in columns], columns.dtype)[:, clusters]
+    over = averager(table, refit)
+    return over.by_cluster(columns.T)[over.clusters[table.owners]].T
 
 
 def own_columns(fit: LinearFit) -> tuple[Array, Array | None]:

@@ -6,9 +6,9 @@ weights and clusters, and the model's own, which holds when a few rows carry all
 few rows inflates the sandwich itself, so there the block is fitted, and judged by a jackknife of what it leaves.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
@@ -18,11 +18,15 @@ from causalmed.core.caching import cached_property
 from causalmed.diagnostics.refit import Refit
 from causalmed.models.table import Table
 
+T = TypeVar("T")
+
 # Single precision halves the time, and a p-value needs few digits.
 PRECISION = np.float32
 _BATCH_CELLS = 2**21
 # A direction with less than this share of a standardised column's variance is one that the model already has.
 _REDUNDANT = 2e-5
+# Among p-values as small as this, the gain in fit says more.
+_CERTAIN = 1e-6
 # Misfit is gross with a model-based p-value under this. The jackknife then rests on a few rows, so it has few degrees.
 _GROSS, _JACKKNIFE_FREEDOM = 1e-9, 8
 
@@ -108,6 +112,13 @@ def least(tests: Iterable[Test]) -> Test:
     """One test from those of several subgroups or linear predictors, by Bonferroni's inequality."""
     p_values, strengths = zip(*tests, strict=True)
     return Test(min(min(p_values) * len(p_values), 1.0), max(strengths))
+
+
+def likeliest(names: Collection[T], by_set: Iterable[Sequence[Test]]) -> tuple[T, Test]:
+    """The block with the most evidence, from each set's tests of them all. Its p-value allows for their number."""
+    tests = dict(zip(names, map(least, zip(*by_set, strict=True)), strict=True))
+    name = min(tests, key=lambda each: (max(tests[each].p_value, _CERTAIN), -tests[each].strength))
+    return name, Test(min(tests[name].p_value * len(tests), 1.0), tests[name].strength)
 
 
 def by_unit(rows: Array, table: Table, refit: Refit) -> Array:

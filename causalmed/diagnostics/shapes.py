@@ -12,7 +12,7 @@ from causalmed.diagnostics.evidence import Evidence, Points, in_groups
 from causalmed.diagnostics.refit import Refit, WorkingModel, stated_terms
 from causalmed.diagnostics.remedies import Remedy, square
 from causalmed.diagnostics.residuals import at_fit, by_row, weights_of
-from causalmed.diagnostics.score_tests import Residuals, Test, by_unit, least, score_tests, standardised
+from causalmed.diagnostics.score_tests import Residuals, Test, by_unit, least, likeliest, score_tests, standardised
 from causalmed.diagnostics.terms import Columns
 from causalmed.engine.fits.regression import LinearFit
 from causalmed.models.families.base import expit, normal_rule
@@ -157,19 +157,14 @@ def _submodel_terms(
         score_tests(residuals, map(own.product, terms), model.refit)
         for (_, residuals), own in zip(sets, columns, strict=True)
     ]
-    tests = [least(each) for each in zip(*by_set, strict=True)]
-    smallest = max(min(test.p_value for test in tests), 1e-6)
-    term, test = max(
-        ((term, test) for term, test in zip(terms, tests, strict=True) if test.p_value <= smallest),
-        key=lambda pair: pair[1].strength,
-    )
+    term, test = likeliest(terms, by_set)
     names = list(dict.fromkeys(factor.text for factor in term))
     written = (square(names[0]),) if len(names) < len(term) else term
     return [
         Evidence(
             model.node,
             "variance" if field == "variance" else "chance of zero",
-            min(test.p_value * len(terms), 1.0),
+            test.p_value,
             fault.format(listing(names)),
             [Remedy(model.node, submodels={field: Formula((*present.terms, written))})],
             test.strength,

@@ -13,7 +13,7 @@ from causalmed.core.caching import cached_property
 from causalmed.diagnostics.evidence import Evidence, Points, in_groups
 from causalmed.diagnostics.refit import WorkingModel, stated_terms
 from causalmed.diagnostics.remedies import Remedy, spline, square
-from causalmed.diagnostics.residuals import cluster_means, clusters_of, mean_residuals
+from causalmed.diagnostics.residuals import cluster_means, mean_residuals
 from causalmed.diagnostics.score_tests import PRECISION, Residuals, Test, least, score_tests, standardised
 from causalmed.engine.fits.regression import LinearFit
 from causalmed.models.formulas.design import Design
@@ -227,7 +227,7 @@ def _blocks(candidates: Sequence[Candidate], columns: Columns, model: WorkingMod
         if refit.options.variation is None:
             yield block
             continue
-        within = block - cluster_means(block, clusters_of(columns.table, refit))
+        within = block - cluster_means(block, columns.table, refit)
         yield within if np.abs(within).max() > _ROUNDING else block
 
 

@@ -169,7 +169,7 @@ def _effect(position: int, refit: Refit) -> str:
 
 
 def _value(working: float, position: int, refit: Refit) -> str:
-    return number(np.exp(working) if refit.is_ratio[position] else working)
+    return number(np.exp(working) if refit.program.is_ratio[position] else working)
 
 
 def _errors(shift: float) -> str:

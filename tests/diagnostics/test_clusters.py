@@ -47,7 +47,7 @@ def test_a_surveys_sampling_units_get_a_note():
 
 def test_slopes_that_covary_are_advised_as_random_terms():
     data = diary(np.random.default_rng(4), 150, 12, slopes=[[0.25, 0.2], [0.2, 0.25]])
-    said, result = follow(study(["1"]), data)
+    said, result = follow(study(["1"]), data, inference="delta")
     assert 'random=["1", "a"]' in said and 'random=["1", "m"]' in said
     assert errors(result, pd.Series({"tnie": 0.4})) < 3
 

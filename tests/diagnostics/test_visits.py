@@ -21,12 +21,12 @@ def study(*last, m=None):
     return cm.Study(*nodes, *(last or [cm.Outcome("y")]))
 
 
-def cohort(rows, seed, outcome=lambda d: 0.2 * d.a2 + 0.5 * d.m2, follows=lambda m: 0.5 * m):
+def cohort(rows, seed, outcome=lambda d: 0.2 * d.a2 + 0.5 * d.m2, follows=lambda m, a: 0.5 * m):
     rng = np.random.default_rng(seed)
     data, m, a = pd.DataFrame({"c": rng.normal(size=rows)}), np.zeros(rows), np.zeros(rows)
     for t in VISITS:
         a = data[f"a{t}"] = 1 * (rng.random(rows) < expit(a - 0.5 + 0.3 * m))
-        m = data[f"m{t}"] = rng.normal(follows(m) + 0.8 * a + 0.2 * data["c"])
+        m = data[f"m{t}"] = rng.normal(follows(m, a) + 0.8 * a + 0.2 * data["c"])
     return data.assign(y=rng.normal(outcome(data)))
 
 
@@ -64,6 +64,16 @@ def test_an_earlier_visit_that_a_hazard_leaves_out_is_advised_a_lag():
     assert "lag(m)" in follow(study(cm.Outcome("y", family="coxph", event="died")), data, horizon=2.9)
 
 
+def test_a_product_at_every_visit_is_one_change_to_the_declared_node():
+    said = follow(study(), cohort(3000, 4, follows=lambda m, a: a * m), lags=1)
+    assert said.count("Declare") == 1 and "a:lag(m)" in said
+
+
+def test_a_curve_in_an_earlier_visit_keeps_the_rest_of_the_history():
+    said = follow(study(), cohort(1000, 4, lambda d: d.m1**2))
+    assert "I(lag(m)^2)" in said and "lag(a, 2):lag(m, 2)" in said
+
+
 @pytest.mark.parametrize("kind", ["complete", "dropout", "deaths"])
 def test_the_natural_course_of_right_models_is_that_of_everyone(kind):
     data = everyone = cohort(4000, 5)
@@ -86,3 +96,10 @@ def test_the_natural_course_of_right_models_is_that_of_everyone(kind):
         truth = -np.expm1(-hazards.cumsum(axis=1)).mean(axis=0)
     shown = points[points["node"] == ("y" if kind == "deaths" else "m")]
     assert (np.abs(shown[["observed", "expected"]].T - truth) < 3 * shown["std_error"].to_numpy()).all(axis=None)
+
+
+def test_a_natural_course_that_strays_is_seen():
+    data = cohort(1500, 6).assign(m2=lambda d: np.exp(d.m2), y=lambda d: d.y + 10 * (d.m2 < 1))
+    checks = analyse(study(cm.Outcome("y", formula="c + a + I(m < 1)")), data, **OPTIONS)[0].checks
+    row = checks.query("check == 'natural course' and node == 'y'").iloc[0]
+    assert row["p_value"] < 0.05 and "was observed" in row["advice"] and not row["flagged"]

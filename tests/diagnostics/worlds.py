@@ -115,5 +115,13 @@ RIGHT = {
     "The weighting approach": Case(worlds.LOGISTIC, LOGISTIC, None, {"approach": "weighting"}),
     "Sampling weights": Case(worlds.LINEAR, LINEAR.replace(design={"weights": "weight"}), None, {}, samples.survey),
     "Clusters of 5": Case(worlds.LINEAR, LINEAR.replace(design={"cluster": "cluster"}), None, {}, _in_clusters),
+    "Diaries of 5 days": Case(
+        worlds.LINEAR,
+        cm.Study(cm.Confounder("c"), cm.Exposure("a"), cm.Mediator("m"), cm.Outcome("y"), design={"cluster": "g"}),
+        sample=lambda _, rows, rng: diary(rng, rows // 5, 5),
+    ),
+    "A lognormal mediator": Case(
+        ADDITIVE.but(m=lambda v, r: r.lognormal(0.4 * v.a + 0.2 * v.c1, 1.2)), study("lognormal", "linear")
+    ),
     "Skew that cannot matter": Case(ADDITIVE.but(m=skewed), LINEAR),
 }

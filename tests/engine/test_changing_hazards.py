@@ -89,6 +89,13 @@ def test_every_inference_gives_the_same_errors(family, measure):
         assert errors == pytest.approx(sandwich, rel=0.15)
 
 
+def test_a_landmark_leaves_the_times_on_the_outcomes_clock():
+    data = cohort(1000, 5)
+    restarted = data[data.y > 1].assign(y=lambda d: d.y - 1)
+    expected = estimate(declared(changes_at={"m": 1}), restarted, horizon=HORIZON - 1).table["estimate"]
+    assert estimate(declared(), data, landmark=1).table["estimate"].to_numpy() == pytest.approx(expected.to_numpy())
+
+
 @pytest.mark.parametrize(
     ("fields", "options", "words"),
     [

@@ -16,7 +16,7 @@ from causalmed.engine.fits.targets import LevelProbability, Mean, Odds, Restrict
 from causalmed.estimands.measures import Measure, as_measure
 from causalmed.estimands.questions import Question
 from causalmed.models.families.base import Family
-from causalmed.models.families.survival import Semiparametric, Survival
+from causalmed.models.families.survival import Survival
 from causalmed.options.analysis import Options
 from causalmed_graphs.errors import listing
 
@@ -26,8 +26,8 @@ def measure_of(family: Family, options: Options, *, competing: bool = False) -> 
         return "time lost" if options.measure in ("rmst", "time_lost") else "cumulative incidence"
     if options.horizon is not None:
         return "restricted mean" if options.measure == "rmst" else "risk"
-    if isinstance(family, Semiparametric):
-        if family.link != "log":
+    if family.free_baseline:
+        if not family.hazard_ratios:
             raise refusal("An aalen outcome has no mean or relative hazard. Give a `horizon`.", "horizon")
         return "relative hazard"
     if options.rare:
@@ -39,7 +39,7 @@ def scale_for(measure: Measure | str, family: Family, options: Options) -> str:
     measure = as_measure(measure)
     allowed = measure.contrasts
     if options.scale is None:
-        usual = "odds" if family.name == "logistic" and "odds" in allowed else "ratio"
+        usual = "odds" if family.odds_ratios and "odds" in allowed else "ratio"
         return measure.scale or (usual if usual in allowed else next(iter(allowed)))
     if options.scale not in allowed:
         remedy = {
