@@ -3,8 +3,10 @@
 Each row keeps its single study's figures. The rows' correlation comes from each unit's influence on them all.
 """
 
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,13 +39,10 @@ def joined(
     results = list(parts.values())
     first, plans = results[0], {pair: part.plan for pair, part in parts.items()}
     _note_rows(parts, frames)
-    details = replace(
-        first.details,
-        **{
-            key: {k: v for each in reversed(results) for k, v in getattr(each.details, key).items()}
-            for key in ("effects", "labels", "forms", "families", "unidentified")
-        },
-    )
+    details = first.details
+    for key in ("effects", "labels", "forms", "families", "unidentified"):
+        of_all: dict[str, Any] = {key: dict(ChainMap(*(getattr(each.details, key) for each in results)))}
+        details = replace(details, **of_all)
     measured = [each.measurement for each in results if each.measurement is not None]
     checks = [part.checks.assign(**labels) for part, labels in zip(results, labels_of(parts).values(), strict=True)]
     return Analysis(

@@ -76,7 +76,7 @@ def population_columns(graph: Graph, design: Design, available: Collection[str])
         names.append(graph.exposure.name)
     names += [name for offset in offsets(graph, available).values() for name in sorted(offset.variables)]
     names += [trials for name in graph.order if isinstance(trials := getattr(graph[name], "trials", None), str)]
-    names += [*(graph.outcome.strata or ()), *([design.weights] if design.weights in available else [])]
+    names += [*(graph.outcome.strata or ()), *(name for name in available if name == design.weights)]
     later = {name for name in graph.order if graph[name].role not in ("confounder", "exposure")}
     return {name: _as_given(name, graph) for name in names if name and name not in later}
 

@@ -98,7 +98,7 @@ def _from_long(frame: pd.DataFrame, nodes: Sequence[MeasuredNode], graph: Graph)
     records, subject, time = frame.iloc[order].reset_index(drop=True), subject[order], time[order]
     subjects = _baseline(records.drop(columns=[*names, time_name]), subject, pd.Index(ids).rename(None), graph)
 
-    visits = {}
+    visits: dict[str, pd.Series] = {}
     for node in nodes:
         assert node.visits
         measured = np.flatnonzero(records[node.name].notna())
@@ -158,7 +158,7 @@ def _while_followed(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:
             f"{counted(early.sum(), 'row')}, which are left out, so the effects are among those still at risk then."
         )
         frame, end = frame[~early], end[~early]
-    masked = {}
+    masked: dict[str, pd.Series] = {}
     for node in repeated:
         gone = {
             name: end <= time

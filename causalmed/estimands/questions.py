@@ -125,8 +125,11 @@ class _Node:
         known = ~np.isnan(values)
         return values[known], weights[known]
 
-    def code(self, value: Level | Rule, role: str) -> float | Rule:
-        return value if isinstance(value, Rule) else _in_range(self.variable, self.seen[0], value, role)
+    def codes(self, given: Level | Rule | tuple[Level | Rule, ...] | None, role: str) -> list[float | Rule]:
+        values: tuple[Level | Rule, ...] = each_of(given)
+        return [
+            each if isinstance(each, Rule) else _in_range(self.variable, self.seen[0], each, role) for each in values
+        ]
 
     def show(self, code: float | Rule) -> Level:
         return code.text if isinstance(code, Rule) else self.variable.show(code)
@@ -159,8 +162,8 @@ def _in_range(variable: Variable, column: Array, value: Level, role: str) -> flo
 def _contrasts(node: Exposure, exposure: _Node) -> tuple[list[float | Rule], float | Rule]:
     if node.per is not None:
         return _around_the_mean(node, exposure)
-    actives = [exposure.code(value, "active value") for value in each_of(node.active)]
-    references = [exposure.code(value, "reference value") for value in each_of(node.reference)]
+    actives = exposure.codes(node.active, "active value")
+    references = exposure.codes(node.reference, "reference value")
     levels = exposure.variable.levels or ()
     others: list[float | Rule] = [float(code) for code in range(len(levels)) if code not in (*actives, *references)]
     if any(isinstance(each, Rule) for each in (*actives, *references)) and not (actives and references):
@@ -230,7 +233,7 @@ def _check_groups(table: Table, exposure: Variable, compared: Sequence[float], o
 
 def _controls(node: Mediator, mediator: _Node) -> Iterator[float | Rule]:
     if node.control is not None:
-        yield from (mediator.code(value, "control value") for value in each_of(node.control))
+        yield from mediator.codes(node.control, "control value")
     elif (levels := mediator.variable.levels) is not None:
         note(f"The control value of {node.name} was taken to be its first level, {levels[0]}.")
         yield 0.0

@@ -72,7 +72,7 @@ CLASHES: Mapping[str, Mapping[str, str]] = {
     },
     "event_over_visits": {
         "entry": "remove `entry`, and count time from each subject's entry",
-        "restricted_mean": "leave `measure` out",
+        "restricted_mean": "leave out `measure`",
         "variation": "leave out `variation`",
     },
     "rules": {"disparity": "give the groups as plain values"},

@@ -124,8 +124,9 @@ def choose(situation: Situation) -> tuple[Approach, str]:
         return APPROACHES.plugins[verdict.best], why
     approach = approach_named(situation.options.approach)
     if objections := list(approach.objections(situation)):
+        said = f"The approach {approach.name!r} is not eligible. {' '.join(objections)}"
         remedy = least_change(situation, approach.name)
-        raise refusal(f"The approach {approach.name!r} is not eligible. {' '.join(objections)} {remedy}", "approach")
+        raise refusal(said if remedy.lower() in said.lower() else f"{said} {remedy}", "approach")
     return approach, "It was asked for."
 
 
@@ -134,7 +135,7 @@ def least_change(situation: Situation, wanted: str | None = None) -> str:
     if hint := line_to_type(situation.options.settings):
         return hint
     given = {key: value for key, value in situation.options.to_dict().items() if key != "approach"}
-    remedies = []
+    remedies: list[str] = []
     for keys in (each for count in (0, 1, 2) for each in combinations(given, count)):
         if remedies and len(keys) > 1:
             break

@@ -413,7 +413,7 @@ def rules_of(node: Node) -> list[Rule]:
     return [value for value in values if isinstance(value, Rule)]
 
 
-def in_role(node: Node, kind: type[Node], **changes: object) -> Node:
+def in_role(node: Node, kind: type[Node], **changes: Any) -> Node:
     """The same variable in another role, with those of its fields that the role has."""
     fields = {key: value for key, value in node.to_dict().items() if key in kind.model_fields}
     # A confounder's family only says how to read its column, which some families cannot do without their own fields.

@@ -158,7 +158,7 @@ def _dag(graph: Graph, when: Mapping[str, Measurement]) -> nx.DiGraph:
 def _hidden_arrows(graph: Graph, when: Mapping[str, Measurement]) -> Iterator[Pair]:
     """A hidden node follows the first measurement of its causes, and reaches every later one of its effects."""
     names = list(when)
-    first = {each.node.name: name for name, each in reversed(when.items())}
+    first = {when[name].node.name: name for name in reversed(names)}
     for hidden in graph.hidden:
         yield from ((first.get(cause, cause), hidden) for cause in graph.dag.pred[hidden])
         causes = [names.index(first[name]) for name in nx.ancestors(graph.dag, hidden) if name in first]

@@ -244,8 +244,8 @@ def test_one_visit_gives_the_product_of_coefficients(data):
 
 def test_follow_up_starts_at_the_first_visit(data):
     declared = study(mediator={"visits": [1, 2], "columns": COLUMNS[1:]})
-    with pytest.warns(cm.CausalMedWarning, match="starts at the first visit"):
-        found = effects(declared, data, horizon=HORIZON)
+    found = effects(declared, data, horizon=HORIZON)
+    assert "starts at the first visit" in " ".join(found.notes)
     shifted = data[data["time"] > 1].assign(time=data["time"] - 1)
     same(found, effects(study(mediator={"visits": [0, 1], "columns": COLUMNS[1:]}), shifted, horizon=HORIZON - 1))
 
@@ -259,7 +259,7 @@ def test_follow_up_starts_at_the_first_visit(data):
         ({"entry": "zero"}, YEARLY, "remove `entry`"),
         ({"strata": ["group"]}, YEARLY, "one baseline"),
         ({}, {"horizon": 2, "per": 1000}, "are for hazard differences"),
-        ({}, {"horizon": 2, "measure": "rmst"}, "no restricted mean"),
+        ({}, {"horizon": 2, "measure": "rmst"}, "cannot take a restricted mean"),
         ({}, {"horizon": 4}, "past the last follow-up"),
         ({}, {"time_unit": "years", "per": -1}, "positive number"),
     ],

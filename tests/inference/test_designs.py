@@ -230,11 +230,11 @@ def test_a_natural_effect_models_copies_keep_efrons_ties():
     np.testing.assert_allclose(ours["estimate"], direct["estimate"], rtol=0.01)
 
 
-def test_a_late_first_entry_is_warned_of():
+def test_a_late_first_entry_is_noted():
     world = World("coxph")
     data = world.data(500).assign(entry=0.3).query("y > entry")
-    with pytest.warns(cm.CausalMedWarning, match="Nobody is observed before entry = 0.3"):
-        world.study().replace(world.study().graph.outcome.replace(entry="entry")).estimate(data, horizon=1)
+    result = world.study().replace(world.study().graph.outcome.replace(entry="entry")).estimate(data, horizon=1)
+    assert "Nobody is observed before 0.3" in " ".join(result.notes)
 
 
 def test_rows_of_weight_zero_do_not_extend_the_follow_up():

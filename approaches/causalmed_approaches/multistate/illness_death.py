@@ -40,6 +40,11 @@ class IllnessDeath:
                 f"of {plan.outcome!r}."
             )
         histories, horizon = Histories(plan), plan.horizon
+        if unknown := np.count_nonzero(np.isnan(histories.subjects[plan.outcome])):
+            raise OptionError(
+                f"With a mediator that is an event, people who drop out are censored, but {plan.outcome!r} is missing "
+                f"in {unknown:,} of the rows. Give them the time at which they were last seen, and a status of 0."
+            )
         self._plan, self._transitions = plan, fit_transitions(plan)
         histories.check_horizon(self._transitions.to_mediator)
         for model in self._transitions.models:

@@ -49,7 +49,7 @@ def _chance_of_staying(context: Context, question: Question, everyone: Table, na
     context.formula_names[model] = None
     present = rows_with(everyone, graph.before(name))
     seen = ~np.isnan(present.columns[name])
-    if (left := np.count_nonzero(~seen)) < _FEWEST_WHO_LEAVE:
+    if (left := int(np.count_nonzero(~seen))) < _FEWEST_WHO_LEAVE:
         return None
     if (text := context.options.formulas.get(model)) is not None:
         formula = given_formula(graph, name, model, text)

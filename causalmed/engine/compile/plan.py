@@ -17,6 +17,7 @@ from causalmed.engine.compile.dropout import staying_weights
 from causalmed.engine.compile.event_over_visits import event_over_visits
 from causalmed.engine.compile.follow_up import entry_weights, warn_of_censoring
 from causalmed.engine.compile.outcome_targets import outcome_target
+from causalmed.engine.compile.requested_models import requested_family, requested_formula, with_path_terms
 from causalmed.engine.compile.variation import with_cluster_means
 from causalmed.engine.expressions.quantities import (
     Average,
@@ -30,9 +31,8 @@ from causalmed.engine.expressions.quantities import (
 from causalmed.engine.expressions.rows import Rows, table_of
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.expressions.subjects import AsObserved
-from causalmed.engine.fits import formulas, targets
+from causalmed.engine.fits import targets
 from causalmed.engine.fits.at_least import reaches
-from causalmed.engine.fits.borrowed_terms import implied_terms, spread_terms, with_borrowed_terms, with_terms
 from causalmed.engine.fits.joint import model_of
 from causalmed.engine.fits.learners import Folds
 from causalmed.engine.fits.predictions import Model, fit_of
@@ -42,9 +42,7 @@ from causalmed.engine.integration.pairing import paired
 from causalmed.estimands.questions import Question
 from causalmed.estimands.worlds import DrawKind, Mean, usual_means
 from causalmed.models.families.base import Family
-from causalmed.models.families.catalogue import mean_family
-from causalmed.models.families.learners import Classifier, Learner, learner_family
-from causalmed.models.formulas.terms import Formula, parse
+from causalmed.models.families.learners import Learner
 from causalmed.models.table import Table
 from causalmed_graphs.errors import OptionError, listing
 from causalmed_graphs.timeline import Timeline
@@ -212,20 +210,16 @@ class Plan:
             return event_over_visits(context, question, spec)
 
         constant = context.constants(question.subgroup)
-        formula = self._formula(spec, name, on, terms, like).without(constant)
+        formula = requested_formula(context, spec, name, on, terms, like).without(constant)
         if paths is not None and name not in self.formulas:
-            declared = {
-                each: formulas.node_formula(graph, each, self.formulas) for each in (*self.mediators, self.outcome)
-            }
-            implied = implied_terms(declared, self.exposure, self.outcome, paths).without(constant)
-            formula = with_terms(formula, implied.terms, rows_with(table, formula.variables))
+            formula = with_path_terms(context, question, formula, paths, table)
         # Without the mediators, an outcome no longer has its family's shape, on which such a family's mean rests.
         reshaped = is_outcome and on is not None and spec.family.mean_needs_shape
         shown = ", ".join(f"{key}={table.variables[key].show(code)}" for key, code in (variant or {}).items())
         spec = replace(
             spec,
             name=f"{name} [{shown}]" if shown else name,
-            family=self._family(variable, name, learner, mean_only=response is not None or reshaped),
+            family=requested_family(context, spec, name, learner, mean_only=response is not None or reshaped),
             formula=formula,
             weights=weights,
             response=response,
@@ -367,54 +361,6 @@ class Plan:
         """
         notices.warn(text)
 
-    def _family(self, variable: str, name: str, learner: object, *, mean_only: bool) -> Family:
-        if learner is None:
-            return mean_family(self.family(variable)) if mean_only else self.family(variable)
-        family = self._context.once(("learner", id(learner)), lambda: learner_family(learner, name))
-        classifies, is_category = isinstance(family, Classifier), bool(self.codes(variable))
-        if classifies != is_category and (classifies or not mean_only):
-            kind = "classifier" if is_category else "regressor"
-            raise OptionError(f"The model {name!r} predicts {variable!r}, so it needs a {kind}, not {family}.")
-        return family
-
-    def _formula(
-        self,
-        own: Specification,
-        name: str,
-        on: Sequence[str] | None,
-        terms: Sequence[Sequence[str]],
-        like: Sequence[str],
-    ) -> Formula:
-        graph, variable = self.graph, own.variable.name
-        formula = own.formula if name == variable else formulas.node_formula(graph, variable)
-        formula = formula if on is None else formulas.formula_on(graph, variable, on)
-        text = formulas.formula_option(graph, name, self.formulas)
-        if text is None or on is not None:
-            formula = formulas.joined(formula, Formula(Formula.of((), terms).terms[1:]))
-        needed = graph.regressors(variable) if on is None else sorted(formula.variables)
-        if text is not None and on is not None:
-            formula = formulas.written(text, f"The formula of {name!r}", needed, graph)
-        elif text is not None:
-            formula = formulas.node_formula(graph, variable, {variable: text})
-        elif like:
-            formula = self._with_terms_like(formula, variable, like)
-        # A formula chooses how much of a repeated node's history counts, and the checks test that choice.
-        spared = {*own.strata, self._context.options.by, variable, *formula.variables}
-        spared = {graph.declared_name(each) for each in spared if each}
-        omitted = dict.fromkeys(graph.declared_name(each) for each in needed)
-        formulas.warn_of_omissions(graph.declared_name(name), formula, (each for each in omitted if each not in spared))
-        return formula
-
-    def _with_terms_like(self, formula: Formula, variable: str, like: Sequence[str]) -> Formula:
-        table = rows_with(self._context.sample.table, formula.variables)
-        lenders = {each: formulas.node_formula(self.graph, each, self.formulas) for each in like}
-        formula = with_borrowed_terms(formula, variable, lenders, table)
-        for lender, lent in lenders.items():
-            variance = getattr(self.graph[lender], "variance", None)
-            if variance and variable in parse(variance).variables and self.family(lender).link == "identity":
-                formula = with_terms(formula, spread_terms(lender, lent, variable, table), table)
-        return formula
-
     def _on_those_seen(self, spec: Specification, *, holds_history: bool) -> Specification:
         """On the rows that have its columns, weighted for those who were lost unless its terms allow for that."""
         gaps = with_gaps(spec.table, spec.columns)
@@ -424,8 +370,7 @@ class Plan:
             entering = None
             notices.warn(
                 f"The model {spec.name!r} cannot be weighted for delayed entry, so it describes only those who "
-                f"survived "
-                "to enter. Remove its `random` terms or its learner."
+                "survived to enter. Remove its `random` terms or its learner."
             )
         weights = _product(spec.weights, staying, entering)
         is_reweighted = weights is not None and spec.weights is None and staying is None

@@ -88,7 +88,7 @@ def test_percentiles_follow_the_weights():
     [
         ({"moderator": "sleep"}, "must come before the exposure"),
         ({"moderator": "agee"}, "Did you mean 'age'"),
-        ({"moderator": ["age", "female"]}, "give one confounder"),
+        ({"moderator": ["age", "female", "sleep"]}, "one confounder or two"),
         ({"moderator": {"age": 40}}, "two or more values"),
         ({"moderator": {"age": [40, 40.0]}}, "repeats a value"),
         ({"moderator": {"age": [40, "old"]}}, "not a number"),

@@ -20,7 +20,10 @@ def test_standardised_errors_count_the_standard_deviation_as_estimated():
     blocks = np.arange(len(PANEL)) % 10
     slopes = [(standardised_by_hand(ones + 1e-6 * (blocks == k)) - row["estimate"]) / 1e-6 for k in range(10)]
     clustered = estimate(
-        declared.replace(design={"cluster": "block"}), PANEL.assign(block=blocks), scale="standardised"
+        declared.replace(design={"cluster": "block"}),
+        PANEL.assign(block=blocks),
+        scale="standardised",
+        inference="sandwich",
     )
     assert clustered.table.loc["tnie", "std_error"] == pytest.approx(np.linalg.norm(slopes), rel=1e-3)
 
