@@ -111,7 +111,7 @@ class Measurement(PaperTable):
 
     def _loadings(self) -> Iterator[Row]:
         for node, items in self.table.groupby(level="node", sort=False):
-            yield Row([self.scales["label"][node]], "heading")
+            yield Row([self.scales["label"][str(node)]], "heading")
             for item, row in items.droplevel("node").iterrows():
                 error = "fixed" if pd.isna(row["std_error"]) else rounded(row["std_error"], 2)
                 cells = [str(item), f"{rounded(row['loading'], 2)} ({error})", rounded(row["standardised"], 2)]
