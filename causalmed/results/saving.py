@@ -1,7 +1,8 @@
 """Results as versioned JSON.
 
 A result's public fields are saved by name, and read by their declared types. So a field that is added with a
-default needs no change here, and old files still load. Version 2 adds the covariance of the effects.
+default needs no change here, and old files still load. Version 2 adds the covariance of the effects, and
+version 3 the measurement of latent nodes and the `parts` of a study with several exposures or outcomes.
 """
 
 import json
@@ -25,7 +26,7 @@ from causalmed.results.weights import WeightSummary
 from causalmed_graphs.errors import CausalMedError, FileError
 from causalmed_graphs.graph import Graph
 
-FORMAT, VERSION = "causalmed result", 2
+FORMAT, VERSION = "causalmed result", 3
 Found = TypeVar("Found", bound=Findings)
 StudyReader = Callable[[Mapping[str, Any]], Declaration]
 _LEARNER = "$learner"

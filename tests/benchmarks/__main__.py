@@ -24,8 +24,8 @@ from tests.benchmarks.workloads import BOOTSTRAP
 
 PAGE = work.TESTS.parent / "docs" / "benchmarks.md"
 BEGIN, END = "<!-- figures: begin -->", "<!-- figures: end -->"
-#: In yardsticks: CMAverse 0.1.0, measured separately beside the same refit loop.
-CMAVERSE = {"linear": 20, "logistic": 9.6, "cox": 12, "weighting": 15, "msm": 66, "gformula": 98}
+#: In yardsticks: CMAverse 0.1.0, timed in one run with the same refit loop.
+CMAVERSE = {"linear": 23, "logistic": 11, "cox": 12, "weighting": 14, "msm": 70, "gformula": 88}
 
 
 def figure(value):
@@ -70,7 +70,7 @@ def resampling(workloads, unit):
     yield "### 1,000 bootstrap replicates"
     yield table(["Workload", "Rows", "Seconds", "Yardsticks", "Yardsticks with `workers=1`"], own)
     yield "How many times as long the others take. A blank is a job that was not run or that the tool cannot do."
-    header = ["Workload", "Refit loop", "statsmodels `Mediation`", "pingouin", "CMAverse (measured separately)"]
+    header = ["Workload", "Refit loop", "statsmodels `Mediation`", "pingouin", "CMAverse"]
     yield table(header, ratios)
 
 
@@ -78,9 +78,9 @@ def growth(workloads, unit):
     rows = []
     for name in ("logistic", "cox"):
         for copies in (1, 100, 1000, 10_000) if name == "logistic" else (1, 100, 1000):
-            seconds, memory = in_new_process(name, copies, "sandwich")
+            seconds, memory = in_new_process(name, copies, "auto")
             rows.append([name, f"{1000 * copies:,}", figure(seconds), figure(seconds / unit), f"{memory:,.0f}"])
-    yield "### More rows, with sandwich errors"
+    yield "### More rows, with the default errors"
     yield table(["Workload", "Rows", "Seconds", "Yardsticks", "Peak memory (MiB)"], rows)
 
     rows = []
@@ -97,7 +97,7 @@ def variations(workloads, unit):
     times = {
         "1,000 replicates, percentile intervals": fastest(logistic.job(BOOTSTRAP), 5),
         "1,000 replicates, BCa intervals": fastest(logistic.job(BOOTSTRAP | {"interval": "bca"}), 5),
-        "200 design columns and 5,000 rows, sandwich errors": fastest(wide.job("sandwich", data), 2),
+        "200 design columns and 5,000 rows, default errors": fastest(wide.job("auto", data), 2),
         "200 design columns and 5,000 rows, 1,000 replicates": fastest(wide.job(BOOTSTRAP, data), 1),
     }
     yield "### Variations on the logistic workload"
@@ -106,8 +106,8 @@ def variations(workloads, unit):
 
 def large_studies(workloads, unit):
     rows = []
-    for description, (size, shape) in large.STUDIES.items():
-        seconds = fastest(large.job(size, **shape), 1)
+    for description, (size, make) in large.STUDIES.items():
+        seconds = fastest(make(size), 1)
         rows.append([description, f"{size:,}", figure(seconds), figure(seconds / unit)])
     yield "### Large studies, with the default errors"
     yield table(["Study", "Rows", "Seconds", "Yardsticks"], rows)

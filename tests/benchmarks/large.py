@@ -1,5 +1,7 @@
 """Large studies of the kinds that people bring, on simulated data."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -50,24 +52,86 @@ def job(rows, mediators, outcome="logistic", *, confounders=5, sites=0, clusters
     return lambda: study.estimate(data, **options)
 
 
-#: By description, the rows and the other arguments of `job`.
+def over_visits(rows, visits, **options):
+    """At each visit two confounders, the exposure and a mediator, each of which follows the one before."""
+    rng = np.random.default_rng(1)
+    baseline = pd.DataFrame(rng.normal(size=(rows, 5))).add_prefix("c")
+    roles = {"k": cm.Confounder, "l": cm.Confounder, "a": cm.Exposure, "m": cm.Mediator}
+    families = {"k": "logistic", "l": "linear", "a": "logistic", "m": "linear"}
+    columns, latest = {}, np.zeros(rows)
+    for visit in range(visits):
+        for name, family in families.items():
+            eta = 0.5 * latest + 0.3 * columns.get(f"{name}{visit - 1}", 0) + 0.2 * baseline["c0"].to_numpy() - 0.3
+            columns[f"{name}{visit}"] = latest = drawn(family, eta, rng)
+    data = baseline.join(pd.DataFrame(columns | {"y": drawn("logistic", 0.6 * latest, rng)}))
+    times = list(range(visits))
+    repeated = [
+        role(name, family=families[name], visits=times, columns=[f"{name}{time}" for time in times])
+        for name, role in roles.items()
+    ]
+    study = cm.Study(*cm.confounders(*baseline), *repeated, cm.Outcome("y", family="logistic"))
+    return lambda: study.estimate(data, **options)
+
+
+def crossed(rows, items):
+    """Every person answers every item, and both have random intercepts."""
+    rng = np.random.default_rng(1)
+    person, item = np.divmod(np.arange(rows), items)
+
+    def noise():
+        return rng.normal(rng.normal(0, 0.5, rows // items)[person] + rng.normal(0, 0.5, items)[item])
+
+    data = pd.DataFrame({"person": person, "item": item, "a": rng.integers(2, size=rows)})
+    data["m"] = 0.5 * data["a"] + noise()
+    data["y"] = 0.4 * data["m"] + noise()
+    both = {"person": ["1"], "item": ["1"]}
+    nodes = cm.Exposure("a"), cm.Mediator("m", random=both), cm.Outcome("y", random=both)
+    return lambda: cm.Study(*nodes, design={"cluster": list(both)}).estimate(data)
+
+
+def misfitted(rows, fault):
+    """A study whose checks find a "floor" in the mediator, or "hazards" that are not proportional."""
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"c": rng.normal(size=rows)})
+    data["a"] = drawn("logistic", 0.5 * data["c"], rng)
+    data["m"] = m = rng.normal(0.8 * data["a"] + 0.3 * data["c"])
+    nodes = cm.Confounder("c"), cm.Exposure("a"), cm.Mediator("m")
+    if fault == "floor":
+        data = data.assign(m=np.maximum(m, 0), y=rng.normal(0.2 * data["a"] + 0.5 * m + 0.3 * data["c"]))
+        return lambda: cm.Study(*nodes, cm.Outcome("y")).estimate(data)
+    early = rng.exponential(np.exp(2.8 - 0.2 * data["a"] - 0.9 * m))
+    time, end = np.where(early < 2, early, 2 + rng.exponential(10, rows)), rng.uniform(4, 10, rows)
+    data = data.assign(y=np.minimum(time, end), died=time < end)
+    return lambda: cm.Study(*nodes, cm.Outcome("y", family="coxph", event="died")).estimate(data, horizon=6)
+
+
+#: By description, what makes the call, given the rows that stand beside it.
 STUDIES = {
-    "8 binary mediators": (5000, {"mediators": ["logistic"] * 8}),
-    "4 ordinal mediators of 5 levels": (5000, {"mediators": ["ordinal"] * 4}),
-    "20 linear mediators": (5000, {"mediators": ["linear"] * 20}),
-    "50 linear mediators, linear outcome": (2000, {"mediators": ["linear"] * 50, "outcome": "linear"}),
-    "2 negative binomial mediators": (5000, {"mediators": ["negbin"] * 2}),
+    "8 binary mediators": (5000, partial(job, mediators=["logistic"] * 8)),
+    "4 ordinal mediators of 5 levels": (5000, partial(job, mediators=["ordinal"] * 4)),
+    "20 linear mediators": (5000, partial(job, mediators=["linear"] * 20)),
+    "50 linear mediators, linear outcome": (2000, partial(job, mediators=["linear"] * 50, outcome="linear")),
+    "2 negative binomial mediators": (5000, partial(job, mediators=["negbin"] * 2)),
     "Cox outcome at 20 horizons": (
         5000,
-        {"mediators": ["linear"], "outcome": "coxph", "horizon": [k / 10 for k in range(1, 21)]},
+        partial(job, mediators=["linear"], outcome="coxph", horizon=[k / 10 for k in range(1, 21)]),
     ),
-    "A confounder of 200 sites": (50_000, {"mediators": ["linear"], "sites": 200}),
-    "20 imputations": (10_000, {"mediators": ["linear"], "missing_share": 0.2, "missing": cm.Impute(imputations=20)}),
-    "Mixed logistic models, 100 clusters, bootstrap": (6000, {"mediators": ["logistic"], "clusters": 100}),
+    "A confounder of 200 sites": (50_000, partial(job, mediators=["linear"], sites=200)),
+    "20 imputations": (
+        10_000,
+        partial(job, mediators=["linear"], missing_share=0.2, missing=cm.Impute(imputations=20)),
+    ),
+    "Mixed logistic models, 100 clusters": (6000, partial(job, mediators=["logistic"], clusters=100)),
+    "300 people crossed with 200 items": (60_000, partial(crossed, items=200)),
     "A registry: 40 confounders, 3 mediators, Cox outcome": (
         100_000,
-        {"mediators": ["linear", "logistic", "ordinal"], "outcome": "coxph", "confounders": 40, "horizon": 1},
+        partial(job, mediators=["linear", "logistic", "ordinal"], outcome="coxph", confounders=40, horizon=1),
     ),
+    "The checks mend a mediator with a floor": (20_000, partial(misfitted, fault="floor")),
+    "The checks mend hazards that are not proportional": (20_000, partial(misfitted, fault="hazards")),
+    "4 nodes at 3 visits": (5000, partial(over_visits, visits=3)),
+    "4 nodes at 10 visits, `lags=2`": (5000, partial(over_visits, visits=10, lags=2)),
+    "4 nodes at 30 visits, `lags=2`": (20_000, partial(over_visits, visits=30, lags=2)),
 }
 
 

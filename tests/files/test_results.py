@@ -89,6 +89,15 @@ def test_a_file_of_version_2_still_loads(cohort):
     assert str(result.describe()) == str(again.describe()) and str(result.e_values()) == str(again.e_values())
 
 
+def test_a_file_of_version_3_still_loads():
+    result = cm.Result.load(SAMPLE.with_name("result_version_3.json"))
+    again = result.study.estimate(cm.datasets.load("scales").head(300), **result.options)
+    np.testing.assert_allclose(result.table["estimate"], again.table["estimate"], rtol=1e-4, atol=1e-8)
+    np.testing.assert_allclose(result.covariance, again.covariance, rtol=1e-3, atol=1e-8)
+    assert str(result.measurement) == str(again.measurement)
+    assert str(result.part(outcome="burnout2").describe()) == str(again.part(outcome="burnout2").describe())
+
+
 def test_a_learner_is_saved_by_name_but_is_no_study_file(cohort, tmp_path):
     linear_model = pytest.importorskip("sklearn.linear_model")
     study = STUDY.replace(cm.Outcome("score", family=linear_model.Ridge(alpha=2)))
@@ -119,7 +128,7 @@ def test_a_field_with_a_default_may_be_absent_and_an_unknown_one_is_warned_of(tm
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda content: content.update(version=3), "needs a later causalmed"),
+        (lambda content: content.update(version=4), "needs a later causalmed"),
         (lambda content: content.pop("format"), "not a result"),
         (lambda content: content.pop("means"), "lacks 'result.means'"),
         (lambda content: content["details"].update(rows="many"), "result.details.rows holds a value of the wrong"),

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import yaml
 
+import causalmed as cm
 from causalmed import Exposure, Mediator, Outcome, Study
 from causalmed.files.study_files import read_study_file, write_study_file
 from causalmed_graphs.errors import CausalMedWarning, FileError, GraphError
@@ -234,3 +235,11 @@ analysis:
     assert study.graph["years"].to_dict()["changes_at"] == {"time": [2]}
     study.save(tmp_path / "again.json")
     assert Study.load(tmp_path / "again.json") == study
+
+
+def test_a_file_with_visits_and_rules_gives_the_study_that_it_describes():
+    study = cm.Study.load(SAMPLES / "version_1_visits.yaml")
+    assert study.graph.exposure.active == cm.Rule("minimum(drinks, 6)")
+    assert study.graph["bp"].columns == ("bp0", "bp2")
+    result = study.estimate(cm.datasets.load("waves"), checks=False)
+    assert (result.options["draw"], result.options["population"]) == ("history", "female == 1")
