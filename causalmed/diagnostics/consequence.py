@@ -162,8 +162,8 @@ def main_effects(refits: Sequence[Refit], errors: Mapping[Hashable, float]) -> l
 
 def _chance(old: _Chosen, new: _Chosen) -> Array:
     """The standard error of each effect's move. A better fit moves an unbiased estimate too, by chance."""
-    before, after = old.effects.by_unit, new.effects.by_unit
+    before, after = old.effects.influence, new.effects.influence
     if before is not None and after is not None and len(before) == len(after):
-        return np.linalg.norm(after[:, new.columns] - before[:, old.columns], axis=0)
+        return np.linalg.norm(old.effects.units.total(after[:, new.columns] - before[:, old.columns]), axis=0)
     # If one of the two is efficient, the variance of their difference is the difference of their variances.
     return np.nan_to_num(np.sqrt(np.abs(new.errors**2 - old.errors**2)))

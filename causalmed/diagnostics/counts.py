@@ -60,8 +60,8 @@ def _moment_test(moment: Array, least_variance: Array, fit: Regression, refit: R
     scores = fit.solver.equations.scores(fit.estimate, fit.solver.weights)
     weighted = scores.T * weights
     left = moment - scores @ np.linalg.lstsq(weighted @ scores, weighted @ moment, rcond=1e-10)[0]
-    units = by_unit((weights * left)[None], fit.table, refit)[0]
-    variance = max(len(units) * units.var(), weights**2 @ least_variance)
+    units = by_unit((weights * left - np.mean(weights * left))[None], fit.table, refit)[0]
+    variance = max(units @ units, weights**2 @ least_variance)
     statistic = (weights @ moment) ** 2 / variance
     return Test(float(hotelling(statistic, 1, refit.freedom)), float(statistic))
 

@@ -24,7 +24,7 @@ class Effects:
     """Every row of a program, with ratios on the log scale. With `rows`, its integrals use no more than that many."""
 
     def __init__(self, program: Program, units: Units, rows: int | None = None) -> None:
-        self._units, self._rows = units, rows
+        self.units, self._rows = units, rows
         self._thinned: dict[Average, Average] = {}
         answers = [
             replace(answer, means={name: self._on_fewer_rows(mean) for name, mean in answer.means.items()})
@@ -52,15 +52,10 @@ class Effects:
         return on_means @ self._gradient(np.linalg.norm(on_means, axis=0))
 
     @cached_property
-    def by_unit(self) -> Array | None:
-        """Rows whose outer products sum to the covariance of `estimates`."""
-        return None if self.influence is None else self._units.total(self.influence)
-
-    @cached_property
     def errors(self) -> Array:
         """The standard errors of `estimates`, or NaN if only a bootstrap could give them."""
-        if self.by_unit is not None:
-            return np.linalg.norm(self.by_unit, axis=0)
+        if self.influence is not None:
+            return np.linalg.norm(self.units.total(self.influence), axis=0)
         if any("delta" in step.objections for step in self._program.steps):
             return np.full(len(self.estimates), np.nan)
         covariance = linearisation.delta_covariance(self._program)

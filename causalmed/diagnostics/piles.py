@@ -70,5 +70,5 @@ def _may_pile(refit: Refit, name: str) -> bool:
         return False
     if (family := variable.family) is None:
         return True
-    allows = "zero" in family.submodels or family.observed_residuals or family.link == "logit" or family.estimator
-    return family.kind == "continuous" and not allows
+    allows = "zero" in family.submodels or family.observed_residuals or family.link == "logit"
+    return family.kind == "continuous" and family.estimator is None and not allows

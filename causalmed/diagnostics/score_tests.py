@@ -122,7 +122,7 @@ def likeliest(names: Collection[T], by_set: Iterable[Sequence[Test]]) -> tuple[T
 
 
 def by_unit(rows: Array, table: Table, refit: Refit) -> Array:
-    """Each sampling unit's total of these (columns, rows), as (columns, units)."""
+    """Columns whose outer products sum to the design's covariance of the totals of these (columns, rows)."""
     if rows.shape[1] > table.size:
         rows = rows.reshape(len(rows), -1, table.size).sum(axis=1)
     repeats = table.rows is not None and np.bincount(table.rows).max() > 1
@@ -154,13 +154,13 @@ def _test_batch(residuals: Residuals, blocks: list[Array], refit: Refit, *, refi
 
     rows = z * scores.astype(PRECISION)
     total = rows.sum(axis=1, dtype=float)
+    rows -= (total / rows.shape[1]).astype(PRECISION)[:, None]
     if residuals.earlier_fit is None:
         units = by_unit(rows, residuals.table, refit)
     else:
         influence, slopes = residuals.earlier_fit
         passed_on = influence @ ((slopes * weights / unit) @ z.T)
         units = refit.units.total(residuals.table.collect(rows.T) + passed_on).T
-    units -= units.mean(axis=1, keepdims=True)
     expected = weights**2 * information
     size = int(np.count_nonzero(weights))
     # Residuals are smaller than errors. A known dispersion has not been estimated from them.

@@ -56,3 +56,14 @@ def test_a_varying_slope_is_flagged_only_where_the_errors_leave_it_out():
     data = diary(np.random.default_rng(5), 80, 20, slopes=[[0.5, 0], [0, 0]])
     assert "times as large" in " ".join(analyse(study(["1"]), data, inference="delta")[1])
     assert not analyse(study(), data)[1]
+
+
+def test_sound_crossed_clusters_give_no_evidence():
+    rng, (person, word) = np.random.default_rng(6), np.divmod(np.arange(3000), 50)
+
+    def noise():
+        return rng.normal(rng.normal(size=60)[person] + rng.normal(size=50)[word])
+
+    data = pd.DataFrame({"g": person, "word": word, "c": noise(), "a": rng.integers(2, size=3000)})
+    data = data.assign(m=0.5 * data["a"] + noise(), y=lambda d: 0.4 * d.m + noise())
+    assert analyse(study(cluster=["g", "word"]), data)[0].checks.query("shift != 0")["p_value"].min() > 0.05

@@ -9,6 +9,7 @@ from causalmed.models.matrices import Matrix, SparseMatrix
 _MOST_PRODUCTS = 2**23
 # The cells of the design that stay in a core's cache while they are multiplied.
 _STRETCH = 2**16
+_WIDE = 24
 
 
 class Gram:
@@ -37,7 +38,19 @@ class Gram:
             products, position = self._products
             sums = weights.astype(np.float32) @ self._single_products if single_precision else weights @ products
             return sums[:, position]
+        if single_precision and isinstance(self.x, np.ndarray) and self.x.shape[1] > _WIDE and weights.min() >= 0:
+            return np.stack([self._of_resample(row) for row in weights])
         return np.stack([self._single(row) for row in weights])
+
+    @cached_property
+    def _single_rows(self) -> Array:
+        return np.ascontiguousarray(self.x, np.float32)
+
+    def _of_resample(self, weights: Array) -> Array:
+        """In single precision, and without the third of the rows that a resample leaves out."""
+        scaled = self._single_rows[drawn := np.flatnonzero(weights)]
+        scaled *= np.sqrt(weights[drawn], dtype=np.float32)[:, None]
+        return np.asarray(scaled.T @ scaled, float)
 
     def _single(self, weights: Array) -> Array:
         if isinstance(self.x, SparseMatrix):
@@ -45,7 +58,7 @@ class Gram:
         rows, size = self.x.shape
         total, length = np.zeros((size, size)), max(_STRETCH // max(size, 1), 1024)
         # A matrix times itself is half the work.
-        halved = size > 24 and bool((weights >= 0).all())
+        halved = size > _WIDE and bool((weights >= 0).all())
         for start in range(0, rows, length):
             x, w = self.x[start : start + length], weights[start : start + length]
             if halved:

@@ -72,10 +72,10 @@ class Likelihood(Equations):
         return gradient, self._assemble(information, weights)
 
     def approximate_derivatives(self, params: Array, weights: Array, response: Array | None) -> tuple[Array, Array]:
-        if not self.quadratic:
+        if len(self._blocks) > 1:
             return self.derivatives(params, weights, response)
-        residuals = (self.y if response is None else response) - self._theta(params)[0]
-        return (weights * residuals) @ self.x, self._grams[0](weights, single_precision=True)
+        (score,), information = self.family.derivatives(self.y if response is None else response, self._theta(params))
+        return (weights * score) @ self.x, self._grams[0](weights * information[0, 0], single_precision=True)
 
     def objective(self, params: Array, weights: Array, response: Array | None) -> Array:
         rows = self.family.log_likelihood(self.y if response is None else response, self._theta(params))
