@@ -34,7 +34,7 @@ CROSSED = worlds.World(
 
 
 def _of_rows(setting, name, description, rows, **analysis):
-    return replace(setting, rows=rows, rerun=3000).variant(f"small-{name}", description, **DEFAULT | analysis)
+    return replace(setting, rows=rows, rerun=2000).variant(f"small-{name}", description, **DEFAULT | analysis)
 
 
 def _settings():

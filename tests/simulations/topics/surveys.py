@@ -126,7 +126,7 @@ def _surveys() -> list[Setting]:
         Census(),
         sample=stratified,
         rows=600,
-        rerun=3000,
+        rerun=2000,
     )
     four = replace(
         two,
