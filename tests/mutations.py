@@ -20,7 +20,7 @@ BREAKS = {
         ("inference/units.py", "np.sqrt((1 - strata.fractions) * sizes", "np.sqrt((1 + strata.fractions) * sizes"),
         ("inference/units.py", "self.replicates.rank - 1", "self.replicates.rank"),
         ("options/sampling.py", "(1 - (self.rho or 0)) ** 2", "(1 - (self.rho or 0))"),
-        ("inference/replicate_variance.py", "factors[sound] * factors.sum() / factors[sound].sum()", "factors[sound]"),
+        ("inference/replication.py", "factors[sound] * factors.sum() / factors[sound].sum()", "factors[sound]"),
     ],
     "inference/test_designs.py": [
         ("inference/units.py", "else self.count - 1", "else self.count"),

@@ -39,8 +39,8 @@ def ratio_inputs(result: Analysis, data: object) -> RatioInputs:
 
 def with_ratio_inputs(result: Saved) -> Saved:
     """The result as it is saved, so that its E-values need no data."""
-    if result._parts:
-        return replace(result, _parts=tuple(map(with_ratio_inputs, pairs_of(result).values())))
+    if len(pairs := pairs_of(result)) > 1:
+        return replace(result, _parts=tuple(map(with_ratio_inputs, pairs.values())))
     if result._data is None:
         return result
     try:

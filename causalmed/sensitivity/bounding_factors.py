@@ -17,7 +17,13 @@ from causalmed.sensitivity import plots
 from causalmed.sensitivity.e_values import e_value
 from causalmed.sensitivity.keys import keys_of
 from causalmed.sensitivity.risk_ratios import LIMITS, risk_ratios
-from causalmed.sensitivity.selection import chosen_effects, has_natural_effects, headline, natural_effects, scenarios
+from causalmed.sensitivity.selection import (
+    chosen_effects,
+    has_natural_effects,
+    headline_row,
+    natural_effects,
+    scenarios,
+)
 from causalmed.sensitivity.support import refuse_unsupported
 from causalmed.sensitivity.wording import as_shown, in_a_sentence, row_label
 from causalmed_graphs.errors import OptionError
@@ -47,7 +53,7 @@ def bounding_factors(
     )
     note("rr_outcome and rr_exposure are the largest such risk ratios at any values of the measured variables.")
 
-    first = next(k for k, key in enumerate(keys) if key["effect"] == headline(result, effects))
+    first = headline_row(result, keys, effects)
     effect, estimate = in_a_sentence(as_shown(result), keys[first]), float(observed["estimate"].iloc[first])
     return Sensitivity(
         title="Bounds under hidden mediator-outcome confounding",

@@ -67,7 +67,7 @@ def draw(
     show = ratio if effect.form == "ratio" else number
     texts = [f"{mark.name}: {show(mark.estimate)}" if mark.name else show(mark.estimate) for mark in marks]
     _draw_marks(ax, x, y, texts)
-    caption = f"Partial correlation with {graph[lead].title}" + (" (the others in proportion)" * (len(nodes) > 1))
+    caption = f"Partial correlation with {graph[lead].title}{' (the others in proportion)' if nodes[1:] else ''}"
     if unheld := [graph[name].title for name in graph.order if name in others.keys() - held.keys()]:
         caption += f"\nThe lines have none with {' or '.join(unheld)}; each point has its own"
     label_axes(ax, caption, f"Partial correlation with {graph[outcome].title}")

@@ -15,7 +15,7 @@ from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import plots
 from causalmed.sensitivity.keys import keys_of
 from causalmed.sensitivity.risk_ratios import LIMITS, effect_rows, risk_ratios
-from causalmed.sensitivity.selection import chosen_effects, contrasts, has_natural_effects, headline
+from causalmed.sensitivity.selection import chosen_effects, contrasts, has_natural_effects, headline_row
 from causalmed.sensitivity.wording import as_shown, in_a_sentence
 from causalmed_graphs.errors import OptionError
 
@@ -46,7 +46,7 @@ def e_values(result: Analysis, asked: str | Sequence[str] | None, rare: bool | N
         note("Mediational E-values were derived for natural effects. For these effects they are only a rough guide.")
 
     keys = keys_of(table)
-    first = next(k for k, key in enumerate(keys) if key["effect"] == headline(result, effects))
+    first = headline_row(result, keys, effects)
     row = table.iloc[first]
     cause = "exposure" if result.details.effects[keys[first]["effect"]].route == "total" else "mediator"
     effect = in_a_sentence(as_shown(result), keys[first])

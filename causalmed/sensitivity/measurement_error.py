@@ -29,7 +29,7 @@ from causalmed.sensitivity.corrections import (
 )
 from causalmed.sensitivity.keys import keys_of
 from causalmed.sensitivity.misclassification import misclassification_noise
-from causalmed.sensitivity.selection import chosen_effects, contrasts, effect_names, headline, scenarios
+from causalmed.sensitivity.selection import chosen_effects, contrasts, effect_names, headline, headline_row, scenarios
 from causalmed.sensitivity.simex import Noise, normal_noise, simex
 from causalmed.sensitivity.support import refuse_unsupported
 from causalmed.sensitivity.wording import as_shown, in_a_sentence, with_interval
@@ -92,7 +92,7 @@ def measurement_error(
     note(f"The rows where {level} is 0 take {variable} as it was recorded.")
 
     title = result.study.graph[variable].title
-    first = next(k for k, key in enumerate(keys) if key["effect"] == headline(result, effects))
+    first = headline_row(result, keys, effects)
     is_ratio = result.details.forms[headline(result, effects)] == "ratio"
     cause = f"an error SD of {sizes[-1]:g} in {title}" if level == "error_sd" else f"misclassification of {title}"
     if level == "matrix" and len(sizes) > 1:

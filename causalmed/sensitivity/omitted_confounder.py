@@ -28,6 +28,7 @@ from causalmed.sensitivity.wording import as_shown, in_a_sentence, row_label, wi
 from causalmed_graphs.errors import OptionError, suggest
 from causalmed_graphs.fields import is_list
 from causalmed_graphs.graph import Graph
+from causalmed_graphs.verdict import in_words
 
 _USUAL = 0.3
 _TIMES = {1: "as", 2: "twice as", 3: "three times as", 4: "four times as", 5: "five times as", 0.5: "half as"}
@@ -238,7 +239,7 @@ def _leaves(
     confounder, is_ratio = confounders[worst], effect.form == "ratio"
     if confounder.benchmark is None:
         links = [f"{value:.3g} with {graph[name].title}" for name, value in confounder.strength.items() if value]
-        kind = f"with partial correlations of {_in_words(links or ['0'])}"
+        kind = f"with partial correlations of {in_words(links or ['0'])}"
     else:
         kind = f"{_TIMES.get(confounder.times, f'{confounder.times:g} times as')} strong as "
         kind += graph[confounder.benchmark].title
@@ -262,7 +263,7 @@ def _would_remove(result: Analysis, row: Hashable, value: Robustness | None) -> 
     if value is None:
         return ""
     graph = result.study.graph
-    nodes = _in_words([graph[name].title for name in (*_confounded_nodes(result, _effect_of(row)), graph.outcome.name)])
+    nodes = in_words([graph[name].title for name in (*_confounded_nodes(result, _effect_of(row)), graph.outcome.name)])
     if np.isnan(value.estimate):
         sentence = f"Equal partial correlations of up to {value.searched:.2f} with {nodes} would not remove the effect"
     else:
@@ -272,10 +273,6 @@ def _would_remove(result: Analysis, row: Hashable, value: Robustness | None) -> 
     if np.isnan(value.interval):
         return f"{sentence}."
     return f"{sentence}; {value.interval:.2f} would move its interval to include no effect."
-
-
-def _in_words(parts: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
 def _note_assumptions(result: Analysis, analysis: Confounded, asked: Asked) -> None:

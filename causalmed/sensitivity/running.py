@@ -47,6 +47,7 @@ def _stacked(each: Mapping[tuple[str, str], Sensitivity], result: Analysis) -> S
     """The analyses of several exposures or outcomes as one, with the levels that tell them apart in the result."""
     levels = [level for level in PAIR_LEVELS if level in result.table.index.names]
     (pair, first), *_ = each.items()
+    leading = ["effect"] if "r_outcome" in first.table.index.names else []
 
     def stacked(tables: list[pd.DataFrame | None]) -> pd.DataFrame:
         given = {pair: table for pair, table in zip(each, tables, strict=True) if table is not None and len(table)}
@@ -56,7 +57,7 @@ def _stacked(each: Mapping[tuple[str, str], Sensitivity], result: Analysis) -> S
         own = {name: None for key in keys for name in key if name not in PAIR_LEVELS}
         # The levels that the result has keep its order, unless the analysis puts the effect first.
         shared = [name for name in result.table.index.names if name in (*levels, *own)]
-        names = dict.fromkeys([*["effect"] * ("r_outcome" in first.table.index.names), *shared, *own])
+        names = dict.fromkeys([*leading, *shared, *own])
         return pd.concat(given.values()).set_axis(index_of([{n: key.get(n, "") for n in names} for key in keys]))
 
     def of(exposure: str, outcome: str) -> str:

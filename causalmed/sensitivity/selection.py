@@ -1,6 +1,6 @@
 """Which of a result's rows an analysis is about, and the scenarios that the user asked for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -43,6 +43,12 @@ def headline(result: Analysis, names: Sequence[str]) -> str:
     """The effect that the interpretation is about: the indirect one, if it is there."""
     indirect = main_effects(result.details.effects[name] for name in names).get("indirect")
     return indirect.name if indirect else names[0]
+
+
+def headline_row(result: Analysis, keys: Sequence[Mapping[str, object]], names: Sequence[str]) -> int:
+    """Its position in the first question; for a repeated outcome, at the last visit."""
+    wanted = headline(result, names), keys[-1].get("visit")
+    return next(k for k, key in enumerate(keys) if (key["effect"], key.get("visit")) == wanted)
 
 
 def scenarios(given: object, name: str, valid: Callable[[float], bool], requirement: str) -> list[float]:

@@ -5,6 +5,7 @@ from functools import cache
 from sklearn.linear_model import LogisticRegression
 
 import causalmed as cm
+from tests.analysis.features import FEATURES
 from tests.cases import APPROACHES, EVENT_HISTORIES, base_case, survival
 
 COLUMNS = {
@@ -72,6 +73,16 @@ ROWS = {
     '`measure="rmst"`': lambda case: case.changed(outcome=survival("coxph")).asking(horizon=24, measure="rmst"),
     '`draw="marginal"`': lambda case: case.asking(draw="marginal"),
     "`truncate`": lambda case: case.asking(truncate=0.01),
+    "No mediator": lambda case: case.changed(mediators=()),
+    "`per`": lambda case: case.changed(exposure=cm.Exposure("dose", per="sd")),
+    "A `Rule`": FEATURES["rules"].add,
+    "`population`": FEATURES["population"].add,
+    "`variation`": FEATURES["within"].add,
+    "A repeated exposure, confounder or outcome": FEATURES["visits"].add,
+    '`draw="history"`': lambda case: case.asking(draw="history"),
+    '`missing="dropout"`': FEATURES["dropout"].add,
+    "A `landmark`": FEATURES["landmark"].add,
+    "A latent node": lambda case: case.changed(confounders=(cm.Confounder("age", reliability=0.8),)),
 }
 
 
