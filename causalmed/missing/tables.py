@@ -12,6 +12,7 @@ from causalmed.core.notices import note, warn
 from causalmed.core.settings import refusal
 from causalmed.data.detection_limits import undetected
 from causalmed.data.imputed_elsewhere import observed_in_all
+from causalmed.data.items import latent_nodes
 from causalmed.data.landmark import landmark_advice
 from causalmed.data.reading import read_data
 from causalmed.data.rows import gaps_by_row, gaps_in_words
@@ -116,11 +117,12 @@ def _complete_rows(
             "missing=Impute() to impute them."
         )
     if options.missing == "error":
-        raise DataError(
-            f"There are missing values in {lost}: {counts}. Give missing='drop' to leave those rows out, "
-            f"missing='dropout' if they are people who left, or "
-            "missing='impute' or missing=Impute(...) to impute them."
-        )
+        latent, remedies = latent_nodes(graph), ["missing='drop' to leave those rows out"]
+        if not latent:
+            remedies.append("missing='dropout' if they are people who left")
+        if not any(node.items and node.name in missing for node in latent):
+            remedies.append("missing='impute' or missing=Impute(...) to impute them")
+        raise DataError(f"There are missing values in {lost}: {counts}. Give {', or '.join(remedies)}.")
     note(f"Dropped {lost} for missing values: {counts}. This is unbiased only if the complete rows are representative.")
     if advice := dropout_advice(frame, gaps, graph, design):
         warn(advice)
