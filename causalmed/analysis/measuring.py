@@ -8,7 +8,7 @@ from scipy import special
 from scipy.sparse.csgraph import connected_components
 
 from causalmed.core.arrays import Array
-from causalmed.core.notices import warn
+from causalmed.core.notices import note, warn
 from causalmed.data.items import latent_nodes
 from causalmed.engine.compile.context import Context
 from causalmed.engine.latent.corrected import CorrectedFit
@@ -17,6 +17,7 @@ from causalmed.inference.units import Units
 from causalmed.models.factors import OneFactor
 from causalmed.results.measurement import Measurement
 from causalmed_graphs.errors import ModelWarning, listing
+from causalmed_graphs.verdict import in_words
 
 _LOADINGS = ["loading", "std_error", "standardised", "error_variance", "intercept", "answered"]
 _SCALES = ["label", "items", "omega", "alpha", "reliability", "sd"]
@@ -28,6 +29,11 @@ _BEYOND_CHANCE, _CLOSE_FIT = 1e-3, 0.05
 def measurement_of(context: Context, units: Units) -> Measurement | None:
     if not context.sample.latent:
         return None
+    if context.options.checks:
+        note(
+            f"The models that hold {in_words(context.sample.latent)} were not checked, as latent values are not seen. "
+            "To look for a missed curve or product, analyse each scale's score once as a plain column."
+        )
     loadings, scales = [], []
     for node in latent_nodes(context.graph):
         scale = context.sample.latent[node.name]

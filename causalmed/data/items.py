@@ -76,7 +76,7 @@ def _check_node(node: MeasuredNode, graph: Graph) -> None:
 def _conflicts(graph: Graph, design: Design, options: Options) -> Iterator[tuple[str, str, str]]:
     plain = "Use the scale's mean as a plain column"
     if options.missing == "dropout":
-        yield "missing='dropout'", "Skipped items need nothing. For other gaps give missing='impute'", "missing"
+        yield "missing='dropout'", "Give missing='drop', or 'impute' if every row answers an item", "missing"
     # Imputation sees the scores. What is independent given a latent value is not independent given its score.
     imputes = options.impute or any(getattr(node, "detection_limit", None) is not None for node in graph.nodes)
     modelled = (node.name for node in (*graph.post_confounders, *graph.mediators, *graph.outcomes))

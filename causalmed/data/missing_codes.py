@@ -11,6 +11,7 @@ from causalmed.core.arrays import Array
 from causalmed.core.notices import warn
 from causalmed.display.words import counted
 from causalmed.files.missing_codes import spelling, without_codes
+from causalmed_graphs.errors import listing
 from causalmed_graphs.fields import Level
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Node
@@ -35,6 +36,7 @@ def with_codes_missing(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:
     """The table with its nodes' `missing_codes` missing. The user's own is left as it was."""
     labels = frame.attrs.get("value_labels", {})
     positions = {str(name): position for position, name in enumerate(frame.columns)}
+    in_items: dict[Node, dict[str, list[Level]]] = {}
     for name, node in _columns(graph):
         if name not in positions:
             continue
@@ -44,18 +46,31 @@ def with_codes_missing(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:
                 cleaned = without_codes(column, node.missing_codes, labels.get(name, {}))
                 frame, column = frame.copy(deep=False), cleaned
                 frame.isetitem(positions[name], cleaned.array)
-            if advice := missing_code_advice(node, column, labels.get(name, {})):
+            if getattr(node, "items", None):
+                if found := _undeclared_codes(node, column, labels.get(name, {})):
+                    in_items.setdefault(node, {})[name] = found
+            elif advice := missing_code_advice(node, column, labels.get(name, {})):
                 warn(advice)
+    for node, by_item in in_items.items():
+        found = list(dict.fromkeys(code for each in by_item.values() for code in each))
+        warn(
+            f"Some answers to {listing(by_item)} are {listing(found, 'or')}, which looks like a code for a skipped "
+            f"answer but is analysed as a real one. If it means skipped, add missing_codes="
+            f"{[*(node.missing_codes or ()), *found]!r} to {node.name!r}, beside its `items`. If it is real, add "
+            "missing_codes=[]."
+        )
     return frame
+
+
+def _undeclared_codes(node: Node, column: pd.Series, labels: Mapping[Level, Level]) -> list[Level]:
+    named = {spelling(level) for level in getattr(node, "levels", None) or ()}
+    likely = [] if node.missing_codes == () else _likely_codes(column, labels)
+    return [code for code in likely if not {spelling(code), spelling(labels.get(code))} & named]
 
 
 def missing_code_advice(node: Node, column: pd.Series, labels: Mapping[Level, Level]) -> str:
     """How to declare the values that look like codes for missing; empty if there are none."""
-    if node.missing_codes == ():
-        return ""
-    named = {spelling(level) for level in getattr(node, "levels", None) or ()}
-    found = [code for code in _likely_codes(column, labels) if not {spelling(code), spelling(labels.get(code))} & named]
-    if not found:
+    if not (found := _undeclared_codes(node, column, labels)):
         return ""
     shown = " or ".join(f"{code!r} ({labels[code]})" if code in labels else repr(code) for code in found)
     codes = [*(node.missing_codes or ()), *found]

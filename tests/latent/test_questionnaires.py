@@ -95,13 +95,18 @@ def test_a_reversed_item_is_found_and_changes_nothing(data, item):
 
 def test_answers_may_be_ordered_words_or_have_missing_codes(data):
     points = data.assign(**data[ITEMS].round().clip(1, 5).astype(int))
-    points.loc[:9, "strain2"] = 9
+    points.loc[:9, ["strain2", "strain3"]] = 9
     words = ["never", "seldom", "sometimes", "often", "always"]
     worded = {item: pd.Categorical.from_codes(points[item].replace(9, 0) - 1, words, ordered=True) for item in ITEMS}
     coded = indirect(points, scale(cm.Mediator, "strain", missing_codes=[9]))
     assert indirect(points.assign(**worded)) == pytest.approx(coded)
-    with pytest.warns(cm.CausalMedWarning, match="'strain2' is 9 in 10 rows"):
+    with pytest.warns(cm.CausalMedWarning, match=r"'strain2' and 'strain3' are 9.*add missing_codes=\[9\]") as seen:
         indirect(points)
+    assert len(seen) == 1
+
+
+def test_the_printed_result_says_that_its_models_were_not_checked(data):
+    assert "The models that hold strain were not checked" in str(burnout().estimate(data))
 
 
 def test_a_row_that_answers_no_item_is_missing(data):
