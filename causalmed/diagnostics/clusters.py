@@ -12,12 +12,13 @@ from causalmed.diagnostics.refit import Refit, WorkingModel
 from causalmed.diagnostics.remedies import Remedy
 from causalmed.diagnostics.residuals import averager, cluster_means, mean_residuals
 from causalmed.diagnostics.score_tests import Residuals, Test, least, likeliest, score_tests
-from causalmed.diagnostics.terms import Columns
+from causalmed.diagnostics.terms import CODE, Columns
 from causalmed.engine.fits.regression import LinearFit
 from causalmed.models.formulas.terms import Factor
 
 MEANS, SLOPES = "cluster means", "varying slopes"
 _MOST_COLUMNS, _FEWEST_CLUSTERS = 6, 8
+_MOST_LIKELY_CODES = 12
 _CLEAR = 0.001
 _SURVEY = (
     "The slope of {name!r} in the model of {node!r} differs within and between the sampling units. The effects blend "
@@ -78,6 +79,18 @@ def varying_slopes(model: WorkingModel) -> list[Evidence]:
         if found[-1].p_value < _CLEAR:
             break
     return found
+
+
+def may_hide_clusters(evidence: Evidence, refit: Refit) -> str | None:
+    """A confounder in which a fault would show merely because the rows that share a value share a person."""
+    if refit.sample.clusters is not None:
+        return None
+    for name in (name for name in evidence.variables if name in refit.graph and refit.role_of(name) == "confounder"):
+        column = refit.sample.table.columns[name]
+        comes_in_runs = np.mean(column[1:] == column[:-1]) > 0.5
+        if (evidence.check == CODE or comes_in_runs) and len(np.unique(column)) > _MOST_LIKELY_CODES:
+            return name
+    return None
 
 
 def _with_slope(model: WorkingModel, name: str) -> list[str] | dict[str, Sequence[str]]:

@@ -10,6 +10,7 @@ from causalmed.core.caching import cached_property
 from causalmed.core.progress import counted
 from causalmed.diagnostics import piles, wording
 from causalmed.diagnostics.balance import balance, other_approaches
+from causalmed.diagnostics.clusters import may_hide_clusters
 from causalmed.diagnostics.consequence import MATTERS, Consequences, Move
 from causalmed.diagnostics.direct import CHECK, Disagreement, direct_estimate
 from causalmed.diagnostics.evidence import LEVEL, Evidence, not_done
@@ -206,7 +207,10 @@ class Diagnosis:
             others = [other for other in nodes if other != node]
             curved = {name for step in own for name in step.evidence.variables}
             limits = [wording.pile(pile, self.start) for pile in self._piles if declared_name(pile.node) in curved]
-            self.warnings.append(" ".join([wording.fault(own, self.start), consequence(others), remedy, *limits]))
+            hiding = [name for step in own if (name := may_hide_clusters(step.evidence, self.start))]
+            first = [wording.HIDDEN_CLUSTERS.format(name) for name in hiding[:1]]
+            sentences = [*first, wording.fault(own, self.start), consequence(others), remedy, *limits]
+            self.warnings.append(" ".join(sentences))
             for step in own:
                 verdict = self._record(step.evidence)
                 same = [each for each in own if each.evidence.check == step.evidence.check]

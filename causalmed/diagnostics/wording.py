@@ -21,6 +21,11 @@ HARMLESS = "Only the mean of {!r} enters the effects, so this cannot move them."
 EXPLAINED = "It goes away when the other faults that were found are mended."
 UNCONFIRMED = "only the rows that have no gaps show it, as they may if the gaps depend on the values."
 BEHIND_PILE = "the pile of values at the least of {!r} would explain it. Settle that first."
+HIDDEN_CLUSTERS = (
+    "Rows that share a value of {0!r} are alike, as they are when one person or group gives several rows. If that is "
+    'so here, the standard errors are too small: leave {0!r} as it is, and give the Study design={{"cluster": ...}} '
+    "with the column that tells them apart. The rest of this is for rows that are independent."
+)
 _MOST_FAULTS = 4
 
 

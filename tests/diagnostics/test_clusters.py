@@ -67,3 +67,9 @@ def test_sound_crossed_clusters_give_no_evidence():
     data = pd.DataFrame({"g": person, "word": word, "c": noise(), "a": rng.integers(2, size=3000)})
     data = data.assign(m=0.5 * data["a"] + noise(), y=lambda d: 0.4 * d.m + noise())
     assert analyse(study(cluster=["g", "word"]), data)[0].checks.query("shift != 0")["p_value"].min() > 0.05
+
+
+def test_clusters_that_were_not_declared_are_suspected_before_a_code():
+    data = diary(np.random.default_rng(7), 100, 10, trait=lambda u: -u).assign(c=lambda d: 20 + d.g % 40)
+    said = analyse(study().replace(design=None), data)[1]
+    assert said[0].index('design={"cluster": ...}') < said[0].index("categorical=True")
