@@ -1,6 +1,7 @@
 """A study with several exposures or outcomes, as the single study of each pair with its own options."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from copy import copy
 from typing import TypeVar
 
@@ -10,6 +11,7 @@ from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.options.inference import Replicated, seed_or_new
 from causalmed.results.pairs import PAIR_LEVELS
+from causalmed_graphs.errors import CausalMedError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.pairs import has_several, single_graphs
 
@@ -43,6 +45,16 @@ def _options_for(single: Graph, whole: Graph, options: Options) -> Options:
     own = options.replace(formulas={model: text for model, text in options.formulas.items() if model not in theirs})
     is_for_another = single.outcome.event is None and any(node.event for node in whole.outcomes)
     return Options.of(own.to_dict() | _FOR_EVENTS) if is_for_another else own
+
+
+@contextmanager
+def naming(pair: Pair) -> Iterator[None]:
+    """A refusal says which pair it is about."""
+    try:
+        yield
+    except CausalMedError as error:
+        error.args = (f"{error} (For {' and '.join(pair)}. A study of their own can have other options.)",)
+        raise
 
 
 def labels_of(pairs: Mapping[Pair, object]) -> dict[Pair, dict[str, str]]:

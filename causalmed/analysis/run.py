@@ -12,7 +12,7 @@ from causalmed.analysis.assembly import assemble
 from causalmed.analysis.checking import with_checks
 from causalmed.analysis.joining import joined
 from causalmed.analysis.moderator_curve import with_moderator_curve
-from causalmed.analysis.pairs import Pair, pass_on, single_studies
+from causalmed.analysis.pairs import Pair, naming, pass_on, single_studies
 from causalmed.analysis.pooling import analyse_and_pool
 from causalmed.core.notices import Notices, collecting
 from causalmed.core.processors import reuse_freed_memory, single_threaded_blas
@@ -76,7 +76,7 @@ def _estimate_pairs(study: Declaration, data: object, options: Options) -> Analy
     parts, frames, notices = {}, {}, {}
     with sharing_fits():
         for pair, (single, own) in studies.items():
-            with collecting(repeat=False) as notices[pair]:
+            with collecting(repeat=False) as notices[pair], naming(pair):
                 tables = imputed or _tables(single, data, own)
                 part = _estimate_one(single, tables, own)
             parts[pair], frames[pair] = _with_notices(part, notices[pair]), tables.complete[0]

@@ -49,13 +49,13 @@ def population_rows(
 
 
 def _members(text: str, frame: pd.DataFrame, graph: Graph) -> Array:
-    """A repeated node is read at its first visit."""
-    first = {node.name: graph.measurements(node.name)[0] for node in graph.declared.repeated}
-    frame = frame.assign(**{name: frame[column] for name, column in first.items() if column in frame})
+    """A repeated node is read at its first visit, and its columns in a wide table at theirs."""
+    measured = {_as_given(name, graph): name for name in reversed(graph.order)}
+    measured |= {node.name: graph.measurements(node.name)[0] for node in graph.declared.repeated}
+    frame = frame.assign(**{given: frame[name] for given, name in measured.items() if name in frame})
     condition = condition_of(text, frame.columns)
-    later = {name for name in graph.order if graph[name].role not in ("confounder", "exposure")}
-    later |= set(graph.events.values())
-    if affected := sorted(name for name in condition.variables if first.get(name, name) in later):
+    later = {*graph.order[graph.order.index(graph.exposure.name) + 1 :], *graph.events.values()}
+    if affected := sorted(name for name in condition.variables if measured.get(name, name) in later):
         raise refusal(
             f"`population` chooses rows by {listing(affected)}, which the exposure may affect, and the graph does not "
             "identify effects among them. Choose by the confounders or by the exposure.",
@@ -107,7 +107,7 @@ def _other_table(given: Mapping[str, Sequence[object]], sample: Table, graph: Gr
     weighted = f", weighted by {design.weights}" if design.weights in columns else ""
     note(
         f"The effects are averaged over the {len(frame):,} rows of another table{weighted}, which the intervals take "
-        f"as fixed."
+        "as fixed."
     )
     nowhere = np.full(len(frame), sample.sample_size)
     return Table(columns, sample.variables, weights, sample.sample_size, nowhere, absent=sample.absent, outside=True)
@@ -125,6 +125,6 @@ def _codes(column: pd.Series, variable: Variable, in_sample: Array | None) -> Ar
         warn(
             f"In {outside:.0%} of the `population` table, {column.name!r} is outside its range in the data, "
             f"{in_sample.min():g} to {in_sample.max():g}, so the effects rest on extrapolation. Keep the rows within "
-            f"it."
+            "it."
         )
     return codes

@@ -88,7 +88,7 @@ def _from_long(frame: pd.DataFrame, nodes: Sequence[MeasuredNode], graph: Graph)
                 "there belong to no subject or visit. Fill it in, or remove those rows."
             )
     subject, ids = pd.factorize(frame[subject_name])
-    time = numbers(frame[time_name])
+    time = _times(frame[time_name])
     if (twice := pd.MultiIndex.from_arrays([subject, time]).duplicated(keep=False)).any():
         raise DataError(
             f"{subject_name!r} and {time_name!r} are repeated in {in_rows(frame.index, twice)}. "
@@ -110,9 +110,39 @@ def _from_long(frame: pd.DataFrame, nodes: Sequence[MeasuredNode], graph: Graph)
                 f"Each visit took the last {node.name} measured by its time and since the visit before: "
                 f"{len(used):,} of the {len(measured):,} measurements of {len(ids):,} subjects."
             )
+        _check_times(node, np.where(chosen[:-1] >= 0, time[chosen[:-1]], np.nan), time[measured], graph)
         columns = zip(visit_columns(node, graph), chosen[:-1], strict=True)
         visits |= {name: records[node.name].reindex(rows) for name, rows in columns}
     return _with_visits(subjects, visits)
+
+
+def _times(column: pd.Series) -> Array:
+    if pd.api.types.is_string_dtype(column) and pd.to_numeric(column, errors="coerce").isna().any():
+        raise DataError(
+            f"The `time` column {column.name!r} holds {listing(column.unique(), most=4)}. Make it the numbers that "
+            "`visits` lists."
+        )
+    return numbers(column)
+
+
+def _check_times(node: MeasuredNode, taken: Array, measured: Array, graph: Graph) -> None:
+    """`taken` has, for each visit and subject, the time of the measurement that stands for it."""
+    assert node.visits
+    study_visits = {time for each in graph.declared.repeated for time in each.visits or ()}
+    for visit, times in zip(node.visits, taken, strict=True):
+        if len(measured) and measured.min() > visit:
+            raise DataError(
+                f"Nobody has {node.name!r} by its visit at {visit:g}: it was measured where {node.time!r} is "
+                f"{listing([f'{time:g}' for time in np.unique(measured)], most=6)}. Give `visits` in those terms."
+            )
+        before = max((time for time in study_visits if time < visit), default=-np.inf)
+        if stale := np.count_nonzero(times <= before):
+            warn(
+                f"For {counted(stale, 'subject')}, {node.name!r} at {visit:g} is a value that was measured by the "
+                f"visit "
+                f"at {before:g}, before some of its causes, and it hides that the later one is missing. Add those "
+                f"earlier times to its `visits`, or make {node.name!r} missing in their rows."
+            )
 
 
 def _baseline(records: pd.DataFrame, subject: Array, ids: pd.Index, graph: Graph) -> pd.DataFrame:

@@ -222,7 +222,8 @@ def _check_groups(table: Table, exposure: Variable, compared: Sequence[float], o
         for code in compared:
             count, group = np.count_nonzero(values == code), f"{exposure.name} = {exposure.show(code)}{where}"
             if count == 0:
-                raise DataError(f"No row has {group}, so there is nothing to compare. Merge or remove that subgroup.")
+                remedy = "Merge or remove that subgroup." if where else "Leave that visit or that value out."
+                raise DataError(f"No row has {group}, so there is nothing to compare. {remedy}")
             if count < _FEWEST_IN_A_GROUP.get(method, 0):
                 rows = "1 row has" if count == 1 else f"{count} rows have"
                 warn(

@@ -16,7 +16,7 @@ from causalmed.estimands.regimes import Regime
 from causalmed.models.families.catalogue import family_named
 from causalmed.models.formulas.terms import Formula
 from causalmed.models.table import Table
-from causalmed_graphs.errors import CausalMedError
+from causalmed_graphs.errors import CausalMedError, DataError
 
 # A category is out of reach under this chance. A rule is in doubt if it takes more than this share out of reach.
 _LEAST_CHANCE, _MOST_OUT_OF_REACH = 0.01, 0.05
@@ -44,6 +44,11 @@ def _share_out_of_reach(context: Context, regime: Regime) -> float:
     name = regime.node
     table = rows_with(context.sample.table, [name]).thinned(_MOST_ROWS)
     wanted = np.broadcast_to(regime(*(table.columns[each] for each in regime.inputs)), table.size)
+    if undefined := np.count_nonzero(~np.isfinite(wanted)):
+        raise DataError(
+            f"The rule {regime.rule.text!r} is undefined in {undefined:,} of the rows. Write one that gives every row "
+            "a number, with maximum() if need be."
+        )
     formula = Formula.of(context.graph.regressors(name)).without(context.constants(None))
     try:
         with collecting(repeat=False):

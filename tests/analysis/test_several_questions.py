@@ -141,3 +141,9 @@ def test_a_moderator_keeps_to_the_graph():
 def test_refusals(declare, words):
     with pytest.raises(cm.CausalMedError, match=words):
         declare()
+
+
+def test_a_refusal_names_the_pair_that_it_is_about():
+    study = cm.Study(cm.Exposure("treated"), cm.Mediator("marker"), cm.Outcome("score"), cm.Outcome("improved"))
+    with pytest.raises(cm.OptionError, match=r"standardised.*For treated and improved"):
+        study.estimate(cm.datasets.load("cohort"), scale="standardised")

@@ -203,3 +203,34 @@ def test_a_confounder_listed_between_mediators_keeps_its_numbers_and_warns():
     moved, listed = (cm.Study(cm.Exposure("a0"), *each, Y).estimate(data, **QUIET) for each in orders)
     np.testing.assert_allclose(figures(moved), figures(listed))
     assert "'l1' is listed after 'm0'" in moved.warnings[0] and not listed.warnings
+
+
+def long_waves():
+    waves = cm.datasets.load("waves").head(300)
+    return pd.wide_to_long(waves, ["smoke", "bp", "mood"], i="id", j="year").reset_index()
+
+
+def over_years(*, first=0, outcome=(4,)):
+    layout = {"time": "year", "subject": "id"}
+    return cm.Study(
+        cm.Exposure("smoke", visits=[first, 2, 4], **layout),
+        cm.Mediator("bp", family="linear", visits=[0, 2, 4], **layout),
+        cm.Outcome("mood", visits=outcome, **layout),
+    )
+
+
+def test_an_earlier_value_that_stands_in_for_a_missing_one_is_warned_of():
+    left = long_waves().query("id > 40 or year < 4")
+    options = {"missing": cm.Impute(imputations=2, seed=1), "inference": "none", "checks": False}
+    with pytest.warns(cm.CausalMedWarning, match="For 40 subjects, 'mood' at 4 is a value that was measured by"):
+        over_years().estimate(left, **options)
+    blanked = left.assign(mood=left["mood"].where(left["year"] == 4))
+    for study, data in ((over_years(), blanked), (over_years(outcome=(0, 2, 4)), left)):
+        assert not study.estimate(data, missing="dropout", checks=False).warnings
+
+
+def test_visits_that_are_not_the_tables_times_are_refused_with_those_times():
+    with pytest.raises(cm.DataError, match=r"Nobody has 'smoke' by its visit at -1.*'year' is '0', '2' and '4'"):
+        over_years(first=-1).estimate(long_waves())
+    with pytest.raises(cm.DataError, match="The `time` column 'year' holds 'W0'"):
+        over_years().estimate(long_waves().assign(year=lambda t: "W" + t["year"].astype(str)))

@@ -107,3 +107,22 @@ def test_per_is_the_product_of_coefficients_times_that_much(per):
     amount = DOSED["a"].std() if per == "sd" else per
     result = study(a={"per": per}, y={"interaction": False}).estimate(DOSED, **QUIET)
     assert (result.table.loc["tnie", "estimate"], result.details.per) == pytest.approx((slope * amount, amount))
+
+
+def test_a_population_is_chosen_by_the_first_visit_and_never_by_a_later_one():
+    waves = cm.datasets.load("waves").head(400)
+    smoke = cm.Exposure("smoke", visits=[0, 2], columns=["smoke0", "smoke2"])
+    study = cm.Study(cm.Confounder("age"), smoke, cm.Mediator("bp2", family="linear"), cm.Outcome("frail"))
+
+    def total(population):
+        return study.estimate(waves, population=population, inference="none", checks=False).table.loc["te", "estimate"]
+
+    assert total("smoke0 == 1") == total("smoke == 1") == pytest.approx(total(waves.query("smoke0 == 1")[["age"]]))
+    with pytest.raises(cm.OptionError, match="'smoke2', which the exposure may affect"):
+        total("smoke2 == 1")
+
+
+def test_a_rule_that_gives_some_rows_no_number_is_refused():
+    dose = cm.Exposure("dose", family="linear", active=cm.Rule("log(dose - 100)"), reference=cm.Rule("dose"))
+    with pytest.raises(cm.DataError, match="is undefined in 1,000 of the rows"):
+        cm.Study(dose, cm.Mediator("marker"), cm.Outcome("score")).estimate(cm.datasets.load("cohort"))
