@@ -12,6 +12,7 @@ from causalmed.display.numbers import number, ratio
 from causalmed.estimands.effects import Effect
 from causalmed.sensitivity.confounded import Confounded
 from causalmed.sensitivity.confounder_column import Strength
+from causalmed.sensitivity.keys import row_of
 from causalmed.sensitivity.plots import label_axes, legend
 from causalmed_graphs.styles import BLUE, INK, VERMILION
 
@@ -50,7 +51,7 @@ def draw(
 
     def estimate(with_lead: float, with_outcome: float) -> float:
         strength = {**held, **{name: share * with_lead for name, share in pattern.items()}, outcome: with_outcome}
-        return float(analysis.trial(strength).loc[row, "estimate"])
+        return float(row_of(analysis.trial(strength), row)["estimate"])
 
     x, y = (np.array([mark.strength.get(name, 0.0) for mark in marks]) for name in (lead, outcome))
     if marks[0].name:  # A benchmark may as well be counted downwards.

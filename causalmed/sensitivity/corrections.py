@@ -113,7 +113,7 @@ def with_small_sample_limits(result: Analysis, plain: pd.DataFrame, table: pd.Da
     errors = table["std_error"] * own["std_error"] / plain["std_error"]
     widened = table.assign(std_error=errors, conf_low=conf_low, conf_high=conf_high)
     # A row that the models rule out, or whose limits are unbounded, stays as it is.
-    return widened.where(np.isfinite(widened).all(axis=1), table, axis=0)
+    return widened.where(widened.abs().lt(np.inf).all(axis=1), table, axis=0)
 
 
 def by_scenario(tables: Sequence[pd.DataFrame], name: str, values: Sequence[object]) -> pd.DataFrame:

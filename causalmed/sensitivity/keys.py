@@ -1,6 +1,6 @@
 """A table's index as a key for each row: a mapping from the names of its levels to their values."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -10,6 +10,10 @@ def keys_of(table: pd.DataFrame) -> list[dict[str, Any]]:
     """Each row's index, by the names of its levels."""
     names = list(map(str, table.index.names))
     return [dict(zip(names, key if isinstance(key, tuple) else (key,), strict=True)) for key in table.index]
+
+
+def row_of(table: pd.DataFrame, label: Hashable) -> "pd.Series[float]":
+    return table.loc[[label]].iloc[0]
 
 
 def question_of(key: Mapping[str, object]) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import contours
 from causalmed.sensitivity.confounded import Confounded, confounded_analyses, rounded_down
 from causalmed.sensitivity.confounder_column import Strength, is_unordered
-from causalmed.sensitivity.keys import keys_of
+from causalmed.sensitivity.keys import keys_of, row_of
 from causalmed.sensitivity.robustness import Robustness, robustness
 from causalmed.sensitivity.selection import MOST_SCENARIOS, chosen_effects, contrasts, effect_names, headline, scenarios
 from causalmed.sensitivity.support import refuse_unsupported
@@ -71,7 +71,7 @@ def omitted_confounder(result: Analysis, asked: Asked, named: str | Sequence[str
 
     # The sentence and the plot are about the first question.
     row = next(row for row in tables[0][0].index if _effect_of(row) == first)
-    found = [table.loc[row] for table in tables[0]]
+    found = [row_of(table, row) for table in tables[0]]
     label, points = row_label(as_shown(result), _key(result, row)), zip(confounders[0], found, strict=True)
     marks = [contours.Mark(c.strength, _short_name(graph, c), each["estimate"]) for c, each in points]
     sentences = [_leaves(result, analyses[0], row, confounders[0], found), _would_remove(result, row, values.get(row))]
@@ -108,6 +108,7 @@ def _stated(analysis: Confounded, asked: Asked) -> list[_Confounder]:
     exposure = correlations(asked.exposure, "exposure", 0 if graph.mediators else _USUAL)
     if any(exposure) and analysis.context.options.estimand == "disparity":
         raise OptionError("A disparity does not assume that the exposure is unconfounded. Leave out `exposure`.")
+    choices: dict[tuple[str, ...], list[float]]
     choices = {(graph.exposure.name,): exposure, (graph.outcome.name,): correlations(asked.outcome, "outcome")}
     mediators = tuple(node.name for node in graph.mediators)
     if isinstance(asked.mediator, Mapping):
@@ -141,11 +142,12 @@ def _stated(analysis: Confounded, asked: Asked) -> list[_Confounder]:
 
 def _like(analysis: Confounded, asked: Asked) -> list[_Confounder]:
     graph = analysis.context.graph
-    names = list(dict.fromkeys(asked.benchmark)) if is_list(asked.benchmark) else [asked.benchmark]
+    given = asked.benchmark
+    names = list(dict.fromkeys(given)) if is_list(given) and given is not None and len(given) else [str(given)]
     measured = [node.name for node in graph.confounders]
     if not measured:
         raise OptionError("The study has no confounder to be a `benchmark`. Give the correlations instead.")
-    for name in names or [asked.benchmark]:
+    for name in names:
         if name not in measured:
             raise OptionError(f"The benchmark {name!r} is not a confounder of the study. {suggest(name, measured)}")
         if name in analysis.context.sample.latent:
@@ -232,7 +234,7 @@ def _leaves(
 ) -> str:
     """What the confounder that does most harm would leave of the effect."""
     graph, details = result.study.graph, result.details
-    effect, before = details.effects[_effect_of(row)], float(result.table.loc[row, "estimate"])
+    effect, before = details.effects[_effect_of(row)], float(row_of(result.table, row)["estimate"])
     side = np.sign(before - effect.null)
     gains = [side * (each["estimate"] - before) for each in found]
     worst = int(np.argmin(gains) if min(gains) < 0 else np.argmax(gains))
@@ -253,8 +255,8 @@ def _leaves(
         return sentence
     # The benchmark's own signs may be the harmless ones.
     opposite = {**confounder.strength, graph.outcome.name: -confounder.strength[graph.outcome.name]}
-    if side * (analysis.trial(opposite).loc[row, "estimate"] - before) < gains[worst]:
-        left = with_interval(details, analysis.table(opposite).loc[row], is_ratio=is_ratio)
+    if side * (row_of(analysis.trial(opposite), row)["estimate"] - before) < gains[worst]:
+        left = with_interval(details, row_of(analysis.table(opposite), row), is_ratio=is_ratio)
         sentence += f" With the opposite effect on {graph.outcome.title}, it would leave {left}."
     return sentence
 

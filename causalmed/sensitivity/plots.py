@@ -29,7 +29,7 @@ def curves(table: pd.DataFrame, details: Details, axis: str, every_effect: bool,
     records = [details.effects[name] for name in names]
     main = [e.name for e in records if e.main and e.kind == "contrast" and e.route != "total"]
     names = names if every_effect else main or names
-    form, scenario = details.forms[names[0]], table.index.names[-1]
+    form, scenario = details.forms[names[0]], str(table.index.names[-1])
     series: dict[str, list[int]] = {}
     groups = list(table.index.unique("subgroup")) if "subgroup" in table.index.names else []
     comparisons = {f"{group} vs {groups[0]}" for group in groups}

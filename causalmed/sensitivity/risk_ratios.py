@@ -99,7 +99,7 @@ def _of_a_measurement(result: Analysis, effects: Sequence[str], data: object) ->
         if data is not None:
             data_of(result, data, "")
         note("Each standardised difference, d, was converted to an approximate risk ratio by exp(0.91 d).")
-        return np.exp(0.91 * _limits(result, effects, None))
+        return (0.91 * _limits(result, effects, None)).map(np.exp)
     inputs = ratio_inputs(result, data)
     if inputs.outcome_sd is None:
         note("The ratio of means stands for a risk ratio, and a confounder's link to the outcome is on that scale.")
@@ -109,4 +109,4 @@ def _of_a_measurement(result: Analysis, effects: Sequence[str], data: object) ->
         f"Each difference was divided by the standard deviation of {name}, {sd}, to give d, "
         "and converted to an approximate risk ratio by exp(0.91 d)."
     )
-    return np.exp(0.91 * _limits(result, effects, inputs.rescaled) / inputs.outcome_sd)
+    return (0.91 * _limits(result, effects, inputs.rescaled) / inputs.outcome_sd).map(np.exp)

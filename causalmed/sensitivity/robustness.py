@@ -10,6 +10,7 @@ from scipy import optimize
 from causalmed.core.arrays import Array
 from causalmed.sensitivity.confounded import Confounded
 from causalmed.sensitivity.confounder_column import Strength
+from causalmed.sensitivity.keys import row_of
 from causalmed_graphs.errors import CausalMedError
 
 _STEPS = (0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95)
@@ -24,12 +25,12 @@ class Robustness(NamedTuple):
 
 def robustness(analysis: Confounded, row: Hashable, null: float, nodes: Sequence[str], outcome: str) -> Robustness:
     """For a confounder of these nodes and the outcome, each of whose correlations has the sign that does most harm."""
-    unconfounded = analysis.trial({}, intervals=True).loc[row]
+    unconfounded = row_of(analysis.trial({}, intervals=True), row)
     side = np.sign(unconfounded["estimate"] - null)
     limit = "conf_low" if side > 0 else "conf_high"
 
     def gap(strength: Strength, column: str) -> float:
-        return float(side * (analysis.trial(strength, intervals=column != "estimate").loc[row, column] - null))
+        return float(side * (row_of(analysis.trial(strength, intervals=column != "estimate"), row)[column] - null))
 
     def harmful_sign(name: str) -> int:
         return 1 if gap({name: _STEPS[0], outcome: _STEPS[0]}, "estimate") <= gap({}, "estimate") else -1

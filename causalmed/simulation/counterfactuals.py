@@ -120,13 +120,14 @@ class Counterfactuals:
         widths = {_ROW: 1} | {name: step.width for name, step in process.steps.items()}
         # Half a step keeps a point off 0, whose normal quantile is infinite.
         points = qmc.Sobol(copies * sum(widths.values()), rng=self._scramble).random_base2(_LOG2_POINTS).T + 2.0**-31
-        clusters = self._in_clusters and self._in_clusters.clusters
+        clusters = self._in_clusters.clusters if self._in_clusters else None
         if clusters is not None:  # Neighbouring points are far apart, which a cluster's rows are not.
             points = self._rng.permutation(points, axis=1)
         cuts, shared = np.cumsum(list(widths.values()))[:-1], process.shared_effects
         noise = [shared(dict(zip(widths, np.split(block, cuts), strict=True))) for block in np.split(points, copies)]
-        for copy in noise if clusters is not None else ():
-            process.share_within(clusters, copy)
+        if clusters is not None:
+            for copy in noise:
+                process.share_within(clusters, copy)
         if not self._stages.marginal:  # A twin with the same confounders is in the same cluster.
             for name, copy in product(shared.names if clusters is None else process.steps, noise[1:]):
                 copy[name][1:] = noise[0][name][1:]

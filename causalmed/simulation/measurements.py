@@ -32,7 +32,7 @@ def declared_measurements(graph: Graph, given: Mapping[str, object], pilot: Rows
             model, description = _model(item, node.name), given.get(item, {})
             if not isinstance(description, Mapping | pd.Series):
                 raise OptionError(f"The item {item!r} needs a mapping from its terms to their coefficients.")
-            found[item] = Equation(model, dict(description.items()))
+            found[item] = Equation(model, {str(term): value for term, value in description.items()})
             if not position and [found[item].coefficients[term] for term in model.design.names] != [0, 1]:
                 raise OptionError(
                     f"{node.name!r} is in the units of its first item, so give {item!r} an Intercept of 0 and a "

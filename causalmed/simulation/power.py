@@ -23,6 +23,7 @@ from causalmed.inference.infer import resolve
 from causalmed.options.analysis import Options
 from causalmed.options.inference import Automatic, Replicated, seed_or_new
 from causalmed.recommend.compilation import compile_plans
+from causalmed.sensitivity.keys import row_of
 from causalmed.simulation.process import Process
 from causalmed.simulation.sizes import RequiredSize, required_size, sizes_to_try
 from causalmed.simulation.trials import Experiment, Trial, run_trials
@@ -114,7 +115,7 @@ def find_power(study: Study, process: Process, effect: Hashable, settings: Power
     is_ratio = details.forms[name] == "ratio"
     truth = float(_truth(process, options, pilot).get(effect, np.nan))
     if not settings.rows:
-        estimate, error = (float(pilot.table[column][effect]) for column in ("estimate", "std_error"))
+        estimate, error = row_of(pilot.table, effect)[["estimate", "std_error"]]
         value = np.float64(estimate if np.isnan(truth) else truth)
         with np.errstate(all="ignore"):
             signal = abs(np.log(value) * estimate if is_ratio else value) / error
@@ -220,16 +221,8 @@ def power_page(power: "Power") -> Iterator[Block]:
     yield Text(title, "alert" if NOT_IDENTIFIED in title else "title")
     yield from map(Text, facts)
     rows = [
-        Row(
-            [
-                f"{row.Index:,}",
-                f"{number(100 * row.power)}%",
-                percent(row.simulation_error),
-                f"{row.failed:,}",
-                f"{row.warned:,}",
-            ]
-        )
-        for row in power.table.itertuples()
+        Row([f"{size:,}", f"{number(100 * share)}%", percent(error), f"{failed:,}", f"{warned:,}"])
+        for size, share, error, failed, warned in power.table.itertuples(name=None)
     ]
     yield Grid(["Rows", "Power", "Simulation SE", "Analyses that failed", "Analyses that warned"], rows, [True] * 5)
     yield Text(conclusion(power))

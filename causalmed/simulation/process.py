@@ -99,8 +99,9 @@ class Process:
             if clusters is not None and equation.inputs.issubset(self.cluster_level):
                 noise = noise[:, np.searchsorted(clusters, clusters)]
             columns[name] = equation.draw(rows, noise)
-        for node in (node for node in self.graph.measured if node.detection_limit is not None):
-            columns[node.name] = np.maximum(rows.columns[node.name], node.detection_limit)
+        for node in self.graph.measured:
+            if node.detection_limit is not None:
+                columns[node.name] = np.maximum(rows.columns[node.name], node.detection_limit)
         return columns
 
     def _end_of_follow_up(self, outcome: Equation, rows: Rows, noise: Array, rng: np.random.Generator) -> Array:
@@ -137,4 +138,6 @@ def _decoded(variable: Variable, codes: Array) -> "Array | pd.Categorical":
         return codes.astype(int) if family and family.kind == "count" else codes.copy()
     if family and not any(isinstance(level, str) for level in levels) and list(levels) == sorted(levels):
         return variable.decode(codes)
-    return pd.Categorical.from_codes(codes.astype(int), pd.Index(levels), ordered=bool(family and family.ordered))
+    return pd.Categorical.from_codes(
+        codes.astype(int), pd.Index(list[object](levels)), ordered=bool(family and family.ordered)
+    )

@@ -18,6 +18,7 @@ from causalmed.options.analysis import Impute, Options
 from causalmed.options.inference import Replicated
 from causalmed.recommend.approach import APPROACHES, Approach
 from causalmed.recommend.visits import as_analysed
+from causalmed.sensitivity.keys import row_of
 from causalmed.simulation.process import Process
 from causalmed.study import Study
 from causalmed_graphs.errors import DataError, FitError, OptionError
@@ -71,7 +72,7 @@ class Experiment:
             return Trial(failure=str(error))
         if effect not in result.table.index:
             return Trial(failure=f"The sample lacks a level that {effect!r} needs.")
-        low, high = (result.table[limit][effect] for limit in ("conf_low", "conf_high"))
+        low, high = row_of(result.table, effect)[["conf_low", "conf_high"]]
         if np.isnan([low, high]).any():
             return Trial(failure="The interval is undefined.")
         return Trial(bool(low > null or high < null), warning=next(iter(result.warnings), None))

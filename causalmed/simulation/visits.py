@@ -1,7 +1,7 @@
 """A scenario's repeated nodes: what an equation reads of the history, and the table that the visits are written to."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -92,13 +92,10 @@ def as_declared(subjects: pd.DataFrame, graph: Graph, follow_up: Array | None) -
     if not long:
         return subjects
     node = next(iter(long.values())).node
-    visits = []
+    visits: list[pd.DataFrame] = []
     for now in sorted({time for _, time in long.values()}):
-        values: Mapping[str, object] = {
-            each.node.name: subjects[name] for name, each in long.items() if each.time == now
-        }
-        rows = subjects.drop(columns=list(long)).assign(
-            **{str(node.subject): subjects.index + 1, str(node.time): now}, **values
-        )
+        values = {each.node.name: subjects[name] for name, each in long.items() if each.time == now}
+        rows = subjects.drop(columns=list(long)).assign(**values)
+        rows[str(node.subject)], rows[str(node.time)] = subjects.index + 1, now
         visits.append(rows[end > now] if visits else rows)
     return pd.concat(visits).sort_index(kind="stable").reset_index(drop=True)

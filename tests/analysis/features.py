@@ -72,7 +72,9 @@ def check_weights(case, found):
     # Efron's rule counts copies of an event as ties, and a residual variance counts them as degrees of freedom.
     has_ties = case.outcome.event and case.options["approach"] != "multistate"
     rtol = 0.03 if has_ties or any(node.reliability for node in case.mediators) else 1e-6
-    assert_same(found, estimates(copied), case, rtol=rtol)
+    # Copies would also move the multistate approach's grid of times, so it is made to hold every time.
+    with mock.patch.object(illness_death, "_FINE_COMPETING", illness_death._FINE):
+        assert_same(estimates(case) if case.others else found, estimates(copied), case, rtol=rtol)
 
 
 def check_clusters(case, found):
@@ -178,7 +180,9 @@ def check_strata(case, found):
 def check_replicates(case, found):
     plain = case.changed(design=without(case.design, "replicates"))
     # The multistate approach's replicates use a coarser grid of times than a refit of the whole analysis would.
-    with mock.patch.object(illness_death, "_COARSE", illness_death._FINE):
+    with mock.patch.multiple(
+        illness_death, _COARSE=illness_death._FINE, _COARSE_COMPETING=illness_death._FINE_COMPETING
+    ):
         result = case.estimate()
     assert result.details.inference == "replicates"
     assert_same(found, estimates(plain), case)
