@@ -79,30 +79,30 @@ class _OneWay:
         count = next(iter(gradients.values())).shape[1]
         self._total = np.zeros((units.size, count), order="F")
         averages: dict[Hashable, Gradients] = {}
-        for step, gradient in counted(gradients.items(), "Standard errors", even_pace=False):
-            if gradient.any() and (rest := self._add_predictors(step, gradient)).any():
+        predictors: list[tuple[Step, slice, Leverage]] = []
+        for step, gradient in gradients.items():
+            rest, start = gradient.copy(), 0
+            for leverage in self._leverages(step, predictors_of(step)) if gradient.any() else ():
+                predictors.append((step, own := slice(start, start := start + leverage.coefficients), leverage))
+                rest[own] = 0
+            # Parameters that are not coefficients are like averages.
+            if rest.any():
                 averages.setdefault(_rows_of(step, units), {})[step] = rest
         for alike in averages.values():
             self._add_averages(alike)
+        for step, own, leverage in counted(predictors, "Standard errors", even_pace=False):
+            self._add_predictor(step, gradients[step], own, leverage)
         self.covariance = self._covariance(self._total)
         del self._total
 
-    def _add_predictors(self, step: Step, gradient: Array) -> Array:
-        """Count a step's linear predictors. Returns the gradient in its other parameters, which are like averages."""
-        rest, start = gradient.copy(), 0
-        for leverage in self._leverages(step, predictors_of(step)):
-            own = slice(start, start := start + leverage.coefficients)
-            rest[own] = 0
-            used = np.flatnonzero(gradient[own].any(axis=0))
-            # Whichever are fewer, the coefficients or the estimates that use them, unless a cluster needs them all.
-            directions, onward = np.eye(len(gradient))[:, own], gradient[own]
-            if leverage.is_scalar and len(used) < len(onward):
-                directions, onward = directions @ onward[:, used], np.eye(gradient.shape[1])[used]
-            if len(used) and (influence := self._influence(step, directions)) is not None:
-                self._sources.append(
-                    _Source(leverage, self._add(influence, leverage, onward), onward, step, gradient[own])
-                )
-        return rest
+    def _add_predictor(self, step: Step, gradient: Array, own: slice, leverage: Leverage) -> None:
+        used = np.flatnonzero(gradient[own].any(axis=0))
+        # Whichever are fewer, the coefficients or the estimates that use them, unless a cluster needs them all.
+        directions, onward = np.eye(len(gradient))[:, own], gradient[own]
+        if leverage.is_scalar and len(used) < len(onward):
+            directions, onward = directions @ onward[:, used], np.eye(gradient.shape[1])[used]
+        if len(used) and (influence := self._influence(step, directions)) is not None:
+            self._sources.append(_Source(leverage, self._add(influence, leverage, onward), onward, step, gradient[own]))
 
     def _add_averages(self, alike: Gradients) -> None:
         """Averages over the same rows are taken together, since most of their errors cancel in an effect."""
@@ -142,7 +142,10 @@ class _OneWay:
         """Correct an influence, and add it to the estimates'. Returns its own covariance."""
         if len(leverage.units):
             leverage.correct(influence)
-        _add_product(self._total, influence, onward)
+        if not self._sources and np.array_equal(onward, np.eye(self._total.shape[1])):
+            self._total = influence  # A very long table has no room for a copy.
+        else:
+            _add_product(self._total, influence, onward)
         return self._covariance(influence)
 
     def _covariance(self, sums: Array) -> Array:
