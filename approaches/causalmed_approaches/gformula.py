@@ -36,7 +36,7 @@ class GFormula(Approach):
         yield from super().objections(situation)
         if (lags := situation.options.settings.get("lags")) is not None:
             if not _has_visits(situation):
-                yield "`lags` is for a study with `visits`: leave it out."
+                yield "`lags` is for a study with `visits`: leave out `lags`."
             elif isinstance(lags, bool) or not isinstance(lags, Integral) or lags < 0:
                 yield "`lags` must be a whole number of earlier visits."
         if _has_visits(situation) and "survival" in situation.features and "horizon" not in situation.features:

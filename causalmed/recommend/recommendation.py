@@ -152,7 +152,7 @@ def least_change(situation: Situation, wanted: str | None = None) -> str:
             remedies.append(f"{'Or leave' if remedies else 'Leave'} out {without}.")
         elif eligible and not remedies:
             remedies.append(f"Without {without}, {listing(eligible, 'or')} can.")
-    return " ".join(remedies) or "No change of the options would do: change the study, as study.recommend() shows."
+    return " ".join(remedies) or "study.recommend() shows what each approach needs."
 
 
 def check_settings(options: Options) -> None:

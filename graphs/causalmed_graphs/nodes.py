@@ -325,8 +325,9 @@ class CompetingEvent(ModelledNode):
 
     def _check(self) -> None:
         super()._check()
-        if self.visits is not None:
-            raise self._refusal("visits", "is for a measurement, and an event happens once. Remove it")
+        for key in ("visits", "items", "reliability", "detection_limit"):
+            if getattr(self, key) is not None:
+                raise self._refusal(key, "is for a measurement, and not for an event. Remove it")
 
 
 @with_fields_in_help

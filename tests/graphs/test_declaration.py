@@ -143,3 +143,9 @@ def test_nodes_are_frozen_plain_values():
 def test_a_graph_survives_pickling_and_copying():
     graph = Graph([C, A, M.replace(control=4), Y], CORE + "C -> A; C <-> Y")
     assert pickle.loads(pickle.dumps(graph)) == copy.deepcopy(graph) == graph
+
+
+@pytest.mark.parametrize("field", [{"items": ["a", "b", "c"]}, {"reliability": 0.8}, {"detection_limit": 1}])
+def test_a_competing_event_is_no_measurement(field):
+    with pytest.raises(GraphError, match="is for a measurement"):
+        CompetingEvent("died", **field)
