@@ -60,7 +60,7 @@ def test_the_indices_follow_their_definitions(data):
     items = [*ITEMS, "burnout1"]
     with pytest.warns(cm.ModelWarning, match="One factor does not fit"):
         found = burnout(cm.Mediator("strain", items=[*items, "burnout2"])).estimate(data, checks=False).measurement
-    table, fit, size = found.table.loc["strain"], found.scales.loc["strain"], 6
+    table, fit, size = found.table.loc["strain"], found.scales.drop(columns="label").loc["strain"], 6
     observed = data[table.index].cov(ddof=0).to_numpy()
     loadings = table.loading.to_numpy() * fit.sd * np.sqrt(499 / 500)
     implied = np.outer(loadings, loadings) + np.diag(table.error_variance)
@@ -100,9 +100,11 @@ def test_answers_may_be_ordered_words_or_have_missing_codes(data):
     worded = {item: pd.Categorical.from_codes(points[item].replace(9, 0) - 1, words, ordered=True) for item in ITEMS}
     coded = indirect(points, scale(cm.Mediator, "strain", missing_codes=[9]))
     assert indirect(points.assign(**worded)) == pytest.approx(coded)
-    with pytest.warns(cm.CausalMedWarning, match=r"'strain2' and 'strain3' are 9.*add missing_codes=\[9\]") as seen:
+    with pytest.warns(cm.CausalMedWarning) as seen:
         indirect(points)
-    assert len(seen) == 1
+    (advice,) = (str(each.message) for each in seen if "missing_codes" in str(each.message))
+    assert "'strain2' and 'strain3' are 9" in advice
+    assert "add missing_codes=[9] to 'strain'" in advice
 
 
 def test_the_printed_result_says_that_its_models_were_not_checked(data):
