@@ -97,6 +97,9 @@ def _objections(row, base):
     case = ROWS[row](base_case(base))
     options = {key: value for key, value in case.options.items() if key != "approach"}
     try:
+        if base in EVENT_HISTORIES:  # It has a base case to itself, so it can be asked directly.
+            case.study.compile(case.data, **case.options)
+            return {}
         found = case.study.recommend(case.data, **options)
     except (cm.GraphError, cm.OptionError, cm.DataError) as refusal:
         return dict.fromkeys(APPROACHES, str(refusal))
