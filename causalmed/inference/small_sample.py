@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, row_blocks
 from causalmed.core.progress import counted
 from causalmed.engine.expressions.quantities import Average
 from causalmed.engine.expressions.steps import State, Step
@@ -194,11 +194,7 @@ def _as_predictor(step: Step, units: Units) -> Iterator[Predictor]:
 
 def _add_product(total: Array, left: Array, right: Array) -> None:
     """total += left @ right, with no second array of the total's size."""
-    for columns in _stretches(np.flatnonzero(right.any(axis=0)), max(2**22 // len(total), 1)):
-        total[:, columns] += (right[:, columns].T @ left.T).T
-
-
-def _stretches(used: Array, longest: int) -> Iterator[slice]:
-    """Runs of neighbouring positions."""
-    for run in np.split(used, np.flatnonzero(np.diff(used) > 1) + 1) if len(used) else ():
-        yield from (slice(start, min(start + longest, run[-1] + 1)) for start in range(run[0], run[-1] + 1, longest))
+    used = np.flatnonzero(right.any(axis=0))
+    columns = slice(used[0], used[-1] + 1)
+    for rows in row_blocks(*total.shape):
+        total[rows, columns] += (right[:, columns].T @ left[rows].T).T
