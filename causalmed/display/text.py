@@ -13,7 +13,8 @@ from causalmed_graphs.writable import writable
 
 WIDTH = 100
 _NARROWEST = 16
-_UNBROKEN = NOT_IDENTIFIED.replace(" ", "\N{NO-BREAK SPACE}")
+_NO_BREAK = "\N{NO-BREAK SPACE}"
+_UNBROKEN = NOT_IDENTIFIED.replace(" ", _NO_BREAK)
 _GAP = "  "
 _IN_ASCII = {"≤": "<=", "≥": ">=", "≠": "!=", "→": "->", "←": "<-", "↔": "<->", "∞": "inf", "′": "'", "χ": "chi"}
 _IN_ASCII |= {"×": "x", "²": "2", "†": "+", "±": "+/-", "α": "alpha", "ω": "omega"}
@@ -81,8 +82,9 @@ def _lines(block: Block) -> Iterator[str]:
 
 def wrapped(words: str, first: str = "", later: str = "", width: int = WIDTH) -> list[str]:
     whole = words.replace(NOT_IDENTIFIED, _UNBROKEN)
+    whole = re.sub(r" \*$", f"{_NO_BREAK}*", whole)  # The mark of an analogue stays with its word.
     lines = wrap(whole, width, initial_indent=first, subsequent_indent=later, break_on_hyphens=False)
-    return [line.replace(_UNBROKEN, NOT_IDENTIFIED) for line in lines]
+    return [line.replace(_NO_BREAK, " ") for line in lines]
 
 
 def _grid_lines(grid: Grid) -> Iterator[str]:

@@ -159,7 +159,7 @@ def _layout(grid: Grid) -> tuple[float, list[float]]:
     wanted, least = [], []
     for k, name in enumerate(grid.header):
         cells = [row[k] for row in body]
-        longest_word = max(map(len, name.split()), default=0) + 2
+        longest_word = round(1.15 * max(map(len, name.split()), default=0)) + 2  # Bold letters are wider than digits.
         before, after = _extents(cells) if grid.numeric[k] else (0, max(map(len, cells), default=0))
         after += 2
         wanted.append(max(before + after, longest_word, min(len(name), _NARROWEST_WORDS)))

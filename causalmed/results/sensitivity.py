@@ -13,6 +13,7 @@ from causalmed.display.displayed import Tabulated
 from causalmed.display.figures import axes, make_room
 from causalmed.display.frames import frame_grid
 from causalmed.display.styling import styled
+from causalmed.estimands.effects import ANALOGUE
 from causalmed.results.findings import Findings
 from causalmed.results.rows import (
     contrast_decimals,
@@ -123,5 +124,9 @@ def sensitivity_grid(
     """One of its tables, with the names and the rows that the result's own views have."""
     if "effect" in table.index.names:
         table = table[~table.index.get_level_values("effect").isin(found._repeated)]
-        table = table.rename(index=dict(found._labels), level="effect")
+        starred = {name: label.replace(ANALOGUE, " *") for name, label in found._labels.items()}
+        table = table.rename(index=starred, level="effect")
+        if any(label.endswith("*") for label in table.index.unique("effect")):
+            names = ["effect (* randomised analogue)" if name == "effect" else name for name in table.index.names]
+            table = table.rename_axis(index=names)
     return frame_grid(table, most, effect_decimals=found._decimals.get(conventions is APA))

@@ -303,7 +303,7 @@ class _Drawing:
         role = role_in_words(node.role).removeprefix("baseline ").replace("exposure ", "exposure\n")
         return [
             *self.style.text(node.title, bold=True, width=20),
-            *self.style.small(role),
+            *self.style.small(f"latent {role}" if is_latent(node) else role),
             *self.style.small(self.family(node)),
         ]
 

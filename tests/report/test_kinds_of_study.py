@@ -86,6 +86,7 @@ def test_only_a_latent_node_is_an_ellipse_and_its_items_come_on_request():
     study = cm.Study(cm.Exposure("a", items=["a1", "a2", "a3"]), cm.Mediator("m"), cm.Outcome("y", reliability=0.8))
     plain, full = (laid_out(study.diagram(**options).dot)[0] for options in ({}, {"items": True}))
     assert {name: shape["shape"] for name, shape in plain.items()} == {"a": "ellipse", "m": "box", "y": "ellipse"}
+    assert [shape["lines"][1].startswith("latent") for shape in plain.values()] == [True, False, True]
     assert full.keys() - plain.keys() == {"a1", "a2", "a3"}
 
 
@@ -110,5 +111,13 @@ def test_a_panel_has_its_effects_over_time_and_its_dropout_counted():
     curve = next(line for line in result.plot().lines if "Total effect" in line.get_label())
     np.testing.assert_allclose(curve.get_xydata(), result.table.estimate.xs("te", level="effect").reset_index())
     text = result.methods().paragraph
-    assert all(words in text for words in ("350 stayed to the end", "own history", "up to 1 earlier visit."))
+    assert all(
+        words in text
+        for words in ("400 subjects, of whom 350 did not drop out", "own history", "up to 1 earlier visit.")
+    )
+    conditional = result.study.estimate(data, missing="dropout", checks=False)
+    assert sum("Tchetgen EJ (2017)" in work for work in conditional.methods().references) == 1
+    assert "Total effect *" in str(conditional.e_values()) and "(* randomised analogue)" in flat(
+        conditional.e_values().to_markdown().replace("\\", "")
+    )
     assert result.describe().table.loc[("m at 2", "", "All"), "missing"] == 50

@@ -64,6 +64,7 @@ def test_the_methods_say_what_was_done_and_nothing_else(seed):
         "used the sampling weights": weighted,
         "in 50 clusters": clustered,
         "within clusters of school": within,
+        "anything that varied within a cluster": within,
         "Rubin's rules": imputed,
         "20 bootstrap resamples": resampled,
         "sandwich": not resampled,

@@ -87,7 +87,10 @@ def characteristics(graph: Graph, frame: pd.DataFrame) -> Iterator[Characteristi
         elif isinstance(node, Mediator) and node.visits:
             for visit, column in zip(node.visits, visit_columns(node, graph), strict=True):
                 when = with_unit(level(visit), graph.outcome.unit)
-                yield from _lines(node, frame, column, f"{label} at {when}")
+                yield from _lines(node, frame, column, label, f" at {when}")
+        elif isinstance(graph, Timeline) and (declared := graph.when[node.name].node).visits:
+            label = f"{declared.title} ({node.unit})" if node.unit else declared.title
+            yield from _lines(node, frame, node.name, label, f" at time {level(graph.when[node.name].time)}")
         else:
             yield from _lines(node, frame, node.name, label)
 
@@ -103,9 +106,9 @@ def _statuses(graph: Graph, frame: pd.DataFrame) -> dict[str, Array]:
     return filled
 
 
-def _lines(node: Node, frame: pd.DataFrame, column: str, label: str) -> Iterator[Characteristic]:
+def _lines(node: Node, frame: pd.DataFrame, column: str, name: str, when: str = "") -> Iterator[Characteristic]:
     variable, values = coded(node, frame, column)
-    known = ~np.isnan(values)
+    label, known = name + when, ~np.isnan(values)
     distinct = pd.unique(values[known])
     if variable.levels is None and len(distinct) > 2:
         is_skewed = variable.family is not None and variable.family.skewed
@@ -118,7 +121,7 @@ def _lines(node: Node, frame: pd.DataFrame, column: str, label: str) -> Iterator
         yield Characteristic(column, "", label, "mean", values)
     elif pair := no_and_yes(levels):
         # A name or a label, such as Sex, need not say what its 1 stands for.
-        yield Characteristic(column, "", f"{label} = {level(levels[pair[1]])}", "share", shares[pair[1]])
+        yield Characteristic(column, "", f"{name} = {level(levels[pair[1]])}{when}", "share", shares[pair[1]])
     else:
         for value, share in zip(levels, shares, strict=True):
             yield Characteristic(column, level(value), label, "share", share)

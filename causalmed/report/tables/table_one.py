@@ -79,7 +79,14 @@ def describe(
     groups, group_notes = _groups(graph, frame, weights)
     everyone = np.ones(len(frame), dtype=bool)
     members = [everyone, *groups.values()]
-    described, sizes = everyone, [Characteristic("(rows)", "", "Observations", "count", everyone.astype(float))]
+    described, sizes = (
+        everyone,
+        [
+            Characteristic(
+                "(rows)", "", "Subjects" if graph.declared.repeated else "Observations", "count", everyone.astype(float)
+            )
+        ],
+    )
     if design.by_outcome:
         cases = has_outcome(graph, frame)
         if design.prevalence is not None:
@@ -207,7 +214,7 @@ def _notes(graph: Graph, design: Design, frame: pd.DataFrame, options: Options, 
     if isinstance(graph, Timeline) and graph.events:
         yield "Each visit describes those who were still followed."
     if latent := in_words(node.title for node in graph.measured if node.items):
-        yield f"For {latent}, the value is the mean of the items."
+        yield f"For {latent}, the value is the mean of the items, with any reversed ones turned round."
     if design.weighted:
         prevalence = "" if design.prevalence is None else f" to an outcome prevalence of {design.prevalence:g}"
         yield f"Counts are unweighted. All else is weighted{prevalence}, so describes the population."

@@ -13,8 +13,8 @@ class Citations:
 
     def __call__(self, *works: str) -> str:
         """Such as " (Robins and Greenland 1992)", to follow a word. Empty for no works."""
-        # An approach may punctuate a work otherwise than the manual does.
-        self._works |= {re.sub(r"\W", "", work): work for work in works}
+        # An approach may spell a journal otherwise than the manual does, so a work goes by its authors, year and title.
+        self._works |= {". ".join(work.split(". ")[:2]): work for work in works}
         return f" ({'; '.join(map(_short, works))})" if works else ""
 
     def references(self) -> tuple[str, ...]:

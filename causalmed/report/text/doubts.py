@@ -32,6 +32,14 @@ def models_with(result: Findings, verdict: Verdict) -> str:
     return in_words((variables.title(variables.measured_graph(result), node) for node in dict.fromkeys(nodes)), 100)
 
 
+def why_unchecked(result: Findings) -> str:
+    """Empty unless the checks were tried and none could be done."""
+    if set(verdicts(result.checks)) != {"not done"}:
+        return ""
+    latent = "They hold latent values, which are not seen." if result.measurement is not None else ""
+    return f"The models could not be checked. {latent or 'result.checks says why.'}"
+
+
 def checks_summary(result: Findings) -> str:
     return " ".join(sentences_once({name: [_summary(part)] for name, part in named_pairs(result).items()}))
 
@@ -39,7 +47,7 @@ def checks_summary(result: Findings) -> str:
 def _summary(result: Findings) -> str:
     found = verdicts(result.checks)
     if not (done := len(found) - found.count("not done")):
-        return "The models were not checked."
+        return why_unchecked(result) or "The models were not checked."
     flagged, unresolved = found.count("flagged"), models_with(result, "unresolved")
     return joined(
         " ",

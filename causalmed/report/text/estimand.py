@@ -120,6 +120,7 @@ def scale(result: Findings, *, timed: bool = True) -> str:
 
 def population(result: Findings, individual: str = "row") -> str:
     at, graph, details = result.options.get("at"), result.study.graph, result.details
+    individual = sampling.individual(result, individual)
     by, whom = (
         result.options.get("by"),
         f"the {individual}s" if result.options.get("by") else counted(details.rows, individual),

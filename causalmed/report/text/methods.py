@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from causalmed.display import references
 from causalmed.display.blocks import NOT_IDENTIFIED, Block, Remarks, Text
@@ -44,7 +45,7 @@ def methods_page(methods: Methods) -> list[Block]:
 def methods_of(result: Findings, analyses: Sequence[Sensitivity]) -> Methods:
     cite, pairs = Citations(), named_pairs(result)
     topics: list[Callable[[Findings, Citations], Iterable[str]]] = [
-        _disparities if estimand.is_disparity(result) else _effects,
+        _disparities if estimand.is_disparity(result) else partial(_effects, in_brief=len(pairs) > 1),
         _questions,
         _assumptions,
         sample_sentences,
@@ -52,6 +53,9 @@ def methods_of(result: Findings, analyses: Sequence[Sensitivity]) -> Methods:
         uncertainty_sentences,
     ]
     sentences = list(_aim(result))
+    if result.measurement is not None:
+        cite(*result.measurement.citations)
+        sentences.append(result.measurement.methods)
     for topic in topics:
         sentences += sentences_once({name: list(topic(part, cite)) for name, part in pairs.items()})
     sentences += _closing(result, analyses, cite)
@@ -73,12 +77,15 @@ def _aim(result: Findings) -> Iterator[str]:
     else:
         yield f"We estimated the total effect of {exposure} on {outcome}."
     if len(parts) > 1:
-        yield "Each exposure was taken with each outcome in turn, and each interval is for its own effect alone."
+        graph = result.study.graph
+        roles = (role for role, nodes in (("exposure", graph.exposures), ("outcome", graph.outcomes)) if nodes[1:])
+        yield f"We analysed each {' with each '.join(roles)} in turn, and each interval is for its own effect alone."
 
 
-def _effects(result: Findings, cite: Citations) -> Iterator[str]:
+def _effects(result: Findings, cite: Citations, *, in_brief: bool) -> Iterator[str]:
     details, graph = result.details, result.study.graph
-    effects = list({e.name: e.effect for answer in answers_of(result) for e in answer.printed()}.values())
+    shown = (answer.in_brief() if in_brief else answer.printed() for answer in answers_of(result))
+    effects = list({e.name: e.effect for estimates in shown for e in estimates}.values())
     if not graph.mediators:
         return
     if not any(effect.natural for effect in effects):
@@ -175,6 +182,8 @@ def _assumptions(result: Findings, _: Citations) -> Iterator[str]:
     }
     unconfounded = in_words(name for name, is_needed in relations.items() if is_needed).replace(" and ", " or ")
     given = " at any visit, given the history before it" if details.visits else ""
+    if details.variation == "within":
+        given = " by anything that varied within a cluster (what is constant in a cluster cannot confound)"
     assumed = [f"no unmeasured {unconfounded} confounding{given}"] if unconfounded else []
     if is_mediated and details.kind == "natural":
         assumed.append("no mediator-outcome confounder affected by the exposure")

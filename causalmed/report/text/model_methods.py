@@ -20,9 +20,6 @@ _CURVE = re.compile(r"\b(ns|bs|cr|poly|log\w*|sqrt|exp)\(|\*\*")
 
 def model_sentences(result: Findings, cite: Citations) -> Iterator[str]:
     details, graph = result.details, variables.measured_graph(result)
-    if result.measurement is not None:
-        cite(*result.measurement.citations)
-        yield result.measurement.methods
     yield f"We estimated the {estimand.nouns(result)} with {details.approach_title}{cite(*details.citations)}."
     modelled: dict[str, dict[str, None]] = {}
     for model in result.models.values():

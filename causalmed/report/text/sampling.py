@@ -1,6 +1,5 @@
 """The rows of an analysis, how they were sampled, and where its intervals came from."""
 
-from collections import Counter
 from collections.abc import Iterator
 
 from causalmed.display.blocks import Grid, Row
@@ -23,11 +22,18 @@ _ERRORS = {
 
 
 def lacking(result: Findings) -> list[str]:
-    """Each incomplete column, with its count of missing values over all its visits."""
-    graph, counts = variables.measured_graph(result), Counter[str]()
+    """Each incomplete node, with how many people lack it: at its worst visit, if it has several."""
+    graph, counts = variables.measured_graph(result), dict[str, list[int]]()
     for name, count in result.details.missing.items():
-        counts[variables.title(graph.declared, graph.declared_name(name))] += count
-    return [f"{title} ({count:,})" for title, count in counts.items()]
+        counts.setdefault(variables.title(graph.declared, graph.declared_name(name)), []).append(count)
+    return [
+        f"{name} (up to {max(own):,} a visit)" if own[1:] else f"{name} ({own[0]:,})" for name, own in counts.items()
+    ]
+
+
+def individual(result: Findings, otherwise: str = "observation") -> str:
+    """What is counted."""
+    return "subject" if result.study.graph.repeated else otherwise
 
 
 def left_out(result: Findings) -> dict[str, int]:
@@ -80,17 +86,18 @@ def rows(result: Findings) -> str:
 
 
 def flow_in_words(result: Findings) -> str:
-    details, excluded = result.details, left_out(result)
-    analysed = joined(" in ", counted(details.rows, "observation"), _units(result))
-    events = "" if details.events is None else f", with {counted(details.events, 'event')}"
+    details, excluded, noun = result.details, left_out(result), individual(result)
+    analysed = joined(" in ", counted(details.rows, noun), _units(result))
     if details.from_moments:
         return f"The analysis was of the covariance matrix of {analysed}."
+    if details.missing_method == "dropout":
+        analysed += f", of whom {min(details.seen.values(), default=details.rows):,} did not drop out"
+    if details.events is not None:
+        analysed += f", with {counted(details.events, 'event')}"
     if not excluded:
-        return f"The analysis included {analysed}{events}."
+        return f"The analysis included {analysed}."
     each = in_words((f"{count:,} {why}" for why, count in excluded.items()), ALL)
-    return (
-        f"Of {details.rows + sum(excluded.values()):,} observations, we excluded {each}. That left {analysed}{events}."
-    )
+    return f"Of {counted(details.rows + sum(excluded.values()), noun)}, we excluded {each}. That left {analysed}."
 
 
 def _units(result: Findings) -> str:

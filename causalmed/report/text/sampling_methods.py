@@ -46,9 +46,8 @@ def _gaps(result: Findings, cite: Citations) -> Iterator[str]:
     lacking, how = in_words(sampling.lacking(result), ALL), result.options.get("missing")
     if details.missing_method == "dropout":
         yield (
-            f"In all, {min(details.seen.values(), default=details.rows):,} stayed to the end. We assumed that dropout "
-            "depended only on earlier measurements. Each model was fitted to those who had its variables, and the "
-            "means were averaged over everyone."
+            "We assumed that dropout depended only on earlier measurements. Each model was fitted to those who had its "
+            "variables, and the means were averaged over everyone."
         )
     if "dropout" in details.selection_weights:
         yield "Those who stayed were weighted by the inverse of their fitted chance of staying."

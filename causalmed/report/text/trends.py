@@ -50,6 +50,7 @@ def _along_a_curve(result: Findings, answers: Sequence[Answer], key: str) -> Ite
     yield f"{subject} on {reader.quantity()} is {course('total', again=False)}."
     if routes["indirect"] and routes["direct"]:
         yield f"The indirect effect through {variables.mediators(reader.graph)} is {course('indirect', again=True)}."
+        yield f"The direct effect is {course('direct', again=True)}."
         if routes["indirect"][0].on_routes()["indirect"].effect.analogue:
             yield "These are randomised analogues of natural effects."
 
