@@ -127,6 +127,6 @@ def sensitivity_grid(
         starred = {name: label.replace(ANALOGUE, " *") for name, label in found._labels.items()}
         table = table.rename(index=starred, level="effect")
         if any(label.endswith("*") for label in table.index.unique("effect")):
-            names = ["effect (* randomised analogue)" if name == "effect" else name for name in table.index.names]
+            names = ["effect (* randomised analogue)" if name == "effect" else str(name) for name in table.index.names]
             table = table.rename_axis(index=names)
     return frame_grid(table, most, effect_decimals=found._decimals.get(conventions is APA))

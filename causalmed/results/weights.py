@@ -124,7 +124,7 @@ def _warn_of_positivity(summary: WeightSummary, unweighted_size: float) -> None:
     # Chance alone leaves differences of about 2 / sqrt(n).
     allowed = _WORST_BALANCE + 4 / np.sqrt(summary.effective_size)
     if len(summary.balance) and (worst := summary.balance["after"].max()) > allowed:
-        variable, covariate = summary.balance.index[summary.balance["after"].argmax()]
+        variable, covariate = summary.balance.index[int(summary.balance["after"].argmax())]
         signs.append(f"leave {covariate} {worst:.2f} standard deviations apart between levels of {variable}")
     if signs:
         warn(
