@@ -139,7 +139,7 @@ def _ordinal(fit: Regression, rows: _Rows) -> object:
         return None
     levels = [str(level) for level in fit.spec.variable.levels or ()]
     y = pd.Series(
-        pd.Categorical.from_codes(rows.y.astype(int).tolist(), levels, ordered=True), rows.y.index, name=rows.y.name
+        pd.Categorical([levels[int(code)] for code in rows.y], levels, ordered=True), rows.y.index, name=rows.y.name
     )
     model = OrderedModel(y, rows.x.drop(columns="Intercept"), offset=rows.offset, distr="logit")
     (coefficients,), log_gaps = fit.unpack(fit.estimate)

@@ -235,7 +235,7 @@ def _reliability(draft):
 
 def _second(role):
     def add(draft):
-        draft.data["second"] = drawn("logistic", 0.3 * draft.data["c"].to_numpy(), draft.rng)
+        draft.data["second"] = drawn("logistic", 0.3 * draft.data["sex"].to_numpy(), draft.rng)
         draft.declare(role("second", family="logistic"))
 
     return add
@@ -243,7 +243,7 @@ def _second(role):
 
 def _delayed_entry(draft):
     draft.data["entry"] = draft.rng.uniform(-1, 1, len(draft.data)).clip(0)
-    draft.data = draft.data[draft.data["y"] > draft.data["entry"]].copy()
+    draft.data = draft.data[draft.data["y"] > draft.data["entry"]].reset_index(drop=True)
     draft.change("y", entry="entry")
 
 
@@ -253,6 +253,16 @@ def _has_mixed_models(kind):
 
 def _has_linear_mediator(kind):
     return kind.is_plain and kind.mediator == "linear"
+
+
+def _may_be_latent(kind):
+    return _has_linear_mediator(kind) and kind.outcome != "competing"
+
+
+def _takes_any_approach(kind):
+    """Effects within clusters, random terms and latent nodes need `regression` or `gformula`."""
+    special = ("within", "random", "latent", "reliability")
+    return _is_simple(kind) and not any(word in name for word in special for name in kind.features)
 
 
 def _is_followed(kind):
@@ -286,8 +296,8 @@ FEATURES = {
     "5 imputations": Feature("unseen", _imputed),
     "dropout": Feature("unseen", _dropout, lambda kind: kind.outcome not in SURVIVAL),
     "a detection limit": Feature("unseen", _detection_limit, _has_linear_mediator),
-    "a latent mediator": Feature("unseen", _items("m"), _has_linear_mediator),
-    "a reliability": Feature("unseen", _reliability, _has_linear_mediator),
+    "a latent mediator": Feature("unseen", _items("m"), _may_be_latent),
+    "a reliability": Feature("unseen", _reliability, _may_be_latent),
     "a latent outcome": Feature("unseen", _items("y"), lambda kind: kind.is_plain and kind.outcome == "linear"),
     "a moderator": Feature("question", _options(moderator={"c": [-1, 1]}), lambda kind: kind.is_plain),
     "two moderators": Feature("question", _options(moderator={"c": [-1, 1], "sex": [0, 1]}), _is_simple),
@@ -300,10 +310,12 @@ FEATURES = {
     "two outcomes": Feature("question", _second(cm.Outcome), lambda kind: kind.is_plain),
     "two exposures": Feature("question", _second(cm.Exposure), lambda kind: kind.is_plain),
     **{
-        name: Feature("question", _options(approach=name), _is_simple)
+        name: Feature("question", _options(approach=name), _takes_any_approach)
         for name in ("weighting", "iorw", "natural_effect", "gformula", "multiply_robust")
     },
-    "msm": Feature("question", _options(approach="msm"), lambda kind: _is_simple(kind) and kind.mediator == "logistic"),
+    "msm": Feature(
+        "question", _options(approach="msm"), lambda kind: _takes_any_approach(kind) and kind.mediator == "logistic"
+    ),
 }
 
 
