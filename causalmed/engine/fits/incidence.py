@@ -109,7 +109,7 @@ class Incidence(Quantity):
     def compute(self, scope: Scope) -> Array:
         event, competing = self._stretches.event, self._stretches.competing
         etas = [part.value(scope) for part in self.parts]
-        ratios = [np.exp(eta) for eta in etas]
+        ratios = [np.exp(np.minimum(eta, 300)) for eta in etas]  # A mediator's far tail must not overflow.
         stratum, free, total = event.fit.stratum(scope.table), np.ones(()), np.zeros(())
         gains = (_gains(step, scope) for step in (event, competing))
         for shape, (start, end), own, other in zip(self._stretches.shapes, pairwise(event.times), *gains, strict=True):
