@@ -1,10 +1,12 @@
 import _thread
 import io
 import os
+import signal
 import sys
 import threading
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import distributed
@@ -142,7 +144,9 @@ def test_a_warning_from_a_worker_reaches_the_result():
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-def test_ctrl_c_stops_the_run_and_leaves_nothing_behind(workers, recwarn):
+def test_ctrl_c_stops_the_run_and_leaves_nothing_behind(workers, recwarn, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
+    request.addfinalizer(partial(signal.signal, signal.SIGINT, before))
     started = []
 
     def job(size, seed):

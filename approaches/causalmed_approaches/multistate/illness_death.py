@@ -74,6 +74,20 @@ class IllnessDeath:
         (mediator,) = self._plan.mediators
         return refined(*(self._kind(self._transitions, grid, mediator, to_mediator, to_exits) for grid in self._grids))
 
+    def survival(self, *, to_mediator: Mapping[str, float], to_death: Mapping[str, float]) -> Quantity:
+        """Each row's chance of being alive at the horizon, in a study with no competing event.
+
+        Args:
+            to_mediator: The variables to set in the hazard of the mediator.
+            to_death: The variables to set in the two hazards of death.
+
+        Returns:
+            A quantity for `Plan.average`.
+        """
+        if self._kind is not _Survival:
+            raise OptionError("With a competing event, ask `at_horizon` for the cumulative incidence.")
+        return self.at_horizon(to_mediator=to_mediator, to_exits=to_death)
+
 
 def _grid(transitions: Transitions, horizon: float, most: int, *, every_event: bool) -> _Grid:
     """The times of the mediator, or of `every_event`, in at most this many groups, none long or crowded."""

@@ -292,9 +292,13 @@ class Family:
             value = value + short
             if not (left := np.count_nonzero(short)):
                 break
-            if 50 < left < short.size / 20:  # The long tail of a count is searched only for those who are in it.
-                ranks, *given = (np.broadcast_to(each, short.shape)[short][None] for each in (probability, *theta))
-                value[short] = self.quantile(ranks, given)[0]
+            # The long tail of a count is searched only for those who are in it, where they share one fit's `extras`.
+            if 50 < left < short.size / 20 and all(np.size(each) == 1 or np.shape(each)[-1] > 1 for each in theta):
+                ranks, *given = (
+                    each if np.size(each) == 1 else np.broadcast_to(each, short.shape)[short][None]
+                    for each in (probability, *theta)
+                )
+                value[short] = self.quantile(ranks, given).ravel()
                 break
         return value
 

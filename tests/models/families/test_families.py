@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import causalmed as cm
+from causalmed.models.families.catalogue import family_named
 from tests.models.families import worlds
 from tests.models.families.worlds import KINDS
 from tests.simulations.truth import Estimand
@@ -51,3 +53,12 @@ def test_imputation_simulation_and_study_files(kind, tmp_path):
 
     again = study.estimate(cm.Scenario.from_result(result).simulate(8000, seed=1), **QUICK).table
     assert again.loc["tnie", "estimate"] == pytest.approx(estimate, abs=3.5 * again.loc["tnie", "std_error"])
+
+
+@pytest.mark.parametrize("fits", [1, 3])
+def test_the_long_tail_of_a_count_has_its_exact_quantiles(fits):
+    rng = np.random.default_rng(1)
+    ranks, eta, log_alpha = rng.random((fits, 5000)), rng.normal(size=(fits, 5000)), rng.normal(0, 0.2, (fits, 1))
+    size = np.exp(-log_alpha)
+    expected = stats.nbinom.ppf(ranks, size, size / (size + np.exp(eta)))
+    np.testing.assert_array_equal(family_named("negbin").quantile(ranks, [eta, log_alpha]), expected)
