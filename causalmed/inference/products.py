@@ -17,7 +17,6 @@ from causalmed.engine.fits.learners import LearnerFit
 from causalmed.engine.fits.regression import Regression
 from causalmed.inference import intervals, linearisation
 from causalmed.inference.intervals import Skew
-from causalmed.inference.replication import reweighted_means
 from causalmed.inference.skew import NEGLIGIBLE
 from causalmed.inference.small_sample import Variances
 from causalmed.inference.units import Units
@@ -30,7 +29,7 @@ _SHORTER = 0.25
 # κ is needed to a few per cent, so it is averaged over only so many rows.
 _MOST_ROWS = 37
 _MOST_EFFECTS = 32
-_MOST_REWEIGHTED_CELLS = 2**20
+_MOST_REWEIGHTED_ROWS = 20_000
 
 
 def skew_of(program: Program, units: Units, functions: Array, variances: Variances, error: Array) -> Skew:
@@ -39,7 +38,7 @@ def skew_of(program: Program, units: Units, functions: Array, variances: Varianc
     skew = Skew(*np.zeros((3, len(error))))
     if variances.by_fit and all(step.model_based for step in program.steps if isinstance(step, Average)):
         _by_moving_fits(skew, effects, program, functions, variances, error)
-    if variances.by_fit and not (np.abs(skew.product) > NEGLIGIBLE).any() and _can_reweight(program, len(effects)):
+    if variances.by_fit and not (np.abs(skew.product) > NEGLIGIBLE).any() and _can_reweight(program):
         _by_reweighting(skew, effects, program, units, functions, variances, error)
     skew.product[~np.isfinite(skew.product)] = 0
     return skew
@@ -61,13 +60,13 @@ def _by_moving_fits(
             direction = _likeliest_move(fit, gradients[fit] @ functions[:, rows])
             moves = (share * error[rows] * reach).T[..., None] * direction[:, None]
             solutions[fit] = fit.estimate + moves.reshape(-1, moves.shape[2])
-        means = _moved_means(program, solutions, np.flatnonzero(functions[:, rows].any(axis=1)))
+        means = _moved_means(program, solutions, functions[:, rows])
         product[rows] = _interaction(program, means, rows) / error[rows]
 
 
-def _can_reweight(program: Program, effects: int) -> bool:
+def _can_reweight(program: Program) -> bool:
     return (
-        0 < program.widest * len(_CORNERS) * effects <= _MOST_REWEIGHTED_CELLS
+        program.sample.table.size <= _MOST_REWEIGHTED_ROWS
         and not program.discontinuous
         and not all(step.model_based for step in program.steps)
         and not any(isinstance(step, LearnerFit) for step in program.steps)
@@ -90,14 +89,15 @@ def _by_reweighting(
             x[:, closer], first[closer] = own[:, closer], correlation[closer]
     second = np.sqrt(np.maximum(1 - first**2, 0))
     y = _of_length_one(whole - x * first * lengths) * (second > NEGLIGIBLE)
-    counts = 1 + _SHORTER * (_CORNERS @ np.stack([x.T, y.T], axis=1)).reshape(-1, len(whole))
-    counts = counts if units.unit_of_row is None else counts[:, units.unit_of_row]
-    size = block_size(program.widest)
-    blocks = (units.at_prevalence(counts[start : start + size]) for start in range(0, len(counts), size))
-    means = np.vstack([reweighted_means(program, multipliers) for multipliers in blocks])
     skew.first[rows], skew.second[rows] = np.maximum(first, second), np.minimum(first, second)
-    # The correction for leverage stretches both factors.
-    skew.product[rows] = _interaction(program, means, rows) / _SHORTER**2 * error[rows] / lengths**2
+    size = max(min(block_size(program.widest) // len(_CORNERS), 8), 1)
+    for some in (slice(start, start + size) for start in range(0, len(rows), size)):
+        counts = 1 + _SHORTER * (_CORNERS @ np.stack([x.T[some], y.T[some]], axis=1)).reshape(-1, len(whole))
+        state = State(units.at_prevalence(counts if units.unit_of_row is None else counts[:, units.unit_of_row]))
+        means = _means_in(program, state, functions[:, rows[some]])
+        # The correction for leverage stretches both factors.
+        stretch = error[rows[some]] / (_SHORTER * lengths[some]) ** 2
+        skew.product[rows[some]] = _interaction(program, means, rows[some]) * stretch
 
 
 def _of_length_one(columns: Array) -> Array:
@@ -119,33 +119,43 @@ def _likeliest_move(fit: Step, gradient: Array) -> Array:
     return (moves / np.maximum(np.sum(gradient * moves, axis=0), 1e-300)).T
 
 
-def _moved_means(program: Program, solutions: dict[Step, Array], needed: Array) -> Array:
-    """The means under a batch of solutions. Those that are not `needed` keep their estimates."""
+def _means_in(program: Program, state: State, functions: Array) -> Array:
+    """The means in a state. Those that these functions do not use keep their estimates."""
     means = [mean for answer in program.answers for mean in answer.means.values()]
-    state = State(solutions=solutions)
     found = np.repeat(program.estimate, state.batch, axis=0)
-    for column in needed:
-        for step in means[column].lineage:
-            if isinstance(step, Average) and step not in solutions:
-                values = np.broadcast_to(_on_typical_rows(step, state), (state.batch, 1)).reshape(-1, len(_CORNERS))
-                solutions[step] = step.estimate + (values - values.mean(axis=1, keepdims=True)).reshape(-1, 1)
+    for column in np.flatnonzero(functions.any(axis=1)):
         found[:, column] = np.ravel(means[column].value(Scope(state, program.sample.table)))
     return found
 
 
-def _on_typical_rows(average: Average, state: State) -> Array:
+def _moved_means(program: Program, solutions: dict[Step, Array], functions: Array) -> Array:
+    """The means under a batch of the fits' solutions, to which it adds those of the averages."""
+    state, used = State(solutions=solutions), iter(np.any(functions != 0, axis=1).tolist())
+    for answer in program.answers:
+        # A question chooses its own rows, so that its limits do not depend on which others are asked.
+        choosers: dict[Table, Average] = {}
+        for mean, is_used in zip(answer.means.values(), used, strict=False):
+            for step in (step for step in mean.lineage if isinstance(step, Average)):
+                chooser = choosers.setdefault(step.distinct_rows, step)
+                if is_used and step not in solutions:
+                    values = np.broadcast_to(_on_typical_rows(step, chooser).solve(state), (state.batch, 1))
+                    corners = values.reshape(-1, len(_CORNERS))
+                    solutions[step] = step.estimate + (corners - corners.mean(axis=1, keepdims=True)).reshape(-1, 1)
+    return _means_in(program, state, functions)
+
+
+def _on_typical_rows(average: Average, chooser: Average) -> Average:
+    """The average over the rows at even quantiles of what `chooser` averages, so that their order does not matter."""
     table = average.distinct_rows
     if table.size <= _MOST_ROWS or table.at_means:
-        return average.solve(state)
+        return average
+
+    def choose() -> Table:
+        order = np.argsort(np.broadcast_to(chooser.quantity.value(Scope(State(), table)), (1, table.size))[0])
+        reached = np.cumsum(table.weights[order])
+        chosen = order[np.searchsorted(reached, (np.arange(_MOST_ROWS) + 0.5) / _MOST_ROWS * reached[-1])]
+        return table.cached(("typical", chosen.tobytes()), lambda: scattered_block(table, chosen, np.ones(_MOST_ROWS)))
+
     thinned = copy(average)
-    thinned.table, thinned.patterns = table.cached(_typical_rows, lambda: _typical_rows(average)), None
-    return thinned.solve(state)
-
-
-def _typical_rows(average: Average) -> Table:
-    """The rows at evenly spaced quantiles of what is averaged, so that their order in the table does not matter."""
-    table = average.distinct_rows
-    order = np.argsort(np.broadcast_to(average.quantity.value(Scope(State(), table)), (1, table.size))[0])
-    reached = np.cumsum(table.weights[order])
-    chosen = order[np.searchsorted(reached, (np.arange(_MOST_ROWS) + 0.5) / _MOST_ROWS * reached[-1])]
-    return scattered_block(table, chosen, np.ones(_MOST_ROWS))
+    thinned.table, thinned.patterns = table.cached(("typical", chooser), choose), None
+    return thinned

@@ -133,7 +133,7 @@ def test_cross_fitted_learners_find_a_bend_that_no_formula_names():
     boosted = HistGradientBoostingRegressor(max_iter=40, max_depth=3, learning_rate=0.2)
     plain = cm.Study(cm.Confounder("c"), cm.Exposure("a"), cm.Mediator("m"), cm.Outcome("y"))
     result = plain.replace(cm.Exposure("a", family=curved), cm.Outcome("y", family=boosted)).estimate(data, folds=3)
-    assert (result.details.approach, result.details.inference) == ("multiply_robust", "sandwich")
+    assert (result.details.approach, result.details.inference) == ("multiply_robust", "small_sample")
     assert misses(result, KINDS[0]).max() < 3
     assert misses(plain.estimate(data), KINDS[0]).max() > 10
 

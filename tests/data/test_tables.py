@@ -127,7 +127,6 @@ def test_a_fault_is_refused_by_name(cohort, change, nodes, message):
     ("change", "nodes", "message"),
     [
         (lambda t: t, {"marker": {"control": 150}}, "control value 150 is outside the range of 'marker'"),
-        (lambda t: t.assign(treated=1 * (t.index % 100 == 1)), {}, "Only 10 rows have treated = 1"),
         (lambda t: t.assign(treated=t["treated"] * (t["site"] != "east")), {}, "Poor overlap"),
         (lambda t: t, {"improved": {"family": "loglinear", "offset": "weight"}}, r"offset='log\(weight\)'"),
         (put("site", "ea st"), {}, "'site' is 'ea st' in a single row"),

@@ -111,7 +111,7 @@ def test_delayed_entry(family, approach):
     data["entry"] = np.random.default_rng(2).uniform(-0.2, 0.45, len(data)).clip(0)
     data = data[data["y"] > data["entry"]]
     study = world.study()
-    options = {"approach": approach, "horizon": HORIZON, "scale": "additive"}
+    options = {"approach": approach, "horizon": HORIZON, "scale": "additive", "inference": "sandwich", "checks": False}
     result = study.replace(study.graph.outcome.replace(entry="entry")).estimate(data, **options)
     truth, means = world.means("risk")["y11"], result.means.loc["y11"]
     assert abs(means["estimate"] - truth) < 4 * means["std_error"]
@@ -185,8 +185,10 @@ def test_mixed_models_recover_the_truth(family):
 
 def test_mixed_models_default_to_a_cluster_bootstrap_that_agrees_with_the_delta_method():
     data, _ = clustered_world("linear", 60, 20, seed=2)
-    resampled, linear = (mixed_study("linear").estimate(data, inference=m) for m in (None, "delta"))
-    assert resampled.details.inference == "bootstrap"
+    study, methods = mixed_study("linear"), (cm.Bootstrap(replicates=200, seed=1, workers=1), "delta")
+    intercepts = study.replace(cm.Mediator("m", random=["1"]), cm.Outcome("y", random=["1"]))
+    assert intercepts.estimate(data, checks=False).details.inference == "bootstrap"
+    resampled, linear = (study.estimate(data, inference=each, checks=False) for each in methods)
     np.testing.assert_allclose(resampled.table["std_error"][:6], linear.table["std_error"][:6], rtol=0.2)
 
 

@@ -143,6 +143,13 @@ def test_a_rare_exposure_has_few_degrees_of_freedom_in_a_large_sample():
     assert study().estimate(data, checks=False).details.degrees_of_freedom == pytest.approx(4, abs=0.05)
 
 
+def test_ten_exposed_rows_are_too_few_only_for_the_plain_sandwich():
+    data = sample(300).assign(a=lambda d: (d.index < 10).astype(int))
+    assert not any("Only 10 rows" in text for text in study().estimate(data, checks=False).warnings)
+    with pytest.warns(cm.CausalMedWarning, match="Only 10 rows have a = 1"):
+        study().estimate(data, inference="sandwich", checks=False)
+
+
 def test_contrasts_and_tests_take_the_rows_degrees_of_freedom(tmp_path):
     study(cluster="g").estimate(sample(90), checks=False).save(tmp_path / "result.json")
     result = cm.Result.load(tmp_path / "result.json")
