@@ -18,6 +18,7 @@ EVERY = 4
 
 
 def pytest_addoption(parser):
+    parser.addoption("--every-pair", action="store_true", help="run the whole covering set of the pairs of features")
     parser.addoption("--every-combination", action="store_true", help="run whole products of cases, not covering sets")
 
 

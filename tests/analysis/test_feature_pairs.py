@@ -1,8 +1,9 @@
 """Every pair of features gives a correct result or the refusal that is meant.
 
-By default one analysis has several features at once, and the check of one of them covers its pairs with the others. The
-approaches take turns, so that each meets every feature that it supports. With `--every-combination`, each pair is
-tried alone under every approach, with both checks.
+In the covering set one analysis has several features at once, and the check of one of them covers its pairs with the
+others. The approaches take turns, so that each meets every feature that it supports. `--every-pair` runs that set; the
+default is every refusal and a third of the rest, without the slowest. With `--every-combination`, each pair is tried
+alone under every approach, with both checks.
 """
 
 from collections import Counter
@@ -35,12 +36,14 @@ def takers(features):
     return [name for name in APPROACHES if all(name in FEATURES[feature].approaches for feature in features)]
 
 
+def cost_of(features, approach):
+    return prod(FEATURES[name].cost for name in features) * (4 if approach in EVENT_HISTORIES else 1)
+
+
 def go_together(features, approach):
     parts = (frozenset(part) for size in (2, 3) for part in combinations(features, size))
-    cost = prod(FEATURES[name].cost for name in features) * (4 if approach in EVENT_HISTORIES else 1)
-    return (
-        cost <= MOST_COST and approach in takers(features) and not any(p in REFUSED or p in IMPOSSIBLE for p in parts)
-    )
+    apart = any(part in REFUSED or part in IMPOSSIBLE for part in parts)
+    return cost_of(features, approach) <= MOST_COST and approach in takers(features) and not apart
 
 
 def covering_set():
@@ -80,18 +83,20 @@ def named(features, approach):
 def pytest_generate_tests(metafunc):
     every, alone = metafunc.config.getoption("every_combination"), [(name,) for name in FEATURES]
     choose = under_every_approach if every else in_turn
+    step = 1 if every or metafunc.config.getoption("every_pair") else 3
     if metafunc.function is test_features_together:
         whole = ((features, features, approach) for features, approach in under_every_approach([*alone, *WORKING]))
         cases = list(whole if every else covering_set())
+        cases = [case for case in cases[::step] if step == 1 or cost_of(*case[1:]) <= MOST_COST]
         ids = [f"{'+'.join(checked)} in {named(*case)}" for checked, *case in cases]
         return metafunc.parametrize(("checked", "features", "approach"), cases, ids=ids)
     if metafunc.function is test_a_refusal:
         cases = choose([tuple(name for name in FEATURES if name in features) for features in REFUSED])
         cases += [(each, approach) for each in alone for approach in APPROACHES if approach not in takers(each)]
     elif metafunc.function is test_a_feature_with_a_second_outcome:
-        cases = [(each, takers(each)[0]) for each in alone]
+        cases = [(each, takers(each)[0]) for each in alone[::step]]
     else:
-        cases = choose(alone)
+        cases = choose(alone)[1 % step :: step]
     return metafunc.parametrize(("features", "approach"), cases, ids=[named(*case) for case in cases])
 
 

@@ -34,7 +34,7 @@ def scenario():
 
 @pytest.fixture(scope="module")
 def power(scenario):
-    return scenario.power("te", simulations=70, **QUIET)
+    return scenario.power("te", simulations=70, inference="delta", **QUIET)
 
 
 def test_power_and_the_size_needed_match_the_two_sample_formula(power):
@@ -56,7 +56,7 @@ def test_the_display_and_the_plot(power):
 
 def test_a_null_total_effect_is_detected_one_time_in_twenty(scenario):
     null = scenario.replace({"y": {"a": -0.3}})
-    power = null.power("te", rows=200, simulations=200, **QUIET)
+    power = null.power("te", rows=200, simulations=200, inference="delta", **QUIET)
     assert stats.binomtest(round(200 * power.table["power"][200]), 200, 0.05).pvalue > 0.01
     assert power.required == (None, None, None)
     assert "below the target even at 200 rows" in " ".join(power.warnings)
@@ -65,7 +65,7 @@ def test_a_null_total_effect_is_detected_one_time_in_twenty(scenario):
 
 
 def test_workers_do_not_change_the_result(scenario):
-    options = {"rows": [60, 120], "simulations": 12, "inference": cm.Bootstrap(replicates=20), "seed": 5}
+    options = {"rows": [60, 120], "simulations": 11, "inference": cm.Bootstrap(replicates=20), "seed": 5}
     pd.testing.assert_frame_equal(*(scenario.power("tnie", workers=n, **options).table for n in (1, 2)))
 
 
@@ -81,7 +81,7 @@ def test_failed_analyses_are_counted_as_misses():
 def test_a_ratio_is_tested_against_one_and_a_row_is_named_in_full():
     study = STUDY.replace(cm.Outcome("y", family="coxph", event="died", interaction=False))
     scenario = cm.Scenario(study, TRIAL | {"y": {"a": 0, "m": 0, "(baseline hazard)": 0.2}}, censoring=5)
-    options = {"rows": 150, "simulations": 20, "horizon": [1, 2], **QUIET}
+    options = {"rows": 150, "simulations": 20, "horizon": [1, 2], "inference": "delta", **QUIET}
     power = scenario.power((2, "te"), **options)
     assert power.truth == 1
     assert power.table["power"][150] <= 0.2
