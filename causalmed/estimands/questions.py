@@ -27,7 +27,7 @@ from causalmed_graphs.rules import Rule
 from causalmed_graphs.timeline import Timeline
 
 _MOST_QUESTIONS, _MOST_SUBGROUPS = 1000, 20
-_FEWEST_IN_A_GROUP = {"sandwich": 20, "bootstrap": 20, "replicates": 20}
+_FEWEST_IN_A_GROUP = {"sandwich": 20, "bootstrap": 20, "replicates": 20, "small_sample": 3, "auto": 3}
 
 
 @dataclass(frozen=True, eq=False)

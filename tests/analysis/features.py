@@ -186,6 +186,10 @@ def check_replicates(case, found):
         result = case.estimate()
     assert result.details.inference == "replicates"
     assert_same(found, estimates(plain), case)
+    if result.details.per is not None:
+        # A refit would centre the contrast on its own mean of the exposure. The replicates keep the full sample's.
+        (active,), reference = result.details.active, result.details.reference
+        plain = plain.changed(exposure=plain.exposure.replace(per=None, active=active, reference=reference))
     if result.details.imputations is None:
         refits = np.array([rows_of(estimates(plain.designed(weights=name)), "te") for name in REPLICATES])
         te = rows_of(found, "te")
