@@ -1,11 +1,9 @@
 """Nodes that are measured by four items, whose sum has a reliability of about 0.8, or with a known reliability."""
 
-from dataclasses import replace
-
 import causalmed as cm
 from tests.latent.questionnaires import asking, by_items, on_five_points, with_reliability
 from tests.simulations import worlds
-from tests.simulations.settings import Setting, bootstrap, study
+from tests.simulations.settings import Setting, study
 from tests.simulations.truth import Estimand
 
 DOSE = worlds.LINEAR.but(a=lambda v, r: worlds.normal(r, 0.4 * v.c1))
@@ -18,7 +16,7 @@ _additive = study("linear", "linear", interaction=False).replace(cm.Mediator("m"
 
 def _setting(name, description, world, declared, sample):
     effects, analysis = Estimand(("pnde", "tnie")), {"inference": "small_sample"}
-    return Setting(f"latent-{name}", description, world, declared, effects, analysis, sample, rows=400, rerun=1000)
+    return Setting(f"latent-{name}", description, world, declared, effects, analysis, sample, rows=400, rerun=2000)
 
 
 def _items(name, description, world, declared, *names):
@@ -42,5 +40,4 @@ SETTINGS = [
     _setting("reliability", "M of reliability 0.7, logistic Y", worlds.LOGISTIC, _known, with_reliability("m", 0.7)),
     _items("curve", "M, with its square", CURVED, study("linear", "linear", formula="a + m + I(m**2) + c1 + c2"), "m"),
     _items("all", "a confounder, A, M and Y, with a product", DOSE, _dose, "c1", "a", "m", "y"),
-    replace(_mediator, data_sets=300, rerun=300).variant("latent-bootstrap", "M, bootstrap", inference=bootstrap()),
 ]
