@@ -84,7 +84,9 @@ def _if_decisive(
     rows, frame = np.unique(np.concatenate([rows for rows, _ in found])), refit.sample.frame
     try:
         without = Refit.of(refit.study, refit.options, frame.iloc[np.delete(np.arange(len(frame)), rows)])
-        moves = [_move(refit, without, key, errors[key]) for key in shared_effects([refit, without], errors)]
+        # Influence has long tails in a skewed table, so on that evidence alone only the main effects count.
+        keys = (shared_effects if columns else main_effects)([refit, without], errors)
+        moves = [_move(refit, without, key, errors[key]) for key in keys]
     except CANNOT_FIT:
         return None
     main = {refit.positions[key] for key in main_effects([refit, without], errors)}
