@@ -231,10 +231,11 @@ def power_page(power: "Power") -> Iterator[Block]:
 
 def heading(power: "Power") -> list[str]:
     truth = ratio(power.truth) if "ratio" in power.contrast else number(power.truth)
+    kind = power.inference.replace("_", "-")
     return [
         f"Power to detect: {power.label}",
         *([f"True value: {truth} ({power.contrast})"] if truth else []),
-        f"Analysis: {power.approach} approach, {stated_percent(power.level)} {power.inference} interval; "
+        f"Analysis: {power.approach} approach, {stated_percent(power.level)} {kind} interval; "
         f"{power.simulations:,} samples of each size (seed {power.seed})",
     ]
 
