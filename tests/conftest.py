@@ -18,12 +18,15 @@ EVERY = 4
 
 
 def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the slow tests, and every case of the sampled ones")
     parser.addoption("--every-pair", action="store_true", help="run the whole covering set of the pairs of features")
     parser.addoption("--every-combination", action="store_true", help="run whole products of cases, not covering sets")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "covering: one in three of its cases runs, unless --every-combination is given")
+    config.addinivalue_line("markers", "sampled: every third of its cases runs, unless --slow is given")
+    config.addinivalue_line("markers", "slow: it runs only if --slow is given")
     # The workers already fill the cores.
     if "PYTEST_XDIST_WORKER" in os.environ:
         os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
@@ -33,6 +36,8 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("every_combination"):
         keep_covering_sets(config, items)
+    if not config.getoption("slow") and not config.getoption("every_combination"):
+        leave_out_slow_tests(config, items)
     mark_quick_tests(items)
 
 
@@ -56,6 +61,16 @@ def keep_covering_sets(config, items):
             left_out.append(item)
     config.hook.pytest_deselected(items=left_out)
     items[:] = [item for item in items if item not in left_out]
+
+
+def leave_out_slow_tests(config, items):
+    counts, kept, left_out = Counter(), [], []
+    for item in items:
+        counts[test := (item.path, item.originalname)] += 1
+        is_passed_over = item.get_closest_marker("sampled") and counts[test] % 3 != 1
+        (left_out if is_passed_over or item.get_closest_marker("slow") else kept).append(item)
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = kept
 
 
 def mark_quick_tests(items):

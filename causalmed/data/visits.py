@@ -136,12 +136,11 @@ def _check_times(node: MeasuredNode, taken: Array, measured: Array, graph: Graph
                 f"{listing([f'{time:g}' for time in np.unique(measured)], most=6)}. Give `visits` in those terms."
             )
         before = max((time for time in study_visits if time < visit), default=-np.inf)
-        if stale := np.count_nonzero(times <= before):
+        if stale := int(np.count_nonzero(times <= before)):
             warn(
                 f"For {counted(stale, 'subject')}, {node.name!r} at {visit:g} is a value that was measured by the "
-                f"visit "
-                f"at {before:g}, before some of its causes, and it hides that the later one is missing. Add those "
-                f"earlier times to its `visits`, or make {node.name!r} missing in their rows."
+                f"visit at {before:g}, before some of its causes, and it hides that the later one is missing. Add "
+                f"those earlier times to its `visits`, or make {node.name!r} missing in their rows."
             )
 
 

@@ -74,8 +74,6 @@ def warn_of_reordering(graph: Graph) -> None:
         if node.role == "post_confounder" and reordered and later:
             warn(
                 f"The post-exposure confounder {node.name!r} is listed after {listing(reordered)}, but was taken to "
-                f"come "
-                f"before every mediator. If it does, list it first. If {listing(reordered, 'or')} affects it, declare "
-                f"it as "
-                f"Mediator({node.name!r}), or give the nodes `visits`."
+                f"come before every mediator. If it does, list it first. If {listing(reordered, 'or')} affects it, "
+                f"declare it as Mediator({node.name!r}), or give the nodes `visits`."
             )

@@ -250,8 +250,7 @@ def check_has_mediator(graph: Graph) -> None:
     if not graph.mediators:
         raise refusal(
             "The study has no mediator, so it takes no `split`, `draw` or disparity. Declare one with "
-            "Mediator(name), or "
-            "search among candidates with study.screen(data, candidates).",
+            "Mediator(name), or search among candidates with study.screen(data, candidates).",
             "nodes",
         )
 

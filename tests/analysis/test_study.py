@@ -128,6 +128,7 @@ def test_a_result_can_be_pickled():
 
 
 @pytest.mark.parametrize("approach", ["regression", "weighting", "iorw", "natural_effect", "msm", "gformula"])
+@pytest.mark.sampled
 def test_several_questions_equal_each_asked_alone(approach):
     world = World("multinomial", exposure="multinomial")
     study, data = world.study(), world.data(1500)

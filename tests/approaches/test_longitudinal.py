@@ -107,6 +107,7 @@ def data():
         (HORIZON, {"family": "coxph", "competes": False}),
     ],
 )
+@pytest.mark.sampled
 def test_recovers_directly_generated_counterfactuals(horizon, settings):
     rows, competes = simulate(8000, **settings), settings.get("competes", True)
     declared, options = study(settings["family"], competes=competes), {"horizon": horizon} if horizon else YEARLY
@@ -119,6 +120,7 @@ def test_recovers_directly_generated_counterfactuals(horizon, settings):
 
 @pytest.mark.parametrize("options", [YEARLY, {"horizon": HORIZON}])
 @pytest.mark.parametrize("effect", ARROWS)
+@pytest.mark.sampled
 def test_cutting_an_arrow_brings_its_effect_to_zero(effect, options):
     table = study().estimate(simulate(8000, cut=ARROWS[effect]), **options).table
     z = (table["estimate"] / table["std_error"]).abs()

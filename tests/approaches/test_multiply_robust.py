@@ -88,6 +88,7 @@ CASES = [(kind, wrong) for kind in (KINDS[k] for k in (0, 3, 4, 7)) for wrong in
 
 
 @pytest.mark.parametrize(("kind", "wrong"), CASES, ids=str)
+@pytest.mark.sampled
 def test_it_stays_on_the_truth_where_another_approach_leaves_it(kind, wrong):
     world = World(15_000, 1, **kind)
     data, study = world.data(), world.study(wrong)
@@ -99,6 +100,7 @@ def test_it_stays_on_the_truth_where_another_approach_leaves_it(kind, wrong):
 
 
 @pytest.mark.parametrize(("kind", "wrong"), [(KINDS[0], "y"), (KINDS[2], "a")], ids=str)
+@pytest.mark.sampled
 def test_standard_errors_match_the_spread_even_with_a_wrong_model(kind, wrong):
     worlds = (World(800, seed, **kind) for seed in range(60))
     tables = pd.concat([world.study(wrong).estimate(world.data(), checks=False, **ROBUST).table for world in worlds])

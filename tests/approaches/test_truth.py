@@ -38,6 +38,7 @@ def test_mean_survival_time(family, approach):
 
 
 @pytest.mark.parametrize("approach", APPROACHES)
+@pytest.mark.sampled
 def test_hazard_ratios_of_a_rare_event_are_its_risk_ratios(approach):
     world = World("coxph", ("ordinal",))
     data = world.data(150_000)
@@ -63,6 +64,7 @@ def test_every_mediator_family(family, approach):
 
 @pytest.mark.parametrize("family", NODE_FAMILIES)
 @pytest.mark.parametrize(("approach", "draw"), [("gformula", "conditional"), ("gformula", "marginal"), ("msm", None)])
+@pytest.mark.sampled
 def test_every_post_confounder_family(family, approach, draw):
     result = check(World("linear", ("logistic",), (family,)), approach, draw=draw, rows=4000)
     assert result.details.kind == "interventional"
@@ -90,6 +92,7 @@ def test_marginal_structural_models_with_several_post_confounders():
     check(World("logistic", ("logistic", "ordinal"), ("logistic", "linear")), "msm")
 
 
+@pytest.mark.slow
 def test_ten_mediators_of_mixed_families_use_sobol_points():
     world = World("logistic", ("linear", "logistic") * 5, ("logistic",))
     result = check(world, "gformula", rows=3000)

@@ -18,6 +18,7 @@ def kinds_shown(notebook):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.sampled
 def test_a_notebook_runs_and_is_saved_with_its_tables_and_plots(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     shown = kinds_shown(executed(path, tmp_path))
@@ -26,6 +27,7 @@ def test_a_notebook_runs_and_is_saved_with_its_tables_and_plots(path, tmp_path, 
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("studies/*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.sampled
 def test_a_study_file_runs(path, tmp_path):
     data = ["--data", str(datasets.path("actg175"))] if path.stem == "actg175" else []
     run = CliRunner().invoke(main, ["run", str(path), "--report", str(tmp_path / "report.html"), *data])

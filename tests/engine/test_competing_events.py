@@ -62,6 +62,7 @@ def test_the_means_are_the_sum_over_every_event_time(measure):
 
 
 @pytest.mark.parametrize(("approach", "measure"), [("regression", "risk"), ("weighting", "rmst"), ("gformula", "risk")])
+@pytest.mark.sampled
 def test_it_recovers_the_truth_with_delayed_entry_and_strata(approach, measure):
     def mean(i, j):
         world = simulate(200_000, 2, i, j)

@@ -50,6 +50,7 @@ def mean_over_marker(data, mediator, outcome, i, j):
         ("treated * I(marker > 2) + age + site", "treated * I(marker > 2) + age + site", 5e-4),
     ],
 )
+@pytest.mark.sampled
 def test_a_formula_is_recomputed_on_counterfactual_rows(cohort, ours, theirs, tolerance):
     """The tolerance is the plain grid's own error, which is larger where the integrand has a kink or a jump."""
     data = cohort.iloc[:400]

@@ -235,6 +235,7 @@ ODD += ["1234567890123456", "null", "Yes", "aa", "False", "1d2", "1_0", "−1", 
 
 @pytest.mark.parametrize("delimiter", ",;")
 @pytest.mark.parametrize("decimal", [None, ".", ","])
+@pytest.mark.sampled
 def test_columns_read_in_bulk_are_as_they_are_one_by_one(read, monkeypatch, delimiter, decimal):
     columns = [[*(usual * 3)[:3], odd] for usual in USUAL for odd in [usual[0], *ODD]] + [[odd] * 4 for odd in ODD]
     rows = [[f"c{k}" for k in range(len(columns))], *zip(*columns, strict=True)]

@@ -114,6 +114,7 @@ def test_every_family_as_a_mediator(kind, differenced):
 
 
 @pytest.mark.parametrize("kind", [kind for kind in NODES if kind != "observed"])
+@pytest.mark.sampled
 def test_every_family_as_an_outcome(kind, differenced):
     assert_derivatives(program_for(["poisson", "linear"], kind))
     assert not differenced

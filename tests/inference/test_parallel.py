@@ -231,6 +231,7 @@ def client():
 
 
 @pytest.mark.parametrize("name", ANALYSES)
+@pytest.mark.sampled
 def test_a_cluster_gives_the_same_replicates(cohort, client, name):
     with joblib.parallel_config(backend="dask"):
         spread = replicates(cohort, name)

@@ -144,6 +144,7 @@ def test_units_change_nothing(cohort):
 @pytest.mark.parametrize(
     "approach", ["regression", "weighting", "iorw", "natural_effect", "msm", "gformula", "multiply_robust"]
 )
+@pytest.mark.sampled
 def test_every_approach_pools_with_weights_clusters_and_subgroups(cohort, approach):
     study = plain("adherent", design={"weights": "weight", "cluster": "clinic"})
     table = hide(cohort, np.random.default_rng(12), "female", "adherent", chance=0.05)

@@ -133,6 +133,7 @@ def test_plots_take_matplotlibs_arguments(linear):
     assert (tuple(ax.figure.get_size_inches()), ax.get_title(), ax.get_xlim()) == ((4, 3), "Mine", (-1, 5))
 
 
+@pytest.mark.slow
 def test_the_required_size_is_marked_on_the_power_curve(linear):
     weak = cm.Scenario.from_result(linear)
     power = weak.power("tnie", rows=[30, 60, 120], simulations=40, seed=1, workers=1)

@@ -72,6 +72,7 @@ def data(cohort):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sampled
 def test_with_no_violation_each_method_gives_the_result_back(data, name):
     study, options, refused = CASES[name]
     result = study.estimate(data, checks=False, **options)
@@ -116,6 +117,7 @@ def test_with_no_violation_each_method_gives_the_result_back(data, name):
 
 
 @pytest.mark.parametrize("approach", ["weighting", "iorw", "natural_effect", "msm", "multiply_robust"])
+@pytest.mark.sampled
 def test_simex_reaches_every_model_of_an_approach(approach):
     rng, size = np.random.default_rng(9), 20_000
     c = rng.standard_normal(size)

@@ -238,6 +238,7 @@ def test_subgroups_and_imputations_each_get_the_stated_strength():
     ],
     ids=["exposure", "mediator", "outcome"],
 )
+@pytest.mark.sampled
 def test_unordered_categories_do_not_depend_on_their_order(nodes):
     found = []
     for order in (str.lower, lambda text: text.replace("p", "z").replace("e", "x")):

@@ -54,6 +54,7 @@ def test_the_display_and_the_plot(power):
         power.plot([ax])
 
 
+@pytest.mark.slow
 def test_a_null_total_effect_is_detected_one_time_in_twenty(scenario):
     null = scenario.replace({"y": {"a": -0.3}})
     power = null.power("te", rows=200, simulations=200, inference="delta", **QUIET)
@@ -64,6 +65,7 @@ def test_a_null_total_effect_is_detected_one_time_in_twenty(scenario):
         null.power("te", **QUIET)
 
 
+@pytest.mark.slow
 def test_workers_do_not_change_the_result(scenario):
     options = {"rows": [60, 120], "simulations": 11, "inference": cm.Bootstrap(replicates=20), "seed": 5}
     pd.testing.assert_frame_equal(*(scenario.power("tnie", workers=n, **options).table for n in (1, 2)))

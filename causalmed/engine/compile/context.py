@@ -213,8 +213,7 @@ class Context:
             if code in table.absent.get(name, ()) or name in self.constants(question.subgroup):
                 raise refusal(
                     f"A subgroup of {self.options.by!r} lacks a value of the moderator {name!r}. Leave out `by`, or "
-                    f"give "
-                    "only the values that every subgroup has.",
+                    "give only the values that every subgroup has.",
                     "moderator",
                 )
         columns = {name: np.array([code]) for name, code in values.items()}

@@ -199,7 +199,7 @@ class LinearMixed(MixedLikelihood):
             beta = np.einsum("bij,bj->bi", bread, products[:, :p, p])
             variance = (products[:, p, p] - np.vecdot(beta, products[:, :p, p])) / freedom
             log_dets = np.vecdot(counts, log_det) + np.log(information).sum(axis=1)
-            value = (log_dets + freedom * np.log(2 * np.pi * np.e * variance)) / 2
+            value = (log_dets + freedom * (1 + np.log(2 * np.pi * variance))) / 2
 
             # With M = I - u weighting u' in each cluster, the derivative by K is decorrelate' M decorrelate / 2.
             weighting = _weighting(beta, variance, bread)

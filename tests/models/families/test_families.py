@@ -30,6 +30,7 @@ def test_the_truth_is_recovered(role, kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.sampled
 def test_every_kind_of_inference_gives_about_the_same_errors(kind):
     world, study = worlds.as_mediator(kind)
     data = worlds.table(world, 600)
@@ -39,6 +40,7 @@ def test_every_kind_of_inference_gives_about_the_same_errors(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.sampled
 def test_imputation_simulation_and_study_files(kind, tmp_path):
     world, study = worlds.as_mediator(kind)
     study.save(tmp_path / "study.yaml")
