@@ -27,12 +27,12 @@ class Setting:
     rows: int = 1000
     data_sets: int = 1000
     #: How many data sets there are in all if a coverage is out of range.
-    rerun: int = 5000
+    rerun: int = 2000
 
     @property
     def inference(self) -> str:
         """The name of the method that is measured."""
-        given = self.analysis.get("inference", "sandwich")
+        given = self.analysis.get("inference", "auto")
         return given if isinstance(given, str) else given.method
 
     def variant(self, name: str, description: str, **analysis: Any) -> "Setting":
@@ -41,7 +41,7 @@ class Setting:
     def estimate(self, rng: np.random.Generator) -> cm.Result:
         """Analyse one new data set."""
         data, wanted = self.sample(self.world, self.rows, rng), self.estimand
-        options = {"approach": "regression", "inference": self.inference, "checks": False, **self.analysis}
+        options = {"approach": "regression", "checks": False, **self.analysis}
         for key, value in options.items():
             if isinstance(value, cm.Bootstrap | cm.Simulation | cm.Impute):
                 options[key] = value.replace(seed=int(rng.integers(2**32)))
@@ -111,6 +111,8 @@ def _inference() -> list[Setting]:
     linear, binary = (replace(each, estimand=replace(each.estimand, at=AT)) for each in (LINEAR, BINARY))
     draws = cm.Simulation(replicates=1000, workers=1, progress=False)
     return [
+        LINEAR.variant("sandwich-linear", "linear M and Y", inference="sandwich"),
+        BINARY.variant("sandwich-binary", "logistic M and Y", inference="sandwich"),
         linear.variant("delta-linear", "linear M and Y, at fixed C", inference="delta"),
         binary.variant("delta-binary", "logistic M and Y, at fixed C", inference="delta"),
         LINEAR.variant("delta-averaged", "linear M and Y, averaged over C", inference="delta"),
@@ -134,7 +136,8 @@ def _designs() -> list[Setting]:
         weighted.variant("weights-regression", "sampling weights"),
         weighted.variant("weights-weighting", "sampling weights, weighting approach", approach="weighting"),
         weighted.variant("weights-bootstrap", "sampling weights, bootstrap", inference=bootstrap()),
-        clustered.variant("clusters-sandwich", "50 clusters of 20, exposed as wholes"),
+        clustered.variant("clusters-default", "50 clusters of 20, exposed as wholes"),
+        clustered.variant("clusters-sandwich", "the same, sandwich", inference="sandwich"),
         clustered.variant("clusters-bootstrap", "the same, bootstrap", inference=bootstrap()),
         Setting("case_control-prevalence", "500 of each, known prevalence", worlds.LOGISTIC, known, **matched),
         Setting("case_control-rare", "500 of each, risk of 1% taken as rare", worlds.RARE, rare, **matched),

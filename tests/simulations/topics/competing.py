@@ -70,7 +70,6 @@ SETTINGS = [
         Estimand(TWO_WAY, outcome="lost", measure=lambda lost: lost > 0),
         {"horizon": HORIZON},
         observed,
-        rerun=2000,
     ),
     Setting(
         "competing-time-lost",
@@ -80,7 +79,6 @@ SETTINGS = [
         Estimand(TWO_WAY, outcome="lost"),
         {"horizon": HORIZON, "measure": "time_lost"},
         observed,
-        rerun=2000,
     ),
     Setting(
         "competing-multistate",
@@ -88,9 +86,8 @@ SETTINGS = [
         ILLNESS,
         _study(cm.Mediator("m", family="coxph", event="ill")),
         Estimand(("rd", "sd", "te"), outcome="first"),
-        {"horizon": HORIZON, "approach": "multistate", "inference": "auto"},
+        {"horizon": HORIZON, "approach": "multistate"},
         observed_with_illness,
-        rerun=2000,
     ),
     Setting(
         "competing-longitudinal",
@@ -100,6 +97,5 @@ SETTINGS = [
         PathEffects(summary=lambda people: worlds.incidence(people, HORIZON)),
         {"horizon": HORIZON, "approach": "longitudinal"},
         observed,
-        rerun=2000,
     ),
 ]

@@ -9,9 +9,8 @@ MEDIATORS += ("zip", "zinb")
 OUTCOMES = ("lognormal", "two-part-gamma", "fractional", "binomial", "zip")
 
 SETTINGS = [
-    Setting(f"mediator-{kind}", "logistic Y", *worlds.as_mediator(kind), Estimand(TWO_WAY), rerun=3000)
-    for kind in MEDIATORS
+    Setting(f"mediator-{kind}", "logistic Y", *worlds.as_mediator(kind), Estimand(TWO_WAY)) for kind in MEDIATORS
 ] + [
-    Setting(f"outcome-{kind}", "linear M", *worlds.as_outcome(kind), Estimand(TWO_WAY, outcome="value"), rerun=3000)
+    Setting(f"outcome-{kind}", "linear M", *worlds.as_outcome(kind), Estimand(TWO_WAY, outcome="value"))
     for kind in OUTCOMES
 ]

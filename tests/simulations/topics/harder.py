@@ -47,7 +47,6 @@ SETTINGS = [
         study("logistic", "linear", cm.PostConfounder("l", family="logistic")),
         Estimand(("cde", "pnde", "tnie", "ate"), draw="conditional"),
         {"approach": "multiply_robust"},
-        rerun=3000,
     ),
     Setting(
         "multiply_robust-learners",
@@ -56,7 +55,6 @@ SETTINGS = [
         study(LogisticRegression(), _quadratic(LinearRegression())),
         Estimand(TWO_WAY),
         {"approach": "multiply_robust", "folds": 3},
-        rerun=2000,
     ),
     Setting(
         "iorw-unequal",

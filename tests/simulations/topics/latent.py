@@ -15,8 +15,8 @@ _additive = study("linear", "linear", interaction=False).replace(cm.Mediator("m"
 
 
 def _setting(name, description, world, declared, sample):
-    effects, analysis = Estimand(("pnde", "tnie")), {"inference": "small_sample"}
-    return Setting(f"latent-{name}", description, world, declared, effects, analysis, sample, rows=400, rerun=2000)
+    effects = Estimand(("pnde", "tnie"))
+    return Setting(f"latent-{name}", description, world, declared, effects, sample=sample, rows=400)
 
 
 def _items(name, description, world, declared, *names):

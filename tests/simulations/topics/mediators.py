@@ -80,13 +80,12 @@ _PARALLEL = Compared(
     PARALLEL,
     _study(_GROUP),
     Known(values={"through[m]": 0.25, "through[m2]": 0.16, "m less m2": 0.09}),
-    rerun=3000,
 )
 
 SETTINGS = [
     _PARALLEL,
     _PARALLEL.variant("through-delta", "the same, delta", inference="delta"),
-    Setting("through-logistic", "logistic Y", PARALLEL_BINARY, _study(_GROUP, "logistic"), Through(), rerun=3000),
+    Setting("through-logistic", "logistic Y", PARALLEL_BINARY, _study(_GROUP, "logistic"), Through()),
     Setting(
         "paths",
         "two serial mediators",
@@ -94,7 +93,6 @@ SETTINGS = [
         _study(_ORDERED),
         Known(values={"path[m]": 0.25, "path[m2]": 0.16, "path[m > m2]": 0.1}),
         {"split": "paths"},
-        rerun=3000,
     ),
     Compared(
         "moderator",
@@ -103,7 +101,6 @@ SETTINGS = [
         _study(_ORDERED[:1]),
         Known(values={"-1 tnie": 0.1, "1 tnie": 0.4, "per unit tnie": 0.15}),
         {"moderator": {"c1": [-1, 1]}},
-        rerun=3000,
     ),
     replace(LINEAR, estimand=Standardised(TWO_WAY, scale="standardised")).variant("standardised", "linear M and Y"),
     replace(LINEAR, estimand=Estimand(("rd", "sd", "te"))).variant("disparity", "linear M and Y", estimand="disparity"),

@@ -36,13 +36,16 @@ def _study(m, y, of_m=("1",), of_y=("1",)):
     return declared.replace(cm.Mediator("m", family=m, control=1, random=of_m))
 
 
+# The default for mixed models is the bootstrap, which is too slow to calibrate in every setting.
+SANDWICH = {"inference": "sandwich"}
+
 _SLOPES = Setting(
     "mixed-slopes",
     "linear, slopes that covary, 100 clusters of 10",
     SLOPES,
     _study("linear", "linear", ("1", "a"), ("1", "m")),
     Estimand(at=AT),
-    rerun=2000,
+    SANDWICH,
 )
 
 SETTINGS = [
@@ -54,7 +57,7 @@ SETTINGS = [
         COUNT_OUTCOME,
         _study("linear", "poisson"),
         RATIO,
-        rerun=2000,
+        SANDWICH,
     ),
     Setting(
         "mixed-poisson-mediator",
@@ -62,7 +65,7 @@ SETTINGS = [
         COUNT_MEDIATOR,
         _study("poisson", "logistic"),
         Estimand(at=AT),
-        rerun=2000,
+        SANDWICH,
     ),
     Setting(
         "mixed-bootstrap",

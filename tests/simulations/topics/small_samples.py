@@ -9,7 +9,6 @@ from tests.simulations import samples, worlds
 from tests.simulations.settings import LINEAR, LOGISTIC, Setting, study
 from tests.simulations.truth import Estimand
 
-DEFAULT = {"inference": "small_sample"}
 WORDS = 12
 
 
@@ -34,7 +33,7 @@ CROSSED = worlds.World(
 
 
 def _of_rows(setting, name, description, rows, **analysis):
-    return replace(setting, rows=rows, rerun=2000).variant(f"small-{name}", description, **DEFAULT | analysis)
+    return replace(setting, rows=rows).variant(f"small-{name}", description, **analysis)
 
 
 def _settings():
@@ -53,7 +52,7 @@ def _settings():
         _of_rows(crossed, "crossed", "20 people by 12 words", 20 * WORDS),
         _of_rows(LINEAR, "weighting", "100 rows, weighting approach", 100, approach="weighting"),
         replace(LINEAR, sample=samples.with_gaps, rows=100, rerun=1000).variant(
-            "small-imputation", "100 rows, 5 imputations", missing=cm.Impute(imputations=5, iterations=5), **DEFAULT
+            "small-imputation", "100 rows, 5 imputations", missing=cm.Impute(imputations=5, iterations=5)
         ),
         replace(crossed, study=mixed, rows=20 * WORDS, data_sets=500, rerun=500).variant(
             "small-crossed-mixed", "20 people by 12 words, random intercepts", inference="delta"

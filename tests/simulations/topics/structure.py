@@ -1,6 +1,6 @@
 """Effects within and between clusters, over visits, and of a rule."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -78,27 +78,14 @@ CAPPED = World(
 )
 CAP = cm.Exposure("a", family="linear", active=cm.Rule("minimum(a, 0.5)"), reference=cm.Rule("a"))
 
-DEFAULT, SIZE = {"inference": "small_sample"}, {"rows": 400, "rerun": 2000}
+_CLUSTERED = Setting("", "", DIARY, CLUSTERED, Estimand(TWO_WAY), rows=400)
+_REPEATED = Setting("", "", VISITS, cm.Study(C, *REPEATED, Y), Switched(draw="history"), rows=400)
+
 SETTINGS = [
-    Setting(
-        "variation-within",
-        "within 40 clusters of 10, whose trait confounds",
-        *(DIARY, CLUSTERED, Estimand(TWO_WAY), DEFAULT | {"variation": "within"}),
-        **SIZE,
+    _CLUSTERED.variant("variation-within", "within 40 clusters of 10, whose trait confounds", variation="within"),
+    replace(_CLUSTERED, world=CLUSTER_TRIAL).variant(
+        "variation-between", "between 40 clusters of 10, partly through their mean", variation="between"
     ),
-    Setting(
-        "variation-between",
-        "between 40 clusters of 10, partly through their mean",
-        *(CLUSTER_TRIAL, CLUSTERED, Estimand(TWO_WAY), DEFAULT | {"variation": "between"}),
-        **SIZE,
-    ),
-    Setting(
-        "visits-history",
-        "two visits of L, A and M, drawn on the history",
-        *(VISITS, cm.Study(C, *REPEATED, Y), Switched(draw="history"), DEFAULT | {"approach": "gformula"}),
-        **SIZE,
-    ),
-    Setting(
-        "rule-cap", "a cap against the world as it is", CAPPED, cm.Study(C, CAP, M, Y), Switched(), DEFAULT, **SIZE
-    ),
+    _REPEATED.variant("visits-history", "two visits of L, A and M, drawn on the history", approach="gformula"),
+    Setting("rule-cap", "a cap against the world as it is", CAPPED, cm.Study(C, CAP, M, Y), Switched(), rows=400),
 ]

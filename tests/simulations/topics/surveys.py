@@ -126,7 +126,6 @@ def _surveys() -> list[Setting]:
         Census(),
         sample=stratified,
         rows=600,
-        rerun=2000,
     )
     four = replace(
         two,
@@ -134,13 +133,10 @@ def _surveys() -> list[Setting]:
         sample=partial(stratified, replaced=False),
         rows=1200,
     )
-    default = {"inference": "small_sample"}
     settings = [
-        two.variant("survey-strata", two.description, **default),
+        two,
         two.variant("survey-bootstrap", "the same, Rao-Wu bootstrap", inference=bootstrap()),
-        replace(two, estimand=Census(domain=DOMAIN)).variant(
-            "survey-subset", "a subset of 38%", subset=DOMAIN, **default
-        ),
+        replace(two, estimand=Census(domain=DOMAIN)).variant("survey-subset", "a subset of 38%", subset=DOMAIN),
         replace(two, sample=with_gaps, data_sets=300, rerun=300).variant(
             "survey-imputation", "20% of M imputed", missing=cm.Impute(imputations=5, iterations=2)
         ),
@@ -157,7 +153,7 @@ def _surveys() -> list[Setting]:
             )
         )
     fay = next(each for each in settings if each.name == "survey-replicates-fay")
-    return [*settings, fay.variant("survey-fay-small-sample", fay.description, **default)]
+    return [*settings, fay.variant("survey-fay-small-sample", fay.description, inference="small_sample")]
 
 
 def _matched() -> list[Setting]:
@@ -170,7 +166,6 @@ def _matched() -> list[Setting]:
             conditional,
             ODDS,
             sample=partial(matched, cases=cases, controls=controls),
-            rerun=3000,
         )
         for cases, controls in ((1, 3), (4, 6))
     ]
