@@ -25,7 +25,7 @@ class Estimates:
     failed: int = 0
     #: R, with R'R the rows' covariance when ratios are on the log scale. It is far smaller than that covariance.
     root: Array | None = None
-    #: After imputation, a root of the covariance that it adds.
+    #: After imputation, a root of the covariance that it adds. It has a row for each table, as other outcomes' do.
     between_root: Array | None = None
     #: The degrees of freedom that the sampling units give one complete table, for limits of any kind.
     design_freedom: float = np.inf

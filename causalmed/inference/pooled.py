@@ -7,7 +7,7 @@ import numpy as np
 from causalmed.core.arrays import Array
 from causalmed.engine.compile.program import Program
 from causalmed.inference import intervals
-from causalmed.inference.estimates import Estimates, compact, root_of_sample
+from causalmed.inference.estimates import Estimates, compact
 from causalmed.inference.fieller import with_fieller_limits
 from causalmed.inference.rubin import rubin
 from causalmed.inference.skew import pooled_skew, skewed_limits
@@ -32,6 +32,7 @@ def pooled_estimates(
     skew = pooled_skew(skews, variances.mean(axis=0) / pooled.variance) if skews else None
     estimate, error = np.where(is_ratio, np.exp(pooled.estimate), pooled.estimate), np.sqrt(pooled.variance)
     roots = [each.root for each in found if each.root is not None]
+    shifts = centres - centres[0]
     estimates = Estimates(
         method,
         estimate,
@@ -40,7 +41,7 @@ def pooled_estimates(
         freedom=complete if by_row else np.inf,
         failed=sum(each.failed for each in found),
         root=compact(np.vstack(roots)) / np.sqrt(len(roots)) if roots else None,
-        between_root=np.sqrt(1 + 1 / len(found)) * root_of_sample(centres),
+        between_root=np.sqrt((1 + 1 / len(found)) / (len(found) - 1)) * (shifts - shifts.mean(axis=0)),
         design_freedom=freedom,
         skew=skew,
     )

@@ -109,6 +109,14 @@ class Family:
     """Whether its errors are drawn from the sample's own `residuals`."""
     dispersion_name: str | None = None
     """The name of a parameter that is estimated after the fit, from `spread`, and then ends `theta`."""
+    largest_dispersion: float = np.inf
+    """What that parameter must stay under."""
+    trials: str | float | None = None
+    """In a binomial family, the number of trials or their column."""
+    held_as_share: bool = False
+    """Whether the user's counts are divided by the `trials`, so that its mean is a chance."""
+    classifies: bool = False
+    """Whether its `estimator` is a classifier."""
 
     @property
     def hazard_ratios(self) -> bool:
@@ -129,6 +137,21 @@ class Family:
     def mean_needs_shape(self) -> bool:
         """Whether it models a number whose mean rests on more than the first linear predictor."""
         return self.kind in ("continuous", "count") and type(self).mean is not Family.mean
+
+    @property
+    def mean_link(self) -> Link | None:
+        """Its link, if that of its mean is the first linear predictor, give or take a constant."""
+        return self.link if type(self).mean is Family.mean else None
+
+    @property
+    def has_cumulant(self) -> bool:
+        """Whether it writes `cumulant` itself. One that it inherits may be another distribution's."""
+        return "cumulant" in vars(type(self))
+
+    @property
+    def takes_random_terms(self) -> bool:
+        """Whether it has a mixed model."""
+        return self.name in ("linear", "logistic", "poisson")
 
     def allows(self, y: Floats) -> Mask:
         """Tell which values the family can produce.

@@ -59,7 +59,7 @@ class Classifier(Learner):
     """`theta` is the probability of each level."""
 
     kind: Kind = "categorical"
-    link = "logit"
+    link, classifies = "logit", True
 
     def with_levels(self, levels: int) -> Family:
         return BinaryClassifier(self.estimator) if levels == 2 else self

@@ -22,7 +22,7 @@ class Fractional(Family):
     name, kind, link = "fractional", "continuous", "logit"
     support = "between 0 and 1 (divide a percentage by 100)"
     robust = True
-    dispersion_name = "dispersion"
+    dispersion_name, largest_dispersion = "dispersion", 1
 
     def allows(self, y: Floats) -> Mask:
         return (y >= 0) & (y <= 1)
@@ -71,7 +71,7 @@ class Binomial(Family):
     support = "whole numbers from 0"
 
     def __init__(self, trials: str | float = 1) -> None:
-        self.known = (trials,)
+        self.trials, self.known = trials, (trials,)
 
     def start(self, y: Floats, levels: int) -> Sequence[float]:
         return [0.0]
@@ -106,9 +106,10 @@ class BinomialShare(Family):
 
     name, kind, link = "binomial", "continuous", "logit"
     support = Binomial.support
+    held_as_share = True
 
     def __init__(self, trials: str | float) -> None:
-        self.known, self._counts = (trials,), Binomial(trials)
+        self.trials, self.known, self._counts = trials, (trials,), Binomial(trials)
 
     def allows(self, y: Floats) -> Mask:
         """It is asked of the successes, before they become shares."""

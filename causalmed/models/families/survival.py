@@ -31,6 +31,10 @@ class Weibull(Survival):
 
     name = "aft_weibull"
 
+    @property
+    def mean_link(self) -> Link | None:
+        return self.link if type(self).mean is Weibull.mean else None
+
     def extras(self, levels: int) -> Sequence[str]:
         return ("log scale",)
 

@@ -123,7 +123,7 @@ class Design:
         factors = dict.fromkeys(factor for term in formula.terms for factor in term)
         encodings = {factor: Encoding(factor, table) for factor in factors}
         self.columns = _full_rank_columns([[encodings[f] for f in term] for term in formula.terms])
-        self.columns = [c for c in self.columns if not c or any(e.variables.keys() - {*absorbed} for e, _ in c)]
+        self.columns = [c for c in self.columns if not c or variables_in(c) - {*absorbed}]
         self.names = [":".join(e.label(k) for e, k in column) or "Intercept" for column in self.columns]
         self.has_offset = offset is not None
         if offset is not None:
@@ -166,7 +166,7 @@ class Design:
             fixed = _compact(list(columns.values()), table.columns, table.size if varies else 1).T
             if table.at_means and varies:
                 fixed = (fixed @ table.weights)[:, None] / table.weights.sum()
-            observed = {name: table.columns[name] for e, _ in moves for name in e.variables.keys() - moving}
+            observed = {name: table.columns[name] for name in variables_in(moves) - moving}
             groups.append(Group(moves, list(columns), fixed, observed))
         # Parts that are the same in every row come first, so that they are added up while they are small.
         return sorted(groups, key=lambda group: (group.fixed.shape[1], len(group.moving)))
@@ -217,8 +217,12 @@ def _times(first: Array, second: Array) -> Array:
     return np.multiply(first, second, dtype=float)
 
 
+def variables_in(column: Column) -> set[str]:
+    return {name for encoding, _ in column for name in encoding.variables}
+
+
 def _variables(columns: Iterable[Column]) -> frozenset[str]:
-    return frozenset(name for column in columns for encoding, _ in column for name in encoding.variables)
+    return frozenset().union(*map(variables_in, columns))
 
 
 def _compact(columns: Sequence[Column], values: Mapping[str, Array], rows: int) -> Matrix:

@@ -1,7 +1,7 @@
 """A formula's terms, as formulaic's parser expands them."""
 
 import re
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from math import comb, prod
@@ -42,6 +42,10 @@ class Factor(NamedTuple):
 Term: TypeAlias = tuple[Factor, ...]
 
 
+def variables_of(term: Term) -> set[str]:
+    return {name for factor in term for name in factor.variables}
+
+
 @dataclass(frozen=True)
 class Formula:
     """A right-hand side. The empty term is the intercept."""
@@ -51,12 +55,20 @@ class Formula:
     @classmethod
     def of(cls, names: Iterable[str], products: Iterable[Iterable[str]] = ()) -> "Formula":
         """An intercept, each variable, and each product of variables."""
-        terms = [(), *((name,) for name in names), *products]
-        return cls(tuple(dict.fromkeys(tuple(map(Factor, term)) for term in terms)))
+        return cls(((),)).plus(names, products)
 
     @property
     def variables(self) -> set[str]:
         return {name for factor in {f for term in self.terms for f in term} for name in factor.variables}
+
+    def plus(self, names: Iterable[str], products: Iterable[Iterable[str]] = ()) -> "Formula":
+        """With each variable and each product of variables, if it lacks them."""
+        added = [(Factor(name),) for name in names] + [tuple(map(Factor, product)) for product in products]
+        return Formula(tuple(dict.fromkeys([*self.terms, *added])))
+
+    def where(self, keep: Callable[[set[str]], object]) -> "Formula":
+        """The terms whose variables pass this test."""
+        return Formula(tuple(term for term in self.terms if keep(variables_of(term))))
 
     def without(self, constants: Iterable[str]) -> "Formula":
         """The formula within a group of rows in which these variables do not vary."""
