@@ -19,7 +19,6 @@ EVERY = 4
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the slow tests, and every case of the sampled ones")
-    parser.addoption("--every-pair", action="store_true", help="run the whole covering set of the pairs of features")
     parser.addoption("--every-combination", action="store_true", help="run whole products of cases, not covering sets")
 
 

@@ -4,6 +4,7 @@ import doctest
 import inspect
 import pydoc
 import re
+from functools import cache
 from importlib import import_module
 
 import pytest
@@ -15,6 +16,7 @@ from tests.test_public_api import OURS, REACHED
 from tests.test_structure import ROOT, SOURCES
 
 PUBLIC = [getattr(module, name) for module in (cm, causalmed.extend, cm.datasets) for name in module.__all__]
+source_of = cache(inspect.getsource)
 
 
 def faults_of_function(name, function, text=None):
@@ -33,12 +35,10 @@ def faults_of_class(kind):
     if not kind.__doc__:
         yield f"{kind.__name__} has no docstring"
     for base in (base for base in kind.__mro__ if base.__module__.partition(".")[0] in OURS):
-        source = inspect.getsource(base)
+        source = source_of(base)
         for name in (name for name in vars(base).get("__annotations__", ()) if not name.startswith(("_", "model_"))):
             if not any(
-                re.search(
-                    rf'^    {name}: (?:.*\n)(?:(?:     |    [)\]]).*\n)*    """', inspect.getsource(each), flags=re.M
-                )
+                re.search(rf'^    {name}: (?:.*\n)(?:(?:     |    [)\]]).*\n)*    """', source_of(each), flags=re.M)
                 for each in kind.__mro__
                 if each.__module__.partition(".")[0] in OURS
             ):

@@ -2,6 +2,7 @@
 
 import ast
 from collections import defaultdict
+from functools import cache
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -19,6 +20,7 @@ def is_private(name):
     return name.startswith("_") and not name.startswith("__") and name not in OF_LIBRARIES
 
 
+@cache
 def nodes_by_file():
     return {path: list(ast.walk(ast.parse(path.read_text(encoding="utf-8")))) for path in SOURCES}
 

@@ -1,9 +1,8 @@
 """Every pair of features gives a correct result or the refusal that is meant.
 
 In the covering set one analysis has several features at once, and the check of one of them covers its pairs with the
-others. The approaches take turns, so that each meets every feature that it supports. `--every-pair` runs that set; the
-default is every refusal and a third of the rest, without the slowest. With `--every-combination`, each pair is tried
-alone under every approach, with both checks.
+others. The approaches take turns, so that each meets every feature that it supports. With `--every-combination`, each
+pair is tried alone under every approach, with both checks.
 """
 
 from collections import Counter
@@ -83,20 +82,18 @@ def named(features, approach):
 def pytest_generate_tests(metafunc):
     every, alone = metafunc.config.getoption("every_combination"), [(name,) for name in FEATURES]
     choose = under_every_approach if every else in_turn
-    step = 1 if every or metafunc.config.getoption("every_pair") else 3
     if metafunc.function is test_features_together:
         whole = ((features, features, approach) for features, approach in under_every_approach([*alone, *WORKING]))
         cases = list(whole if every else covering_set())
-        cases = [case for case in cases[::step] if step == 1 or cost_of(*case[1:]) <= MOST_COST]
         ids = [f"{'+'.join(checked)} in {named(*case)}" for checked, *case in cases]
         return metafunc.parametrize(("checked", "features", "approach"), cases, ids=ids)
     if metafunc.function is test_a_refusal:
         cases = choose([tuple(name for name in FEATURES if name in features) for features in REFUSED])
         cases += [(each, approach) for each in alone for approach in APPROACHES if approach not in takers(each)]
     elif metafunc.function is test_a_feature_with_a_second_outcome:
-        cases = [(each, takers(each)[0]) for each in alone[::step]]
+        cases = [(each, takers(each)[0]) for each in alone]
     else:
-        cases = choose(alone)[1 % step :: step]
+        cases = choose(alone)
     return metafunc.parametrize(("features", "approach"), cases, ids=[named(*case) for case in cases])
 
 
@@ -107,6 +104,7 @@ def test_features_together(checked, features, approach):
         FEATURES[feature].check(case, found)
 
 
+@pytest.mark.sampled
 def test_a_feature_with_a_second_outcome(features, approach):
     case = case_with(features, approach)
     both = case.changed(others=(*case.others, cm.Outcome("stroke", family="logistic")))
@@ -126,6 +124,7 @@ def test_a_refusal(features, approach):
         case_with(features, approach).estimate()
 
 
+@pytest.mark.sampled
 def test_a_feature_with_checks_files_and_sensitivity(features, approach, tmp_path):
     case = case_with(features, approach)
     result = case.estimate(checks=True)

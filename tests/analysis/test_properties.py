@@ -108,9 +108,10 @@ def data_with_exact_covariance(order, arrows, rng):
     return pd.DataFrame(columns).drop(columns=["u0", "u1"])
 
 
-def test_whatever_is_identified_is_estimated_at_its_true_value():
+@pytest.mark.parametrize("graphs", [40, pytest.param(200, marks=pytest.mark.slow)])
+def test_whatever_is_identified_is_estimated_at_its_true_value(graphs):
     seen, biased = set(), 0
-    for seed in range(200):
+    for seed in range(graphs):
         rng = np.random.default_rng(seed)
         order, arrows, post, mediators = random_linear_graph(rng)
         study = cm.Study(
@@ -136,4 +137,4 @@ def test_whatever_is_identified_is_estimated_at_its_true_value():
             else:
                 biased += not right
     assert {("te", False, 1), ("ate", True, 1), ("tnie", True, 3), ("via[m1]", False, 4)} <= seen
-    assert biased > 100
+    assert biased > graphs / 2
