@@ -5,16 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from causalmed.core.arrays import Array
-from causalmed.diagnostics.evidence import Evidence, Points, in_groups
+from causalmed.core.arrays import Floats
+from causalmed.diagnostics.evidence import Evidence
 from causalmed.diagnostics.refit import Refit
 from causalmed.diagnostics.remedies import Remedy
-from causalmed.diagnostics.score_tests import Residuals, likeliest, score_tests
-from causalmed.diagnostics.terms import Columns
-from causalmed.engine.compile.context import Weights
-from causalmed.engine.expressions.quantities import Scope
-from causalmed.engine.expressions.steps import State
+from causalmed.diagnostics.residuals import row_values
+from causalmed.diagnostics.score_tests import Columns, Residuals, likeliest
 from causalmed.models.formulas.terms import Factor
+from causalmed.models.table import Table
 from causalmed.recommend.concerns import POOR_OVERLAP
 
 _MOST_LEVELS = 30
@@ -25,19 +23,18 @@ def balance(refit: Refit) -> list[Evidence]:
     found = []
     for name, weights in refit.program.context.weights.items():
         table, columns = weights.table, Columns(weights.table)
-        used = np.broadcast_to(weights.used.value(Scope(State(), table)), (1, table.size))[0] * table.weights
+        used = row_values(weights.used, table) * table.weights
         for variable, covariates in weights.balances.items():
             seen = [each for each in covariates if refit.sample.latent.keys().isdisjoint([each, variable])]
             narrow = [each for each in seen if columns.width(Factor(each)) < _MOST_LEVELS]
             if not narrow:
                 continue
-            sets = list(_group_residuals(weights, variable, used / used.mean()))
-            by_level = [score_tests(each, (_moments(columns, c) for c in narrow), refit) for each in sets]
-            worst, test = likeliest(narrow, by_level)
+            sets = list(_group_residuals(table, variable, used / used.mean()))
+            worst, test = likeliest(sets, narrow, _moments, refit)
             fault = f"gives {name} that leave {worst!r} unbalanced between its groups"
             if _overlap_is_poor(refit):
                 fault += ", which hardly overlap"
-            points = partial(_points, sets[0], variable, worst)
+            points = partial(sets[0].points, worst, f"Weighted share of a group of {variable}, less its mean")
             check = f"balance by {name}"
             found.append(Evidence(variable, check, test.p_value, fault, other_approaches(refit), points=points))
     return found
@@ -45,7 +42,7 @@ def balance(refit: Refit) -> list[Evidence]:
 
 def other_approaches(refit: Refit) -> list[Remedy]:
     """Approaches to the same effects that rest less on one model: a robust one, or else one with no weights."""
-    compilation, exposure = refit.compilation, refit.graph.exposure.name
+    compilation, exposure = refit.compilation, refit.exposure
     names = ["gformula"] if _overlap_is_poor(refit) else ["multiply_robust", "gformula"]
     if not refit.program.context.weights:
         names = ["multiply_robust"]
@@ -60,21 +57,14 @@ def _overlap_is_poor(refit: Refit) -> bool:
     return overlap is not None and overlap < POOR_OVERLAP
 
 
-def _group_residuals(weights: Weights, variable: str, used: Array) -> Iterator[Residuals]:
+def _group_residuals(table: Table, variable: str, used: Floats) -> Iterator[Residuals]:
     """In the weighted sample, being in a group should be unrelated to every covariate."""
-    table, codes = weights.table, weights.table.columns[variable]
-    ones = np.ones(table.size)
+    codes, ones = table.columns[variable], np.ones(table.size)
     for code in np.unique(codes)[1:]:
         member = codes == code
         yield Residuals(table, member - np.average(member, weights=used), ones, used, ones[None].astype(np.float32))
 
 
-def _moments(columns: Columns, name: str) -> Array:
-    x = columns.of(Factor(name))
+def _moments(columns: Columns, name: str) -> Floats:
+    x = columns.named(name)
     return x if columns.table.variables[name].levels else np.vstack([x, x**2])
-
-
-def _points(residuals: Residuals, variable: str, covariate: str) -> Points:
-    column = residuals.table.columns[covariate]
-    x, observed, error = in_groups(column, residuals.scores, residuals.information, residuals.weights)
-    return Points(covariate, f"Weighted share of a group of {variable}, less its mean", x, observed, error, 0 * x)

@@ -1,19 +1,18 @@
 """Whether a slope is the same within and between clusters (Mundlak 1978), and the same in every cluster."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
-from causalmed.diagnostics.evidence import LEVEL, Evidence, Points, in_groups
+from causalmed.core.arrays import Floats
+from causalmed.diagnostics.evidence import LEVEL, Evidence, Points
 from causalmed.diagnostics.refit import Refit, WorkingModel
 from causalmed.diagnostics.remedies import Remedy
 from causalmed.diagnostics.residuals import averager, cluster_means, mean_residuals
-from causalmed.diagnostics.score_tests import Residuals, Test, least, likeliest, score_tests
-from causalmed.diagnostics.terms import CODE, Columns
-from causalmed.engine.fits.regression import LinearFit
+from causalmed.diagnostics.score_tests import Columns, Residuals, Test, least, likeliest
+from causalmed.diagnostics.terms import CODE
 from causalmed.models.formulas.terms import Factor
 
 MEANS, SLOPES = "cluster means", "varying slopes"
@@ -27,52 +26,36 @@ _SURVEY = (
 
 
 def differences_between_clusters(model: WorkingModel) -> list[Evidence]:
-    refit, fits = model.refit, model.linear_fits
+    refit, node = model.refit, model.node
     if not _has_clusters(refit) or refit.options.variation is not None or model.role is None:
         return []
-    exposure = refit.graph.exposure.name
-    variation = "within" if _varies_within(exposure, fits[0], refit) else "between"
-    names = [name for name in _predictors(model) if _varies_within(name, fits[0], refit)]
-    if not names or (model.node == exposure and variation == "between"):
+    variation = "within" if _varies_within(refit.exposure, model) else "between"
+    if not (names := _within_clusters(model)) or (node == refit.exposure and variation == "between"):
         return []
-    sets = [(fit, residuals) for fit in fits for residuals in mean_residuals(fit, refit.sample.clusters)]
-    by_set = [score_tests(residuals, _means(fit, names, refit), refit) for fit, residuals in sets]
-    name, test = likeliest(names, by_set)
-    is_survey = _are_sampling_units(refit)
-    return [
-        Evidence(
-            model.node,
-            MEANS,
-            test.p_value,
-            f"blends the slope of {name!r} within clusters with its slope between them, and the two differ",
-            [Remedy(model.node, options={"variation": variation, **more}) for more in ({}, {"approach": "regression"})],
-            test.strength,
-            _SURVEY.format(name=name, node=model.node, variation=variation)
-            if is_survey and test.p_value < LEVEL
-            else "",
-            harmless=is_survey,
-            points=partial(_by_mean_points, *sets[0], name, refit),
-        )
-    ]
+    sets, is_survey = mean_residuals(model), _are_sampling_units(refit)
+    name, test = likeliest(sets, names, partial(_means, refit), refit)
+    fault = f"blends the slope of {name!r} within clusters with its slope between them, and the two differ"
+    remedies = [Remedy(node, options={"variation": variation, **more}) for more in ({}, {"approach": "regression"})]
+    remark = _SURVEY.format(name=name, node=node, variation=variation) if is_survey and test.p_value < LEVEL else ""
+    points = partial(_by_mean_points, sets[0], name, node, refit)
+    return [Evidence(node, MEANS, test.p_value, fault, remedies, test.strength, remark, is_survey, points)]
 
 
 def varying_slopes(model: WorkingModel) -> list[Evidence]:
     """Slopes along the paths matter: if a mediator's two covary, their covariance is part of the indirect effect."""
-    refit, fits = model.refit, model.linear_fits
+    refit, graph, random = model.refit, model.refit.graph, model.fits[0].spec.random
     if not _has_clusters(refit) or _are_sampling_units(refit) or not model.is_nodes_own:
         return []
-    graph, random = refit.graph, fits[0].spec.random
-    if model.role == "exposure" or graph.declared.repeated or fits[0].family.kind in ("survival", "categorical"):
+    if model.role == "exposure" or graph.declared.repeated or model.family.kind in ("survival", "categorical"):
         return []
     declared = random.variables if random else set()
-    names = [name for name in _predictors(model) if graph[name].role != "confounder" and name not in declared]
-    names = [name for name in names if _varies_within(name, fits[0], refit)]
-    sets = [(fit, mean_residuals(fit, refit.sample.clusters)[0]) for fit in fits] if names else []
+    names = [name for name in _within_clusters(model) if graph[name].role != "confounder" and name not in declared]
+    sets = mean_residuals(model) if names else []
     # A later variable's varying slope makes that of each of its causes seem to vary, so the latest comes first.
     latest = max((graph.order.index(name) for name in declared if name in graph.order), default=-1)
     found = []
     for name in (name for name in reversed(names) if graph.order.index(name) > latest):
-        test = least(_slope_variance(fit, residuals, name, refit) for fit, residuals in sets)
+        test = least(_slope_variance(residuals, name, refit) for residuals in sets)
         fault = f"gives {name!r} one slope, but its slope varies between the clusters"
         remedy = Remedy(model.node, {"random": _with_slope(model, name)})
         found.append(Evidence(model.node, SLOPES, min(test.p_value * len(names), 1.0), fault, [remedy], test.strength))
@@ -113,34 +96,34 @@ def _are_sampling_units(refit: Refit) -> bool:
     return is_survey and refit.options.variation is None and not any(getattr(node, "random", ()) for node in nodes)
 
 
-def _predictors(model: WorkingModel) -> list[str]:
-    fit, graph = model.fits[0], model.refit.graph
-    columns = Columns(fit.table)
-    names = [name for name in graph.order if name in fit.spec.formula.variables]
-    return [name for name in names if columns.width(Factor(name)) <= _MOST_COLUMNS]
+def _within_clusters(model: WorkingModel) -> list[str]:
+    """Its predictors that vary within clusters, but for those with many categories."""
+    columns, variables = Columns(model.fits[0].table), model.fits[0].spec.formula.variables
+    names = [name for name in model.refit.graph.order if name in variables]
+    return [name for name in names if columns.width(Factor(name)) <= _MOST_COLUMNS and _varies_within(name, model)]
 
 
-def _varies_within(name: str, fit: LinearFit, refit: Refit) -> bool:
-    return bool(averager(fit.table, refit).varies(refit.sample.table.columns[name][fit.table.owners]))
+def _varies_within(name: str, model: WorkingModel) -> bool:
+    table, refit = model.fits[0].table, model.refit
+    return bool(averager(table, refit).varies(refit.sample.table.columns[name][table.owners]))
 
 
-def _means(fit: LinearFit, names: list[str], refit: Refit) -> Iterator[Array]:
+def _means(refit: Refit, columns: Columns, name: str) -> Floats:
     """A number's mean has its square beside it, or a curve between the clusters would pass for one within them."""
-    columns = Columns(fit.table)
-    for name in names:
-        means = cluster_means(columns.of(Factor(name)), fit.table, refit)
-        yield means if fit.table.variables[name].levels else np.vstack([means, means**2])
+    means = cluster_means(columns.named(name), columns.table, refit)
+    return means if columns.table.variables[name].levels else np.vstack([means, means**2])
 
 
-def _slope_variance(fit: LinearFit, residuals: Residuals, name: str, refit: Refit) -> Test:
+def _slope_variance(residuals: Residuals, name: str, refit: Refit) -> Test:
     """With one slope, a cluster's score for a slope of its own varies no more than its rows' errors would make it."""
-    clusters, information = averager(fit.table, refit).clusters[fit.table.owners], residuals.information + 1e-12
+    table, information = residuals.table, residuals.information + 1e-12
+    clusters = averager(table, refit).clusters[table.owners]
 
-    def total(values: Array) -> Array:
-        return np.bincount(clusters, values)[clusters]
+    def total(values: Floats) -> Floats:
+        return np.bincount(clusters, values).astype(float)[clusters]
 
     # Both are freed of the cluster's own intercept, which may vary as it likes.
-    share, x = information / total(information), fit.table.columns[name]
+    share, x = information / total(information), table.columns[name]
     x, errors = x - total(share * x), residuals.scores - share * total(residuals.scores)
     expected = np.bincount(clusters, x**2 * errors**2 / np.maximum(1 - share, 1e-9))
     spread = np.bincount(clusters, information * x**2)
@@ -152,7 +135,6 @@ def _slope_variance(fit: LinearFit, residuals: Residuals, name: str, refit: Refi
     return Test(float(special.stdtr(count - 1, -t)), float(t**2))
 
 
-def _by_mean_points(fit: LinearFit, residuals: Residuals, name: str, refit: Refit) -> Points:
-    means = cluster_means(fit.table.columns[name][None], fit.table, refit)[0]
-    x, observed, error = in_groups(means, residuals.scores, residuals.information, residuals.weights)
-    return Points(f"Cluster mean of {name}", f"Residual of {fit.spec.variable.name}", x, observed, error, 0 * x)
+def _by_mean_points(residuals: Residuals, name: str, node: str, refit: Refit) -> Points:
+    means = cluster_means(residuals.table.columns[name][None], residuals.table, refit)[0]
+    return residuals.points(f"Cluster mean of {name}", f"Residual of {node}", means)

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
-from causalmed.diagnostics.effects import Effects
+from causalmed.core.arrays import Floats, Mask
 from causalmed.diagnostics.refit import CANNOT_FIT, Refit
 from causalmed.diagnostics.remedies import Remedy
 from causalmed_graphs.errors import FitError
@@ -38,29 +37,44 @@ class Move(NamedTuple):
     change: float
 
 
-class Widening(NamedTuple):
-    position: int
-    #: The new standard error over the old.
-    ratio: float
+class Comparison:
+    """The effects in `errors`, of two refits, on rows enough for their differences."""
 
-
-class _Chosen(NamedTuple):
-    """Some of one refit's effects."""
-
-    effects: Effects
-    columns: list[int]
+    def __init__(self, old: Refit, new: Refit, errors: Mapping[Hashable, float]) -> None:
+        self.keys, self.errors, self._positions = list(errors), np.array(list(errors.values())), old.original.positions
+        self._before, self._after = ([refit.positions[key] for key in errors] for refit in (old, new))
+        rows = _FEWEST_ROWS
+        while True:
+            self._old, self._new = old.over(rows), new.over(rows)
+            self.changes = self._new.estimates[self._after] - self._old.estimates[self._before]
+            if not np.isfinite(self.changes).all():
+                raise FitError("its effects are not finite")
+            noise = np.linalg.norm(self._new.noise[:, self._after] - self._old.noise[:, self._before], axis=0)
+            # Only the effects that could be the one that moves most need the precision.
+            excess = np.max(noise / self.errors) / max(_PRECISION, _RELATIVE_PRECISION * self.shifts.max())
+            if not excess > 1:
+                break
+            rows *= 4 ** int(np.ceil(np.log2(excess)))
 
     @property
-    def estimates(self) -> Array:
-        return self.effects.estimates[self.columns]
+    def shifts(self) -> Floats:
+        return np.abs(self.changes) / self.errors
 
     @property
-    def noise(self) -> Array:
-        return self.effects.noise[:, self.columns]
+    def new_errors(self) -> Floats:
+        return self._new.errors[self._after]
 
-    @property
-    def errors(self) -> Array:
-        return self.effects.errors[self.columns]
+    def chance(self) -> Floats:
+        """The standard error of each effect's move. A better fit moves an unbiased estimate too, by chance."""
+        old, new = self._old.influence, self._new.influence
+        if old is not None and new is not None and len(old) == len(new):
+            return np.linalg.norm(self._old.units.total(new[:, self._after] - old[:, self._before]), axis=0)
+        # If one of the two is efficient, the variance of their difference is the difference of their variances.
+        return np.nan_to_num(np.sqrt(np.abs(self.new_errors**2 - self._old.errors[self._before] ** 2)))
+
+    def largest(self, among: Mask | bool = True) -> Move:
+        most = int(np.argmax(self.shifts * among))
+        return Move(float(self.shifts[most]), self._positions[self.keys[most]], float(self.changes[most]))
 
 
 @dataclass
@@ -73,45 +87,28 @@ class Consequences:
 
     def move(self, before: Sequence[Remedy], after: Sequence[Remedy]) -> Move:
         """From the analysis with some remedies to that with others."""
-        keys, old, new = self._both(before, after)
-        changes = new.estimates - old.estimates
-        return self._largest(keys, changes, np.ones(len(keys), dtype=bool))
+        return self._compare(before, after).largest()
 
     def move_that_matters(self, remedies: Sequence[Remedy]) -> Move | None:
         """Their largest move of a standard error or more, if chance would not give it."""
-        keys, old, new = self._both([], remedies)
-        changes = new.estimates - old.estimates
-        shifts = np.abs(changes) / self._errors(keys)
-        matters = shifts >= MATTERS
-        if matters.any() and shifts.max() * np.sqrt(self.share) < _BEYOND_DOUBT:
-            matters &= np.abs(changes) > -special.ndtri(0.025 / len(keys)) * _chance(old, new)
+        found = self._compare([], remedies)
+        matters = found.shifts >= MATTERS
+        if matters.any() and found.shifts.max() * np.sqrt(self.share) < _BEYOND_DOUBT:
+            matters &= np.abs(found.changes) > -special.ndtri(0.025 / len(found.keys)) * found.chance()
         if not matters.any() and any(remedy.bends_a_path for remedy in remedies):
             # A missed curve inflates the errors that would judge it, and its move is no matter of efficiency.
-            matters = np.abs(changes) >= _REJECTED * new.errors
+            matters = np.abs(found.changes) >= _REJECTED * found.new_errors
             if matters.any():
-                self.errors = {**self.errors, **dict(zip(keys, np.fmin(self._errors(keys), new.errors), strict=True))}
-        return self._largest(keys, changes, matters) if matters.any() else None
+                found.errors = np.fmin(found.errors, found.new_errors)
+                self.errors = {**self.errors, **dict(zip(found.keys, found.errors, strict=True))}
+        return found.largest(matters) if matters.any() else None
 
-    def understated(self, remedies: Sequence[Remedy]) -> Widening | None:
-        """The effect whose standard error they raise most, if its interval is far too narrow without them."""
-        keys, _, new = self._both([], remedies)
-        ratios = np.nan_to_num(new.errors * np.sqrt(self.share) / self._errors(keys))
+    def understated(self, remedies: Sequence[Remedy]) -> tuple[int, float] | None:
+        """The position of the effect whose standard error they raise most, and by what factor, if that is large."""
+        found = self._compare([], remedies)
+        ratios = np.nan_to_num(found.new_errors * np.sqrt(self.share) / found.errors)
         most = int(np.argmax(ratios))
-        return Widening(self.start.positions[keys[most]], float(ratios[most])) if ratios[most] >= _WIDER else None
-
-    def settled(self, refits: Sequence[Refit], keys: Sequence[Hashable]) -> tuple[_Chosen, _Chosen]:
-        """These effects of two refits, on rows enough for their differences."""
-        rows, errors = _FEWEST_ROWS, self._errors(keys)
-        while True:
-            old, new = (_Chosen(refit.over(rows), [refit.positions[key] for key in keys]) for refit in refits)
-            gaps, noise = np.abs(new.estimates - old.estimates), np.linalg.norm(new.noise - old.noise, axis=0)
-            if not np.isfinite(gaps).all():
-                raise FitError("its effects are not finite")
-            # Only the effects that could be the one that moves most need the precision.
-            excess = np.max(noise / errors) / max(_PRECISION, _RELATIVE_PRECISION * np.max(gaps / errors))
-            if not excess > 1:
-                return old, new
-            rows *= 4 ** int(np.ceil(np.log2(excess)))
+        return (self.start.positions[found.keys[most]], float(ratios[most])) if ratios[most] >= _WIDER else None
 
     def fewest(self, remedies: Sequence[Remedy], by_strength: Sequence[Remedy]) -> list[Remedy]:
         """Those of the remedies without which the effects would not be about where all of them put them."""
@@ -131,18 +128,9 @@ class Consequences:
                 kept.remove(remedy)
         return [remedy for remedy in remedies if remedy in kept]
 
-    def _both(self, before: Sequence[Remedy], after: Sequence[Remedy]) -> tuple[list[Hashable], _Chosen, _Chosen]:
-        refits = [self.start.with_only(remedies) for remedies in (before, after)]
-        keys = main_effects(refits, self.errors)
-        return keys, *self.settled(refits, keys)
-
-    def _errors(self, keys: Sequence[Hashable]) -> Array:
-        return np.array([self.errors[key] for key in keys])
-
-    def _largest(self, keys: Sequence[Hashable], changes: Array, among: Array) -> Move:
-        shifts = np.abs(changes) / self._errors(keys)
-        most = int(np.argmax(shifts * among))
-        return Move(float(shifts[most]), self.start.positions[keys[most]], float(changes[most]))
+    def _compare(self, before: Sequence[Remedy], after: Sequence[Remedy]) -> Comparison:
+        old, new = self.start.with_only(before), self.start.with_only(after)
+        return Comparison(old, new, {key: self.errors[key] for key in main_effects([old, new], self.errors)})
 
 
 def shared_effects(refits: Sequence[Refit], errors: Mapping[Hashable, float]) -> list[Hashable]:
@@ -158,12 +146,3 @@ def main_effects(refits: Sequence[Refit], errors: Mapping[Hashable, float]) -> l
     shared = shared_effects(refits, errors)
     names = {key: refits[0].program.rows[refits[0].positions[key]].name for key in shared}
     return [key for key in shared if names[key] in _MAIN_EFFECTS] if "tnie" in names.values() else shared
-
-
-def _chance(old: _Chosen, new: _Chosen) -> Array:
-    """The standard error of each effect's move. A better fit moves an unbiased estimate too, by chance."""
-    before, after = old.effects.influence, new.effects.influence
-    if before is not None and after is not None and len(before) == len(after):
-        return np.linalg.norm(old.effects.units.total(after[:, new.columns] - before[:, old.columns]), axis=0)
-    # If one of the two is efficient, the variance of their difference is the difference of their variances.
-    return np.nan_to_num(np.sqrt(np.abs(new.errors**2 - old.errors**2)))

@@ -9,16 +9,16 @@ import numpy as np
 from causalmed.core.caching import cached_property
 from causalmed.core.progress import counted
 from causalmed.diagnostics import piles, wording
-from causalmed.diagnostics.balance import balance, other_approaches
+from causalmed.diagnostics.balance import other_approaches
 from causalmed.diagnostics.clusters import may_hide_clusters
-from causalmed.diagnostics.consequence import MATTERS, Consequences, Move
+from causalmed.diagnostics.consequence import MATTERS, Comparison, Consequences, Move
 from causalmed.diagnostics.direct import CHECK, Disagreement, direct_estimate
 from causalmed.diagnostics.evidence import LEVEL, Evidence, not_done
 from causalmed.diagnostics.natural_course import CHECK as COURSE
 from causalmed.diagnostics.natural_course import natural_course
 from causalmed.diagnostics.refit import CANNOT_FIT, Refit
 from causalmed.diagnostics.remedies import Remedy
-from causalmed.diagnostics.search import Path, Search, Step, examine, guarded
+from causalmed.diagnostics.search import Path, Search, Step, examine, examine_weights, guarded
 
 # A pile is flagged if it holds this share of the rows, however small the effects are.
 _LARGE_PILE = 0.1
@@ -60,7 +60,7 @@ class Diagnosis:
         self._judge_piles()
         models = counted(start.models.values(), "Models", even_pace=False)
         found = [evidence for model in models for evidence in examine(model)]
-        balances = guarded(lambda: balance(start), start.graph.exposure.name, "balance")
+        balances = examine_weights(start)
         found += [*balances, *self._direct(start)]
         self._count = max(len({(each.node, each.check) for each in found if each.p_value >= 0}), 1)
         for evidence in found:
@@ -90,7 +90,7 @@ class Diagnosis:
         assert self.completed is not None
         whole = self.completed()
         found = [evidence for model in whole.models.values() for evidence in examine(model)]
-        found += [*guarded(lambda: balance(whole), whole.graph.exposure.name, "balance"), *self._direct(whole)]
+        found += [*examine_weights(whole), *self._direct(whole)]
         return {(each.node, each.check) for each in found if each.p_value < _CONFIRMS}
 
     def _judge_piles(self) -> None:
@@ -187,7 +187,7 @@ class Diagnosis:
         # A slope that varies may leave the estimates as they are, and yet make a model's own errors too small.
         slopes = [step for step in path.steps if "random" in step.remedy.fields]
         if move is None and slopes and (widening := consequences.understated([step.remedy for step in slopes])):
-            self._flag(slopes, left.shift, lambda _: wording.widening(widening, self.start))
+            self._flag(slopes, left.shift, lambda _: wording.widening(*widening, self.start))
         return self.start.with_only(kept)
 
     def _flag_move(self, steps: Sequence[Step], consequences: Consequences, of_all: Move) -> None:
@@ -223,8 +223,8 @@ class Diagnosis:
         self.notes.append(text)
 
     def _judge_natural_course(self) -> None:
-        graph = self.start.graph
-        found = guarded(lambda: natural_course(self.start), graph.declared_name(graph.outcome.name), COURSE)
+        start = self.start
+        found = guarded(lambda: natural_course(start), start.graph.declared_name(start.outcome), COURSE)
         for evidence in found:
             p_value = float(np.minimum(evidence.p_value * len(found), 1))
             advice = evidence.fault if p_value < LEVEL else evidence.remark
@@ -240,14 +240,14 @@ class Diagnosis:
             evidence, self._disagreements[refit] = found
             return [evidence]
 
-        return guarded(check, refit.graph.outcome.name, CHECK)
+        return guarded(check, refit.outcome, CHECK)
 
     def _judge_direct(self, mended: Refit) -> None:
         """A disagreement is flagged with the remedies that end it, or else with an approach that can bear it."""
         start = self.start
         if (found := self._disagreements.get(start)) is None:
             return
-        verdict = self.verdicts[start.graph.outcome.name, CHECK]
+        verdict = self.verdicts[start.outcome, CHECK]
         if np.isnan(verdict.p_value):
             return
         verdict.shift = found.shift
@@ -266,17 +266,12 @@ class Diagnosis:
         start = self.start
         key = next(key for key, position in start.positions.items() if position == found.position)
         if key in mended.positions:
-            old, new = Consequences(start, self.errors, self.share).settled([start, mended], [key])
-            total = start.over().estimates[found.position] + (new.estimates - old.estimates).item()
+            total = found.fitted + Comparison(start, mended, {key: self.errors[key]}).changes.item()
             if abs(total - found.direct) < MATTERS * self.errors[key]:
                 return True
         return not any(map(self._speaks, self._direct(mended))) or self._disagreements[mended].shift < MATTERS
 
     def _robust_remedy(self, mended: Refit) -> str:
-        for remedy in other_approaches(mended):
-            try:
-                mended.with_more(remedy)
-            except CANNOT_FIT:
-                continue
+        if (remedy := mended.first_possible(other_approaches(mended))) is not None:
             return wording.remedy(remedy.node, [remedy], mended.changes([remedy]), mended)
         return "Give them more flexible formulas or other families, and see study.compare()."

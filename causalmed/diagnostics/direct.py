@@ -11,22 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.diagnostics.effects import has_influence
 from causalmed.diagnostics.evidence import Evidence, Points
 from causalmed.diagnostics.refit import Refit
 from causalmed.diagnostics.score_tests import by_unit, hotelling
 from causalmed.engine.compile.plan import Plan
 from causalmed.engine.compile.program import Answer, Program
-from causalmed.engine.expressions.quantities import Average, Scope
-from causalmed.engine.expressions.steps import State
+from causalmed.engine.expressions.quantities import Average
 from causalmed.engine.expressions.subjects import Recorded
-from causalmed.engine.fits.regression import Regression
-from causalmed.engine.fits.specification import Specification, with_gaps
+from causalmed.engine.fits.specification import with_gaps
 from causalmed.inference import intervals, linearisation
-from causalmed.models.families.catalogue import family_named
 from causalmed.models.formulas.terms import Formula
 from causalmed.models.table import Table
+from causalmed.recommend.positivity import level_chances
 from causalmed_graphs.timeline import Timeline
 
 CHECK = "total effect"
@@ -39,7 +37,8 @@ class Disagreement(NamedTuple):
     #: In the total effect's standard errors.
     shift: float
     position: int
-    #: The direct estimate, with a ratio on the log scale.
+    #: The models' estimate and the direct one, with a ratio on the log scale.
+    fitted: float
     direct: float
     std_error: float
 
@@ -48,27 +47,9 @@ def direct_estimate(refit: Refit, errors: Mapping[Hashable, float]) -> tuple[Evi
     """The question in which the two differ most; None if the analysis has no such means to compare."""
     # Rows whose confounders are held at chosen values have no observed outcome of their own to compare with.
     is_conditional = refit.options.at is not None or refit.options.moderator is not None
-    if not refit.graph.mediators:
+    is_number = refit.sample.table.variables[refit.exposure].levels is None
+    if not refit.graph.mediators or is_conditional or is_number or isinstance(refit.graph, Timeline):
         return None
-    if (
-        is_conditional
-        or isinstance(refit.graph, Timeline)
-        or refit.sample.table.variables[refit.graph.exposure.name].levels is None
-    ):
-        return None
-    if feature := _without_direct_estimate(refit):
-        raise NotImplementedError(f"there is no estimate without the mediators to compare it with under {feature}.")
-    by_position = {refit.positions[key]: error for key, error in errors.items() if key in refit.positions}
-    found = list(_disagreements(refit, by_position))
-    if not found:
-        return None
-    worst = min(found, key=lambda each: (each.shift < 1, each.p_value))
-    p_value = min(worst.p_value * len(found), 1.0)
-    points = partial(_points, worst, refit.over().estimates) if worst.shift > _ROUNDING else None
-    return Evidence(refit.graph.outcome.name, CHECK, p_value, points=points), worst
-
-
-def _without_direct_estimate(refit: Refit) -> str | None:
     features = {
         "a rule": refit.has_rules,
         "`population`": refit.options.population is not None,
@@ -76,7 +57,17 @@ def _without_direct_estimate(refit: Refit) -> str | None:
         "dropout": with_gaps(refit.sample.table, refit.graph.order),
         "a latent node": refit.sample.latent,
     }
-    return next((name for name, is_there in features.items() if is_there), None)
+    for feature in (name for name, is_there in features.items() if is_there):
+        raise NotImplementedError(f"there is no estimate without the mediators to compare it with under {feature}.")
+    by_position = {refit.positions[key]: error for key, error in errors.items() if key in refit.positions}
+    found = list(_disagreements(refit, by_position))
+    if not found:
+        return None
+    worst = min(found, key=lambda each: (each.shift < 1, each.p_value))
+    p_value = min(worst.p_value * len(found), 1.0)
+    values = np.array([[0, worst.direct, worst.std_error, worst.fitted]]).T
+    points = partial(Points, "", "Total effect (a ratio as its log)", *values) if worst.shift > _ROUNDING else None
+    return Evidence(refit.outcome, CHECK, p_value, points=points), worst
 
 
 def _disagreements(refit: Refit, errors: Mapping[int, float]) -> Iterator[Disagreement]:
@@ -96,7 +87,7 @@ def _disagreements(refit: Refit, errors: Mapping[int, float]) -> Iterator[Disagr
             corrections = []
             for average, code in zip(averages, (answer.question.reference, answer.question.active), strict=True):
                 # They are taken as known, since their errors do not matter to residuals of mean 0.
-                own = (table.columns[refit.graph.exposure.name] == code) / chances[table]
+                own = (table.columns[refit.exposure] == code) / chances[table]
                 weights = Recorded(table.collect(own[:, None])[:, 0], "weights")
                 corrections.append(Average(observed - average.quantity, table, weights, model_based=False))
             columns = [first_mean + means.index(name) for name in names]
@@ -107,14 +98,14 @@ def _disagreements(refit: Refit, errors: Mapping[int, float]) -> Iterator[Disagr
 def _disagreement(
     refit: Refit, answer: Answer, corrections: Mapping[int, Average], position: int, error: float
 ) -> Disagreement:
-    program, columns = refit.program, list(corrections)
+    program, columns, fitted = refit.program, list(corrections), float(refit.over().estimates[position])
     moves = np.zeros((len(columns), program.estimate.shape[1]))
     moves[range(len(columns)), columns] = [each.estimate.item() for each in corrections.values()]
     moved = program.outputs(program.estimate + np.vstack([moves.sum(axis=0), 1e-3 * moves]))
     direct, *perturbed = intervals.working(moved, refit.program.is_ratio)[:, position]
-    slopes = np.nan_to_num((np.array(perturbed) - refit.over().estimates[position]) / (1e-3 * moves.sum(axis=1)))
+    slopes = np.nan_to_num((np.array(perturbed) - fitted) / (1e-3 * moves.sum(axis=1)))
     gap = slopes @ moves.sum(axis=1)
-    shift = abs(direct - refit.over().estimates[position]) / error
+    shift = abs(direct - fitted) / error
 
     # The residuals' own variance overstates that of the gap, since the models were fitted to the same outcomes.
     rows = np.hstack([np.asarray(each.influence()) for each in corrections.values()]) @ slopes
@@ -126,27 +117,18 @@ def _disagreement(
         variance = np.sum((refit.units.total(whole) @ slopes) ** 2)
     # In saturated linear models the two estimates are the same, but for rounding.
     p_value = float(hotelling(gap**2 / variance, 1, refit.freedom)) if shift > _ROUNDING else 1.0
-    return Disagreement(p_value, float(shift), position, float(direct), float(np.sqrt(direct_variance)))
+    return Disagreement(p_value, float(shift), position, fitted, float(direct), float(np.sqrt(direct_variance)))
 
 
-def _own_chance(refit: Refit, table: Table) -> Array:
+def _own_chance(refit: Refit, table: Table) -> Floats:
     """Each row's chance of its own exposure, from a plain model. It sets only the size of a disagreement."""
-    name, some = refit.graph.exposure.name, table.thinned(_FITTED_ROWS)
+    name, some = refit.exposure, table.thinned(_FITTED_ROWS)
     terms = [
         each
         for each in refit.graph.regressors(name)
         if len(levels := table.variables[each].levels or ()) <= _MOST_LEVELS
         and (len(np.unique(some.columns[each])) == len(levels) or (not levels and np.ptp(some.columns[each])))
     ]
-    family = family_named("multinomial")
-    fit = Regression(Specification(name, table.variables[name], family, Formula.of(terms), some))
-    chances = family.probabilities(fit.theta(Scope(State(), table), {}))
-    own = sum((table.columns[name] == code) * chance[0] for code, chance in enumerate(chances))
+    chances = level_chances(name, Formula.of(terms), some, table)
+    own = sum((table.columns[name] == code) * chance for code, chance in enumerate(chances))
     return np.maximum(own, _LEAST_CHANCE / (len(chances) - 1))
-
-
-def _points(found: Disagreement, estimates: Array) -> Points:
-    observed, error, expected = (
-        np.array([each]) for each in (found.direct, found.std_error, estimates[found.position])
-    )
-    return Points("", "Total effect (a ratio as its log)", np.zeros(1), observed, error, expected)

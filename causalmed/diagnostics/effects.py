@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.caching import cached_property
 from causalmed.engine.compile.program import Program
 from causalmed.engine.expressions.quantities import Average, Computed, Quantity
@@ -33,18 +33,18 @@ class Effects:
         self._program = Program(program.context, answers) if self._thinned else program
 
     @cached_property
-    def estimates(self) -> Array:
+    def estimates(self) -> Floats:
         return self._of_means(self._program.estimate)[0]
 
     @cached_property
-    def noise(self) -> Array:
+    def noise(self) -> Floats:
         """What each of some groups of rows adds to the error that comes of using few rows, (groups, estimates)."""
         if not (moves := dict(self._group_totals())):
             return np.zeros((_GROUPS, len(self.estimates)))
         return self._of_means(self._program.means(State(perturbations=moves))) - self.estimates
 
     @cached_property
-    def influence(self) -> Array | None:
+    def influence(self) -> Floats | None:
         """Each row's influence on `estimates`; None if some step has none."""
         if not has_influence(self._program):
             return None
@@ -52,7 +52,7 @@ class Effects:
         return on_means @ self._gradient(np.linalg.norm(on_means, axis=0))
 
     @cached_property
-    def errors(self) -> Array:
+    def errors(self) -> Floats:
         """The standard errors of `estimates`, or NaN if only a bootstrap could give them."""
         if self.influence is not None:
             return np.linalg.norm(self.units.total(self.influence), axis=0)
@@ -62,10 +62,10 @@ class Effects:
         gradient = self._gradient(np.sqrt(np.diag(covariance)))
         return np.sqrt(np.maximum(np.einsum("jr,jr->r", gradient, covariance @ gradient), 0))
 
-    def _of_means(self, means: Array) -> Array:
+    def _of_means(self, means: Floats) -> Floats:
         return intervals.working(self._program.outputs(means), self._program.is_ratio)
 
-    def _gradient(self, errors_of_means: Array) -> Array:
+    def _gradient(self, errors_of_means: Floats) -> Floats:
         gradient = linearisation.output_gradient(self._program, errors_of_means)
         return gradient / np.where(self._program.is_ratio, np.exp(self.estimates), 1)
 
@@ -80,11 +80,13 @@ class Effects:
             self._thinned[mean] = Average(mean.quantity, _random_rows(mean.table, self._rows), None, model_based=True)
         return self._thinned[mean]
 
-    def _group_totals(self) -> Iterator[tuple[Step, Array]]:
+    def _group_totals(self) -> Iterator[tuple[Step, Floats]]:
         for average in self._thinned.values():
             if (influence := average.influence()) is not None:
                 rows = np.flatnonzero(influence)
-                yield average, np.bincount(_group_of(rows), influence[rows, 0], _GROUPS)[:, None]
+                # Multiples of the golden ratio fall evenly, and out of step with any order that the table has.
+                groups = (rows * (1 + 5**0.5) / 2 % 1 * _GROUPS).astype(np.intp)
+                yield average, np.bincount(groups, influence[rows, 0], _GROUPS)[:, None].astype(float)
 
 
 def has_influence(program: Program) -> bool:
@@ -98,8 +100,3 @@ def _random_rows(table: Table, rows: int) -> Table:
         return table.take(np.sort(np.random.default_rng(0).choice(table.size, rows, replace=False)))
 
     return table.cached(("random rows", rows), choose)
-
-
-def _group_of(rows: Array) -> Array:
-    """Multiples of the golden ratio fall evenly, and out of step with any order that the table has."""
-    return (rows * (1 + 5**0.5) / 2 % 1 * _GROUPS).astype(np.intp)

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.diagnostics.remedies import Remedy
 
 #: The chance that right models give evidence in any check at all.
 LEVEL = 0.05
-_GROUPS = 10
 
 
 class Points(NamedTuple):
@@ -19,10 +18,10 @@ class Points(NamedTuple):
 
     x_label: str
     y_label: str
-    x: Array
-    observed: Array
-    std_error: Array
-    expected: Array
+    x: Floats
+    observed: Floats
+    std_error: Floats
+    expected: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,20 +48,3 @@ class Evidence:
 
 def not_done(node: str, check: str, reason: str) -> Evidence:
     return Evidence(node, check, np.nan, remark=f"Not done: {reason}")
-
-
-def in_groups(x: Array, values: Array, scale: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Within groups of x: its mean, Σ values / Σ scale, and that ratio's standard error, ignoring any clusters."""
-    step = max(len(x) // 2000, 1)
-    distinct = np.unique(x[::step])
-    if len(distinct) <= 2 * _GROUPS:
-        edges = (distinct[1:] + distinct[:-1]) / 2
-    else:
-        count = int(np.clip(len(x) // 40, 4, _GROUPS))
-        edges = np.unique(np.sort(x[::step])[np.arange(1, count) * len(x[::step]) // count])
-    group = np.searchsorted(edges, x)
-    size, total = np.bincount(group, weights), np.bincount(group, weights * scale)
-    ratio = np.bincount(group, weights * values) / total
-    error = np.sqrt(np.bincount(group, (weights * (values - ratio[group] * scale)) ** 2)) / total
-    filled = size > 0
-    return (np.bincount(group, weights * x) / size)[filled], ratio[filled], error[filled]

@@ -13,15 +13,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
-from causalmed.diagnostics.evidence import Evidence, Points, not_done
+from causalmed.core.arrays import Floats, Mask
+from causalmed.diagnostics.evidence import Evidence, Points
 from causalmed.diagnostics.refit import Refit
-from causalmed.diagnostics.residuals import martingale
+from causalmed.diagnostics.residuals import martingale, row_values
 from causalmed.diagnostics.score_tests import by_unit
 from causalmed.engine.compile.dropout import staying_weights
 from causalmed.engine.compile.event_over_visits import RiskOverVisits
 from causalmed.engine.compile.plan import Plan, asked_of, context_of
-from causalmed.engine.expressions.quantities import Quantity, Scope
+from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.predictions import fit_of
@@ -40,36 +40,22 @@ class _Mean(NamedTuple):
     std_error: float
 
 
-class _Comparison(NamedTuple):
-    node: str
-    time: float
-    observed: _Mean
-    simulated: _Mean
-
-
 def natural_course(refit: Refit) -> list[Evidence]:
     graph = refit.graph
     if not isinstance(graph, Timeline):
         return []
-    if reason := _why_not(refit):
-        return [not_done(graph.declared_name(graph.outcome.name), CHECK, reason)]
-    by_node: dict[str, list[_Comparison]] = {}
-    for comparison in _Course(refit, graph).comparisons():
-        by_node.setdefault(comparison.node, []).append(comparison)
-    return [_evidence(node, found, is_risk=node in graph.events) for node, found in by_node.items()]
-
-
-def _why_not(refit: Refit) -> str:
     if refit.options.by is not None or refit.options.variation is not None:
-        return "it is not simulated under `by` or `variation`."
+        raise NotImplementedError("it is not simulated under `by` or `variation`.")
     if any(model.why_unchecked or model.fits[0].spec.random for model in refit.models.values()):
-        return "it is not simulated from learners, latent nodes or random terms."
-    return ""
+        raise NotImplementedError("it is not simulated from learners, latent nodes or random terms.")
+    by_node: dict[str, list[list[float]]] = {}
+    for node, time, observed, simulated in _Course(refit, graph).comparisons():
+        by_node.setdefault(node, []).append([time, *observed, *simulated])
+    return [_evidence(node, np.array(rows), is_risk=node in graph.events) for node, rows in by_node.items()]
 
 
-def _evidence(node: str, found: list[_Comparison], *, is_risk: bool) -> Evidence:
-    times = np.array([each.time for each in found], dtype=float)
-    (observed, error), (simulated, noise) = (np.array([each[k] for each in found]).T for k in (2, 3))
+def _evidence(node: str, by_time: Floats, *, is_risk: bool) -> Evidence:
+    times, observed, error, simulated, noise = by_time.T
     # The models were fitted to these very rows, so this error is too large, and the test is on the safe side.
     gaps = np.nan_to_num(np.abs(simulated - observed) / np.hypot(error, noise))
     worst, measure = int(np.argmax(gaps)), "risk" if is_risk else "mean"
@@ -93,31 +79,32 @@ class _Course:
         )
         question = max((answer.question for answer in refit.program.answers), key=self._reach)
         self._plan = Plan(context, question, {}, refit.compilation.draw)
-        outcome = self._plan.fit(graph.outcome.name)
+        outcome = self._plan.fit(refit.outcome)
         self._hazard = outcome if isinstance(outcome, RiskOverVisits) else None
         self._censoring = None if self._hazard is None else _censoring_model(self._hazard, refit)
 
     def _reach(self, question: Question) -> tuple[int, float]:
         return self._graph.order.index(question.outcome), question.horizon or 0
 
-    def comparisons(self) -> Iterator[_Comparison]:
+    def comparisons(self) -> Iterator[tuple[str, float, _Mean, _Mean]]:
+        """Each declared node at each time, with its observed mean and its simulated one."""
         graph, (table, means) = self._graph, self._simulate()
-        survivors, risk, free = dict[float, Array](), np.zeros(table.size), np.ones(table.size)
+        survivors, risk, free = dict[float, Floats](), np.zeros(table.size), np.ones(table.size)
         for end, first, neither in self._hazard.intervals() if self._hazard else ():
-            risk, free = risk + free * _values(first, table), free * _values(neither, table)
+            risk, free = risk + free * row_values(first, table), free * row_values(neither, table)
             survivors[end] = free
-            yield _Comparison(graph.outcome.name, end, self._observed_risk(end), _simulated(risk, table.weights))
+            yield self._refit.outcome, end, self._observed_risk(end), _simulated(risk, table.weights)
         for name, values in means.items():
             time = graph.when[name].time
             if self._hazard is None or time in survivors or time == graph.visits[0]:
                 simulated = _simulated(values, table.weights * survivors.get(time, 1))
-                yield _Comparison(graph.declared_name(name), time, self._observed_mean(name), simulated)
+                yield graph.declared_name(name), time, self._observed_mean(name), simulated
 
-    def _simulate(self) -> tuple[Table, dict[str, Array]]:
+    def _simulate(self) -> tuple[Table, dict[str, Floats]]:
         """Copies of the subjects with simulated visits, and each one's mean of each node given what came before it."""
         graph, rng, size = self._graph, np.random.default_rng(0), self._subjects.size
         table, means = self._subjects.take(np.tile(np.arange(size), -(-_SIMULATED_ROWS // size))), {}
-        for name in graph.order[graph.order.index(graph.exposure.name) + 1 :]:
+        for name in graph.order[graph.order.index(self._refit.exposure) + 1 :]:
             if name in graph.events or graph[name].role == "competing_event":
                 continue
             fit = fit_of(self._plan.fit(name))
@@ -134,7 +121,7 @@ class _Course:
             weights = self._uncensored(self._graph.when[name].time)[table.owners]
         else:
             staying = staying_weights(context_of(self._plan), asked_of(self._plan), [name])
-            weights = np.ones(table.size) if staying is None else _values(staying, table)
+            weights = np.ones(table.size) if staying is None else row_values(staying, table)
         return self._observed(table.columns[name], table.weights * weights, table)
 
     def _observed_risk(self, end: float) -> _Mean:
@@ -146,28 +133,24 @@ class _Course:
         weights = subjects.weights * (1 - lost) * self._uncensored(np.nextafter(end, 0))
         return self._observed(had, weights, subjects)
 
-    def _uncensored(self, time: float) -> Array:
+    def _uncensored(self, time: float) -> Floats:
         """The inverse of each subject's chance of not being censored by then, or by the end of their follow-up."""
         if self._censoring is None:
             return np.ones(self._subjects.size)
         return np.exp(self._censoring.table.collect(martingale(self._censoring, time)[1][:, None])[:, 0])
 
-    def _observed(self, values: Array, weights: Array, table: Table) -> _Mean:
+    def _observed(self, values: Floats, weights: Floats, table: Table) -> _Mean:
         mean = float(np.average(values, weights=weights))
         units = by_unit((weights * (values - mean) / weights.sum())[None], table, self._refit)
         return _Mean(mean, float(np.linalg.norm(units)))
 
 
-def _values(quantity: Quantity, table: Table) -> Array:
-    return np.broadcast_to(quantity.value(Scope(State(), table)), (1, table.size))[0]
-
-
-def _simulated(values: Array, weights: Array) -> _Mean:
+def _simulated(values: Floats, weights: Floats) -> _Mean:
     mean = float(np.average(values, weights=weights))
     return _Mean(mean, float(np.linalg.norm(weights * (values - mean)) / weights.sum()))
 
 
-def _censored(hazard: RiskOverVisits, refit: Refit) -> Array:
+def _censored(hazard: RiskOverVisits, refit: Refit) -> Mask:
     """Which of the hazard's rows are a subject's last, and end with no event of either kind."""
     rows, time = fit_of(hazard).table, fit_of(hazard).follow_up.time
     last = np.zeros(rows.sample_size)

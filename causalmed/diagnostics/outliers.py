@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.diagnostics.consequence import Move, main_effects, shared_effects
 from causalmed.diagnostics.refit import CANNOT_FIT, Refit
 
@@ -24,7 +24,7 @@ _DECIDES = 2.0
 
 class Outliers(NamedTuple):
     #: Their positions in the table.
-    rows: Array
+    rows: Positions
     #: The columns in which they stand apart; none if only their influence does.
     columns: list[str]
     p_value: float
@@ -55,7 +55,7 @@ def by_influence(refit: Refit, errors: Mapping[Hashable, float]) -> Outliers | N
     return _if_decisive(refit, errors, list(filter(None, map(_standing_apart, columns))), [])
 
 
-def _standing_apart(column: Array) -> tuple[Array, float] | None:
+def _standing_apart(column: Floats) -> tuple[Positions, float] | None:
     """The rows that lie beyond a gap, and the chance of such a gap."""
     distances = np.nan_to_num(np.abs(column - np.nanmedian(column[:: max(len(column) // 5000, 1)])))
     most = int(np.clip(_MOST_SHARE * len(column), _FEW, _MOST_ROWS))
@@ -77,7 +77,7 @@ def _standing_apart(column: Array) -> tuple[Array, float] | None:
 
 
 def _if_decisive(
-    refit: Refit, errors: Mapping[Hashable, float], found: list[tuple[Array, float]], columns: list[str]
+    refit: Refit, errors: Mapping[Hashable, float], found: list[tuple[Positions, float]], columns: list[str]
 ) -> Outliers | None:
     if not found:
         return None

@@ -1,6 +1,6 @@
 """A pile of values at a column's least: a detection limit, or true zeros. No data can say which."""
 
-from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -29,21 +29,18 @@ class Pile(NamedTuple):
 
 def piles(refit: Refit) -> list[Pile]:
     """Of a repeated node, only the largest."""
-    by_size = sorted(_in_each_column(refit), key=lambda pile: pile.share)
-    return list({refit.graph.declared_name(pile.node): pile for pile in by_size}.values())
-
-
-def _in_each_column(refit: Refit) -> Iterator[Pile]:
-    graph, table = refit.graph, refit.sample.table
-    for name in filter(lambda name: _may_pile(refit, name), graph.order):
-        column = table.columns[name]
+    found = []
+    for name in (name for name in refit.graph.order if _may_pile(refit, name)):
+        column = refit.sample.table.columns[name]
         least = np.nanmin(column)
         if np.count_nonzero(column == least) < max(_FEWEST_ROWS, _LEAST_SHARE * len(column)):
             continue
         counts = np.unique(column[~np.isnan(column)], return_counts=True)[1]
         if len(counts) >= _FEWEST_VALUES and counts[0] >= _HEIGHT * counts[1 : 1 + _NEIGHBOURS].max():
             p_value = special.bdtr(counts[1], counts[0] + counts[1], 0.5)
-            yield Pile(name, float(least), float(counts[0] / counts.sum()), float(p_value))
+            found.append(Pile(name, float(least), float(counts[0] / counts.sum()), float(p_value)))
+    by_size = sorted(found, key=lambda pile: pile.share)
+    return list({refit.graph.declared_name(pile.node): pile for pile in by_size}.values())
 
 
 def as_true_values(pile: Pile, refit: Refit) -> Remedy | None:
@@ -55,11 +52,9 @@ def as_true_values(pile: Pile, refit: Refit) -> Remedy | None:
     table = rows_with(sample.table, {pile.node, *formula.variables})
     better = better_families(node, table, formula, sample.offsets.get(pile.node))
     for fields in (*(each.fields for each in better if "zero" in each.family.submodels), {"residuals": "observed"}):
-        try:
-            refit.with_more(remedy := of_family(pile.node, fields).as_declared(refit.graph, pile.node))
-        except CANNOT_FIT:
-            continue
-        return remedy
+        with suppress(*CANNOT_FIT):
+            refit.with_only([remedy := of_family(refit.graph, pile.node, fields)])
+            return remedy
     return None
 
 

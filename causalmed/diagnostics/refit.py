@@ -1,22 +1,23 @@
 """The user's analysis of one complete table, with some remedies made. Nothing is fitted until it is needed."""
 
-from collections.abc import Hashable, Mapping, Sequence
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Positions
 from causalmed.core.caching import cached_property
-from causalmed.data.sample import Sample
 from causalmed.diagnostics.effects import Effects
 from causalmed.diagnostics.evidence import Evidence
-from causalmed.diagnostics.history import for_every_visit, node_of
-from causalmed.diagnostics.remedies import Changes, Remedy, changes_of
-from causalmed.engine.fits.formulas import joined, node_formula
+from causalmed.diagnostics.remedies import Changes, Remedy, changes_of, declared_terms
+from causalmed.engine.fits.formulas import formula_option, joined, node_formula
 from causalmed.engine.fits.regression import Fit, LinearFit
 from causalmed.inference.units import Units
-from causalmed.models.formulas.terms import Formula
+from causalmed.models.families.base import Family
+from causalmed.models.formulas.history import with_readings
+from causalmed.models.formulas.terms import Formula, parse
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import Compilation, compile_plans, situation_of
@@ -61,6 +62,10 @@ class WorkingModel:
         return self.fits[0].spec.variable.name
 
     @property
+    def family(self) -> Family:
+        return self.fits[0].family
+
+    @property
     def is_nodes_own(self) -> bool:
         return self.name == self.node
 
@@ -70,14 +75,25 @@ class WorkingModel:
         return self.refit.graph[self.node].role if self.node in self.refit.graph else None
 
     @property
+    def written(self) -> str | None:
+        """The formula that the user gave its node, if any."""
+        graph, formulas = self.refit.graph, self.refit.options.formulas
+        return formula_option(graph, self.node, formulas) or getattr(graph[self.node], "formula", None)
+
+    @property
     def formula(self) -> Formula:
         """Its terms as the user would declare them, with those that a subgroup's fit leaves out for being constant."""
         graph, options = self.refit.graph, self.refit.options
         if isinstance(graph, Timeline) and self.fits[0].spec.event is None:
-            return for_every_visit(graph, self.node, options.formulas)
+            if self.written is not None:
+                return parse(with_readings(self.written, graph, lambda reading: f"`{reading}`"))
+            # One formula must give the node the terms that it has at each of its visits.
+            measurements = graph.measurements(graph.declared_name(self.node))
+            visits = [name for name in measurements if graph[name].role != "confounder"]
+            return joined(*(declared_terms(graph, node_formula(graph, name), name) for name in reversed(visits)))
         formulas = [stated_terms(fit) for fit in self.fits]
         if self.is_nodes_own and options.by is not None and self.name not in options.formulas:
-            formulas.insert(0, node_formula(graph.declared if isinstance(graph, Timeline) else graph, self.node))
+            formulas.insert(0, node_formula(graph.declared, self.node))
         return joined(*formulas)
 
 
@@ -88,18 +104,14 @@ def stated_terms(fit: Fit) -> Formula:
 
 
 class Refit:
-    def __init__(
-        self,
-        study: Declaration,
-        options: Options,
-        compilation: Compilation,
-        remedies: tuple[Remedy, ...] = (),
-        original: "Refit | None" = None,
-    ) -> None:
-        self.study, self.options, self.compilation, self.remedies = study, options, compilation, remedies
-        self.original = original or self
+    def __init__(self, study: Declaration, options: Options, compilation: Compilation) -> None:
+        self.study, self.options, self.compilation = study, options, compilation
+        #: The user's own analysis, and the remedies that make this one of it.
+        self.original = self
+        self.remedies: tuple[Remedy, ...] = ()
         self.graph, self.program = compilation.situation.graph, compilation.program
-        self.sample: Sample = self.program.sample
+        self.sample = self.program.sample
+        self.exposure, self.outcome = self.graph.exposure.name, self.graph.outcome.name
         self._effects: dict[int | None, Effects] = {}
         self._variants: dict[tuple[Remedy, ...], Refit] = {}
 
@@ -129,15 +141,26 @@ class Refit:
             situation = situation_of(graph, self.study.design, options, frame)
             # No remedy changes how far the groups overlap, and finding that out costs a fit.
             vars(situation)["overlap"] = first.compilation.situation.overlap
-            compilation = compile_plans(situation)
+            variant = Refit(self.study, options, compile_plans(situation))
+            variant.original, variant.remedies = first, key
             # Each variant holds its own fits, so only those that were used last are kept.
             first._variants = dict(list(first._variants.items())[-_KEPT_VARIANTS:])
-            first._variants[key] = Refit(self.study, options, compilation, key, first)
+            first._variants[key] = variant
         first._variants[key] = first._variants.pop(key)
         return first._variants[key]
 
-    def with_more(self, *remedies: Remedy) -> "Refit":
-        return self.with_only([*self.remedies, *remedies])
+    def with_more(self, remedies: Sequence[Remedy], fitting: str | None = None) -> "Refit | None":
+        """With these remedies too; None unless the study allows them, and the model `fitting` can then be fitted."""
+        try:
+            mended = self.with_only([*self.remedies, *remedies])
+            for fit in mended.models[fitting].fits if fitting else ():
+                _ = fit.estimate
+        except CANNOT_FIT:
+            return None
+        return mended
+
+    def first_possible(self, remedies: Iterable[Remedy]) -> Remedy | None:
+        return next((remedy for remedy in remedies if self.with_more([remedy])), None)
 
     @cached_property
     def models(self) -> Mapping[str, WorkingModel]:
@@ -150,14 +173,17 @@ class Refit:
                 grouped.setdefault(max(names, key=len, default=name), []).append(fit)
         return {name: WorkingModel(name, fits, self) for name, fits in grouped.items()}
 
+    def node_of(self, variable: str) -> str:
+        """The declared node behind a measurement, or behind a reading such as lag(dose)."""
+        reading = re.fullmatch(r"(?:lag|cumsum|cummean)\((.*?)(?:, \d+)?\)", variable)
+        return reading[1] if reading and variable not in self.graph else self.graph.declared_name(variable)
+
     def role_of(self, variable: str) -> str | None:
         """The role of a model's variable, which in a hazard over visits is a declared node or a lag of one."""
-        graph, node = self.graph, node_of(self.graph, variable)
+        graph, node = self.graph, self.node_of(variable)
         if variable in graph:
             return graph[variable].role
-        if node not in graph.declared:
-            return None
-        return graph[graph.measurements(node)[-1]].role
+        return graph[graph.measurements(node)[-1]].role if node in graph.declared else None
 
     @cached_property
     def in_expressions(self) -> set[str]:
@@ -174,12 +200,13 @@ class Refit:
     @cached_property
     def used_by_mean_only(self) -> set[str]:
         """The nodes that reach the outcome only along straight lines, so that their means are all that counts."""
-        graph, straight = self.graph, {self.graph.outcome.name}
+        graph, straight = self.graph, {self.outcome}
         if self.has_rules or (isinstance(graph, Timeline) and graph.events):
             return straight
         drawn = {node.name for node in (*graph.post_confounders, *graph.mediators, *graph.outcomes)}
         fits = [fit for model in self.models.values() for fit in model.fits]
-        lines = {fit for fit in fits if _is_straight(fit, drawn)}
+        additive = (fit for fit in fits if fit.family.kind == "continuous" and fit.family.link == "identity")
+        lines = {fit for fit in additive if isinstance(fit, LinearFit) and fit.design.is_affine_in(drawn)}
         for name in reversed(graph.order):
             users = [fit for fit in fits if name in fit.inputs]
             if name in drawn and all(fit.spec.variable.name in straight and fit in lines for fit in users):
@@ -195,20 +222,19 @@ class Refit:
         return Units(sample, self.program.context.design)
 
     @cached_property
-    def copies(self) -> Array | None:
+    def copies(self) -> Positions | None:
         """Which distinct row each row is, if most are copies, as in a table that was expanded by frequencies."""
         if Units(self.sample, self.program.context.design).errors not in (None, "robust"):
             return None
         columns = {name: np.nan_to_num(column) for name, column in self.sample.table.columns.items()}
-        exposure = self.graph.exposure.name
-        others = [column for name, column in columns.items() if name != exposure]
-        signature = sum(np.cos(k + 1.0) * column for k, column in enumerate(others))
+        exposure = columns.pop(self.exposure)
+        signature = sum(np.cos(k + 1.0) * column for k, column in enumerate(columns.values()))
         _, first, pattern, sizes = np.unique(signature, return_index=True, return_inverse=True, return_counts=True)
         if 2 * len(sizes) > len(pattern):
             return None
         # People who are merely alike often differ in their exposure, and copies never do.
-        differs = np.bincount(pattern, columns[exposure] != columns[exposure][first[pattern]]) > 0
-        shares = np.unique(columns[exposure], return_counts=True)[1] / len(pattern)
+        differs = np.bincount(pattern, exposure != exposure[first[pattern]]) > 0
+        shares = np.unique(exposure, return_counts=True)[1] / len(pattern)
         by_chance = np.count_nonzero(sizes > 1) * (1 - shares @ shares)
         if by_chance < _FEWEST_MIXED or differs.sum() > _MIXED_SHARE * by_chance:
             return None
@@ -246,12 +272,6 @@ class Refit:
         if rows not in self._effects:
             self._effects[rows] = Effects(self.program, self.units, rows)
         return self._effects[rows]
-
-
-def _is_straight(fit: Fit, names: set[str]) -> bool:
-    if fit.family.kind != "continuous" or fit.family.link != "identity" or not isinstance(fit, LinearFit):
-        return False
-    return fit.design.is_affine_in(names)
 
 
 def effect_key(labels: Mapping[str, object], name: str) -> Hashable:

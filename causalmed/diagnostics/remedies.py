@@ -1,4 +1,8 @@
-"""A change to a study that would mend a model, and the declaration that a user would type for it."""
+"""A change to a study that would mend a model, and the declaration that a user would type for it.
+
+A study with visits has a model at each one, but the user declares one node for all. In a declared formula here, a
+reading such as lag(dose) is a variable of that name, until `as_typed` unquotes it.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -6,11 +10,12 @@ from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
-from causalmed.diagnostics.history import as_typed, declared_term, declared_terms
-from causalmed.models.formulas.terms import Factor, Formula, Term, parse
+from causalmed.models.formulas.history import Reading
+from causalmed.models.formulas.terms import Factor, Formula, Term, parse, variables_of
 from causalmed.options.analysis import Options
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Node, Outcome
+from causalmed_graphs.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +40,7 @@ class Remedy:
 
     def as_declared(self, graph: Graph, seen_from: str) -> "Remedy":
         """The remedy of one measurement's model, as a change to the node that the user declared."""
-        terms = tuple(declared_term(graph, term, seen_from) for term in self.terms)
+        terms = declared_terms(graph, Formula(self.terms), seen_from).terms
         written = {name: as_typed(declared_terms(graph, each, seen_from)) for name, each in self.submodels.items()}
         node, model = graph.declared_name(self.node), self.model and graph.declared_name(self.model)
         return replace(self, node=node, model=model, terms=terms, fields={**self.fields, **written}, submodels={})
@@ -69,12 +74,7 @@ class Changes:
         return ended if outcome.entry is None else ended[frame[outcome.entry] < self.follow_up_ends]
 
 
-def changes_of(
-    remedies: Sequence[Remedy],
-    graph: Graph,
-    options: Options,
-    categories: set[str],
-) -> Changes:
+def changes_of(remedies: Sequence[Remedy], graph: Graph, options: Options, categories: set[str]) -> Changes:
     """The declarations after these remedies, in their order."""
     fields: dict[str, dict[str, object]] = {}
     for remedy in remedies:
@@ -104,18 +104,14 @@ def changes_of(
     chosen = {key: value for remedy in remedies for key, value in remedy.options.items()}
     if lags := [value for remedy in remedies if isinstance(value := remedy.options.get("lags"), int)]:
         chosen["lags"] = max(lags)
-    return Changes(
-        {name: graph[name].replace(**given) for name, given in fields.items()},
-        by_option,
-        chosen,
-        min(ends, default=None),
-    )
+    nodes = {name: graph[name].replace(**given) for name, given in fields.items()}
+    return Changes(nodes, by_option, chosen, min(ends, default=None))
 
 
-def of_family(node: str, fields: Mapping[str, object]) -> Remedy:
+def of_family(graph: Graph, node: str, fields: Mapping[str, object]) -> Remedy:
     """Another family, whose fields may hold the formula of its zeros."""
     submodels = {"zero": parse(zero)} if isinstance(zero := fields.get("zero"), str) else {}
-    return Remedy(node, fields, submodels=submodels)
+    return Remedy(node, fields, submodels=submodels).as_declared(graph, node)
 
 
 def with_change(node: Node, name: str, time: float) -> dict[str, object]:
@@ -146,7 +142,7 @@ def _with_term(terms: tuple[Term, ...], new: Term, categories: set[str]) -> tupl
             return factor.variables == {name} and (not factor.computed or factor == square(name) or _is_spline(factor))
 
         def replaced(term: Term) -> Term:
-            if Formula((term,)).variables - {name} <= categories:
+            if variables_of(term) - {name} <= categories:
                 return tuple(new[0] if is_spanned(factor) else factor for factor in term)
             return term
 
@@ -156,3 +152,32 @@ def _with_term(terms: tuple[Term, ...], new: Term, categories: set[str]) -> tupl
         terms = tuple(term for term in terms if set(term) != line)
     distinct = {frozenset(term): term for term in (*terms, new)}
     return tuple(distinct.values())
+
+
+def reading_of(graph: Timeline, measurement: str, seen_from: str) -> Reading:
+    """What a formula of one measurement calls an earlier one."""
+    (node, time), now = graph.when[measurement], graph.when[seen_from].time
+    back = sum(time <= visit < now for visit in node.visits or ())
+    return Reading(node.name, "lag", back) if back else Reading(node.name)
+
+
+def declared_terms(graph: Graph, formula: Formula, seen_from: str) -> Formula:
+    """One measurement's formula, with each earlier measurement written as a reading of its node."""
+    if not isinstance(graph, Timeline):
+        return formula
+
+    def declared(factor: Factor) -> Factor:
+        for name in factor.variables & graph.when.keys():
+            factor = factor.renamed(name, str(reading_of(graph, name, seen_from)))
+        return factor
+
+    return Formula(tuple(tuple(map(declared, term)) for term in formula.terms))
+
+
+def as_typed(formula: Formula) -> str:
+    return re.sub(r"`(lag|cumsum|cummean)\((.*?)(, \d+)?\)`", _unquoted, str(formula))
+
+
+def _unquoted(reading: re.Match[str]) -> str:
+    function, node, back = reading.groups("")
+    return f"{function}({node if node.isidentifier() else f'`{node}`'}{back})"

@@ -1,14 +1,14 @@
 """A fit's residuals, in the form that the score tests take."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
 
-from causalmed.core.arrays import Array, square_root
-from causalmed.diagnostics.refit import Refit
-from causalmed.diagnostics.score_tests import PRECISION, Residuals, standardised
-from causalmed.engine.expressions.quantities import Scope
+from causalmed.core.arrays import Floats, Positions, square_root
+from causalmed.diagnostics.refit import Refit, WorkingModel
+from causalmed.diagnostics.score_tests import Residuals, standardised
+from causalmed.engine.expressions.quantities import Quantity, Scope
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.cluster_means import Averager
 from causalmed.engine.fits.hazards import HazardFit
@@ -30,12 +30,16 @@ def at_fit(fit: LinearFit) -> Scope:
     return Scope(State(), fit.table)
 
 
-def by_row(values: Array, fit: LinearFit) -> Array:
+def by_row(values: Floats, fit: LinearFit) -> Floats:
     """A (1, rows) or (1, 1) quantity as (rows,)."""
     return np.broadcast_to(values, (1, fit.table.size))[0]
 
 
-def weights_of(fit: LinearFit) -> Array:
+def row_values(quantity: Quantity, table: Table) -> Floats:
+    return np.broadcast_to(quantity.value(Scope(State(), table)), (1, table.size))[0]
+
+
+def weights_of(fit: LinearFit) -> Floats:
     weights = by_row(fit.row_weights(State()), fit)
     return weights / weights.mean()
 
@@ -46,13 +50,13 @@ def averager(table: Table, refit: Refit) -> Averager:
     return table.cached(Averager, lambda: Averager(table, clusters))
 
 
-def cluster_means(columns: Array, table: Table, refit: Refit) -> Array:
+def cluster_means(columns: Floats, table: Table, refit: Refit) -> Floats:
     """Each row's cluster's means of these (columns, rows)."""
     over = averager(table, refit)
     return over.by_cluster(columns.T)[over.clusters[table.owners]].T
 
 
-def own_columns(fit: LinearFit) -> tuple[Array, Array | None]:
+def own_columns(fit: LinearFit) -> tuple[Floats, Positions | None]:
     """The model's columns, and the groups that stand for its strata or for a category of many levels."""
     if isinstance(fit, HazardFit) and len(fit.strata) > 1:
         return standardised(fit.columns()[0].T), fit.stratum(fit.table)
@@ -64,40 +68,37 @@ def own_columns(fit: LinearFit) -> tuple[Array, Array | None]:
     return standardised(fit.columns()[0].T), None
 
 
-def mean_residuals(fit: LinearFit, clusters: Array | None) -> list[Residuals]:
-    """One set for each linear predictor that the model's formula gives its terms to."""
+def mean_residuals(model: WorkingModel) -> list[Residuals]:
+    """For each of its fits, one set for each linear predictor that the model's formula gives its terms to."""
+    return [each for fit in model.linear_fits for each in _of_fit(fit, model.refit.sample.clusters)]
+
+
+def _of_fit(fit: LinearFit, clusters: Positions | None) -> Iterator[Residuals]:
     (columns, groups), weights = own_columns(fit), weights_of(fit)
     if isinstance(fit, HazardFit):
-        return [Residuals(fit.table, *martingale(fit, np.inf), weights, columns, groups)]
-    if isinstance(fit, MatchedFit):
+        left, expected = martingale(fit, np.inf)
+        yield Residuals(fit.table, left, expected, weights, columns, groups)
+    elif isinstance(fit, MatchedFit):
         equations = fit.solver.equations
         assert clusters is not None and isinstance(equations, ConditionalEquations)
         left = equations.residuals(fit.estimate).ravel()
         chance = np.maximum(fit.table.columns[fit.spec.variable.name] - left, 0)
-        return [Residuals(fit.table, left, chance, weights, columns, clusters[fit.table.owners], dispersion=1.0)]
-    theta = fit.theta(at_fit(fit), {})
-    y = fit.follow_up if fit.family.kind == "survival" else fit.response(at_fit(fit))
-    scores, information = fit.family.derivatives(y, theta).scores, fit.family.expected_information(y, theta)
-    count = fit.family.predictors(fit.levels) if fit.family.kind == "categorical" else 1
-    return [
-        Residuals(
-            fit.table,
-            by_row(scores[k], fit),
-            np.maximum(by_row(information[k, k], fit), 0),
-            weights,
-            columns,
-            groups,
-            earlier_fit=_earlier_fit(fit, theta, k) if fit.spec.response else None,
-        )
-        for k in range(count)
-    ]
+        yield Residuals(fit.table, left, chance, weights, columns, clusters[fit.table.owners], dispersion=1.0)
+    else:
+        theta = fit.theta(at_fit(fit), {})
+        y = fit.follow_up if fit.family.kind == "survival" else fit.response(at_fit(fit))
+        scores, information = fit.family.derivatives(y, theta).scores, fit.family.expected_information(y, theta)
+        for k in range(fit.family.predictors(fit.levels) if fit.family.kind == "categorical" else 1):
+            own = by_row(scores[k], fit), np.maximum(by_row(information[k, k], fit), 0)
+            earlier = _earlier_fit(fit, theta, k) if fit.spec.response else None
+            yield Residuals(fit.table, *own, weights, columns, groups, earlier_fit=earlier)
 
 
-def _earlier_fit(fit: LinearFit, theta: Theta, predictor: int) -> tuple[Array, Array]:
+def _earlier_fit(fit: LinearFit, theta: Theta, predictor: int) -> tuple[Floats, Floats]:
     """An imputed response has no noise of its own. All of its error comes from the models that imputed it."""
     assert fit.spec.response is not None
 
-    def scores(state: State) -> Array:
+    def scores(state: State) -> Floats:
         return fit.family.derivatives(fit.response(Scope(state, fit.table)), theta).scores[predictor]
 
     influences, slopes = [], []
@@ -111,8 +112,8 @@ def _earlier_fit(fit: LinearFit, theta: Theta, predictor: int) -> tuple[Array, A
     return np.hstack(influences), np.vstack(slopes)
 
 
-def martingale(fit: LinearFit, until: float) -> tuple[Array, Array]:
-    """Each row's events less those that the model expects by this time, and its information."""
+def martingale(fit: LinearFit, until: float) -> Floats:
+    """Each row's events less those that the model expects by this time, and its information, (2, rows)."""
     y, theta, family = fit.follow_up, fit.theta(at_fit(fit), {}), fit.family
     assert isinstance(family, Survival)
     entry, stop = np.zeros(len(y.time)) if y.entry is None else np.minimum(y.entry, until), np.minimum(y.time, until)
@@ -122,10 +123,10 @@ def martingale(fit: LinearFit, until: float) -> tuple[Array, Array]:
     else:
         expected = family.cumulative_hazard(stop, theta) - family.cumulative_hazard(entry, theta)
     expected = by_row(np.asarray(expected), fit)
-    return events - expected, (stop - entry) / y.time.mean() if family.hazard_differences else expected
+    return np.array([events - expected, (stop - entry) / y.time.mean() if family.hazard_differences else expected])
 
 
-def _expected_in_period(fit: HazardFit, theta: Theta, opens: float, closes: float) -> Array:
+def _expected_in_period(fit: HazardFit, theta: Theta, opens: float, closes: float) -> Floats:
     y, gain = fit.follow_up, np.empty(fit.table.size)
     start, stop = (np.clip(time, opens, closes) for time in (0 * y.time if y.entry is None else y.entry, y.time))
     for rows, times, hazard, spared in fit.table.cached((fit, "baselines"), lambda: list(_baselines(fit))):
@@ -134,7 +135,7 @@ def _expected_in_period(fit: HazardFit, theta: Theta, opens: float, closes: floa
     return fit.family.with_baseline(gain, fit.predictor(theta, opens), stop - start)
 
 
-def _baselines(fit: HazardFit) -> Iterator[tuple[Array, Array, Array, Array]]:
+def _baselines(fit: HazardFit) -> Iterator[tuple[Positions, Floats, Floats, Floats]]:
     """For each stratum: its rows, its times, the baseline hazard at those, and how much of it each row is spared."""
     y, strata = fit.follow_up, np.broadcast_to(fit.stratum(fit.table), fit.table.size)
     for stratum in fit.strata.values():
@@ -146,21 +147,3 @@ def _baselines(fit: HazardFit) -> Iterator[tuple[Array, Array, Array, Array]]:
         # By Efron's rule, a tied event is at risk for only part of the step that it shares.
         tied = np.maximum(np.bincount(leaves, events)[leaves], 1)
         yield rows, times, hazard, events * (hazard[leaves] - hazard[leaves - 1]) * (tied - 1) / (2 * tied)
-
-
-def stacked(
-    fit: LinearFit, pair: Sequence[tuple[Array, Array]], *, own_intercepts: bool, dispersion: float | None = None
-) -> Residuals:
-    """Two sets of scores and information, such as early and late ones, that share the same coefficients."""
-    scores, information = (np.concatenate(parts) for parts in zip(*pair, strict=True))
-    once, groups = own_columns(fit)
-    columns = np.tile(once, 2)
-    if own_intercepts:
-        columns = np.vstack([columns, opposed(np.ones((1, fit.table.size)))])
-    groups = None if groups is None else np.tile(groups, 2)
-    return Residuals(fit.table, scores, information, np.tile(weights_of(fit), 2), columns, groups, dispersion)
-
-
-def opposed(columns: Array) -> Array:
-    """For `stacked` residuals, the columns whose coefficients are the differences between the two sets."""
-    return np.hstack([-columns, columns], dtype=PRECISION)

@@ -6,23 +6,29 @@ weights and clusters, and the model's own, which holds when a few rows carry all
 few rows inflates the sandwich itself, so there the block is fitted, and judged by a jackknife of what it leaves.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from functools import cache, reduce
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.core.caching import cached_property
+from causalmed.diagnostics.evidence import Points
 from causalmed.diagnostics.refit import Refit
+from causalmed.models.formulas.design import Design
+from causalmed.models.formulas.terms import Factor, Formula, Term
 from causalmed.models.table import Table
 
 T = TypeVar("T")
 
 # Single precision halves the time, and a p-value needs few digits.
 PRECISION = np.float32
-_BATCH_CELLS = 2**21
+_BATCH_CELLS, _PLOTTED_GROUPS = 2**21, 10
+#: A number with more distinct values than this is no code for categories.
+MOST_CODES = 60
 # A direction with less than this share of a standardised column's variance is one that the model already has.
 _REDUNDANT = 2e-5
 # Among p-values as small as this, the gain in fit says more.
@@ -42,49 +48,61 @@ class Residuals:
     """Each row's score and information in one linear predictor. The rows may be several copies of the table's."""
 
     table: Table
-    scores: Array
-    information: Array
-    weights: Array
+    scores: Floats
+    information: Floats
+    weights: Floats
     #: The predictor's own columns, (columns, rows), standardised.
-    columns: Array
+    columns: Floats
     #: Each row's group, where there is an intercept for each of many: strata, matched sets or sites.
-    groups: Array | None = None
+    groups: Positions | None = None
     #: The scores' variance over their information, if it is not to be estimated.
     dispersion: float | None = None
     #: For scores that rest on an earlier fit: its influence (sample rows, p), and their slopes in it (p, rows).
-    earlier_fit: tuple[Array, Array] | None = None
+    earlier_fit: tuple[Floats, Floats] | None = None
 
-    @property
-    def coefficients(self) -> int:
-        return len(self.columns) + (0 if self.groups is None else int(self.groups.max()))
-
-    def unexplained(self, z: Array) -> Array:
+    def unexplained(self, z: Floats) -> Floats:
         """What is left of these columns after their weighted regression on the model's own. It may overwrite them."""
         x, inverse = self._regression
         z = self._within_groups(z)
         z -= (z * self._working_weights) @ x.T @ inverse @ x
         return z
 
+    def points(self, name: str, y_label: str, x: Floats | None = None, expected: float = 0.0) -> Points:
+        """The mean residual within groups of a column, or of `x`. Its standard error ignores any clusters."""
+        x, weights = self.table.columns[name] if x is None else x, self.weights
+        some = np.sort(x[:: max(len(x) // 2000, 1)])
+        if len(distinct := np.unique(some)) <= 2 * _PLOTTED_GROUPS:
+            edges = (distinct[1:] + distinct[:-1]) / 2
+        else:
+            count = int(np.clip(len(x) // 40, 4, _PLOTTED_GROUPS))
+            edges = np.unique(some[np.arange(1, count) * len(some) // count])
+        group = np.searchsorted(edges, x)
+        size, total = np.bincount(group, weights), np.bincount(group, weights * self.information)
+        mean = np.bincount(group, weights * self.scores) / total
+        error = np.sqrt(np.bincount(group, (weights * (self.scores - mean[group] * self.information)) ** 2)) / total
+        x, mean, error = (each[size > 0] for each in (np.bincount(group, weights * x) / size, mean, error))
+        return Points(name, y_label, x, expected + mean, error, np.full(len(x), expected))
+
     @cached_property
-    def leverage(self) -> Array:
+    def leverage(self) -> Floats:
         """Each row's, in the model's own columns."""
         x, inverse = self._regression
         return self._working_weights * np.sum(x * (inverse @ x), axis=0)
 
     @cached_property
-    def _working_weights(self) -> Array:
+    def _working_weights(self) -> Floats:
         weights = self.weights * self.information
         return (weights / weights.sum()).astype(PRECISION)
 
     @cached_property
-    def _regression(self) -> tuple[Array, Array]:
+    def _regression(self) -> tuple[Floats, Floats]:
         x = self._within_groups(self.columns)
         rooted = x * np.sqrt(self._working_weights)
         values, vectors = np.linalg.eigh((rooted @ rooted.T).astype(float))
         kept = values > 1e-6 * max(values[-1], 1e-3)
         return x, (vectors[:, kept] / values[kept] @ vectors[:, kept].T).astype(PRECISION)
 
-    def _within_groups(self, z: Array) -> Array:
+    def _within_groups(self, z: Floats) -> Floats:
         if self.groups is None:
             return z
         groups, weights = self.groups, self._working_weights
@@ -92,7 +110,7 @@ class Residuals:
         return z - means.astype(PRECISION).take(groups, axis=1)
 
 
-def standardised(columns: Array) -> Array:
+def standardised(columns: Floats) -> Floats:
     """(columns, rows) with mean 0 and variance 1. A constant, such as the intercept, becomes 1."""
     centred = np.subtract(columns, columns.mean(axis=1, keepdims=True), out=np.empty(columns.shape, PRECISION))
     spread = np.sqrt(np.vecdot(centred, centred) / columns.shape[1])
@@ -102,10 +120,66 @@ def standardised(columns: Array) -> Array:
     return centred
 
 
-def score_tests(residuals: Residuals, blocks: Iterable[Array], refit: Refit, *, refitting: bool = False) -> list[Test]:
-    """A test of each block, which is (columns, rows) and of about unit size. `refitting` allows the jackknife."""
-    refitting = refitting and residuals.earlier_fit is None
-    return [test for batch in _batches(blocks) for test in _test_batch(residuals, batch, refit, refitting=refitting)]
+class Columns:
+    """The standardised columns of one table's factors, each made once."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self._factors: dict[Factor, Floats] = {}
+        self._sorted: dict[str, Floats] = {}
+
+    def of(self, factor: Factor) -> Floats:
+        if factor not in self._factors:
+            if factor.computed or len(self.table.variables[factor.text].levels or ()) > 2:
+                columns = Design(Formula(((), (factor,))), self.table).matrix(self.table).T[1:]
+            else:
+                columns = self.table.columns[factor.text][None]
+            self._factors[factor] = standardised(columns)
+        return self._factors[factor]
+
+    def named(self, name: str) -> Floats:
+        return self.of(Factor(name))
+
+    def width(self, factor: Factor) -> int:
+        if factor.computed:
+            return len(self.of(factor))
+        return max(len(self.table.variables[factor.text].levels or ()) - 1, 1)
+
+    def product(self, term: Term) -> Floats:
+        return reduce(lambda left, right: (left[:, None] * right).reshape(-1, left.shape[1]), map(self.of, term))
+
+    def hinges(self, name: str, count: int) -> Floats:
+        """A broken line: it finds what a spline would, and costs less."""
+        x = self.named(name)
+        some = np.sort(x[0, :: max(x.size // 2000, 1)])
+        knots = some[((np.arange(count) + 0.5) / count * len(some)).astype(np.intp)]
+        return np.maximum(x - knots[:, None], 0)
+
+    def values(self, name: str) -> Floats:
+        """Its distinct values, if they are few enough to be codes; otherwise more than that many of them."""
+        if name not in self._sorted:
+            column = self.table.columns[name]
+            first = np.unique(column[: 4 * MOST_CODES])
+            self._sorted[name] = first if len(first) > MOST_CODES else np.unique(column)
+        return self._sorted[name]
+
+    def indicators(self, name: str, values: Floats) -> Floats:
+        return (self.table.columns[name] == values[1:, None]).astype(PRECISION)
+
+
+#: Makes the columns that a candidate would add, (columns, rows), of about unit size.
+Block: TypeAlias = Callable[[Columns, T], Floats]
+
+
+def score_tests(
+    sets: Iterable[Residuals], candidates: Collection[T], block: Block[T], refit: Refit, *, jackknife: bool = False
+) -> list[Test]:
+    """A test of each candidate, over the residuals of all subgroups and linear predictors."""
+    by_set, columns_of = [], cache(Columns)
+    for residuals in sets:
+        batches = _batches(block(columns_of(residuals.table), each) for each in candidates)
+        by_set.append([test for batch in batches for test in _test_batch(residuals, batch, refit, jackknife=jackknife)])
+    return [least(tests) for tests in zip(*by_set, strict=True)]
 
 
 def least(tests: Iterable[Test]) -> Test:
@@ -114,14 +188,14 @@ def least(tests: Iterable[Test]) -> Test:
     return Test(min(min(p_values) * len(p_values), 1.0), max(strengths))
 
 
-def likeliest(names: Collection[T], by_set: Iterable[Sequence[Test]]) -> tuple[T, Test]:
-    """The block with the most evidence, from each set's tests of them all. Its p-value allows for their number."""
-    tests = dict(zip(names, map(least, zip(*by_set, strict=True)), strict=True))
-    name = min(tests, key=lambda each: (max(tests[each].p_value, _CERTAIN), -tests[each].strength))
-    return name, Test(min(tests[name].p_value * len(tests), 1.0), tests[name].strength)
+def likeliest(sets: Iterable[Residuals], candidates: Collection[T], block: Block[T], refit: Refit) -> tuple[T, Test]:
+    """The candidate with the most evidence. Its p-value allows for their number."""
+    tests = dict(zip(candidates, score_tests(sets, candidates, block, refit), strict=True))
+    best = min(tests, key=lambda each: (max(tests[each].p_value, _CERTAIN), -tests[each].strength))
+    return best, Test(min(tests[best].p_value * len(tests), 1.0), tests[best].strength)
 
 
-def by_unit(rows: Array, table: Table, refit: Refit) -> Array:
+def by_unit(rows: Floats, table: Table, refit: Refit) -> Floats:
     """Columns whose outer products sum to the design's covariance of the totals of these (columns, rows)."""
     if rows.shape[1] > table.size:
         rows = rows.reshape(len(rows), -1, table.size).sum(axis=1)
@@ -131,8 +205,8 @@ def by_unit(rows: Array, table: Table, refit: Refit) -> Array:
     return refit.units.total(table.collect(rows.T)).T
 
 
-def _batches(blocks: Iterable[Array]) -> Iterator[list[Array]]:
-    batch: list[Array] = []
+def _batches(blocks: Iterable[Floats]) -> Iterator[list[Floats]]:
+    batch: list[Floats] = []
     cells = 0
     for block in blocks:
         batch.append(block)
@@ -144,7 +218,7 @@ def _batches(blocks: Iterable[Array]) -> Iterator[list[Array]]:
         yield batch
 
 
-def _test_batch(residuals: Residuals, blocks: list[Array], refit: Refit, *, refitting: bool) -> list[Test]:
+def _test_batch(residuals: Residuals, blocks: list[Floats], refit: Refit, *, jackknife: bool) -> list[Test]:
     weights, information = residuals.weights, residuals.information
     order = sorted(range(len(blocks)), key=lambda k: len(blocks[k]))
     z = residuals.unexplained(np.vstack([blocks[k] for k in order], dtype=PRECISION))
@@ -163,8 +237,9 @@ def _test_batch(residuals: Residuals, blocks: list[Array], refit: Refit, *, refi
         units = refit.units.total(residuals.table.collect(rows.T) + passed_on).T
     expected = weights**2 * information
     size = int(np.count_nonzero(weights))
+    coefficients = len(residuals.columns) + (0 if residuals.groups is None else int(residuals.groups.max()))
     # Residuals are smaller than errors. A known dispersion has not been estimated from them.
-    correction = size / max(size - residuals.coefficients, 1) if residuals.dispersion is None else 1
+    correction = size / max(size - coefficients, 1) if residuals.dispersion is None else 1
     dispersion = scores @ scores / expected.sum() if residuals.dispersion is None else residuals.dispersion / unit**2
     z *= np.sqrt(expected / expected.sum()).astype(PRECISION)
 
@@ -178,7 +253,8 @@ def _test_batch(residuals: Residuals, blocks: list[Array], refit: Refit, *, refi
         by_model, by_sandwich, freedom = _statistics(score, model, sandwich)
         by_model /= dispersion * expected.sum()
         p_values = np.maximum(special.chdtrc(freedom, by_model), hotelling(by_sandwich, freedom, refit.freedom))
-        for k in np.flatnonzero(refitting & (special.chdtrc(freedom, by_model) < _GROSS) & (p_values > _GROSS)):
+        is_gross = (special.chdtrc(freedom, by_model) < _GROSS) & (p_values > _GROSS)
+        for k in np.flatnonzero(is_gross) if jackknife and residuals.earlier_fit is None else ():
             p_values[k] = min(p_values[k], _jackknife(residuals, blocks[members[k]], refit))
         strengths = by_model - freedom * np.log(size)
         tests |= dict(zip(members, map(Test, np.nan_to_num(p_values, nan=1.0), strengths), strict=True))
@@ -186,7 +262,7 @@ def _test_batch(residuals: Residuals, blocks: list[Array], refit: Refit, *, refi
     return [tests[k] for k in range(len(blocks))]
 
 
-def _jackknife(residuals: Residuals, block: Array, refit: Refit) -> float:
+def _jackknife(residuals: Residuals, block: Floats, refit: Refit) -> float:
     """The p-value of the block's coefficients after one Newton step, with each residual divided by 1 - its leverage."""
     weights, information, table = residuals.weights, residuals.information, residuals.table
     z = residuals.unexplained(block.astype(PRECISION)).astype(float)
@@ -203,12 +279,12 @@ def _jackknife(residuals: Residuals, block: Array, refit: Refit) -> float:
     return float(hotelling(statistic, len(z), min(refit.freedom, _JACKKNIFE_FREEDOM + len(z))))
 
 
-def _cross_products(rows: Array, blocks: int) -> Array:
+def _cross_products(rows: Floats, blocks: int) -> Floats:
     stacked = rows.reshape(blocks, -1, rows.shape[1])
     return (stacked @ stacked.mT).astype(float)
 
 
-def _statistics(score: Array, model: Array, sandwich: Array) -> tuple[Array, Array, Array]:
+def _statistics(score: Floats, model: Floats, sandwich: Floats) -> tuple[Floats, Floats, Floats]:
     """Both quadratic forms, and their rank, over the directions that the model does not already have."""
     values, vectors = np.linalg.eigh(model)
     new = values > _REDUNDANT
@@ -220,7 +296,7 @@ def _statistics(score: Array, model: Array, sandwich: Array) -> tuple[Array, Arr
     return np.vecdot(score, score), np.vecdot(score, solved), new.sum(axis=1)
 
 
-def hotelling(statistic: Array, freedom: Array | int, design_freedom: float) -> Array:
+def hotelling(statistic: Floats, freedom: Floats | int, design_freedom: float) -> Floats:
     """The p-value of a quadratic form whose covariance has this many degrees of freedom."""
     units = design_freedom + 1
     spare = units - freedom

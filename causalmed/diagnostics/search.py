@@ -11,27 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from causalmed.core.progress import counted
-from causalmed.diagnostics import earlier_visits
 from causalmed.diagnostics.balance import balance
 from causalmed.diagnostics.clusters import MEANS, SLOPES, differences_between_clusters, varying_slopes
-from causalmed.diagnostics.counts import count_shape
 from causalmed.diagnostics.evidence import Evidence, not_done
-from causalmed.diagnostics.history import node_of
 from causalmed.diagnostics.proportionality import baseline_shape, constant_hazard_effects, proportional_odds
 from causalmed.diagnostics.refit import CANNOT_FIT, Refit, WorkingModel, stated_terms
 from causalmed.diagnostics.remedies import Remedy, of_family
-from causalmed.diagnostics.shapes import chance_of_zero, has_shape, residual_shape, residual_spread
-from causalmed.diagnostics.terms import CODE, CURVES, missing_terms
+from causalmed.diagnostics.shapes import chance_of_zero, count_shape, has_shape, residual_shape, residual_spread
+from causalmed.diagnostics.terms import CODE, CURVES, EARLIER_VISITS, earlier_visits, missing_terms
 from causalmed.models.formulas.terms import Formula
 from causalmed.recommend.family_choice import better_families
 from causalmed_graphs.nodes import ModelledNode
 
-Check = Callable[[WorkingModel], list[Evidence]]
-
 #: In the order in which their faults are mended, since each takes those before it to be right.
-CHECKS: dict[str, Check] = {
+CHECKS: dict[str, Callable[[WorkingModel], list[Evidence]]] = {
     MEANS: differences_between_clusters,
-    earlier_visits.CHECK: earlier_visits.earlier_visits,
+    EARLIER_VISITS: earlier_visits,
     "terms": missing_terms,
     "proportional odds": proportional_odds,
     "baseline hazard": baseline_shape,
@@ -79,6 +74,10 @@ def examine(model: WorkingModel) -> list[Evidence]:
     return [evidence for name in CHECKS for evidence in _run(name, model)]
 
 
+def examine_weights(refit: Refit) -> list[Evidence]:
+    return guarded(lambda: balance(refit), refit.exposure, "balance")
+
+
 def guarded(check: Callable[[], list[Evidence]], node: str, name: str) -> list[Evidence]:
     try:
         return check()
@@ -88,9 +87,8 @@ def guarded(check: Callable[[], list[Evidence]], node: str, name: str) -> list[E
 
 def _run(name: str, model: WorkingModel) -> list[Evidence]:
     if name not in model.findings:
-        model.findings[name] = [
-            _labelled(each, model) for each in guarded(lambda: CHECKS[name](model), model.node, name)
-        ]
+        found = guarded(lambda: CHECKS[name](model), model.node, name)
+        model.findings[name] = [_labelled(each, model) for each in found]
     return model.findings[name]
 
 
@@ -105,7 +103,7 @@ def _labelled(evidence: Evidence, model: WorkingModel) -> Evidence:
         check=evidence.check if is_plain else f"{evidence.check} in '{model.name}'",
         p_value=float(np.minimum(evidence.p_value * visits, 1)),
         remedies=[remedy.as_declared(graph, model.node) for remedy in evidence.remedies],
-        variables=tuple(node_of(graph, name) for name in evidence.variables),
+        variables=tuple(map(model.refit.node_of, evidence.variables)),
     )
 
 
@@ -120,14 +118,12 @@ class Search:
         """Remedy the outcome first, since its form decides what matters in the others."""
         whole, done = Path(start), set[str]()
         self._remedy_models(whole, done)
-        exposure = start.graph.exposure.name
-        for evidence in self._speaking(guarded(lambda: balance(whole.refit), exposure, "balance"))[:1]:
-            mended = (self._fitted(whole.refit, [remedy]) for remedy in evidence.remedies)
-            if (refit := next(filter(None, mended), None)) is None:
+        for evidence in self._speaking(examine_weights(whole.refit))[:1]:
+            if (remedy := whole.refit.first_possible(evidence.remedies)) is None:
                 whole.unremedied.append(evidence)
             else:
-                whole.refit = refit
-                whole.steps.append(Step(evidence, refit.remedies[-1], evidence.node))
+                whole.refit = start.with_only([*whole.refit.remedies, remedy])
+                whole.steps.append(Step(evidence, remedy, evidence.node))
                 self._remedy_models(whole, done)
         return whole
 
@@ -140,15 +136,14 @@ class Search:
                 return None
             for evidence in _one_for_each_fault(speaking):
                 steps.append(Step(evidence, replace(evidence.remedies[0], start=model.formula), model.name))
-        if len(steps) < _MANY_FAULTS or (refit := self._fitted(start, [step.remedy for step in steps])) is None:
+        if len(steps) < _MANY_FAULTS or (refit := start.with_more([step.remedy for step in steps])) is None:
             return None
         return Path(refit, steps)
 
     def _remedy_models(self, whole: Path, done: set[str]) -> None:
         place, first = {name: k for k, name in enumerate(whole.refit.graph.order)}, whole.refit.original.models
-        models = sorted(
-            whole.refit.models.values(), key=lambda each: (not each.is_nodes_own, -place.get(each.node, -1))
-        )
+        models = list(whole.refit.models.values())
+        models.sort(key=lambda each: (not each.is_nodes_own, -place.get(each.node, -1)))
         for model in counted(models, "Finding remedies", even_pace=False):
             if model.name in done or model.why_unchecked:
                 continue
@@ -175,7 +170,7 @@ class Search:
             return best
         reason, bar = (of_family or found)[0], best.cost
         for remedy in _family_remedies(model):
-            if bar >= 1 and (other := self._fitted(refit, [remedy], name)) is not None:
+            if bar >= 1 and (other := refit.with_more([remedy], name)) is not None:
                 path = self._path(other, name)
                 path.steps.insert(0, Step(reason, remedy, name))
                 if path.cost <= bar:
@@ -191,7 +186,9 @@ class Search:
                 break
             if not any(step.remedy.terms for step in path.steps):
                 start = model.formula  # More lags give it other terms to start from.
-            chosen = _together(found) if check == "terms" and round_ >= _SINGLE_ROUNDS else found[:1]
+            chosen = found[:1]
+            if check == "terms" and round_ >= _SINGLE_ROUNDS:  # Codes come first, since a category can have no curve.
+                chosen = _one_for_each_fault([each for each in found if each.check == CODE] or found)
             if not self._advance(path, name, check, chosen, start):
                 given_up.add(check)
                 path.unremedied += chosen
@@ -200,9 +197,8 @@ class Search:
         else:
             # The rounds ran out, so nothing says that the faults which were not reached would go away.
             reached = {each.check for each in (*(step.evidence for step in path.steps), *path.unremedied)}
-            path.unremedied += [
-                each for each in self._speaking(examine(path.refit.models[name])) if each.check not in reached
-            ]
+            left = self._speaking(examine(path.refit.models[name]))
+            path.unremedied += [each for each in left if each.check not in reached]
         return path
 
     def _first_to_speak(self, model: WorkingModel, checks: Sequence[str]) -> tuple[str, list[Evidence]]:
@@ -217,35 +213,18 @@ class Search:
         """Make the first remedy that can be fitted. One of several families must also silence the check."""
         for remedies in zip(*(each.remedies for each in chosen), strict=True):
             started = [replace(remedy, start=start) for remedy in remedies]
-            if (refit := self._fitted(path.refit, started, name)) is None:
+            if (refit := path.refit.with_more(started, name)) is None:
                 continue
-            is_one_of_several = (
-                list(remedies[0].fields) == ["family"] and len(chosen[0].remedies) > 1 and not remedies[0].change_at
-            )
-            if not (is_one_of_several and self._speaking(_run(check, refit.models[name]))):
+            is_a_family = list(remedies[0].fields) == ["family"] and not remedies[0].change_at
+            if not (is_a_family and len(chosen[0].remedies) > 1 and self._speaking(_run(check, refit.models[name]))):
                 path.refit = refit
                 path.steps += [Step(each, remedy, name) for each, remedy in zip(chosen, started, strict=True)]
                 return True
         return False
 
-    def _fitted(self, refit: Refit, remedies: Sequence[Remedy], name: str | None = None) -> Refit | None:
-        """The refit with these remedies, if the study allows them and the model can then be fitted."""
-        try:
-            mended = refit.with_more(*remedies)
-            for fit in mended.models[name].fits if name else ():
-                _ = fit.estimate
-        except CANNOT_FIT:
-            return None
-        return mended
-
     def _speaking(self, found: Sequence[Evidence]) -> list[Evidence]:
         speaking = (each for each in found if not each.harmless and self.speaks(each))
         return sorted(speaking, key=lambda each: -each.strength)
-
-
-def _together(found: Sequence[Evidence]) -> list[Evidence]:
-    """Terms that can be added in one step. Codes come first, since a category can have no curve."""
-    return _one_for_each_fault([each for each in found if each.check == CODE] or found)
 
 
 def _one_for_each_fault(found: Sequence[Evidence]) -> list[Evidence]:
@@ -263,4 +242,4 @@ def _family_remedies(model: WorkingModel) -> Iterator[Remedy]:
     if model.role == "outcome":
         # Another kind of outcome would change what the effects measure.
         better = [each for each in better if each.family.kind == fit.family.kind]
-    return (of_family(model.node, each.fields).as_declared(model.refit.graph, model.node) for each in better[:2])
+    return (of_family(model.refit.graph, model.node, each.fields) for each in better[:2])

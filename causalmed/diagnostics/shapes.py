@@ -1,117 +1,112 @@
 """Whether a number has its family's distribution about its mean: its shape, its spread and its zeros."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
-from causalmed.diagnostics.evidence import Evidence, Points, in_groups
+from causalmed.core.arrays import Floats
+from causalmed.diagnostics.evidence import Evidence, Points
 from causalmed.diagnostics.refit import Refit, WorkingModel, stated_terms
 from causalmed.diagnostics.remedies import Remedy, square
 from causalmed.diagnostics.residuals import at_fit, by_row, weights_of
-from causalmed.diagnostics.score_tests import Residuals, Test, by_unit, least, likeliest, score_tests, standardised
-from causalmed.diagnostics.terms import Columns
-from causalmed.engine.fits.regression import LinearFit
+from causalmed.diagnostics.score_tests import (
+    Columns,
+    Residuals,
+    Test,
+    by_unit,
+    hotelling,
+    least,
+    likeliest,
+    standardised,
+)
+from causalmed.engine.fits.regression import LinearFit, Regression
 from causalmed.models.families.base import expit, normal_rule
 from causalmed.models.formulas.terms import Factor, Formula, Term
 from causalmed_graphs.errors import listing
 
 _WIDEST_TERM, _MOST_TERMS = 24, 60
+_STEP, _MOST_SHOWN, _ROWS_SHOWN = 1e-3, 15, 2000
 
 
 class NormalScores(NamedTuple):
     """Each row's residual, mapped to the standard normal distribution that it has if the model is right."""
 
-    values: Array
+    fit: LinearFit
+    values: Floats
     #: 1 in the rows that have one, and 0 in the zeros of a two-part node.
-    counted: Array
+    counted: Floats
 
 
-def shape_matters(model: WorkingModel) -> bool:
+def _shape_matters(model: WorkingModel) -> bool:
     """Whether the effects can depend on more than the node's mean."""
-    if model.fits[0].family.mean_needs_shape:
-        return True
-    return model.node != model.refit.graph.outcome.name and model.node not in model.refit.used_by_mean_only
+    refit = model.refit
+    return model.family.mean_needs_shape or (model.node != refit.outcome and model.node not in refit.used_by_mean_only)
 
 
 def has_shape(model: WorkingModel) -> bool:
     """Whether it is a node's own model of a number, with a distribution that something could rest on."""
-    is_number = model.fits[0].family.kind in ("continuous", "count")
-    return is_number and model.is_nodes_own and model.node != model.refit.graph.exposure.name
+    is_number = model.family.kind in ("continuous", "count")
+    return is_number and model.is_nodes_own and model.node != model.refit.exposure
 
 
 def residual_shape(model: WorkingModel) -> list[Evidence]:
-    scored = _scored_fits(model)
-    if not scored or getattr(model.refit.graph[model.node], "residuals", None) == "observed":
+    node, family, scored = model.node, model.family, _normal_scores(model)
+    if not scored or getattr(model.refit.graph[node], "residuals", None) == "observed":
         return []
-    family = scored[0][0].family
-    p_value = least(_normality(fit, scores, model.refit) for fit, scores in scored).p_value
-    values = scored[0][1].values[scored[0][1].counted > 0]
-    skewness, shape = np.mean(values**2 * values), "normal" if family.linear else family.name
-    how = f" (skewness {skewness:.1f})" if shape == "normal" and abs(skewness) > 0.3 else ""
-    return [
-        Evidence(
-            model.node,
-            "distribution",
-            p_value,
-            f"takes it to be {'beta' if shape == 'fractional' else shape}, which its residuals are not{how}",
-            [Remedy(model.node, {"residuals": "observed"})],
-            harmless=not shape_matters(model),
-            points=partial(_quantile_points, values, model.node),
-        )
-    ]
+    p_value = least(_normality(scores, model.refit) for scores in scored).p_value
+    values = scored[0].values[scored[0].counted > 0]
+    shape = "beta" if family.largest_dispersion == 1 else family.name  # A share is drawn from a beta distribution.
+    fault = f"takes it to be {'normal' if family.linear else shape}, which its residuals are not"
+    if family.linear and abs(skewness := np.mean(values**2 * values)) > 0.3:
+        fault += f" (skewness {skewness:.1f})"
+    remedy, points = Remedy(node, {"residuals": "observed"}), partial(_quantile_points, values, node)
+    return [Evidence(node, "distribution", p_value, fault, [remedy], harmless=not _shape_matters(model), points=points)]
 
 
 def residual_spread(model: WorkingModel) -> list[Evidence]:
-    sets = []
-    for fit, (values, counted) in _scored_fits(model):
-        columns = _submodel_columns(fit, "variance")
-        sets.append((fit, Residuals(fit.table, (values**2 - 1) * counted, counted, weights_of(fit), columns)))
-    return _submodel_terms(model, "variance", sets, "misses that its variance changes with {}")
+    scored = _normal_scores(model)
+    sets = [_of_submodel(fit, "variance", (values**2 - 1) * counted, counted) for fit, values, counted in scored]
+    return _submodel_terms(model, "variance", sets)
 
 
 def chance_of_zero(model: WorkingModel) -> list[Evidence]:
-    if not has_shape(model) or "zero" not in model.fits[0].family.submodels:
+    if not has_shape(model) or "zero" not in model.family.submodels:
         return []
     sets = []
     for fit in model.linear_fits:
         theta, position = fit.theta(at_fit(fit), {}), 1 + fit.family.submodels.index("zero")
         scores = by_row(fit.family.derivatives(fit.response(at_fit(fit)), theta).scores[position], fit)
         chance = by_row(expit(theta[position]), fit)
-        columns = _submodel_columns(fit, "zero")
-        sets.append((fit, Residuals(fit.table, scores, chance * (1 - chance), weights_of(fit), columns)))
-    return _submodel_terms(model, "zero", sets, "misses how its chance of being zero changes with {}")
+        sets.append(_of_submodel(fit, "zero", scores, chance * (1 - chance)))
+    return _submodel_terms(model, "zero", sets)
 
 
-def _scored_fits(model: WorkingModel) -> list[tuple[LinearFit, NormalScores]]:
-    is_outcome = model.node == model.refit.graph.outcome.name
-    if not has_shape(model) or (is_outcome and not shape_matters(model)):
+def _normal_scores(model: WorkingModel) -> list[NormalScores]:
+    if not has_shape(model) or (model.node == model.refit.outcome and not _shape_matters(model)):
         return []
-    scored = ((fit, _normal_scores(fit)) for fit in model.linear_fits)
-    return [(fit, scores) for fit, scores in scored if scores is not None]
+    found = []
+    for fit in model.linear_fits:
+        scores = fit.family.to_normal(fit.response(at_fit(fit)), fit.distribution(at_fit(fit), {}))
+        if scores is not None:
+            counted, values = by_row(~np.isnan(scores), fit).astype(float), by_row(np.nan_to_num(scores), fit)
+            weights = weights_of(fit) * counted
+            centred = values - np.average(values, weights=weights)
+            spread = np.sqrt(np.average(centred**2, weights=weights))
+            found.append(NormalScores(fit, counted * centred / spread, counted))
+    return found
 
 
-def _normal_scores(fit: LinearFit) -> NormalScores | None:
-    found = fit.family.to_normal(fit.response(at_fit(fit)), fit.distribution(at_fit(fit), {}))
-    if found is None:
-        return None
-    counted, values = by_row(~np.isnan(found), fit).astype(float), np.nan_to_num(found)
-    weights = weights_of(fit) * counted
-    centred = by_row(values, fit) - np.average(by_row(values, fit), weights=weights)
-    return NormalScores(counted * centred / np.sqrt(np.average(centred**2, weights=weights)), counted)
-
-
-def _waves(values: Array) -> Array:
+def _waves(values: Floats) -> Floats:
     """Bounded functions, so that the test needs no more rows than skewness and kurtosis would make it."""
     sine, cosine = np.sin(values), np.cos(values)
     return np.array([sine, cosine, sine * cosine, cosine**2])
 
 
 @cache
-def _normal_moments() -> tuple[Array, Array]:
+def _normal_moments() -> tuple[Floats, Floats]:
     """The waves' regression on 1, z and z² under normality, and the matrix that whitens what it leaves."""
     z, weights = normal_rule(32)
     powers, waves = np.array([z**0, z, z**2]), _waves(z)
@@ -120,10 +115,10 @@ def _normal_moments() -> tuple[Array, Array]:
     return slopes, np.linalg.inv(np.linalg.cholesky((left * weights) @ left.T))
 
 
-def _normality(fit: LinearFit, scores: NormalScores, refit: Refit) -> Test:
+def _normality(scores: NormalScores, refit: Refit) -> Test:
     """The characteristic function against the normal one, with Rao and Scott's correction for the design."""
-    (slopes, whitening), z = _normal_moments(), scores.values
-    weights = weights_of(fit) * scores.counted
+    (slopes, whitening), (fit, z, counted) = _normal_moments(), scores
+    weights = weights_of(fit) * counted
     moments = whitening @ (_waves(z) - slopes @ np.array([np.ones(len(z)), z, z**2]))
     mean = moments @ weights / weights.sum()
     moments -= mean[:, None]
@@ -134,48 +129,37 @@ def _normality(fit: LinearFit, scores: NormalScores, refit: Refit) -> Test:
     return Test(float(special.fdtrc(len(mean), refit.freedom, statistic / len(mean))), float(statistic))
 
 
-def _submodel_columns(fit: LinearFit, field: str) -> Array:
-    if field not in fit.family.submodels:
-        return standardised(np.ones((1, fit.table.size)))
-    return standardised(fit.designs[1 + fit.family.submodels.index(field)].matrix(fit.table).T)
+def _of_submodel(fit: LinearFit, field: str, scores: Floats, information: Floats) -> Residuals:
+    """A family that lacks this submodel has one value of it for all rows."""
+    designs = dict(zip(fit.family.submodels, fit.designs[1:], strict=False))
+    columns = designs[field].matrix(fit.table).T if field in designs else np.ones((1, fit.table.size))
+    return Residuals(fit.table, scores, information, weights_of(fit), standardised(columns))
 
 
-def _submodel_terms(
-    model: WorkingModel, field: str, sets: Sequence[tuple[LinearFit, Residuals]], fault: str
-) -> list[Evidence]:
+def _submodel_terms(model: WorkingModel, field: Literal["variance", "zero"], sets: list[Residuals]) -> list[Evidence]:
     """The likeliest term that the formula of the variance, or of the zeros, lacks."""
     if not sets:
         return []
-    first, columns = sets[0][0], [Columns(fit.table) for fit, _ in sets]
-    present = Formula.of([])
-    if field in first.family.submodels:
-        present = first.spec.formulas[1 + first.family.submodels.index(field)]
-    terms = list(_further_terms(present, model, columns[0]))[:_MOST_TERMS]
-    if not terms:
+    formulas = dict(zip(model.family.submodels, model.fits[0].spec.formulas[1:], strict=False))
+    node, present = model.node, formulas.get(field, Formula.of([]))
+    if not (terms := list(_further_terms(present, model))[:_MOST_TERMS]):
         return []
-    by_set = [
-        score_tests(residuals, map(own.product, terms), model.refit)
-        for (_, residuals), own in zip(sets, columns, strict=True)
-    ]
-    term, test = likeliest(terms, by_set)
+    term, test = likeliest(sets, terms, Columns.product, model.refit)
     names = list(dict.fromkeys(factor.text for factor in term))
     written = (square(names[0]),) if len(names) < len(term) else term
-    return [
-        Evidence(
-            model.node,
-            "variance" if field == "variance" else "chance of zero",
-            test.p_value,
-            fault.format(listing(names)),
-            [Remedy(model.node, submodels={field: Formula((*present.terms, written))})],
-            test.strength,
-            harmless=not shape_matters(model),
-            points=partial(_submodel_points, sets[0][1], names[-1], model.node, field),
-        )
-    ]
+    remedy, harmless = Remedy(node, submodels={field: Formula((*present.terms, written))}), not _shape_matters(model)
+    if field == "variance":
+        check, fault = "variance", f"misses that its variance changes with {listing(names)}"
+        points = partial(sets[0].points, names[-1], f"Variance of {node}, over the model's", expected=1.0)
+    else:
+        check, fault = "chance of zero", f"misses how its chance of being zero changes with {listing(names)}"
+        points = partial(sets[0].points, names[-1], f"Residual log odds that {node} is zero")
+    return [Evidence(node, check, test.p_value, fault, [remedy], test.strength, harmless=harmless, points=points)]
 
 
-def _further_terms(present: Formula, model: WorkingModel, columns: Columns) -> Iterator[Term]:
-    exposure, has = Factor(model.refit.graph.exposure.name), set(map(frozenset, present.terms))
+def _further_terms(present: Formula, model: WorkingModel) -> Iterator[Term]:
+    exposure, has = Factor(model.refit.exposure), set(map(frozenset, present.terms))
+    columns = Columns(model.fits[0].table)
     names = sorted(stated_terms(model.fits[0]).variables, key=lambda name: (name != exposure.text, name))
     for factor in (Factor(name) for name in names if columns.width(Factor(name)) <= _WIDEST_TERM):
         if factor.text not in present.variables:
@@ -188,18 +172,74 @@ def _further_terms(present: Formula, model: WorkingModel, columns: Columns) -> I
                 yield exposure, factor
 
 
-def _submodel_points(residuals: Residuals, name: str, node: str, field: str) -> Points:
-    x, excess, error = in_groups(
-        residuals.table.columns[name], residuals.scores, residuals.information, residuals.weights
-    )
-    if field == "variance":
-        return Points(name, f"Variance of {node}, over the model's", x, 1 + excess, error, np.ones(len(x)))
-    return Points(name, f"Residual log odds that {node} is zero", x, excess, error, np.zeros(len(x)))
-
-
-def _quantile_points(values: Array, node: str) -> Points:
+def _quantile_points(values: Floats, node: str) -> Points:
     expected = np.linspace(-1, 1, 15) * -special.ndtri(max(2 / len(values), 0.003))
     shares = special.ndtr(expected)
     error = np.sqrt(shares * (1 - shares) / len(values)) * np.sqrt(2 * np.pi) * np.exp(expected**2 / 2)
     observed = np.sort(values)[(shares * len(values)).astype(np.intp)]
     return Points("Normal quantile", f"Standardised residual of {node}", expected, observed, error, expected)
+
+
+def count_shape(model: WorkingModel) -> list[Evidence]:
+    """Whether a count varies as much as its family says, and has as many zeros."""
+    fits = [fit for fit in model.fits if isinstance(fit, Regression)]
+    if not fits or not has_shape(model) or model.family.kind != "count":
+        return []
+    family, harmless = model.family, not _shape_matters(model)
+    evidence = partial(Evidence, model.node, harmless=harmless, points=partial(_frequencies, fits[0]))
+    found = []
+    is_fitted = family.dispersion_name is not None or (family.extras(0) and not family.submodels)
+    if not is_fitted and family.has_cumulant:
+        ratios, tests = zip(*(_dispersion(fit, model.refit) for fit in fits), strict=True)
+        fault = f"takes it to be {family}, but it varies {np.mean(ratios):.2g} times as much as that allows"
+        found.append(evidence("dispersion", least(tests).p_value, fault))
+    if "zero" not in family.submodels:
+        shares, tests = zip(*(_zeros(fit, model.refit) for fit in fits), strict=True)
+        observed, expected = np.mean(shares, axis=0)
+        fault = f"expects {expected:.0%} of its values to be zero, but {observed:.0%} are"
+        found.append(evidence("zeros", least(tests).p_value, fault))
+    return found
+
+
+def _dispersion(fit: Regression, refit: Refit) -> tuple[float, Test]:
+    theta, y = fit.distribution(at_fit(fit), {}), fit.response(at_fit(fit))
+    mean = fit.family.mean(theta)
+    step = _STEP / (1 + mean)
+    variance = (fit.family.cumulant(step, theta) + fit.family.cumulant(-step, theta)) / step**2
+    pearson = by_row((y - mean) ** 2 / variance, fit) * fit.correction
+    # A Pearson residual's square has a variance of about 2, at the least.
+    test = _moment_test(pearson - 1, np.full(len(pearson), 2.0), fit, refit)
+    return float(np.average(pearson, weights=weights_of(fit))), test
+
+
+def _zeros(fit: Regression, refit: Refit) -> tuple[tuple[float, float], Test]:
+    chance = by_row(np.exp(fit.family.log_density(np.zeros(()), fit.distribution(at_fit(fit), {}))), fit)
+    is_zero, weights = by_row(fit.response(at_fit(fit)) == 0, fit), weights_of(fit)
+    # The fit takes up much of the zeros' variance. The last term keeps one or two of them from counting for much.
+    test = _moment_test(is_zero - chance, chance * (1 - chance) / 4 + 1 / len(chance), fit, refit)
+    return (float(np.average(is_zero, weights=weights)), float(np.average(chance, weights=weights))), test
+
+
+def _moment_test(moment: Floats, least_variance: Floats, fit: Regression, refit: Refit) -> Test:
+    """That a moment has mean 0, allowing for the fit by regression on its scores (Newey 1985)."""
+    weights = weights_of(fit)
+    scores = fit.solver.equations.scores(fit.estimate, fit.solver.weights)
+    weighted = scores.T * weights
+    left = moment - scores @ np.linalg.lstsq(weighted @ scores, weighted @ moment, rcond=1e-10)[0]
+    units = by_unit((weights * left - np.mean(weights * left))[None], fit.table, refit)[0]
+    variance = max(units @ units, weights**2 @ least_variance)
+    statistic = (weights @ moment) ** 2 / variance
+    return Test(float(hotelling(statistic, 1, refit.freedom)), float(statistic))
+
+
+def _frequencies(fit: Regression) -> Points:
+    y, weights, name = by_row(fit.response(at_fit(fit)), fit), weights_of(fit), fit.spec.variable.name
+    counts = np.unique(np.linspace(0, np.quantile(y, 0.98), _MOST_SHOWN).round())
+    some = slice(None, None, max(len(y) // _ROWS_SHOWN, 1))
+    theta = [by_row(each, fit)[None, some] for each in fit.distribution(at_fit(fit), {})]
+    shared = [each[:, :1] if np.ptp(each) == 0 else each for each in theta]
+    chances = (np.exp(fit.family.log_density(np.asarray(count), shared)) for count in counts)
+    expected = np.array([np.sum(each * weights[some]) / weights[some].sum() for each in chances])
+    observed = np.array([weights @ (y == count) for count in counts]) / weights.sum()
+    error = np.sqrt(observed * (1 - observed) * (weights @ weights)) / weights.sum()
+    return Points(name, "Share of the rows", counts, observed, error, expected)

@@ -1,37 +1,49 @@
-"""Terms that a model may lack: curves, the categories of a code, and products."""
+"""Terms that a model may lack: curves, the categories of a code, products, and earlier visits."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial, reduce
-from itertools import combinations
+from dataclasses import replace
+from functools import partial
+from itertools import combinations, product
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.caching import cached_property
-from causalmed.diagnostics.evidence import Evidence, Points, in_groups
-from causalmed.diagnostics.refit import WorkingModel, stated_terms
-from causalmed.diagnostics.remedies import Remedy, spline, square
+from causalmed.diagnostics.evidence import LEVEL, Evidence, Points
+from causalmed.diagnostics.refit import Refit, WorkingModel, stated_terms
+from causalmed.diagnostics.remedies import Remedy, reading_of, spline, square
 from causalmed.diagnostics.residuals import cluster_means, mean_residuals
-from causalmed.diagnostics.score_tests import PRECISION, Residuals, Test, least, score_tests, standardised
+from causalmed.diagnostics.score_tests import (
+    MOST_CODES,
+    Columns,
+    Residuals,
+    Test,
+    likeliest,
+    score_tests,
+)
+from causalmed.engine.compile.event_over_visits import History
 from causalmed.engine.fits.regression import LinearFit
-from causalmed.models.formulas.design import Design
-from causalmed.models.formulas.terms import Factor, Formula, Term
+from causalmed.models.formulas.history import Reading
+from causalmed.models.formulas.terms import Factor, Term, variables_of
 from causalmed.models.table import Table
 from causalmed_graphs.errors import listing
+from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Outcome
 from causalmed_graphs.timeline import Timeline
 
-CURVES, CODE, PRODUCTS = "curves", "code", "products"
-# A confounder with this few values is tested only as a code. One with more, up to the second, both ways.
-_FEW_VALUES, _MOST_CODES, _FEWEST_ROWS_PER_CODE = 8, 60, 10
+CURVES, CODE, PRODUCTS, EARLIER_VISITS = "curves", "code", "products", "earlier visits"
+# A confounder with this few values is tested only as a code. One with more may be tested both ways.
+_FEW_VALUES, _FEWEST_ROWS_PER_CODE = 8, 10
 _SPLINE_SIZES = (4, 8, 14)
 _WIDEST_PRODUCT = 24
 # How many columns a model is tested with: this many for each of its own, and never fewer than the least.
 _COLUMNS_PER_COEFFICIENT, _LEAST_COLUMNS, _CHEAP_CELLS = 6, 48, 2**17
 _COLUMNS_PER_TERM = 2
 _ROUNDING = 1e-4
+# Of each node, a model before the last is tested with this many of the latest visits that it lacks, and the first.
+_NEAREST = 2
 
 
 class Candidate(NamedTuple):
@@ -39,59 +51,15 @@ class Candidate(NamedTuple):
     #: The variables that it is in. The residuals are drawn against the last.
     names: tuple[str, ...]
     width: int
-    columns: Callable[["Columns"], Array]
+    columns: Callable[[Columns], Floats]
     terms: tuple[Term, ...] = ()
-
-
-class Columns:
-    """The standardised columns of one table's factors, each made once."""
-
-    def __init__(self, table: Table) -> None:
-        self.table = table
-        self._factors: dict[Factor, Array] = {}
-        self._sorted: dict[str, Array] = {}
-
-    def of(self, factor: Factor) -> Array:
-        if factor not in self._factors:
-            if factor.computed or len(self.table.variables[factor.text].levels or ()) > 2:
-                columns = Design(Formula(((), (factor,))), self.table).matrix(self.table).T[1:]
-            else:
-                columns = self.table.columns[factor.text][None]
-            self._factors[factor] = standardised(columns)
-        return self._factors[factor]
-
-    def width(self, factor: Factor) -> int:
-        if factor.computed:
-            return len(self.of(factor))
-        return max(len(self.table.variables[factor.text].levels or ()) - 1, 1)
-
-    def product(self, term: Term) -> Array:
-        return reduce(lambda left, right: (left[:, None] * right).reshape(-1, left.shape[1]), map(self.of, term))
-
-    def hinges(self, name: str, count: int) -> Array:
-        """A broken line: it finds what a spline would, and costs less."""
-        x = self.of(Factor(name))
-        some = np.sort(x[0, :: max(x.size // 2000, 1)])
-        knots = some[((np.arange(count) + 0.5) / count * len(some)).astype(np.intp)]
-        return np.maximum(x - knots[:, None], 0)
-
-    def values(self, name: str) -> Array:
-        """Its distinct values, if they are few enough to be codes; otherwise more than that many of them."""
-        if name not in self._sorted:
-            column = self.table.columns[name]
-            first = np.unique(column[: 4 * _MOST_CODES])
-            self._sorted[name] = first if len(first) > _MOST_CODES else np.unique(column)
-        return self._sorted[name]
-
-    def indicators(self, name: str, values: Array) -> Array:
-        return (self.table.columns[name] == values[1:, None]).astype(PRECISION)
 
 
 class Candidates:
     """What one model could gain, the most important first: a wide model is not tested with all of them."""
 
-    def __init__(self, model: WorkingModel, columns: Columns) -> None:
-        self.columns, self._refit = columns, model.refit
+    def __init__(self, model: WorkingModel) -> None:
+        self.columns, self._refit = Columns(model.fits[0].table), model.refit
         self.terms = [term for term in stated_terms(model.fits[0]).terms if term]
         self.present = set(map(frozenset, self.terms))
         #: The factors of one variable that stand alone as terms, by that variable.
@@ -122,17 +90,13 @@ class Candidates:
         yield from self._triple_products()
 
     @cached_property
-    def _codes(self) -> Mapping[str, Array]:
+    def _codes(self) -> Mapping[str, Floats]:
         """The values of each confounder that could be a code."""
-        found = {}
+        refit, found = self._refit, {}
+        most = min(MOST_CODES, self.columns.table.size // _FEWEST_ROWS_PER_CODE)
         for name in self.confounders:
-            if (
-                self._is_number(name)
-                and name in self._refit.study.graph
-                and name not in self._refit.original.in_expressions
-            ):
+            if self._is_number(name) and name in refit.study.graph and name not in refit.original.in_expressions:
                 values = self.columns.values(name)
-                most = min(_MOST_CODES, self.columns.table.size // _FEWEST_ROWS_PER_CODE)
                 if 2 < len(values) <= most and (len(values) <= _FEW_VALUES or not (values % 1).any()):
                     found[name] = values
         return found
@@ -163,16 +127,14 @@ class Candidates:
                 return
 
     def _products(self, firsts: Sequence[str], seconds: Sequence[str]) -> Iterator[Candidate]:
-        for first in firsts:
-            for second in seconds:
-                for left in self.factors[first]:
-                    for right in self.factors[second]:
-                        yield from self._product((left, right), (first, second))
+        for names in product(firsts, seconds):
+            for term in product(*(self.factors[name] for name in names)):
+                yield from self._product(term, names)
 
     def _triple_products(self) -> Iterator[Candidate]:
         for exposure in self.exposures:
             for term in self.terms:
-                names = sorted(Formula((term,)).variables)
+                names = sorted(variables_of(term))
                 if len(term) == len(names) == 2 and exposure not in names and self.factors.keys() >= {*names}:
                     yield from self._product((self.factors[exposure][0], *term), (exposure, *names))
 
@@ -185,63 +147,49 @@ class Candidates:
 
 def missing_terms(model: WorkingModel) -> list[Evidence]:
     """The evidence for each check's likeliest term, and for any other with a small p-value."""
-    fits = model.linear_fits
-    columns = [Columns(fit.table) for fit in fits]
-    candidates, complete = _affordable(Candidates(model, columns[0]), model, fits[0])
+    candidates, complete = _affordable(model)
     if not candidates:
         return []
-    clusters = model.refit.sample.clusters
-    sets = [(each, own) for fit, own in zip(fits, columns, strict=True) for each in mean_residuals(fit, clusters)]
-    by_set = [score_tests(each, _blocks(candidates, own, model), model.refit, refitting=True) for each, own in sets]
+    sets = mean_residuals(model)
+    tests = score_tests(sets, candidates, partial(_block, model.refit), model.refit, jackknife=True)
     by_check: dict[tuple[str, str], list[tuple[Candidate, Test]]] = {}
-    for candidate, *tests in zip(candidates, *by_set, strict=True):
+    for candidate, test in zip(candidates, tests, strict=True):
         node = candidate.names[0] if candidate.check == CODE else model.node
-        by_check.setdefault((node, candidate.check), []).append((candidate, least(tests)))
+        by_check.setdefault((node, candidate.check), []).append((candidate, test))
 
-    found = []
+    # A wide model's columns are not kept for a plot.
+    found, plotted = [], replace(sets[0], columns=np.empty((0, 0)))
     for (node, check), tested in by_check.items():
         smallest = min(test.p_value for _, test in tested)
         remark = "" if complete or check == CODE else f"The model is wide, so only {len(tested):,} were tested."
         for candidate, test in tested:
-            if test.p_value == smallest or test.p_value * len(tested) < 0.05:
-                found.append(
-                    Evidence(
-                        node,
-                        check,
-                        min(test.p_value * len(tested), 1.0),
-                        _fault(candidate),
-                        [_remedy(candidate, model)],
-                        test.strength,
-                        remark,
-                        points=partial(_points, candidate, _without_columns(sets[0][0]), model.node),
-                        variables=candidate.names,
-                    )
-                )
+            p_value = min(test.p_value * len(tested), 1.0)
+            if test.p_value == smallest or p_value < LEVEL:
+                evidence = Evidence(node, check, p_value, _fault(candidate), [_remedy(candidate, model)], test.strength)
+                points = partial(_points, candidate, plotted, model.node)
+                found.append(replace(evidence, remark=remark, points=points, variables=candidate.names))
     return found
 
 
-def _blocks(candidates: Sequence[Candidate], columns: Columns, model: WorkingModel) -> Iterator[Array]:
+def _block(refit: Refit, columns: Columns, candidate: Candidate) -> Floats:
     """Under `variation` a term comes with its cluster means, so only what it adds within clusters counts."""
-    refit = model.refit
-    for block in (candidate.columns(columns) for candidate in candidates):
-        if refit.options.variation is None:
-            yield block
-            continue
-        within = block - cluster_means(block, columns.table, refit)
-        yield within if np.abs(within).max() > _ROUNDING else block
+    block = candidate.columns(columns)
+    if refit.options.variation is None:
+        return block
+    within = block - cluster_means(block, columns.table, refit)
+    return within if np.abs(within).max() > _ROUNDING else block
 
 
-def _affordable(candidates: Candidates, model: WorkingModel, fit: LinearFit) -> tuple[list[Candidate], bool]:
+def _affordable(model: WorkingModel) -> tuple[list[Candidate], bool]:
     """The first candidates, up to a cost in keeping with the fit's own; and whether those are all."""
-    graph = model.refit.graph
+    graph, fit = model.refit.graph, model.linear_fits[0]
     sharing = max(len(graph.declared.mediators) / 3, 1) if model.role == "mediator" else 1
     coefficients = min(len(fit.design.names), _COLUMNS_PER_TERM * len(fit.spec.formula.terms))
-    room = max(_COLUMNS_PER_COEFFICIENT * coefficients, _LEAST_COLUMNS, _CHEAP_CELLS / fit.table.size)
-    room /= sharing
+    room = max(_COLUMNS_PER_COEFFICIENT * coefficients, _LEAST_COLUMNS, _CHEAP_CELLS / fit.table.size) / sharing
     # A whole number such as age has many values, whose indicators must not crowd out the other terms.
     room_for_codes = room
     chosen: list[Candidate] = []
-    for candidate in candidates:
+    for candidate in Candidates(model):
         if room <= 0:
             return chosen, False
         if candidate.width * _FEWEST_ROWS_PER_CODE > fit.table.size:
@@ -274,19 +222,67 @@ def _remedy(candidate: Candidate, model: WorkingModel) -> Remedy:
     return Remedy(model.node, model=model.name, terms=candidate.terms, bends_a_path=bends_a_path)
 
 
-def _without_columns(residuals: Residuals) -> Residuals:
-    """What a plot needs of them, so that a wide model's columns are not kept for it."""
-    return Residuals(residuals.table, residuals.scores, residuals.information, residuals.weights, np.empty((0, 0)))
-
-
 def _points(candidate: Candidate, residuals: Residuals, node: str) -> Points:
     *others, name = candidate.names
-    table, label = residuals.table, f"Residual of {node}"
-    scores, information = residuals.scores, residuals.information
-    if others:
-        # A product shows as a slope in one variable that changes with the other.
-        centred = prod(table.columns[other] - table.columns[other].mean() for other in others)
-        scores, information = scores * centred, information * centred**2
-        label = f"Residual slope of {node} in {' × '.join(others)}"
-    x, observed, error = in_groups(table.columns[name], scores, information, residuals.weights)
-    return Points(name, label, x, observed, error, np.zeros(len(x)))
+    if not others:
+        return residuals.points(name, f"Residual of {node}")
+    # A product shows as a slope in one variable that changes with the other.
+    centred = prod(residuals.table.columns[other] - residuals.table.columns[other].mean() for other in others)
+    slopes = replace(residuals, scores=residuals.scores * centred, information=residuals.information * centred**2)
+    return slopes.points(name, f"Residual slope of {node} in {' × '.join(others)}")
+
+
+def earlier_visits(model: WorkingModel) -> list[Evidence]:
+    refit, graph, fits = model.refit, model.refit.graph, model.linear_fits
+    if not isinstance(graph, Timeline) or not model.is_nodes_own:
+        return []
+    is_hazard = fits[0].spec.event is not None
+    omitted = _omitted_lags(graph, model) if is_hazard else _omitted_visits(graph, model)
+    if not omitted:
+        return []
+    sets = mean_residuals(model)
+    if is_hazard:
+        tables = (_with_lags(graph, fit, omitted, refit.sample.table) for fit in fits)
+        sets = [replace(each, table=table) for each, table in zip(sets, tables, strict=True)]
+    name, test = likeliest(sets, omitted, Columns.named, refit)
+    if is_hazard or model.written is not None:
+        remedy = Remedy(model.node, model=model.name, terms=((Factor(name),),))
+    else:
+        remedy = Remedy(model.node, options={"lags": omitted[name].back})
+    what = f"the visit before of {omitted[name].node!r}" if is_hazard else repr(name)
+    fault = f"leaves out {what}, which predicts it"
+    return [Evidence(model.node, EARLIER_VISITS, test.p_value, fault, [remedy], test.strength)]
+
+
+def _omitted_visits(graph: Timeline, model: WorkingModel) -> dict[str, Reading]:
+    """The earlier visits of its causes that have no term of their own."""
+    fit, by_node = model.fits[0], dict[str, list[str]]()
+    in_each_term = [variables_of(term) for term in fit.spec.formula.terms]
+    for name in Graph.regressors(graph, model.node):
+        is_seen = not np.isnan(fit.table.columns[name]).any()
+        if {name} not in in_each_term and reading_of(graph, name, model.node).function and is_seen:
+            by_node.setdefault(graph.declared_name(name), []).append(name)
+    is_last = model.node == model.refit.outcome
+    tested = (name for own in by_node.values() for name in (own if is_last else [own[0], *own[-_NEAREST:]]))
+    return {name: reading_of(graph, name, model.node) for name in tested}
+
+
+def _omitted_lags(graph: Timeline, model: WorkingModel) -> dict[str, Reading]:
+    """For a hazard, which has one model for all visits: the first lag that it lacks of each repeated cause."""
+    present, omitted = model.fits[0].spec.formula.variables, {}
+    for node in (node for node in graph.declared.repeated if node.name in present):
+        lags = (Reading(node.name, "lag", back) for back in range(1, len(node.visits or ())))
+        if (lag := next((each for each in lags if str(each) not in present), None)) is not None:
+            omitted[str(lag)] = lag
+    return omitted
+
+
+def _with_lags(graph: Timeline, fit: LinearFit, lags: Mapping[str, Reading], subjects: Table) -> Table:
+    """A hazard's rows, which are one for each subject and visit, with these lags as columns."""
+    history, starts = History(graph, list(lags.values())), fit.follow_up.entry
+    columns: dict[str, Floats] = {name: np.zeros(fit.table.size) for name in lags}
+    for visit in graph.visits:
+        rows = np.flatnonzero(starts == visit)
+        for name, value in history.current(visit, subjects.columns.__getitem__).items():
+            columns[name][rows] = np.nan_to_num(np.broadcast_to(value, subjects.size)[fit.table.owners[rows]])
+    return fit.table.with_columns(columns, history.variables(subjects))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from causalmed.diagnostics.consequence import MATTERS, Move, Widening
+from causalmed.diagnostics.consequence import MATTERS, Move
 from causalmed.diagnostics.direct import Disagreement
 from causalmed.diagnostics.outliers import Outliers
 from causalmed.diagnostics.piles import Pile
@@ -64,19 +64,15 @@ def left_alone(move: Move, *, after_others: bool) -> str:
 
 def consequence(move: Move, refit: Refit, other_nodes: Sequence[str], largest: Move) -> str:
     subject = f"Mending this and {listing(other_nodes)}" if other_nodes else "Mending this"
-    estimate = refit.over().estimates[move.position]
-    before, after = (_value(each, move.position, refit) for each in (estimate, estimate + move.change))
-    text = f"{subject} moves {_effect(move.position, refit)} by {_errors(move.shift)}, from {before} to {after}."
+    text = f"{subject} {_moves(move, refit)}."
     if largest is move:
         return text
     effect, errors = _effect(largest.position, refit), _errors(largest.shift)
     return f"{text} With the smaller faults in result.checks, {effect} would move by {errors}."
 
 
-def widening(found: Widening, refit: Refit) -> str:
-    return (
-        f"Mending this makes the standard error of {_effect(found.position, refit)} {found.ratio:.1f} times as large."
-    )
+def widening(position: int, ratio: float, refit: Refit) -> str:
+    return f"Mending this makes the standard error of {_effect(position, refit)} {ratio:.1f} times as large."
 
 
 def remedy(node: str, remedies: Sequence[Remedy], changes: Changes, refit: Refit) -> str:
@@ -88,8 +84,9 @@ def remedy(node: str, remedies: Sequence[Remedy], changes: Changes, refit: Refit
     if any(each.model in changes.formulas for each in remedies):
         arguments["formulas"] = changes.applied_to(refit.options).formulas
     ending = next((each for each in remedies if each.follow_up_ends is not None), None)
+    end = (ending.follow_up_ends or 0) + refit.origin if ending else 0
     if ending is not None and refit.options.horizon is None:
-        sentences.append(f"That is with follow-up ended at {_end(ending, refit):g}, so no one hazard ratio holds.")
+        sentences.append(f"That is with follow-up ended at {end:g}, so no one hazard ratio holds.")
         sentences.append("Ask instead for the risk by some time, such as the one below.")
         assert ending.change_at is not None
         declared = declared or refit.study.graph[node]
@@ -102,12 +99,8 @@ def remedy(node: str, remedies: Sequence[Remedy], changes: Changes, refit: Refit
         without = f", without {in_words(dropped)}" if dropped else ""
         sentences.append(f"Give estimate() {keywords(arguments)}{without}.")
     if ending is not None and refit.options.horizon is not None:
-        sentences.append(_ending_follow_up(_end(ending, refit), refit))
+        sentences.append(_ending_follow_up(end, refit))
     return " ".join(sentences)
-
-
-def _end(ending: Remedy, refit: Refit) -> float:
-    return (ending.follow_up_ends or 0) + refit.origin
 
 
 def _late_time(refit: Refit) -> float:
@@ -127,9 +120,8 @@ def _ending_follow_up(end: float, refit: Refit) -> str:
 def pile(found: Pile, refit: Refit, as_true: Remedy | None = None, move: Move | None = None) -> str:
     """The two things that a pile may be, with what to type for each."""
     name, value = refit.graph.declared_name(found.node), f"{found.value:g}"
-    limited = typed(
-        refit.study.graph[name].replace(detection_limit=int(found.value) if found.value.is_integer() else found.value)
-    )
+    limit = int(found.value) if found.value.is_integer() else found.value
+    limited = typed(refit.study.graph[name].replace(detection_limit=limit))
     sentences = [
         f"{found.node!r} is {value}, its least value, in {found.share:.0%} of the rows. "
         f"If that stands for anything under a detection limit, the effects are biased: give it as {limited}, "
@@ -144,27 +136,29 @@ def pile(found: Pile, refit: Refit, as_true: Remedy | None = None, move: Move | 
 
 
 def outliers(found: Outliers) -> str:
-    rows, move, refit = counted(len(found.rows), "row"), found.move, found.within
+    rows, them = counted(len(found.rows), "row"), "it" if len(found.rows) == 1 else "them"
     what = f"The value of {listing(found.columns, 'or')}" if found.columns else "The influence on the effects"
-    estimate = refit.over().estimates[move.position]
-    before, after = (_value(each, move.position, refit) for each in (estimate, estimate + move.change))
     return (
-        f"{what} is far from all the others in {rows}. Leaving {'it' if len(found.rows) == 1 else 'them'} out "
-        f"moves {_effect(move.position, refit)} by {_errors(move.shift)}, from {before} to {after}. Look there for a "
-        "mistake, such as a slipped decimal point, and correct it. If there is none, report the effects both ways."
+        f"{what} is far from all the others in {rows}. Leaving {them} out {_moves(found.move, found.within)}. Look "
+        "there for a mistake, such as a slipped decimal point, and correct it. If there is none, report the effects "
+        "both ways."
     )
 
 
 def disagreement(found: Disagreement, refit: Refit) -> str:
-    fitted, direct = (
-        _value(each, found.position, refit) for each in (refit.over().estimates[found.position], found.direct)
-    )
+    fitted, direct = (_value(each, found.position, refit) for each in (found.fitted, found.direct))
     modelled = [name for name, model in refit.models.items() if model.is_nodes_own]
-    models = f"The models of {listing(modelled or [refit.graph.outcome.name])}"
+    models = f"The models of {listing(modelled or [refit.outcome])}"
     return (
         f"{models} put {_effect(found.position, refit)} at {fitted}, but estimating it without the mediators gives "
         f"{direct}, {_errors(found.shift)} away. One of the models misses something."
     )
+
+
+def _moves(move: Move, refit: Refit) -> str:
+    estimate = refit.over().estimates[move.position]
+    before, after = (_value(each, move.position, refit) for each in (estimate, estimate + move.change))
+    return f"moves {_effect(move.position, refit)} by {_errors(move.shift)}, from {before} to {after}"
 
 
 def _effect(position: int, refit: Refit) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Floats
 from causalmed.core.notices import collecting, warn
 from causalmed.engine.compile.context import Context
 from causalmed.engine.expressions.quantities import Scope
@@ -13,6 +13,7 @@ from causalmed.engine.fits.regression import Regression
 from causalmed.engine.fits.specification import Specification, rows_with
 from causalmed.estimands.questions import Question
 from causalmed.estimands.regimes import Regime
+from causalmed.models.families.base import Family
 from causalmed.models.families.catalogue import family_named
 from causalmed.models.formulas.terms import Formula
 from causalmed.models.table import Table
@@ -60,11 +61,18 @@ def _share_out_of_reach(context: Context, regime: Regime) -> float:
 
 def _unseen(table: Table, name: str, formula: Formula, wanted: Array) -> Array:
     variable, observed = table.variables[name], table.columns[name]
-    family = family_named("multinomial" if variable.levels else "linear")
-    theta = Regression(Specification(name, variable, family, formula, table)).theta(Scope(State(), table), {})
     if variable.levels:
-        chances = np.broadcast_to(np.vstack(family.probabilities(theta)), (len(variable.levels), table.size))
-        return np.asarray(chances[wanted.astype(np.intp), np.arange(table.size)] < _LEAST_CHANCE)
-    low, high = np.quantile(observed - theta[0][0], [0.001, 0.999])
-    departure = wanted - theta[0][0]
+        return level_chances(name, formula, table, table)[wanted.astype(np.intp), np.arange(table.size)] < _LEAST_CHANCE
+    fit = Regression(Specification(name, variable, family_named("linear"), formula, table))
+    mean = fit.theta(Scope(State(), table), {})[0][0]
+    low, high = np.quantile(observed - mean, [0.001, 0.999])
+    departure = wanted - mean
     return np.asarray((departure < low) | (departure > high) | (wanted < observed.min()) | (wanted > observed.max()))
+
+
+def level_chances(name: str, formula: Formula, fitted: Table, table: Table, family: Family | None = None) -> Floats:
+    """Each row's chance of each level of a node, (levels, rows), from a plain model of the `fitted` rows."""
+    family = family or family_named("multinomial")
+    fit = Regression(Specification(name, table.variables[name], family, formula, fitted))
+    chances = np.vstack(family.probabilities(fit.theta(Scope(State(), table), {})))
+    return np.broadcast_to(chances, (len(chances), table.size))
