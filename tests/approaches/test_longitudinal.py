@@ -69,7 +69,9 @@ def study(family="aalen", *others, competes=True, design=None, mediator=None, co
 
 
 def effects(declared, data, **options):
-    return declared.estimate(data, **{"inference": "none", **(options if "horizon" in options else YEARLY | options)})
+    return declared.estimate(
+        data, inference="none", checks=False, **options if "horizon" in options else YEARLY | options
+    )
 
 
 def same(one, other, tolerance=1e-9):
@@ -111,7 +113,7 @@ def data():
 def test_recovers_directly_generated_counterfactuals(horizon, settings):
     rows, competes = simulate(8000, **settings), settings.get("competes", True)
     declared, options = study(settings["family"], competes=competes), {"horizon": horizon} if horizon else YEARLY
-    table = declared.estimate(rows.assign(died=rows["status"] == 2), **options).table
+    table = declared.estimate(rows.assign(died=rows["status"] == 2), checks=False, **options).table
     assert list(table.index) == (["de", "ied", "iem", "te"] if competes else ["de", "iem", "te"])
     assert (np.abs(table["estimate"] - truth(horizon, **settings)[table.index]) < 3 * table["std_error"]).all()
     assert (table["p_value"] < 0.01).all(), "The sample is too small to tell these effects from none."
@@ -122,12 +124,13 @@ def test_recovers_directly_generated_counterfactuals(horizon, settings):
 @pytest.mark.parametrize("effect", ARROWS)
 @pytest.mark.sampled
 def test_cutting_an_arrow_brings_its_effect_to_zero(effect, options):
-    table = study().estimate(simulate(8000, cut=ARROWS[effect]), **options).table
+    table = study().estimate(simulate(8000, cut=ARROWS[effect]), checks=False, **options).table
     z = (table["estimate"] / table["std_error"]).abs()
     assert z[effect] < 3 < z[[other for other in ARROWS if other != effect]].min()
 
 
 @pytest.mark.filterwarnings("ignore:It looks like your weights")
+@pytest.mark.slow
 def test_the_incidence_in_each_arm_is_near_aalen_and_johansens():
     rows = simulate(4000, family="coxph")
     found = effects(study("coxph"), rows, horizon=HORIZON).means["estimate"]
@@ -153,7 +156,7 @@ def test_its_models_are_those_of_lifelines_and_statsmodels(data):
 
 def test_sandwich_bootstrap_and_simulation_agree(data):
     methods = ["sandwich", cm.Bootstrap(replicates=200, seed=1), cm.Simulation(replicates=200, seed=1)]
-    sandwich, *others = (study("coxph").estimate(data, horizon=1.8, inference=each) for each in methods)
+    sandwich, *others = (study("coxph").estimate(data, horizon=1.8, inference=each, checks=False) for each in methods)
     for other in others:
         np.testing.assert_allclose(other.table["std_error"], sandwich.table["std_error"], rtol=0.17)
         np.testing.assert_allclose(other.means["std_error"], sandwich.means["std_error"], rtol=0.17)
@@ -161,7 +164,7 @@ def test_sandwich_bootstrap_and_simulation_agree(data):
 
 def test_hazards_are_per_100000_person_years_whatever_the_unit(data):
     days = study(mediator={"visits": [365.25 * t for t in VISITS], "columns": COLUMNS})
-    found = days.estimate(data.assign(time=data["time"] * 365.25), time_unit="days", inference="none")
+    found = days.estimate(data.assign(time=data["time"] * 365.25), time_unit="days", inference="none", checks=False)
     np.testing.assert_allclose(found.table["estimate"], 1e5 * effects(study(), data).table["estimate"], rtol=1e-6)
 
 
@@ -317,6 +320,7 @@ def common_competing_event(size, visits, i, j, k, seed=1):
 
 
 @pytest.mark.parametrize("visits", [[0], [0, 1, 3]])
+@pytest.mark.sampled
 def test_the_incidence_is_right_when_the_competing_event_is_common(visits):
     worlds = [common_competing_event(300_000, visits, *each) for each in [(0, 0, 0), (1, 0, 0), (1, 0, 1), (1, 1, 1)]]
     phi = [((each["status"] == 2) & (each["time"] <= 5)).mean() for each in worlds]
@@ -328,10 +332,10 @@ def test_the_incidence_is_right_when_the_competing_event_is_common(visits):
         cm.CompetingEvent("status", level=1),
         cm.Outcome("time", family="coxph", event="status", interaction=False),
     )
-    table = declared.estimate(rows, horizon=5).table
+    table = declared.estimate(rows, horizon=5, checks=False).table
     errors = table["estimate"] - [*np.diff(phi), phi[-1] - phi[0]]
     assert (errors.abs() < 3 * table["std_error"]).all() and table["std_error"].max() < 0.006
 
     with pytest.warns(cm.CausalMedWarning, match="family='coxph'"):
         binary = declared.replace(cm.CompetingEvent("status", level=1, family="logistic"))
-        binary.estimate(rows.iloc[:1000], horizon=5, inference="none")
+        binary.estimate(rows.iloc[:1000], horizon=5, inference="none", checks=False)

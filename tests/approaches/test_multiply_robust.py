@@ -17,7 +17,7 @@ from sklearn.preprocessing import PolynomialFeatures, SplineTransformer
 import causalmed as cm
 
 pytestmark = pytest.mark.filterwarnings("ignore::causalmed.CausalMedWarning")
-ROBUST = {"approach": "multiply_robust", "scale": "additive"}
+ROBUST = {"approach": "multiply_robust", "scale": "additive", "checks": False}
 
 
 class World:
@@ -95,15 +95,15 @@ def test_it_stays_on_the_truth_where_another_approach_leaves_it(kind, wrong):
     assert misses(study.estimate(data, **ROBUST), kind).max() < 3
     # With an L, the g-formula uses no exposure model, and its other biases show clearly only in a linear outcome.
     if not kind["post"] or (wrong != "a" and kind["y"] == "linear"):
-        other = study.estimate(data, approach="weighting" if wrong == "a" else "gformula", scale="additive")
+        other = study.estimate(data, **ROBUST | {"approach": "weighting" if wrong == "a" else "gformula"})
         assert misses(other, kind).max() > 4
 
 
 @pytest.mark.parametrize(("kind", "wrong"), [(KINDS[0], "y"), (KINDS[2], "a")], ids=str)
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_even_with_a_wrong_model(kind, wrong):
     worlds = (World(800, seed, **kind) for seed in range(60))
-    tables = pd.concat([world.study(wrong).estimate(world.data(), checks=False, **ROBUST).table for world in worlds])
+    tables = pd.concat([world.study(wrong).estimate(world.data(), **ROBUST).table for world in worlds])
     effects = tables.loc[["pnde", "tnie", "te"]].groupby("effect")
     # An SD from 60 data sets has a relative error of 9%.
     np.testing.assert_allclose(effects["std_error"].mean() / effects["estimate"].std(), 1, atol=0.2)
@@ -134,12 +134,15 @@ def test_cross_fitted_learners_find_a_bend_that_no_formula_names():
     curved = make_pipeline(PolynomialFeatures(2, include_bias=False), LogisticRegression(max_iter=500))
     boosted = HistGradientBoostingRegressor(max_iter=40, max_depth=3, learning_rate=0.2)
     plain = cm.Study(cm.Confounder("c"), cm.Exposure("a"), cm.Mediator("m"), cm.Outcome("y"))
-    result = plain.replace(cm.Exposure("a", family=curved), cm.Outcome("y", family=boosted)).estimate(data, folds=3)
+    result = plain.replace(cm.Exposure("a", family=curved), cm.Outcome("y", family=boosted)).estimate(
+        data, folds=3, checks=False
+    )
     assert (result.details.approach, result.details.inference) == ("multiply_robust", "small_sample")
     assert misses(result, KINDS[0]).max() < 3
-    assert misses(plain.estimate(data), KINDS[0]).max() > 10
+    assert misses(plain.estimate(data, checks=False), KINDS[0]).max() > 10
 
 
+@pytest.mark.slow
 def test_learners_with_a_post_exposure_confounder_and_a_binary_outcome():
     world, smooth = World(6000, 3, **KINDS[5]), make_pipeline(SplineTransformer(n_knots=3), LogisticRegression(C=100))
     study = world.study().replace(cm.PostConfounder("z", family=smooth), cm.Outcome("y", family=smooth))
@@ -179,7 +182,9 @@ def study():
 def test_copies_of_a_row_in_one_cluster_add_no_information(study, cohort):
     once, twice = cohort.assign(person=cohort.index), pd.concat([cohort.assign(person=cohort.index)] * 2)
     study = cm.Study(*study.replace(cm.Outcome("score", family=LinearRegression())).nodes, design={"cluster": "person"})
-    pd.testing.assert_frame_equal(study.estimate(once).table, study.estimate(twice).table, rtol=1e-3)
+    pd.testing.assert_frame_equal(
+        study.estimate(once, checks=False).table, study.estimate(twice, checks=False).table, rtol=1e-3
+    )
 
 
 def test_cross_fitted_errors_agree_with_the_stacked_sandwich_and_the_bootstrap(study, cohort):
@@ -188,15 +193,15 @@ def test_cross_fitted_errors_agree_with_the_stacked_sandwich_and_the_bootstrap(s
     learned = study.replace(cm.Outcome("score", family=LinearRegression()))
     for inference in ("sandwich", cm.Bootstrap(replicates=400, seed=1)):
         np.testing.assert_allclose(
-            learned.estimate(cohort, inference=inference).table.loc[rows, "std_error"], stacked, 0.12
+            learned.estimate(cohort, inference=inference, checks=False).table.loc[rows, "std_error"], stacked, 0.12
         )
 
 
 def test_the_seed_sets_the_folds_and_the_options_repeat_the_result(study, cohort):
     study = study.replace(cm.Outcome("score", family=LinearRegression()))
-    result = study.estimate(cohort, seed=4)
+    result = study.estimate(cohort, seed=4, checks=False)
     assert study.estimate(cohort, **result.options).table.equals(result.table)
-    assert not study.estimate(cohort, seed=5).table.equals(result.table)
+    assert not study.estimate(cohort, seed=5, checks=False).table.equals(result.table)
 
 
 def test_the_four_way_split_is_for_categorical_mediators(study, cohort):

@@ -55,7 +55,9 @@ def study(*confounders, design=None, **outcome):
 
 
 def effects(declared, data, **options):
-    return declared.estimate(data, **{"horizon": HORIZON, "inference": "none", **options}).table["estimate"]
+    return declared.estimate(data, **{"horizon": HORIZON, "inference": "none", "checks": False, **options}).table[
+        "estimate"
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -64,8 +66,9 @@ def data():
 
 
 @pytest.mark.parametrize("at", [None, {"x": 1}])
+@pytest.mark.sampled
 def test_recovers_directly_generated_counterfactuals(at):
-    result = study().estimate(simulate(8000), horizon=[1, 3], at=at)
+    result = study().estimate(simulate(8000), horizon=[1, 3], at=at, checks=False)
     x = np.ones(400_000) if at else np.random.default_rng(3).normal(size=400_000)
     for horizon in (1, 3):
         found = result.table.loc[horizon]
@@ -76,7 +79,11 @@ def test_recovers_directly_generated_counterfactuals(at):
 
 def test_delayed_entry_recovers_the_same_truth():
     rows = simulate(10_000).assign(entry=np.random.default_rng(4).uniform(-1, 2, 10_000).clip(0))
-    found = study(entry="entry").estimate(rows[rows["time"] > rows["entry"]], horizon=HORIZON, at={"x": 0}).table
+    found = (
+        study(entry="entry")
+        .estimate(rows[rows["time"] > rows["entry"]], horizon=HORIZON, at={"x": 0}, checks=False)
+        .table
+    )
     assert (np.abs(found["estimate"] - truth(np.zeros(400_000), HORIZON)) < 3 * found["std_error"]).all()
 
 
@@ -103,12 +110,13 @@ def test_matches_a_plain_sum_over_statsmodels_fits(data):
             total += falls_ill * np.exp(-h02(u, [1, i]) - h12(HORIZON, row) + h12(u, row))
         return total
 
-    found = study().estimate(tied, horizon=HORIZON, at={"x": 1}, inference="none").means["estimate"]
+    found = study().estimate(tied, horizon=HORIZON, at={"x": 1}, inference="none", checks=False).means["estimate"]
     np.testing.assert_allclose(found, [survival(0, 0), survival(1, 0), survival(1, 1)], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_grouping_the_mediators_times_changes_nothing_visible(monkeypatch):
-    rows, options = simulate(1500), {"horizon": 4, "at": {"x": 0}}
+    rows, options = simulate(1500), {"horizon": 4, "at": {"x": 0}, "checks": False}
     bootstrap = cm.Bootstrap(replicates=40, seed=1)
     grouped = study().estimate(rows, inference=bootstrap, **options).table
     monkeypatch.setattr(illness_death, "_FINE", 10**6)
@@ -119,16 +127,23 @@ def test_grouping_the_mediators_times_changes_nothing_visible(monkeypatch):
 
 
 @pytest.mark.parametrize("outcome", [{}, {"strata": ["group"]}])
+@pytest.mark.sampled
 def test_the_sandwich_agrees_with_the_bootstrap(data, outcome):
     methods = ("sandwich", cm.Bootstrap(replicates=400, seed=1))
-    errors = [study(**outcome).estimate(data, horizon=HORIZON, inference=m).table["std_error"] for m in methods]
+    errors = [
+        study(**outcome).estimate(data, horizon=HORIZON, inference=m, checks=False).table["std_error"] for m in methods
+    ]
     np.testing.assert_allclose(*errors, rtol=0.12)
 
 
 def test_weights_count_as_repeated_rows_and_clusters_undo_them(data):
     rows = data.assign(w=1 + data["group"], id=data.index)
-    weighted = study(design={"weights": "w"}).estimate(rows, horizon=HORIZON).table
-    repeated = study(design={"cluster": "id"}).estimate(rows.loc[rows.index.repeat(rows["w"])], horizon=HORIZON).table
+    weighted = study(design={"weights": "w"}).estimate(rows, horizon=HORIZON, checks=False).table
+    repeated = (
+        study(design={"cluster": "id"})
+        .estimate(rows.loc[rows.index.repeat(rows["w"])], horizon=HORIZON, checks=False)
+        .table
+    )
     np.testing.assert_allclose(weighted.iloc[:, :2], repeated.iloc[:, :2], rtol=0.003)
 
 
@@ -139,7 +154,9 @@ def test_subgroups_are_separate_analyses(data):
 
 def test_formulas_reach_each_transition(data):
     declared = study(formula="a * onset + x + I(x^2)", strata=["group"])
-    models = declared.estimate(data, horizon=HORIZON, formulas={"onset": "a * x"}, inference="none").models
+    models = declared.estimate(
+        data, horizon=HORIZON, formulas={"onset": "a * x"}, inference="none", checks=False
+    ).models
     assert {name: set(model.coefficients.index) - {"I(x ^ 2)", "I(x^2)"} for name, model in models.items()} == {
         "onset": {"a", "x", "a:x"},
         "time before onset": {"a", "x"},
@@ -159,7 +176,7 @@ def test_a_mediator_after_death_is_named_by_row(data):
 def test_a_mediator_on_the_day_of_death_comes_half_a_day_before(data):
     days = data.assign(onset=np.ceil(data["onset"] * 30), time=np.ceil(data["time"] * 30))
     same = (days["onset"] == days["time"]) & (days["ill"] == 1)
-    result = study().estimate(days, horizon=60, inference="none")
+    result = study().estimate(days, horizon=60, inference="none", checks=False)
     assert any("come first, by 0.5" in text for text in result.notes)
     moved = days.assign(onset=days["onset"] - 0.5 * same)
     np.testing.assert_allclose(result.table["estimate"], effects(study(), moved, horizon=60))

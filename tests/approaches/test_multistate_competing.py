@@ -95,6 +95,7 @@ def test_matches_a_plain_sum_over_every_event_time(without):
     assert any("taken to be 0" in text for text in result.notes) == (without is not None)
 
 
+@pytest.mark.slow
 def test_the_sandwich_agrees_with_the_bootstrap_within_strata_and_on_odds():
     data, options = simulate(600), {"horizon": HORIZON, "scale": "odds", "checks": False}
     methods = ("sandwich", cm.Bootstrap(replicates=300, seed=1))

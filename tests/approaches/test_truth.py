@@ -19,6 +19,7 @@ def check(world, approach, scale="additive", measure=None, rows=ROWS, **options)
 @pytest.mark.covering
 @pytest.mark.parametrize("approach", APPROACHES)
 @pytest.mark.parametrize("family", NODE_FAMILIES)
+@pytest.mark.sampled
 def test_every_outcome_family(family, approach):
     check(World(family), approach, "odds" if family == "logistic" else "additive" if family == "linear" else "ratio")
 
@@ -27,18 +28,20 @@ def test_every_outcome_family(family, approach):
 @pytest.mark.parametrize("approach", APPROACHES)
 @pytest.mark.parametrize(("measure", "scale"), [("risk", "ratio"), ("rmst", "additive")])
 @pytest.mark.parametrize("family", SURVIVAL)
+@pytest.mark.sampled
 def test_every_survival_family_at_a_horizon(family, measure, scale, approach):
     check(World(family, ("ordinal",)), approach, scale, measure, rows=12_000)
 
 
 @pytest.mark.parametrize("approach", APPROACHES)
 @pytest.mark.parametrize("family", ["aft_exp", "aft_weibull"])
+@pytest.mark.covering
 def test_mean_survival_time(family, approach):
     check(World(family), approach, "ratio")
 
 
 @pytest.mark.parametrize("approach", APPROACHES)
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_hazard_ratios_of_a_rare_event_are_its_risk_ratios(approach):
     world = World("coxph", ("ordinal",))
     data = world.data(150_000)
@@ -54,6 +57,7 @@ def test_hazard_ratios_of_a_rare_event_are_its_risk_ratios(approach):
 @pytest.mark.covering
 @pytest.mark.parametrize("approach", APPROACHES)
 @pytest.mark.parametrize("family", NODE_FAMILIES)
+@pytest.mark.sampled
 def test_every_mediator_family(family, approach):
     world = World("logistic", (family,))
     if approach in world.study().recommend().eligible:
@@ -79,6 +83,7 @@ def test_several_mediators_and_a_multi_level_exposure(approach):
 
 @pytest.mark.parametrize("approach", ["regression", "natural_effect", "gformula"])
 @pytest.mark.parametrize(("family", "measure"), [("linear", None), ("negbin", None), ("coxph", "risk")])
+@pytest.mark.covering
 def test_a_continuous_exposure(family, measure, approach):
     check(World(family, ("linear",), exposure="linear"), approach, measure=measure)
 
@@ -88,6 +93,7 @@ def test_several_post_confounders_and_a_continuous_mediator(draw):
     check(World("logistic", ("linear",), ("logistic", "linear")), "gformula", draw=draw, rows=6000)
 
 
+@pytest.mark.slow
 def test_marginal_structural_models_with_several_post_confounders():
     check(World("logistic", ("logistic", "ordinal"), ("logistic", "linear")), "msm")
 

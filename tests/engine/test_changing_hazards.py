@@ -69,6 +69,7 @@ def test_the_coefficients_are_those_of_lifelines_on_split_follow_up():
 
 @pytest.mark.parametrize("measure", ["risk", "rmst"])
 @pytest.mark.parametrize("approach", ["regression", "weighting", "natural_effect", "iorw"])
+@pytest.mark.sampled
 def test_risks_and_restricted_means_are_right(measure, approach):
     assert_right(estimate(declared(), cohort(8000, 2), measure=measure, approach=approach), truth(measure))
 

@@ -57,7 +57,11 @@ def plain_y10(data, time_lost):
 @pytest.mark.parametrize("measure", ["risk", "time_lost"])
 def test_the_means_are_the_sum_over_every_event_time(measure):
     data = simulate(600)
-    found = study().estimate(data, horizon=HORIZON, measure=measure, inference="none").means.loc["y10", "estimate"]
+    found = (
+        study()
+        .estimate(data, horizon=HORIZON, measure=measure, inference="none", checks=False)
+        .means.loc["y10", "estimate"]
+    )
     assert found == pytest.approx(plain_y10(data, measure == "time_lost"), rel=2e-4)
 
 
@@ -74,22 +78,28 @@ def test_it_recovers_the_truth_with_delayed_entry_and_strata(approach, measure):
     data["entered"] = np.where(data.index % 20 == 0, 0.2, 0)
     declared = study(entry="entered", strata="site")
     table = declared.estimate(
-        data[data["time"] > data["entered"]], approach=approach, horizon=HORIZON, measure=measure, scale="additive"
+        data[data["time"] > data["entered"]],
+        approach=approach,
+        horizon=HORIZON,
+        measure=measure,
+        scale="additive",
+        checks=False,
     ).table.loc[["pnde", "tnie"]]
     truth = np.diff([mean(0, 0), mean(1, 0), mean(1, 1)])
     assert (np.abs(table["estimate"] - truth) < 3 * table["std_error"]).all() and (table["p_value"] < 0.01).all()
 
 
 @pytest.mark.parametrize("measure", ["risk", "time_lost"])
+@pytest.mark.sampled
 def test_the_sandwich_agrees_with_the_bootstrap(measure):
-    data, options = simulate(400), {"horizon": HORIZON, "measure": measure, "scale": "additive"}
+    data, options = simulate(400), {"horizon": HORIZON, "measure": measure, "scale": "additive", "checks": False}
     sandwich = study().estimate(data, **options).means["std_error"]
     resampled = study().estimate(data, inference=cm.Bootstrap(replicates=400, seed=1), **options).means["std_error"]
     np.testing.assert_allclose(sandwich, resampled, rtol=0.12)
 
 
 def test_the_competing_event_has_the_outcomes_terms_unless_it_has_its_own():
-    data, options = simulate(400), {"horizon": HORIZON, "inference": "none"}
+    data, options = simulate(400), {"horizon": HORIZON, "inference": "none", "checks": False}
     models = study(formula="a * m + I(x^2) + x + site", interaction=True).estimate(data, **options).models
     assert models["status"].formula == models["time"].formula
     own = study(competing={"formula": "a + m + x"}).estimate(data, **options).models["status"]
@@ -103,7 +113,7 @@ def test_a_hidden_cause_of_the_mediator_and_the_competing_event_confounds():
 
 def test_it_goes_with_imputation_subgroups_and_several_horizons():
     data = simulate(600)
-    options = {"by": "site", "horizon": [2, HORIZON], "inference": "none"}
+    options = {"by": "site", "horizon": [2, HORIZON], "inference": "none", "checks": False}
     gaps = data.assign(m=data["m"].mask(data.index % 25 == 0))
     imputed = study().estimate(gaps, missing=cm.Impute(imputations=2, iterations=2, seed=1), **options)
     np.testing.assert_allclose(

@@ -55,7 +55,7 @@ def test_a_formula_is_recomputed_on_counterfactual_rows(cohort, ours, theirs, to
     """The tolerance is the plain grid's own error, which is larger where the integrand has a kink or a jump."""
     data = cohort.iloc[:400]
     declared = study(cm.Mediator("marker", formula="treated * age + site"), cm.Outcome("improved", formula=ours))
-    means = declared.estimate(data, inference="none").means["estimate"]
+    means = declared.estimate(data, inference="none", checks=False).means["estimate"]
     mediator = smf.ols("marker ~ treated * age + site", data).fit()
     outcome = smf.glm(f"improved ~ {theirs}", data, family=sm.families.Binomial()).fit()
     assert means["y10"] == pytest.approx(mean_over_marker(data, mediator, outcome, 1, 0), abs=tolerance)
@@ -65,7 +65,7 @@ def test_a_formula_is_recomputed_on_counterfactual_rows(cohort, ours, theirs, to
 
 def test_a_jump_in_the_outcome_model_still_gives_the_mediators_uncertainty(cohort):
     declared = study(cm.Mediator("marker"), cm.Outcome("score", formula="treated + I(marker > 2) + age + site"))
-    options = {"at": {"age": 50, "site": "north"}}
+    options = {"at": {"age": 50, "site": "north"}, "checks": False}
     linear = declared.estimate(cohort, **options).table["std_error"]
     resampled = declared.estimate(cohort, inference=cm.Bootstrap(replicates=600, seed=1), **options).table["std_error"]
     assert linear["tnie"] == pytest.approx(resampled["tnie"], rel=0.1)
@@ -84,7 +84,9 @@ def test_an_offset_is_kept_in_fits_and_predictions(cohort, offset):
 def test_a_marginal_draw_of_a_continuous_mediator_matches_the_sum_over_all_pairs(cohort):
     declared = study(cm.Mediator("marker"), cm.Outcome("admissions", family="poisson"))
     design = cm.Design(weights="weight")
-    result = declared.replace(design=design).estimate(cohort, approach="gformula", draw="marginal", inference="none")
+    result = declared.replace(design=design).estimate(
+        cohort, approach="gformula", draw="marginal", inference="none", checks=False
+    )
     w = cohort["weight"] / cohort["weight"].mean()
     mediator = smf.wls("marker ~ treated + age + site", cohort, weights=w).fit()
     outcome = smf.glm(
@@ -105,9 +107,9 @@ def test_sobol_points_agree_with_the_grid_within_their_reported_error(cohort, mo
         cm.Mediator("marker"),
         cm.Outcome("improved"),
     )
-    grid = declared.estimate(cohort)
+    grid = declared.estimate(cohort, checks=False)
     monkeypatch.setattr("causalmed.engine.integration.tuning._LARGEST_GRID", 0)
-    sobol = declared.estimate(cohort)
+    sobol = declared.estimate(cohort, checks=False)
     assert grid.details.integration_error is None
     assert sobol.details.integration_error < 1e-4
     np.testing.assert_allclose(
@@ -118,7 +120,7 @@ def test_sobol_points_agree_with_the_grid_within_their_reported_error(cohort, mo
 
 def test_a_gamma_mediator_uses_its_maximum_likelihood_shape(cohort):
     declared = study(cm.Mediator("score", family="gamma"), cm.Outcome("improved", interaction=False))
-    result = declared.estimate(cohort, inference="none")
+    result = declared.estimate(cohort, inference="none", checks=False)
     mean = smf.glm("score ~ treated + age + site", cohort, family=sm.families.Gamma(sm.families.links.Log())).fit().mu
     shape = result.models["score"].dispersion["shape"]
     likelihood = [
@@ -131,7 +133,9 @@ def test_a_gamma_mediator_uses_its_maximum_likelihood_shape(cohort):
     "formula", ["age + treated + treated:marker", "0 + treated + marker + age", "marker + treated:site"]
 )
 def test_a_formula_spans_what_statsmodels_does(cohort, formula):
-    result = study(cm.Mediator("marker", control=2), cm.Outcome("score", formula=formula)).estimate(cohort)
+    result = study(cm.Mediator("marker", control=2), cm.Outcome("score", formula=formula)).estimate(
+        cohort, checks=False
+    )
     fit = smf.ols(f"score ~ {formula}", cohort).fit()
     assert len(result.models["score"].coefficients) == len(fit.params)
     assert result.means.loc["y0m", "estimate"] == pytest.approx(fit.predict(cohort.assign(treated=0, marker=2)).mean())
@@ -144,7 +148,9 @@ def test_a_model_without_the_mediator_keeps_the_declared_modifiers(approach):
     m = a * (0.2 + 0.6 * g) + rng.normal(size=20_000)
     data = pd.DataFrame({"g": g, "a": a, "m": m, "y": a * (1 + 2 * g) + m + rng.normal(size=20_000)})
     nodes = cm.Confounder("g"), cm.Exposure("a"), cm.Mediator("m", formula="a * g")
-    result = cm.Study(*nodes, cm.Outcome("y", formula="a * g + m")).estimate(data, approach=approach, at={"g": 1})
+    result = cm.Study(*nodes, cm.Outcome("y", formula="a * g + m")).estimate(
+        data, approach=approach, at={"g": 1}, checks=False
+    )
     assert_recovers(result, {"pnde": 3, "tnie": 0.8, "te": 3.8})
 
 
@@ -161,10 +167,12 @@ def test_a_natural_effect_model_keeps_the_exposures_curve():
 @pytest.mark.parametrize("family", ["gamma", "poisson", "quasipoisson", "negbin"])
 def test_a_closed_form_under_a_log_link_equals_the_sum(family):
     world = World("poisson", (family,))
-    closed = world.study().estimate(world.data(300), inference="none")
+    closed = world.study().estimate(world.data(300), inference="none", checks=False)
     summed = world.study().replace(cm.Outcome("y", family="poisson", formula="c + z + a * I(m0)"))
     np.testing.assert_allclose(
-        closed.means["estimate"], summed.estimate(world.data(300), inference="none").means["estimate"], rtol=1e-6
+        closed.means["estimate"],
+        summed.estimate(world.data(300), inference="none", checks=False).means["estimate"],
+        rtol=1e-6,
     )
 
 

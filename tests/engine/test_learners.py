@@ -30,7 +30,7 @@ def study(a=None, m=None, y=None, *, post=(), mediator="adherent", outcome="scor
 
 
 def assert_same(learned, named, data, **options):
-    options = {"inference": "none", "scale": "additive", **options}
+    options = {"inference": "none", "scale": "additive", "checks": False, **options}
     pd.testing.assert_frame_equal(*(each.estimate(data, **options).means for each in (learned, named)), rtol=1e-5)
 
 
@@ -49,6 +49,7 @@ def test_several_levels_and_a_post_exposure_confounder(cohort):
 
 
 @pytest.mark.parametrize("options", [{}, {"by": "site", "at": {"age": 50}}])
+@pytest.mark.sampled
 def test_a_learner_is_integrated_over_a_normal_mediator(cohort, options):
     same = {"mediator": "marker", "outcome": "improved"}
     assert_same(study(y=LOGISTIC, **same), study(**same), cohort, approach="regression", **options)

@@ -67,6 +67,7 @@ def test_linear_models_equal_lavaan(case):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.sampled
 def test_the_true_effects_are_found(kind):
     setting = replace(KINDS[kind], rows=4000)
     table = setting.estimate(np.random.default_rng(1)).table
