@@ -119,11 +119,19 @@ class Leverage:
         along = self._axes @ (direction / np.maximum(np.linalg.norm(direction, axis=0), 1e-300))
         plain = along**2 if self.is_scalar else np.add.reduceat(along**2, self._starts)
         total = self._relative_weights @ plain + np.maximum(1 - plain.sum(axis=0), 0)
-        return plain * self._relative_weights[:, None] / total, self._between_units(along) / total**2
+        plain *= self._relative_weights[:, None]
+        plain /= total
+        return plain, self._between_units(along) / total**2
 
     def _between_units(self, along: Array) -> Array:
         by_unit = np.add.reduceat(self._leverages, self._starts)
         chosen = np.argsort(-by_unit)[: min(_MOST_CORRELATED, np.count_nonzero(by_unit > _LEAST_CORRELATED))]
+        if self.is_scalar:
+            # Each unit pulls along one axis, so the angles between the units are the same for every function.
+            overlaps = (self._axes[chosen] @ self._axes[chosen].T) ** 2
+            np.fill_diagonal(overlaps, 0)
+            sizes = along[chosen] ** 2 * (self._inflation**2 * self._relative_weights)[chosen, None]
+            return np.sum(sizes * (overlaps @ sizes), axis=0)
         pulls = np.empty((along.shape[1], len(chosen), self._axes.shape[1]))
         for place, unit in enumerate(chosen):
             own = slice(self._starts[unit], self._starts[unit] + self._counts[unit])

@@ -113,7 +113,7 @@ def _interaction(program: Program, means: Array, rows: Array) -> Array:
 
 def _likeliest_move(fit: Step, gradient: Array) -> Array:
     """For each function, the likeliest move of the fit's solution that raises it by 1, (functions, parameters)."""
-    covariance = fit.solver.invert(fit.solver.information) if isinstance(fit, Regression) else fit.covariance()
+    covariance = fit.solver.bread if isinstance(fit, Regression) else fit.covariance()
     assert covariance is not None
     moves = covariance @ gradient
     return (moves / np.maximum(np.sum(gradient * moves, axis=0), 1e-300)).T

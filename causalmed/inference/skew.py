@@ -4,12 +4,10 @@ They are the quantiles of this sum when x and y have Student's distribution (Mac
 found by integration and not by draws.
 """
 
-from functools import cache
-
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.inference import intervals
 from causalmed.inference.intervals import Skew
 
@@ -18,9 +16,11 @@ NEGLIGIBLE = 1e-3
 # The nodes of the integral over y are the sinh of these, so that they reach far into a heavy tail.
 _SPACING = 0.04
 _GRID = np.arange(-7, 7, _SPACING)
+# In standard errors. The secant method leaves far less than its last step.
+_LAST_STEP, _MOST_STEPS = 1e-6, 100
 
 
-def pooled_skew(skews: list[Skew], within: Array) -> Skew:
+def pooled_skew(skews: list[Skew], within: Floats) -> Skew:
     """The mean skew of several imputed tables. `within` is the share of each row's variance that they have alone."""
     first, second, product = np.mean(skews, axis=0)
     # What imputation adds is an error in the same coefficients, and it stretches both factors of the product.
@@ -28,53 +28,70 @@ def pooled_skew(skews: list[Skew], within: Array) -> Skew:
 
 
 def skewed_limits(
-    centre: Array, error: Array, level: float, freedom: Array | float, skew: Skew | None
+    centre: Floats, error: Floats, level: float, freedom: Floats | float, skew: Skew | None
 ) -> intervals.Limits:
     """Student's limits, or where there is skew the quantiles. A p-value is the level at which they reach the null."""
     limits = intervals.wald(centre, error, level, freedom)
     if skew is None:
         return limits
-    tail, freedom = (1 - level) / 2, np.broadcast_to(freedom, centre.shape)
-    for row in np.flatnonzero((np.abs(skew.product) > NEGLIGIBLE) & (error > 0) & np.isfinite(centre)):
-        first, second, product = (each[row] for each in skew)
-        # The error with its sign turned is of the same kind, so each side is a lower tail.
-        lower, upper = (_Errors(first, second, sign * product, freedom[row]) for sign in (1, -1))
-        limits.low[row] = centre[row] + error[row] * lower.quantile(tail)
-        limits.high[row] = centre[row] - error[row] * upper.quantile(tail)
-        distance = centre[row] / error[row]
-        limits.p_value[row] = min(2 * lower.below(-distance), 2 * upper.below(distance), 1)
+    rows = np.flatnonzero((np.abs(skew.product) > NEGLIGIBLE) & (error > 0) & np.isfinite(centre))
+    # The error with its sign turned is of the same kind, so each side is a lower tail.
+    both, sign = np.tile(rows, 2), np.repeat([1, -1], len(rows))
+    sides = Skew(skew.first[both], skew.second[both], sign * skew.product[both])
+    errors = _Errors(sides, np.broadcast_to(freedom, centre.shape)[both])
+    ends = centre[both] + sign * error[both] * errors.quantiles((1 - level) / 2)
+    limits.low[rows], limits.high[rows] = np.split(ends, 2)
+    tails = errors.below(-sign * centre[both] / error[both], slice(None))
+    limits.p_value[rows] = np.minimum(2 * np.minimum(*np.split(tails, 2)), 1)
     return limits
 
 
 class _Errors:
-    """The distribution of αx + βy + κxy + γe, where x, y and e are jointly Student's and α² + β² + γ² = 1.
+    """Distributions of αx + βy + κxy + γe, where x, y and e are jointly Student's and α² + β² + γ² = 1.
 
-    Given y, it is Student's with one more degree of freedom.
+    Given y, each is Student's with one more degree of freedom. Arrays are (distributions, nodes of y).
     """
 
-    def __init__(self, first: float, second: float, product: float, freedom: float) -> None:
-        self._freedom = freedom = min(freedom, 1e7)
+    def __init__(self, skew: Skew, freedom: Floats) -> None:
+        self._freedom = np.minimum(freedom, 1e7)
+        first, second, product, freedom = (each[:, None] for each in (*skew, self._freedom))
         # The integrand has a step where the slope in x changes sign, so that is put midway between two nodes.
         nodes = _GRID + (np.arcsinh(-first / product) + _SPACING / 2) % _SPACING
         y = np.sinh(nodes)
         weights = np.cosh(nodes) * np.exp(-(freedom + 1) / 2 * np.log1p(y**2 / freedom))
-        y, weights = y[weights > 1e-16], weights[weights > 1e-16]
-        variance = (first + product * y) ** 2 + max(1 - first**2 - second**2, 0)
-        self._centres, self._weights = second * y, weights / weights.sum()
-        self._scales = np.sqrt(variance * (freedom + y**2) / (freedom + 1))
+        weights[weights <= 1e-16] = 0
+        needed = weights.any(axis=0)
+        y, self._weights = y[:, needed], weights[:, needed] / weights.sum(axis=1, keepdims=True)
+        variance = (first + product * y) ** 2 + np.maximum(1 - first**2 - second**2, 0)
+        self._centres, self._scales = second * y, np.sqrt(variance * (freedom + y**2) / (freedom + 1))
 
-    def below(self, value: float) -> float:
-        return float(self._weights @ special.stdtr(self._freedom + 1, (value - self._centres) / self._scales))
+    def below(self, values: Floats, chosen: Positions | slice) -> Floats:
+        """The chance that each chosen distribution is below its value."""
+        scores = (values[:, None] - self._centres[chosen]) / self._scales[chosen]
+        return np.vecdot(self._weights[chosen], special.stdtr(self._freedom[chosen, None] + 1, scores))
 
-    def quantile(self, tail: float) -> float:
+    def quantiles(self, tail: float) -> Floats:
+        """By the secant method on Student's own scale, where the chance is nearly straight and a few steps do."""
         plain = special.stdtrit(self._freedom, tail)
 
-        @cache
-        def excess(value: float) -> float:
-            """On Student's own scale it is nearly straight, and its root is found in a few steps."""
-            return float(special.stdtrit(self._freedom, np.clip(self.below(value), 1e-15, 1 - 1e-15)) - plain)
+        def excess_at(values: Floats, chosen: Positions) -> Floats:
+            chance = np.clip(self.below(values, chosen), 1e-15, 1 - 1e-15)
+            return special.stdtrit(self._freedom[chosen], chance) - plain[chosen]
 
-        reach = 2 * abs(excess(plain)) + 1e-6
-        while excess(plain - reach) > 0 or excess(plain + reach) < 0:
-            reach *= 2
-        return float(optimize.brentq(excess, plain - reach, plain + reach, xtol=1e-8))
+        values, active = plain.copy(), np.arange(len(plain))
+        low, high = np.full_like(plain, -np.inf), np.full_like(plain, np.inf)
+        excess = excess_at(values, active)
+        step = -excess
+        for _ in range(_MOST_STEPS):
+            # A step that would leave the interval known to hold the quantile goes to its middle instead.
+            low[active[excess < 0]], high[active[excess > 0]] = values[active[excess < 0]], values[active[excess > 0]]
+            room = (high - low)[active]
+            step = np.where(np.abs(step) < room, step, np.copysign(room / 2, step))
+            values[active] += step
+            if not (unsettled := np.abs(step) > _LAST_STEP).any():
+                break
+            active, step, before = active[unsettled], step[unsettled], excess[unsettled]
+            excess = excess_at(values[active], active)
+            # On a flat stretch, no step is more than ten times the last.
+            step = -excess / np.maximum((excess - before) / step, np.abs(excess / step) / 10 + 1e-300)
+        return values

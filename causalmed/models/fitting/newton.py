@@ -86,12 +86,13 @@ class Solver:
 
     def influence(self, gradient: Array) -> Array:
         """Each row's influence on functions of the full fit, given their gradient (p, functions)."""
-        influence = self.equations.scores_along(self.full_fit.params, self.weights, self._bread @ gradient)
+        influence = self.equations.scores_along(self.full_fit.params, self.weights, self.bread @ gradient)
         influence *= self.weights.T
         return influence
 
     @cached_property
-    def _bread(self) -> Array:
+    def bread(self) -> Array:
+        """The inverse of the information."""
         return self.invert(self.information)
 
     def refit(self, weights: Array, response: Array | None = None) -> Solution:
@@ -140,7 +141,7 @@ class Solver:
             self.equations.derivatives(each, self.weights.repeat(len(each), axis=0), None)[1]
             for each in np.split(points, range(size, len(points), size))
         ]
-        return self._bread * units @ ((np.vstack(moved) - self.information) / units) / (2 * move)
+        return self.bread * units @ ((np.vstack(moved) - self.information) / units) / (2 * move)
 
     def small_move(self, flat: Array) -> Array:
         """A move of the parameters along a solution's flat direction, to see whether anything follows it."""
