@@ -1,11 +1,11 @@
 """Findings together with what they were computed from, so that the analysis can be varied and run again."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
 
 from causalmed.core.arrays import Array
+from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import Compilation
 from causalmed.results.description import Description
 from causalmed.results.findings import Findings
@@ -17,13 +17,15 @@ class Analysis(Findings):
     #: What `estimate` was given (only the columns that it used), and its compilation. A saved result has neither.
     _data: pd.DataFrame | list[pd.DataFrame] | None = None
     _compilation: Compilation | None = None
+    #: In the result of one pair among several, the whole study, if they shared its imputations.
+    _imputed_with: Declaration | None = None
     #: After imputation, a root of what that adds to the covariance of the table's rows, with a row for each table.
     _between_tables: Array | None = None
     # What a saved result keeps in their place, for its E-values and its Table 1.
     _ratio_inputs: RatioInputs | None = field(default=None, metadata={"saved": True})
     _description: Description | None = field(default=None, metadata={"saved": True})
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_compilation": None}
 
 

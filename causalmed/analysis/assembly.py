@@ -4,23 +4,20 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 from importlib.metadata import version
 from platform import python_version
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.measuring import measurement_of
-from causalmed.engine.compile.context import Context
 from causalmed.engine.compile.program import Row
 from causalmed.engine.fits.specification import rows_with
 from causalmed.estimands.effects import as_kept
-from causalmed.estimands.questions import Question
 from causalmed.inference.estimates import Estimates, compact
 from causalmed.inference.units import Units
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import Compilation
-from causalmed.recommend.situation import Situation
 from causalmed.results.details import Details
 from causalmed.results.indexes import index_of
 from causalmed.results.models import fitted_model
@@ -35,11 +32,17 @@ _LIBRARIES = ("causalmed", "numpy", "scipy", "pandas", "formulaic", "statsmodels
 _version = cache(version)
 
 
+def shown_rows(compilation: Compilation) -> list[int]:
+    """The positions, among a program's rows, of those in the result's table."""
+    absent = {} if compilation.situation.options.allow_unidentified else compilation.unidentified
+    return [k for k, row in enumerate(compilation.program.rows) if row.form and row.name not in absent]
+
+
 def assemble(study: Declaration, compilation: Compilation, found: Estimates) -> Analysis:
     program, options = compilation.program, compilation.situation.options
     context, rows = program.context, program.rows
     absent = {} if options.allow_unidentified else compilation.unidentified
-    effects = [k for k, row in enumerate(rows) if row.form and row.name not in absent]
+    effects = shown_rows(compilation)
     compared = {name for effect in program.answers[0].effects if effect.name not in absent for name in effect.uses}
     means = [k for k, row in enumerate(rows) if row.form is None and (not absent or row.name in compared)]
 
@@ -52,8 +55,10 @@ def assemble(study: Declaration, compilation: Compilation, found: Estimates) -> 
         table["identified"] = [rows[k].name not in compilation.unidentified for k in effects]
         means_table["identified"] = [rows[k].name in sound for k in means]
 
-    sample = context.sample
-    units = Units(sample, context.design)
+    sample, units = context.sample, Units(context.sample, context.design)
+    replicates = None if found.replicates is None else pd.DataFrame(found.replicates[:, effects], columns=table.index)
+    has_learners = any(fit.family.estimator is not None for fit in context.fits.values())
+    libraries = [*_LIBRARIES, "scikit-learn"] if has_learners else _LIBRARIES
     resolved = options.replace(approach=compilation.approach.name, scale=context.scale, inference=found.method)
     return Analysis(
         study=study,
@@ -65,10 +70,8 @@ def assemble(study: Declaration, compilation: Compilation, found: Estimates) -> 
         measurement=measurement_of(context, units),
         plan=compilation.describe(),
         details=_details(compilation, found, units, effects),
-        replicates=None
-        if found.replicates is None
-        else pd.DataFrame(found.replicates[:, effects], columns=table.index),
-        versions=_versions(learners=any(fit.family.estimator is not None for fit in context.fits.values())),
+        replicates=replicates,
+        versions={"python": python_version(), **{name: _version(name) for name in libraries}},
         _compilation=compilation,
         _between_tables=None if found.between_root is None else found.between_root[:, effects],
         _uncertainty=_uncertainty(found, effects),
@@ -96,18 +99,15 @@ def row_index(rows: Sequence[Row], name: str) -> pd.Index:
     return index_of([{**row.labels, name: row.name} for row in rows]) if rows else pd.Index([], name=name)
 
 
-def _details(compilation: Compilation, found: Estimates, units: Units, shown_rows: Sequence[int]) -> Details:
+def _details(compilation: Compilation, found: Estimates, units: Units, rows: Sequence[int]) -> Details:
     program, approach, method = compilation.program, compilation.approach, found.method
     context, questions = program.context, [answer.question for answer in program.answers]
-    graph, variables = context.graph, context.sample.table.variables
+    graph, options, table, first = context.graph, context.options, context.sample.table, questions[0]
 
     def shown(name: str, codes: Iterable[float | Rule | None]) -> list[Level]:
-        variable = variables[graph.measurements(graph.declared_name(name))[-1]]
-        return [
-            str(code) if isinstance(code, Rule) else variable.show(code)
-            for code in dict.fromkeys(codes)
-            if code is not None
-        ]
+        variable = table.variables[graph.measurements(graph.declared_name(name))[-1]]
+        given = (code for code in dict.fromkeys(codes) if code is not None)
+        return [str(code) if isinstance(code, Rule) else variable.show(code) for code in given]
 
     # A draw on the person's own history adds up to the total effect itself.
     analogues = ["mediated"] if compilation.draw == "history" else ["mediated", "sum"]
@@ -117,6 +117,14 @@ def _details(compilation: Compilation, found: Estimates, units: Units, shown_row
         for effect in program.answers[0].effects
     ]
     errors = [each.error for each in context.expectations if each.error is not None]
+    families = {graph.declared_name(name): compilation.situation.family(name) for name in graph.order}
+    has_gaps = isinstance(graph, Timeline) or options.missing == "dropout"
+    per = population = population_rows = None
+    if graph.exposure.per is not None:
+        per = float(f"{cast(float, first.active) - cast(float, first.reference):.12g}")
+    if options.population is not None:
+        population = options.population if isinstance(options.population, str) else "table"
+        population_rows = sum(context.population(each).size for each in {q.subgroup for q in questions})
     return Details(
         approach=approach.name,
         approach_title=approach.title or f"the {approach.name} approach",
@@ -124,26 +132,26 @@ def _details(compilation: Compilation, found: Estimates, units: Units, shown_row
         citations=list(approach.citations),
         kind=compilation.kind,
         draw=compilation.draw,
-        estimand=context.options.estimand,
-        moderator=context.options.moderator_name,
+        estimand=options.estimand,
+        moderator=options.moderator_name,
         measure=compilation.measure.name,
         measured=compilation.measure,
         scale=context.scale,
         contrast=compilation.measure.contrasts[context.scale],
         unit=approach.unit(compilation.situation),
-        active=shown(graph.exposure.name, (q.active for q in questions)),
-        reference=shown(graph.exposure.name, [questions[0].reference])[0],
-        control={name: shown(name, (q.control[name] for q in questions)) for name in questions[0].control},
-        outcome_levels=shown(graph.outcome.name, (q.level for q in questions)),
-        families=_family_names(compilation.situation),
+        active=shown(first.exposure, (q.active for q in questions)),
+        reference=shown(first.exposure, [first.reference])[0],
+        control={name: shown(name, (q.control[name] for q in questions)) for name in first.control},
+        outcome_levels=shown(first.outcome, (q.level for q in questions)),
+        families={name: family.name for name, family in families.items() if family},
         effects={effect.name: effect for effect in effects},
         labels={effect.name: effect.full_label for effect in effects},
         forms={effect.name: effect.form for effect in effects},
         unidentified=dict(compilation.unidentified),
-        rows=context.sample.table.size,
-        rows_given=context.sample.table.size,
+        rows=table.size,
+        rows_given=table.size,
         events=compilation.situation.events,
-        subset=context.options.subset,
+        subset=options.subset,
         clusters=units.clusters,
         cluster_counts={each.column: each.count for each in units.by_column} if len(units.by_column) > 1 else {},
         outer_cluster=units.column if len(units.by_column) > 1 and not units.crossed else None,
@@ -151,45 +159,22 @@ def _details(compilation: Compilation, found: Estimates, units: Units, shown_row
         replicate_weights=None if units.replicates is None else len(units.replicates.names),
         replicate_method=None if context.design.replicates is None else context.design.replicates.title,
         inference=method.method,
-        level=context.options.level,
+        level=options.level,
         interval=getattr(method, "interval", None),
         replicates=getattr(method, "replicates", None),
         failed_replicates=found.failed,
         seed=getattr(method, "seed", None),
-        degrees_of_freedom=_least_freedom(found, shown_rows),
+        degrees_of_freedom=_least_freedom(found, rows),
         fieller=found.fieller,
         integration_error=max(errors, default=None),
-        **_how_asked(context, questions),
+        variation=options.variation,
+        rules=list(dict.fromkeys(rule.text for node in graph.declared.nodes for rule in rules_of(node))),
+        moderators={name: [" -> ".join(arrow) for arrow in graph.moderation[name]] for name in options.moderators},
+        selection_weights=list(context.selection_weights),
+        per=per,
+        population=population,
+        population_rows=population_rows,
+        visits=list(graph.visits) if isinstance(graph, Timeline) else (),
+        lags=graph.lags if isinstance(graph, Timeline) else None,
+        seen={name: rows_with(table, [name]).size for name in graph.order if has_gaps and name in table.columns},
     )
-
-
-def _how_asked(context: Context, questions: Sequence[Question]) -> dict[str, Any]:
-    """The fields of `Details` for what a plain study does not have."""
-    graph, options, table, first = context.graph, context.options, context.sample.table, questions[0]
-    arrows = {name: [" -> ".join(arrow) for arrow in graph.moderation[name]] for name in options.moderators}
-    fields: dict[str, Any] = {
-        "variation": options.variation,
-        "rules": list(dict.fromkeys(rule.text for node in graph.declared.nodes for rule in rules_of(node))),
-        "moderators": arrows,
-        "selection_weights": list(context.selection_weights),
-    }
-    if graph.exposure.per is not None:
-        fields["per"] = float(f"{cast(float, first.active) - cast(float, first.reference):.12g}")
-    if options.population is not None:
-        fields["population"] = options.population if isinstance(options.population, str) else "table"
-        fields["population_rows"] = sum(context.population(each).size for each in {q.subgroup for q in questions})
-    if isinstance(graph, Timeline):
-        fields |= {"visits": list(graph.visits), "lags": graph.lags}
-    if isinstance(graph, Timeline) or options.missing == "dropout":
-        fields["seen"] = {name: rows_with(table, [name]).size for name in graph.order if name in table.columns}
-    return fields
-
-
-def _family_names(situation: Situation) -> dict[str, str]:
-    families = {situation.graph.declared_name(name): situation.family(name) for name in situation.graph.order}
-    return {name: family.name for name, family in families.items() if family}
-
-
-def _versions(*, learners: bool) -> dict[str, str]:
-    libraries = [*_LIBRARIES, "scikit-learn"] if learners else _LIBRARIES
-    return {"python": python_version(), **{name: _version(name) for name in libraries}}

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
+from causalmed.analysis.keys import keys_of
 from causalmed.core.arrays import Array
 from causalmed.core.notices import collecting, note, warn
 from causalmed.core.progress import doing
@@ -104,8 +105,7 @@ def _errors(result: Analysis, start: Refit, share: float) -> dict[Hashable, floa
     """Each effect's standard error in the result, with ratios on the log scale; or its own, if the result has none."""
     table, horizons = result.table, start.options.horizon
     errors = {}
-    for index, estimate, error in zip(table.index, table["estimate"], table["std_error"], strict=True):
-        labels = dict(zip(map(str, table.index.names), index if isinstance(index, tuple) else [index], strict=True))
+    for labels, estimate, error in zip(keys_of(table), table["estimate"], table["std_error"], strict=True):
         name = labels.pop("effect")
         key = effect_key({"horizon": horizons[0] if horizons else None, **labels}, name)
         if (position := start.positions.get(key)) is not None:

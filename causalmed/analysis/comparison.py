@@ -53,12 +53,8 @@ def compare(study: Declaration, data: object, options: Options) -> ComparedFindi
     for text in dict.fromkeys(text for result in results.values() for text in result.warnings):
         having = [name for name, result in results.items() if text in result.warnings]
         warn(text if len(having) == len(results) else f"{in_words(having)}: {text}")
-    return ComparedFindings(
-        _stacked(results),
-        results,
-        excluded | {name: verdict.reasons[name] for name in verdict.excluded},
-        _notes(results),
-    )
+    excluded |= {name: verdict.reasons[name] for name in verdict.excluded}
+    return ComparedFindings(_stacked(results), results, excluded, _notes(results))
 
 
 def _own_formulas(situation: Situation, approach: str) -> dict[str, str]:

@@ -12,12 +12,11 @@ from causalmed.core.notices import Notices, collecting, note
 from causalmed.engine.compile.moderation import with_moderator_values
 from causalmed.models.table import Table
 from causalmed.options.analysis import Options
-from causalmed.options.sampling import Design
+from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import Compilation, compile_plans, situation_of
 from causalmed.recommend.recommendation import choose
-from causalmed.recommend.situation import Situation, sample_of
+from causalmed.recommend.situation import sample_of
 from causalmed_graphs.errors import CausalMedError, DataError, OptionError, listing
-from causalmed_graphs.graph import Graph
 
 
 class NoticesByTable:
@@ -63,23 +62,22 @@ def _same_wording(tables: Sequence[Sequence[str]]) -> Iterator[list[str]]:
 
 
 def compile_tables(
-    graph: Graph, design: Design, options: Options, frames: Sequence[pd.DataFrame], by_table: NoticesByTable
+    study: Declaration, options: Options, frames: Sequence[pd.DataFrame], by_table: NoticesByTable
 ) -> list[Compilation]:
     situations = []
     for index, frame in enumerate(frames):
         with by_table.table(index):
-            situations.append(situation_of(graph, design, options, frame))
+            situations.append(situation_of(study.graph, study.design, options, frame))
     tables = [sample.table for sample in map(sample_of, situations) if sample]
     _check_same_coding(tables)
     approach, reason = choose(situations[0])
-    moderator = with_moderator_values(graph, options, tables).moderator
-    graph = situations[0].graph
+    moderator = with_moderator_values(study.graph, options, tables).moderator
     options = situations[0].options.replace(approach=approach.name, moderator=moderator)
 
     compilations = []
     for index, situation in enumerate(situations):
         with by_table.table(index):
-            compilation = compile_plans(Situation(graph, design, options, sample_of(situation)), tables)
+            compilation = compile_plans(replace(situation, graph=situations[0].graph, options=options), tables)
         compilations.append(replace(compilation, reason=reason))
         if compilation.program.rows != compilations[0].program.rows:
             raise DataError(

@@ -44,14 +44,12 @@ def measurement_of(context: Context, units: Units) -> Measurement | None:
             summary |= _reliability_and_fit(scale, node.name, node.items)
         scales.append(summary | {"label": node.title})
     fits = context.fits.values()
-    integrated = (
-        context.graph[fit.spec.variable.name].title for fit in fits if isinstance(fit.spec.weights, Posterior)
-    )
+    integrated = [fit.spec.variable.name for fit in fits if isinstance(fit.spec.weights, Posterior)]
     return Measurement(
         pd.DataFrame(loadings, columns=["node", "item", *_LOADINGS]).set_index(["node", "item"]),
         pd.DataFrame(scales, columns=["node", *_SCALES, *_FIT]).set_index("node"),
         any(isinstance(fit, CorrectedFit) for fit in fits),
-        tuple(dict.fromkeys(integrated)),
+        tuple(dict.fromkeys(context.graph[name].title for name in integrated)),
     )
 
 

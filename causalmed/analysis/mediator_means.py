@@ -41,12 +41,10 @@ def _program(compilation: Compilation, name: str) -> Program:
         plan = plan_for(compilation, context, old.question)
         before = [each for each in graph.regressors(name) if graph[each].role in ("confounder", "exposure")]
         # A model that holds another mediator would give the mean with that one fixed.
-        is_marginal = len(before) == len(graph.regressors(name))
-        model = (
-            plan.fit(name)
-            if is_marginal
-            else plan.fit(name, name=f"{name} marginal", on=[*plan.confounders, plan.exposure])
-        )
+        if len(before) == len(graph.regressors(name)):
+            model = plan.fit(name)
+        else:
+            model = plan.fit(name, name=f"{name} marginal", on=[*plan.confounders, plan.exposure])
         means = {f"y{k}": plan.average(model.predict({plan.exposure: plan.contrast[k]})) for k in (0, 1)}
         answers.append(Answer(old.question, means, ()))
     return Program(context, answers)

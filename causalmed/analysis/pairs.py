@@ -1,15 +1,19 @@
 """A study with several exposures or outcomes, as the single study of each pair with its own options."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
 from typing import TypeVar
 
+import pandas as pd
+
+from causalmed.analysis.keys import keys_of
 from causalmed.core.notices import Notices, note
 from causalmed.core.settings import refusal
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.options.inference import Replicated, seed_or_new
+from causalmed.results.indexes import index_of
 from causalmed.results.pairs import PAIR_LEVELS
 from causalmed_graphs.errors import CausalMedError
 from causalmed_graphs.graph import Graph
@@ -63,6 +67,20 @@ def labels_of(pairs: Mapping[Pair, object]) -> dict[Pair, dict[str, str]]:
     return {pair: {PAIR_LEVELS[place]: pair[place] for place in varying} for pair in pairs}
 
 
+def stacked(tables: Mapping[Pair, pd.DataFrame | None], order: Iterable[Hashable]) -> pd.DataFrame | None:
+    """One table from those that have rows. The levels in `order` come first; one that a pair lacks is blank there."""
+    labels = labels_of(tables)
+    if not (given := {pair: table for pair, table in tables.items() if table is not None and len(table)}):
+        return None
+    keys = [labels[pair] | key for pair, table in given.items() for key in keys_of(table)]
+    levels = dict.fromkeys(name for key in keys for name in key)
+    names = dict.fromkeys([*(name for name in map(str, order) if name in levels), *levels])
+    table = pd.concat(given.values(), ignore_index=True)
+    if "identified" in table:  # A result that is wholly identified has no such column.
+        table["identified"] = table["identified"].ne(False)
+    return table.set_axis(index_of([{name: key.get(name, "") for name in names} for key in keys]))
+
+
 def merged(by_pair: Mapping[Pair, Mapping[str, T]], described: Mapping[Pair, Mapping[str, str]]) -> dict[str, T]:
     """One mapping from those of the pairs. A name gains its pair only where the pairs describe it differently."""
     labels, found = labels_of(by_pair), dict[str, T]()
@@ -70,11 +88,7 @@ def merged(by_pair: Mapping[Pair, Mapping[str, T]], described: Mapping[Pair, Map
         for name, item in items.items():
             alike = [each for each in by_pair if described[each].get(name) == described[pair][name]]
             is_unique = len(alike) == sum(name in each for each in by_pair.values())
-            shared = [
-                f"{key}={value}"
-                for key, value in labels[pair].items()
-                if all(labels[each][key] == value for each in alike)
-            ]
+            shared = [f"{k}={v}" for k, v in labels[pair].items() if all(labels[each][k] == v for each in alike)]
             found.setdefault(name if is_unique else f"{name} [{', '.join(shared)}]", item)
     return found
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.assembly import assemble
+from causalmed.analysis.assembly import assemble, shown_rows
 from causalmed.analysis.completed_tables import NoticesByTable, compile_tables
 from causalmed.core.arrays import Array
 from causalmed.core.notices import collecting, note, warn
@@ -22,7 +22,6 @@ from causalmed.inference.rubin import rubin
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.options.inference import Bootstrap, Inference, NoInference, Simulation
-from causalmed.recommend.compilation import Compilation
 from causalmed.results.findings import residual_freedom
 from causalmed.results.models import FittedModel
 from causalmed_graphs.errors import DataError
@@ -33,7 +32,7 @@ _MOST_SIMULATION_VARIANCE = 0.025
 
 def analyse_and_pool(study: Declaration, frames: Sequence[pd.DataFrame], options: Options) -> Analysis:
     by_table = NoticesByTable(len(frames))
-    compilations = compile_tables(study.graph, study.design, options, frames, by_table)
+    compilations = compile_tables(study, options, frames, by_table)
     method = _for_pooling(resolve(compilations[0].program, options.inference))
     count, rows = len(frames), len(frames[0])
 
@@ -45,8 +44,11 @@ def analyse_and_pool(study: Declaration, frames: Sequence[pd.DataFrame], options
     programs = with_tangents([each.program for each in compilations], points)
 
     def analysed(index: int) -> tuple[Estimates, Analysis]:
+        own = method
+        if isinstance(own, Bootstrap | Simulation):
+            own = own.replace(seed=int(np.random.SeedSequence(own.seed, spawn_key=(index, 2)).generate_state(1)[0]))
         with by_table.table(index):
-            estimates = infer(programs[index], _for_table(method, index), options.level)
+            estimates = infer(programs[index], own, options.level)
             return estimates, assemble(study, compilations[index], estimates)
 
     # Replicates are spread over the cores already.
@@ -55,7 +57,11 @@ def analyse_and_pool(study: Declaration, frames: Sequence[pd.DataFrame], options
     by_table.pass_on()
 
     freedom = min(found[0].design_freedom, residual_freedom(results[0]))
-    result = _pooled_result(study, compilations[0], method, found, freedom)
+    estimates, missing = pooled_estimates(compilations[0].program, method, found, freedom, options.level)
+    with collecting(repeat=False):  # `by_table` has what this would say of the first table.
+        result = assemble(study, compilations[0], estimates)
+    place = list(result.table).index("p_value") + 1
+    result.table.insert(place, "missing_information", missing[shown_rows(compilations[0])])
     events = [each.details.events for each in results if each.details.events is not None]
     errors = [each.details.integration_error for each in results if each.details.integration_error is not None]
     if result.weights:
@@ -84,33 +90,14 @@ def _for_pooling(method: Inference) -> Inference:
     if method.interval not in ("percentile", "normal"):
         raise refusal(
             f"Rubin's rules pool variances, so they give no {method.interval!r} interval. Use interval='normal'.",
-            *("inference", "interval"),
+            "inference",
+            "interval",
         )
     note(
         f"Each imputed table has its own {method.replicates:,} {method.method} replicates, which give its variances. "
         "The intervals are Student's, from Rubin's rules, and not percentiles."
     )
     return method.replace(interval="normal")
-
-
-def _for_table(method: Inference, index: int) -> Inference:
-    if not isinstance(method, Bootstrap | Simulation):
-        return method
-    return method.replace(seed=int(np.random.SeedSequence(method.seed, spawn_key=(index, 2)).generate_state(1)[0]))
-
-
-def _pooled_result(
-    study: Declaration, compilation: Compilation, method: Inference, found: Sequence[Estimates], freedom: float
-) -> Analysis:
-    level = compilation.situation.options.level
-    estimates, missing = pooled_estimates(compilation.program, method, found, freedom, level)
-    with collecting(repeat=False):  # `by_table` has what this would say of the first table.
-        result = assemble(study, compilation, estimates)
-
-    shown = set(result.table.index.get_level_values("effect"))
-    rows = [k for k, row in enumerate(compilation.program.rows) if row.form and row.name in shown]
-    result.table.insert(list(result.table).index("p_value") + 1, "missing_information", missing[rows])
-    return result
 
 
 def _pooled_model(models: Sequence[FittedModel]) -> FittedModel:

@@ -1,13 +1,12 @@
 """A result's own analysis, compiled again so that a method can vary it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.completed_tables import NoticesByTable, compile_tables
-from causalmed.analysis.run import estimate
+from causalmed.analysis.run import estimate, tables_of
 from causalmed.data.sample import Sample
 from causalmed.engine.compile.context import Context
 from causalmed.engine.compile.decomposing import as_asked
@@ -15,23 +14,25 @@ from causalmed.engine.compile.plan import Plan
 from causalmed.engine.compile.program import Answer, Program
 from causalmed.estimands.questions import Question
 from causalmed.inference.units import Units
-from causalmed.missing.tables import complete_tables
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import options_for
 from causalmed.recommend.compilation import Compilation
-from causalmed.recommend.visits import as_analysed
 from causalmed_graphs.errors import DataError
 
 
 def estimate_again(result: Analysis, data: object, **changes: object) -> Analysis:
     """The same study and options on these data, with some options changed."""
-    return estimate(result.study, data, options_for(result.study, {**result.options, "checks": False, **changes}))
+    options = options_for(result.study, {**result.options, "checks": False, **changes})
+    return estimate(result.study, data, options, result._imputed_with)
 
 
-def data_of(result: Analysis, data: object, purpose: str) -> Any:
+def data_of(result: Analysis, data: object, purpose: str) -> object:
     """The result's data. Any that the user gives must reproduce it."""
     if data is not None:
-        again = _reproduced(result, data)
+        again = estimate_again(result, data, inference="none")
+        ours, theirs = result.table["estimate"], again.table["estimate"]
+        if not (theirs.index.equals(ours.index) and np.allclose(theirs, ours, rtol=1e-4, atol=1e-7, equal_nan=True)):
+            raise DataError("These data do not reproduce the result's estimates. Give the table that it came from.")
         return data if result.details.from_moments else again._data
     if result.details.from_moments:
         raise DataError(f"{purpose} needs the matrix, which the result does not hold. Give the Moments as `data`.")
@@ -40,25 +41,15 @@ def data_of(result: Analysis, data: object, purpose: str) -> Any:
     return result._data
 
 
-def _reproduced(result: Analysis, data: object) -> Analysis:
-    again = estimate_again(result, data, inference="none")
-    if not again.table.index.equals(result.table.index) or not np.allclose(
-        again.table["estimate"], result.table["estimate"], rtol=1e-4, atol=1e-7, equal_nan=True
-    ):
-        raise DataError("These data do not reproduce the result's estimates. Give the table that it came from.")
-    return again
-
-
 def compilations(result: Analysis, data: object, purpose: str) -> Sequence[Compilation]:
     """The analysis of each complete table: one, or one for each imputation."""
     if data is None and result._compilation is not None:
         return [result._compilation]
     if result.details.from_moments:
         return compilations(estimate_again(result, data_of(result, data, purpose)), None, purpose)
-    study, options = result.study, Options.of(result.options)
-    graph = as_analysed(study.graph, study.design, options)
-    tables = complete_tables(data_of(result, data, purpose), graph, study.design, options).complete
-    return compile_tables(study.graph, study.design, options, tables, NoticesByTable(len(tables)))
+    options = Options.of(result.options)
+    tables = tables_of(result._imputed_with or result.study, data_of(result, data, purpose), options).complete
+    return compile_tables(result.study, options, tables, NoticesByTable(len(tables)))
 
 
 def fresh_context(compilation: Compilation, sample: Sample | None = None) -> Context:

@@ -29,14 +29,13 @@ from causalmed.recommend.compilation import compile_plans, situation_of
 from causalmed.recommend.situation import Situation
 from causalmed.recommend.visits import as_analysed
 from causalmed.results.cautions import caution
+from causalmed.results.pairs import pairs_of
 from causalmed_graphs.pairs import has_several
 
 
-def estimate(study: Declaration, data: object, options: Options) -> Analysis:
+def estimate(study: Declaration, data: object, options: Options, imputed_with: Declaration | None = None) -> Analysis:
     if isinstance(data, Moments):
-        found = estimate(study, *stand_in(data, study.graph, study.design, options))
-        details = replace(found.details, from_moments=True)
-        return replace(found, details=details, notes=(moments_note(data), *found.notes), _data=None)
+        return _of_moments(estimate(study, *stand_in(data, study.graph, study.design, options)), data)
     options = seeded(options)
     reuse_freed_memory()
     # Overflow in a trial step or a wild resample is expected. What reaches a result is checked.
@@ -44,12 +43,20 @@ def estimate(study: Declaration, data: object, options: Options) -> Analysis:
         if has_several(study.graph):
             result = _estimate_pairs(study, data, options)
         else:
-            result = _estimate_one(study, _tables(study, data, options), options)
+            result = _estimate_one(study, tables_of(imputed_with or study, data, options), options)
     return _with_notices(result, notices)
 
 
-def _tables(study: Declaration, data: object, options: Options) -> Tables:
-    return complete_tables(data, as_analysed(study.graph, study.design, options), study.design, options)
+def _of_moments(found: Analysis, moments: Moments) -> Analysis:
+    """The rows that stood in for the matrix are nobody's, so neither the result nor its parts keep them."""
+    parts = tuple(_of_moments(part, moments) for part in pairs_of(found).values() if part is not found)
+    details = replace(found.details, from_moments=True)
+    return replace(found, details=details, notes=(moments_note(moments), *found.notes), _data=None, _parts=parts)
+
+
+def tables_of(study: Declaration, data: object, options: Options, *, first_only: bool = False) -> Tables:
+    graph = as_analysed(study.graph, study.design, options)
+    return complete_tables(data, graph, study.design, options, first_only=first_only)
 
 
 def _estimate_one(study: Declaration, tables: Tables, options: Options) -> Analysis:
@@ -72,13 +79,13 @@ def _estimate_pairs(study: Declaration, data: object, options: Options) -> Analy
             "Several exposures or outcomes cannot be imputed with visits or a landmark. Declare a study for each.",
             "missing",
         )
-    imputed = _tables(study, data, options) if options.impute else None
+    imputed = tables_of(study, data, options) if options.impute else None
     parts, frames, notices = {}, {}, {}
     with sharing_fits():
         for pair, (single, own) in studies.items():
             with collecting(repeat=False) as notices[pair], naming(pair):
-                tables = imputed or _tables(single, data, own)
-                part = _estimate_one(single, tables, own)
+                tables = imputed or tables_of(single, data, own)
+                part = replace(_estimate_one(single, tables, own), _imputed_with=study if imputed else None)
             parts[pair], frames[pair] = _with_notices(part, notices[pair]), tables.complete[0]
     pass_on(notices)
     for frame in frames.values():
@@ -92,12 +99,9 @@ def _with_notices(result: Analysis, notices: Notices) -> Analysis:
 
 def analyse_tables(study: Declaration, frames: Sequence[pd.DataFrame], options: Options) -> Analysis:
     """The analysis of one complete table, or the pooled analysis of several."""
-    return analyse(study, frames[0], options) if len(frames) == 1 else analyse_and_pool(study, frames, options)
-
-
-def analyse(study: Declaration, frame: pd.DataFrame, options: Options) -> Analysis:
-    """The analysis of one complete table."""
-    compilation = compile_plans(situation_of(study.graph, study.design, options, frame))
+    if len(frames) > 1:
+        return analyse_and_pool(study, frames, options)
+    compilation = compile_plans(situation_of(study.graph, study.design, options, frames[0]))
     found = infer(compilation.program, options.inference, options.level)
     found = with_fieller_limits(compilation.program, found, options.level, found.design_freedom)
     return assemble(study, compilation, found)
@@ -113,8 +117,5 @@ def situation_for(study: Declaration, data: object, options: Options) -> Situati
     """What is known before any model is fitted. Where there are several complete tables, the first stands for all."""
     if isinstance(data, Moments):
         data, options = stand_in(data, study.graph, study.design, options)
-    frame = None
-    if data is not None:
-        graph = as_analysed(study.graph, study.design, options)
-        frame = complete_tables(data, graph, study.design, seeded(options), first_only=True).complete[0]
+    frame = None if data is None else tables_of(study, data, seeded(options), first_only=True).complete[0]
     return situation_of(study.graph, study.design, options, frame)

@@ -4,8 +4,8 @@ The models without a candidate are fitted once. Adding one column to a fit then 
 fit already has: exactly for least squares, and by a score test and one Newton step for the others.
 """
 
-from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse, special
@@ -55,14 +55,11 @@ class ExposureEffect:
         return _tested(self._contrast @ projections, variance, self._freedom), residual / total
 
 
-class OutcomeEffect(ABC):
-    """β: each candidate's coefficient when it alone is added to the outcome's model."""
-
-    @abstractmethod
-    def __call__(self, block: Floats) -> Coefficients: ...
+#: β: each candidate's coefficient when it alone is added to the outcome's model.
+OutcomeEffect: TypeAlias = Callable[[Floats], Coefficients]
 
 
-class LinearOutcome(OutcomeEffect):
+class LinearOutcome:
     def __init__(self, x: Floats, residuals: Floats) -> None:
         self._basis, self._residuals, self._freedom = orthonormal(x), residuals, len(x) - x.shape[1] - 1
 
@@ -73,7 +70,7 @@ class LinearOutcome(OutcomeEffect):
         return _tested(estimate, unexplained / self._freedom / information, self._freedom)
 
 
-class LogisticOutcome(OutcomeEffect):
+class LogisticOutcome:
     def __init__(self, x: Floats, y: Floats, risk: Floats) -> None:
         self._spread = np.sqrt(risk * (1 - risk))[:, None]
         self._basis, self._residuals = orthonormal(x * self._spread), y - risk
@@ -84,7 +81,7 @@ class LogisticOutcome(OutcomeEffect):
         return _tested(self._residuals @ block / information, 1 / information)
 
 
-class CoxOutcome(OutcomeEffect):
+class CoxOutcome:
     """With Efron's treatment of ties, as in the fit: the k-th of d tied events sees k/d of them gone."""
 
     def __init__(self, x: Floats, y: FollowUp, strata: Positions | None, relative_hazard: Floats) -> None:

@@ -31,10 +31,9 @@ def volcano_plot(
     placed: list[tuple[float, float]] = []
     for name, across, up in zip(table.index[: min(chosen, _MOST_NAMED)], x, y, strict=False):
         if all(abs(up - b) > 0.04 * y.max() or abs(across - a) > 0.2 * np.ptp(x) for a, b in placed):
-            side = "right" if across > 0 else "left"
-            offset = (-5 if across > 0 else 5, 0)
-            place = {"textcoords": "offset points", "ha": side, "va": "center", "fontsize": "small"}
-            ax.annotate(literal(str(name), 30), (across, up), offset, **place)  # type: ignore[arg-type]
+            side, offset = ("right", (-5, 0)) if across > 0 else ("left", (5, 0))
+            text = literal(str(name), 30)
+            ax.annotate(text, (across, up), offset, textcoords="offset points", ha=side, va="center", size="small")
             placed.append((across, up))
     ax.set(xlabel=f"Indirect effect, α × β ({scale})", ylabel="-log₁₀ of the larger p-value")
     entitle(ax, "Each candidate's indirect effect, and the evidence for it")

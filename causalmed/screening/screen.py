@@ -1,6 +1,6 @@
 """What `Study.screen` returns."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Generic, Literal, TypeVar
 
@@ -81,22 +81,20 @@ class Screen(Tabulated, Generic[AnyStudy]):
         graph, edges = old.graph, old.graph.edges
         kept = [node for node in graph.nodes if node is not graph.outcome and not isinstance(node, Mediator)]
         causes = [node.name for node in (*graph.confounders, graph.exposure)]
+        if isinstance(edges, str):
+            sketch = dagitty.read(edges)
+            edges = [*map(list, sketch.arrows), *([one, "<->", other] for one, other in sketch.shared)]
         if edges is not None:
-            added = [(cause, name) for name in names for cause in causes] + [
-                (name, graph.outcome.name) for name in names
-            ]
-            edges = _joined(edges, added)
+            edges = [*edges, *([cause, name] for name in names for cause in causes)]
+            edges += [[name, graph.outcome.name] for name in names]
         changes: dict[str, object] = {"interaction": False} if graph.outcome.formula is None else {}
         if graph.outcome.parents is not None:
             changes["parents"] = [*graph.outcome.parents, *names]
         if graph.outcome.formula is not None:
             changes["formula"] = " + ".join([graph.outcome.formula, *(f"`{name}`" for name in names)])
         group = "screened" if len(names) > 1 else None
-        nodes = [
-            *kept,
-            *(Mediator(name, family="linear", group=group) for name in names),
-            graph.outcome.replace(**changes),
-        ]
+        added = [Mediator(name, family="linear", group=group) for name in names]
+        nodes = [*kept, *added, graph.outcome.replace(**changes)]
         return type(old)(*nodes, edges=edges, design=old.design, analysis=old.analysis)
 
     def data(self, mediators: Sequence[Hashable] | None = None) -> pd.DataFrame:
@@ -180,11 +178,3 @@ class Screen(Tabulated, Generic[AnyStudy]):
         yield Grid(header, rows, [name != "Candidate" for name in header])
         yield Text(f"These are the {len(rows):,} strongest. The table has every candidate.", "small")
         yield Remarks("Note", self.notes)
-
-
-def _joined(edges: str | list[list[str]], added: Iterable[tuple[str, str]]) -> list[list[str]]:
-    """The declared edges as pairs, and these too."""
-    if isinstance(edges, str):
-        sketch = dagitty.read(edges)
-        edges = [*map(list, sketch.arrows), *([one, "<->", other] for one, other in sketch.shared)]
-    return [*edges, *map(list, added)]

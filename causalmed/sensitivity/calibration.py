@@ -34,9 +34,9 @@ def objection(compilation: Compilation, variable: str) -> str | None:
     """Why regression calibration would not be valid, if it would not."""
     program = compilation.program
     fits = [step for step in program.steps if isinstance(step, Fit)]
-    if any(node.event or node.visits for node in program.context.graph.mediators):
-        return "the mediator has an event history"
     options, graph = program.context.options, program.context.graph
+    if any(node.event or node.visits for node in graph.mediators):
+        return "the mediator has an event history"
     beyond = {
         "visits": graph.declared.repeated,
         "a rule": any(rules_of(node) for node in (*graph.exposures, *graph.mediators)),
@@ -127,7 +127,7 @@ class _Calibrated(Context):
     def _new_fit(self, spec: Specification) -> Fit:
         doubt = 0.0
         if self.variable in spec.formula.variables:
-            terms = Formula(tuple(t for t in spec.formula.terms if self.variable not in Formula((t,)).variables))
+            terms = spec.formula.where(lambda names: self.variable not in names)
             others = joined(Formula.of(sorted({*spec.formula.variables, *spec.strata} - {self.variable})), terms)
             table, reliability = self._shrunk(spec.name, spec.table, others, power=1)
             spec, doubt = replace(spec, table=table), self.error * reliability

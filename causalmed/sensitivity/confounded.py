@@ -1,20 +1,23 @@
 """A result's analysis, run again with a made column as one more confounder."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from math import floor
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
+from causalmed.analysis.keys import row_of
 from causalmed.analysis.run import analyse_tables
 from causalmed.core.notices import collecting
 from causalmed.core.processors import single_threaded_blas
+from causalmed.estimands.effects import Effect
 from causalmed.estimands.questions import Question
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import Compilation, compile_plans, situation_of
-from causalmed.sensitivity.confounder_column import ConfounderColumn, Strength, is_unordered, mean_strength
+from causalmed.sensitivity.confounder_column import ConfounderColumn, Strength, is_unordered
 from causalmed_graphs.errors import OptionError
 from causalmed_graphs.nodes import Confounder, Unmeasured
 
@@ -26,7 +29,7 @@ class Confounded:
 
     def __init__(self, result: Analysis, analyses: Sequence[Compilation], questions: Sequence[Question]) -> None:
         self.context, self._labels = analyses[0].program.context, _focus(analyses[0], questions[0])
-        self.outcome = self.context.graph.outcome.name
+        self.outcome = questions[0].outcome
         self._frames = [each.program.sample.frame for each in analyses]
         subgroups = {question.subgroup: question for question in questions}.values()
         self._columns = [[ConfounderColumn(each.program.context, q) for q in subgroups] for each in analyses]
@@ -38,7 +41,8 @@ class Confounded:
     def table(self, strength: Strength) -> pd.DataFrame:
         """The result's table under this confounder, with the result's kind of interval. Warnings are passed on."""
         with collecting():
-            return self._analysed(strength, self._options)
+            self._found[*strength.items(), True] = found = self._analysed(strength, self._options)
+        return found
 
     def trial(self, strength: Strength, *, intervals: bool = False) -> pd.DataFrame:
         """The same for a step of a search, which says nothing."""
@@ -65,7 +69,8 @@ class Confounded:
                 f"No confounder can be {times:g} times as strong as {benchmark!r}: it would explain more than is left "
                 f"to explain. The largest `times` that can exist is {rounded_down(most):g}."
             )
-        return mean_strength([each.as_strength({k: v * times**0.5 for k, v in own.items()}) for each, own in found])
+        strengths = [column.as_strength({k: v * times**0.5 for k, v in own.items()}) for column, own in found]
+        return {name: float(np.mean([each[name] for each in strengths])) for name in strengths[0]}
 
     def _tables(self, strength: Strength) -> list[pd.DataFrame]:
         tables = []
@@ -84,6 +89,31 @@ class Confounded:
         return table
 
 
+class Candidate(NamedTuple):
+    """One confounder that was asked about."""
+
+    strength: Strength
+    benchmark: str | None = None
+    times: float = 1
+
+
+class ConfoundedRow(NamedTuple):
+    """One effect of one question, as a function of the confounder's strength."""
+
+    analysis: Confounded
+    label: Hashable
+    effect: Effect
+
+    @property
+    def nodes(self) -> list[str]:
+        """Those that a confounder must share with the outcome to bias this effect."""
+        graph = self.analysis.context.graph
+        return [node.name for node in (graph.exposures if self.effect.route == "total" else graph.mediators)]
+
+    def at(self, strength: Strength, column: str = "estimate") -> float:
+        return float(row_of(self.analysis.trial(strength, intervals=column != "estimate"), self.label)[column])
+
+
 def confounded_analyses(result: Analysis, analyses: Sequence[Compilation]) -> Iterator[Confounded]:
     groups: dict[object, list[Question]] = {}
     for answer in analyses[0].program.answers:
@@ -99,8 +129,8 @@ def rounded_down(limit: float) -> float:
 
 def _focus(compilation: Compilation, question: Question) -> Mapping[str, object]:
     """A correlation with unordered categories is one with the category in question, so each needs its own column."""
-    graph, variables = compilation.program.context.graph, compilation.program.sample.table.variables
-    nodes = {"active": graph.exposure.name, "level": graph.outcome.name}
+    variables = compilation.program.sample.table.variables
+    nodes = {"active": question.exposure, "level": question.outcome}
     return {
         key: label for key, label in question.labels.items() if key in nodes and is_unordered(variables[nodes[key]])
     }

@@ -4,7 +4,7 @@ Each node is regressed on all that comes before it. The residuals of one stage a
 so a weighted sum of them and of orthogonal noise can be given any such correlations (Zhang and Ding 2022).
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
@@ -19,7 +19,7 @@ from causalmed.engine.fits.cluster_means import Averager
 from causalmed.engine.fits.formulas import joined, node_formula
 from causalmed.engine.fits.specification import rows_with
 from causalmed.estimands.questions import Question
-from causalmed.models.formulas.design import Design
+from causalmed.models.formulas.design import Design, variables_in
 from causalmed.models.formulas.terms import Formula
 from causalmed.models.table import Table
 from causalmed.models.variables import Variable
@@ -171,11 +171,11 @@ class ConfounderColumn:
         graph, constant = context.graph, context.constants(self._question.subgroup)
         for names in _in_time_order(context):
             declared = joined(*(node_formula(graph, name, context.options.formulas) for name in names))
-            own = Formula(tuple(term for term in declared.terms if Formula((term,)).variables.isdisjoint(names)))
-            formula = joined(formula, Formula.of(graph.before(names[0])), own).without(constant)
+            own = declared.where(set(names).isdisjoint)
+            formula = joined(formula.plus(graph.before(names[0])), own).without(constant)
             rows = _Rows(context, rows_with(self._table, [*formula.variables, *names]))
             design = Design(formula, rows.table, context.sample.offsets.get(names[0]))
-            variables = [{name for encoding, _ in column for name in encoding.variables} for column in design.columns]
+            variables = list(map(variables_in, design.columns))
             terms = design.matrix(rows.table)
             terms = rows.scaled(terms / np.maximum(np.linalg.norm(terms * rows.root, axis=0), 1e-300))
             baseline = terms[:, [each <= self._confounders for each in variables]]
@@ -223,10 +223,6 @@ def is_unordered(variable: Variable) -> bool:
     """Whether it has three or more categories, in no order."""
     ordered = variable.order is not None or (variable.family is not None and variable.family.ordered)
     return len(variable.levels or ()) > 2 and not ordered
-
-
-def mean_strength(strengths: Sequence[Strength]) -> Strength:
-    return {name: float(np.mean([each[name] for each in strengths])) for name in strengths[0]}
 
 
 def _residuals(values: Array, terms: Array) -> Array:

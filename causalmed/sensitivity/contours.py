@@ -1,7 +1,7 @@
 """One effect over the strengths that an omitted confounder could have, with the benchmarks among them."""
 
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
@@ -9,10 +9,7 @@ from scipy.interpolate import RectBivariateSpline
 from causalmed.core.arrays import Array
 from causalmed.display.figures import literal
 from causalmed.display.numbers import number, ratio
-from causalmed.estimands.effects import Effect
-from causalmed.sensitivity.confounded import Confounded
-from causalmed.sensitivity.confounder_column import Strength
-from causalmed.sensitivity.keys import row_of
+from causalmed.sensitivity.confounded import Candidate, ConfoundedRow
 from causalmed.sensitivity.plots import label_axes, legend
 from causalmed_graphs.styles import BLUE, INK, VERMILION
 
@@ -23,38 +20,22 @@ if TYPE_CHECKING:
 _ANALYSES = 5
 
 
-class Mark(NamedTuple):
-    strength: Strength
-    #: Empty unless it is a benchmark.
-    name: str
-    estimate: float
-
-
-def draw(
-    analysis: Confounded,
-    row: Hashable,
-    effect: Effect,
-    label: str,
-    nodes: Sequence[str],
-    marks: Sequence[Mark],
-    robustness: float,
-    ax: "Axes",
-) -> None:
-    """The correlation with `nodes` runs across. Several keep the proportions that they have in the last mark."""
+def draw(row: ConfoundedRow, label: str, marks: Sequence[Candidate], robustness: float, ax: "Axes") -> None:
+    """The correlation with the row's nodes runs across. Several keep the proportions of the last mark."""
+    analysis, nodes, effect = row.analysis, row.nodes, row.effect
     graph, outcome = analysis.context.graph, analysis.outcome
     last = {name: marks[-1].strength.get(name, 0.0) for name in nodes}
     lead = max(nodes, key=lambda name: abs(last[name]))
     pattern = {name: last[name] / last[lead] if last[lead] else 1.0 for name in nodes}
     # A stated correlation that is on neither axis is held, if all the marks share it.
     others = {name: [mark.strength[name] for mark in marks] for name in marks[0].strength.keys() - {*nodes, outcome}}
-    held = {name: values[0] for name, values in others.items() if not np.ptp(values) and not marks[0].name}
+    held = {name: values[0] for name, values in others.items() if not np.ptp(values) and not marks[0].benchmark}
 
     def estimate(with_lead: float, with_outcome: float) -> float:
-        strength = {**held, **{name: share * with_lead for name, share in pattern.items()}, outcome: with_outcome}
-        return float(row_of(analysis.trial(strength), row)["estimate"])
+        return row.at({**held, **{name: share * with_lead for name, share in pattern.items()}, outcome: with_outcome})
 
     x, y = (np.array([mark.strength.get(name, 0.0) for mark in marks]) for name in (lead, outcome))
-    if marks[0].name:  # A benchmark may as well be counted downwards.
+    if marks[0].benchmark:  # A benchmark may as well be counted downwards.
         x, y = np.abs(x), np.where(x < 0, -y, y)
     across = _grid(x, np.nan_to_num(robustness), analysis.most_times(pattern), towards=np.sign(x[-1]) or 1)
     widest = max(across, key=abs)
@@ -66,8 +47,8 @@ def draw(
     _draw_lines(ax, across, up, surface(up, _odds(across)), effect.null, label)
 
     show = ratio if effect.form == "ratio" else number
-    texts = [f"{mark.name}: {show(mark.estimate)}" if mark.name else show(mark.estimate) for mark in marks]
-    _draw_marks(ax, x, y, texts)
+    names = [f"{mark.times:g}× {graph[mark.benchmark].title}: " if mark.benchmark else "" for mark in marks]
+    _draw_marks(ax, x, y, [name + show(row.at(mark.strength)) for name, mark in zip(names, marks, strict=True)])
     caption = f"Partial correlation with {graph[lead].title}{' (the others in proportion)' if nodes[1:] else ''}"
     if unheld := [graph[name].title for name in graph.order if name in others.keys() - held.keys()]:
         caption += f"\nThe lines have none with {' or '.join(unheld)}; each point has its own"
@@ -105,12 +86,5 @@ def _draw_marks(ax: "Axes", x: Array, y: Array, texts: Sequence[str]) -> None:
         place = np.array([x[k], y[k]])
         if not any((np.abs(place - other) < room).all() for other in labelled):
             labelled.append(place)
-            ax.annotate(
-                literal(texts[k]),
-                (x[k], y[k]),
-                (6, -3),
-                textcoords="offset points",
-                fontsize="small",
-                bbox=backing,
-                zorder=5,
-            )
+            text = literal(texts[k])
+            ax.annotate(text, (x[k], y[k]), (6, -3), textcoords="offset points", size="small", bbox=backing, zorder=5)

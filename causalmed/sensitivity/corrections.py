@@ -7,7 +7,6 @@ has no sandwich, they are from the delta method, if the result's were too.
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -27,9 +26,7 @@ from causalmed.inference.proportions import with_tangents
 from causalmed.inference.rubin import on_natural_scale, rubin
 from causalmed.options.inference import Sandwich
 from causalmed.results.findings import residual_freedom
-from causalmed.results.indexes import index_of
-from causalmed.sensitivity.keys import keys_of
-from causalmed.sensitivity.risk_ratios import LIMITS
+from causalmed.sensitivity.rows import LIMITS
 from causalmed_graphs.errors import FitError, OptionError
 
 
@@ -63,21 +60,28 @@ def solved(program: Program, *, errors: bool) -> Corrected:
     return found._replace(covariance=delta_covariance(program))
 
 
-def effects_table(result: Analysis, found: Sequence[Corrected], effects: Sequence[str]) -> pd.DataFrame:
+def corrected_tables(
+    result: Analysis, found: Sequence[Sequence[Corrected]], effects: Sequence[str]
+) -> list[pd.DataFrame]:
+    """The chosen effects in each scenario. The first must be the one that corrects nothing."""
+    tables = [_effects_table(result, each, effects) for each in found]
+    if result.details.inference != "small_sample":
+        return tables
+    return [_with_small_sample_limits(result, tables[0], each) for each in tables]
+
+
+def _effects_table(result: Analysis, found: Sequence[Corrected], effects: Sequence[str]) -> pd.DataFrame:
     """The chosen effects in one scenario, from each complete table's means."""
     details, programs = result.details, [each.program for each in found]
-    rows = programs[0].rows
-    is_ratio = np.array([row.form == "ratio" for row in rows])
+    rows, is_ratio = programs[0].rows, programs[0].is_ratio
     if len(found) > 1:
         programs = with_tangents(programs, np.vstack([each.program.outputs(each.means) for each in found]))
-    centres, variances, roots = zip(*map(partial(_working, is_ratio=is_ratio), programs, found), strict=True)
+    centres, variances, roots = zip(*map(_working, programs, found), strict=True)
     centre, variance = centres[0], variances[0]
-    design_freedom = units_of(programs[0].context).freedom
-    freedom: Array | float = design_freedom
+    freedom: Array | float = units_of(programs[0].context).freedom
     if len(found) > 1:
-        centre, variance, freedom, _ = rubin(
-            np.array(centres), np.array(variances), min(design_freedom, residual_freedom(result))
-        )
+        complete = np.minimum(freedom, residual_freedom(result))
+        centre, variance, freedom, _ = rubin(np.array(centres), np.array(variances), complete)
 
     kept = [k for k, row in enumerate(rows) if row.form and row.name in effects]
     if not np.isfinite(centre[[k for k in kept if rows[k].form != "proportion"]]).all():
@@ -94,13 +98,11 @@ def effects_table(result: Analysis, found: Sequence[Corrected], effects: Sequenc
     return pd.DataFrame(numbers, index, ["estimate", "std_error", "conf_low", "conf_high"])
 
 
-def with_small_sample_limits(result: Analysis, plain: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+def _with_small_sample_limits(result: Analysis, plain: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
     """A scenario's sandwich intervals, widened and skewed as the result's own are beside `plain`, at no scenario.
 
     The skew of a product shrinks with its distance from the null, and turns with its sign.
     """
-    if result.details.inference != "small_sample":
-        return table
     forms = table.index.get_level_values("effect").map(result.details.forms).to_numpy()
     is_ratio, own = forms == "ratio", result.table.loc[table.index]
     (centre, low, high), (new, new_low, new_high), (_, plain_low, plain_high) = (
@@ -114,13 +116,6 @@ def with_small_sample_limits(result: Analysis, plain: pd.DataFrame, table: pd.Da
     widened = table.assign(std_error=errors, conf_low=conf_low, conf_high=conf_high)
     # A row that the models rule out, or whose limits are unbounded, stays as it is.
     return widened.where(widened.abs().lt(np.inf).all(axis=1), table, axis=0)
-
-
-def by_scenario(tables: Sequence[pd.DataFrame], name: str, values: Sequence[object]) -> pd.DataFrame:
-    """One table, in which each effect's scenarios follow one another."""
-    numbers = np.stack([table.to_numpy() for table in tables], axis=1).reshape(-1, tables[0].shape[1])
-    keys = [{**key, name: value} for key in keys_of(tables[0]) for value in values]
-    return pd.DataFrame(numbers, index_of(keys), tables[0].columns)
 
 
 def wants_intervals(result: Analysis, program: Program) -> bool:
@@ -139,9 +134,9 @@ def wants_intervals(result: Analysis, program: Program) -> bool:
     return details.inference != "none"
 
 
-def _working(program: Program, found: Corrected, is_ratio: Array) -> tuple[Array, Array, Array]:
+def _working(program: Program, found: Corrected) -> tuple[Array, Array, Array]:
     """Each row's estimate and variance, and a root of the rows' covariance. Ratios are on the log scale."""
-    estimate = program.outputs(found.means)[0]
+    estimate, is_ratio = program.outputs(found.means)[0], program.is_ratio
     if found.covariance is None:
         return intervals.working(estimate, is_ratio), np.full(len(estimate), np.nan), np.empty((0, len(estimate)))
     moved = copy(program)

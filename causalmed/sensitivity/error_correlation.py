@@ -5,14 +5,15 @@ has the mean ρσz, which its regression wrongly credits to the exposure and the
 gives each counterfactual mean from the models as they were fitted.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy import optimize, special
 
 from causalmed.analysis.analysis import Analysis
+from causalmed.analysis.keys import keys_of, question_of
 from causalmed.analysis.reanalysis import compilations, fresh_context, plan_for
 from causalmed.core.arrays import Array
 from causalmed.core.notices import note
@@ -27,7 +28,7 @@ from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.predictions import Model, fit_of
 from causalmed.engine.fits.regression import LinearFit
 from causalmed.engine.fits.targets import Mean
-from causalmed.estimands.effects import Effect, is_additive
+from causalmed.estimands.effects import is_additive
 from causalmed.estimands.worlds import Drawn, Unfolding, World
 from causalmed.models.families.base import Family
 from causalmed.models.families.catalogue import family_named
@@ -35,17 +36,17 @@ from causalmed.recommend.compilation import Compilation
 from causalmed.results.rows import shown_effects
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import plots
-from causalmed.sensitivity.corrections import (
+from causalmed.sensitivity.corrections import corrected_tables, solved, wants_intervals
+from causalmed.sensitivity.rows import (
+    Names,
+    as_shown,
     by_scenario,
-    effects_table,
-    solved,
-    wants_intervals,
-    with_small_sample_limits,
+    chosen_effects,
+    effect_names,
+    headline,
+    in_a_sentence,
+    scenarios,
 )
-from causalmed.sensitivity.keys import keys_of, question_of
-from causalmed.sensitivity.selection import chosen_effects, effect_names, headline, scenarios
-from causalmed.sensitivity.support import refuse_unsupported
-from causalmed.sensitivity.wording import as_shown, in_a_sentence
 from causalmed_graphs.errors import OptionError
 
 _FAMILIES = (("linear", "linear"), ("linear", "probit"), ("probit", "linear"))
@@ -53,32 +54,33 @@ _OTHERWISE = "Otherwise, use e_values()."
 _LARGEST = 0.9999
 
 
-def error_correlation(result: Analysis, rho: object, asked: str | Sequence[str] | None, data: object) -> Sensitivity:
-    refuse_unsupported(result, "error_correlation")
+def error_correlation(result: Analysis, rho: object, asked: Names, data: object) -> Sensitivity:
     _check(result)
-    graph = result.study.graph
-    effects = chosen_effects(asked, effect_names(result), [each.name for each in _varied(result) if each.main])
+    # The natural effects, or the two parts of a disparity.
+    varied = [effect for effect in shown_effects(result) if effect.natural or effect.requires == "disparity"]
+    if not (indirect := [effect.name for effect in varied if effect.route == "indirect"]):
+        raise OptionError(
+            "The graph does not identify the indirect effect, so the result has none to vary. Estimate with "
+            "allow_unidentified=True first."
+        )
+    effects = chosen_effects(asked, effect_names(result), [each.name for each in varied if each.main])
     grid = np.arange(-9, 10) / 10 if rho is None else rho
     rhos = scenarios(grid, "rho", lambda value: abs(value) < 1, "between -1 and 1")
     analyses = [_Correlated(each) for each in compilations(result, data, "The error correlation analysis")]
     errors = wants_intervals(result, analyses[0].program(0))
-    plain, *tables = (
-        effects_table(result, [solved(each.program(value), errors=errors) for each in analyses], effects)
-        for value in (0, *rhos)
-    )
-    table = by_scenario([with_small_sample_limits(result, plain, each) for each in tables], "rho", rhos)
+    found = [[solved(each.program(value), errors=errors) for each in analyses] for value in (0, *rhos)]
+    table = by_scenario(corrected_tables(result, found, effects)[1:], "rho", rhos)
 
     questions = [dict(answer.question.labels) for answer in analyses[0].answers]
-    indirect = _indirect_effects(result)
     named = headline(result, [name for name in indirect if name in effects] or indirect)
-    roots = {
-        name: [_root(analyses, k, name) for k in range(len(questions))]
-        for name in indirect
-        if name in (*effects, named)
-    }
+
+    @cache
+    def root(question: int, effect: str) -> float:
+        return _root(lambda rho: sum(each.gap(rho, question, effect) for each in analyses))
+
     table["rho_at_null"] = [
-        roots[key["effect"]][questions.index(question_of(key))]
-        if key["effect"] in roots and question_of(key) in questions
+        root(questions.index(question_of(key)), key["effect"])
+        if key["effect"] in indirect and question_of(key) in questions
         else np.nan
         for key in keys_of(table)
     ]
@@ -87,26 +89,17 @@ def error_correlation(result: Analysis, rho: object, asked: str | Sequence[str] 
         if name in analyses[0].modelled and variable.levels:
             note(f"The error of {name} is that of its latent normal score, which is higher for {variable.levels[1]}.")
 
-    effect, root = in_a_sentence(as_shown(result), {**questions[0], "effect": named}), roots[named][0]
-    errors_of = f"the errors of {graph.mediators[0].title} and {graph.outcome.title}"
+    effect = in_a_sentence(as_shown(result), {**questions[0], "effect": named})
+    errors_of = f"the errors of {' and '.join(result.study.graph[name].title for name in analyses[0].modelled)}"
     return Sensitivity(
         title="Effects under correlated mediator and outcome errors",
         table=table,
-        interpretation=f"A correlation of {number(root)} between {errors_of} would remove {effect}."
-        if np.isfinite(root)
+        interpretation=f"A correlation of {number(root(0, named))} between {errors_of} would remove {effect}."
+        if np.isfinite(root(0, named))
         else f"No correlation between {errors_of} would change the sign of {effect}.",
         citations=(references.ERROR_CORRELATION,),
         _draw=partial(plots.curves, table, as_shown(result), f"Correlation ρ of {errors_of}", asked is not None),
     )
-
-
-def _indirect_effects(result: Analysis) -> list[str]:
-    return [effect.name for effect in _varied(result) if effect.route == "indirect"]
-
-
-def _varied(result: Analysis) -> list[Effect]:
-    """The natural effects, or the two parts of a disparity."""
-    return [effect for effect in shown_effects(result) if effect.natural or effect.requires == "disparity"]
 
 
 def _check(result: Analysis) -> None:
@@ -119,6 +112,11 @@ def _check(result: Analysis) -> None:
             f"The error correlation needs normal errors, but the mediator is {families[0]} and the outcome is "
             f"{families[1]}. Declare both 'linear', or one 'linear' and the other 'probit'. {_OTHERWISE}"
         )
+    if any(node.variance is not None or node.residuals == "observed" for node in nodes):
+        raise OptionError(
+            "The error correlation needs normal errors of one variance. Estimate without `variance` and "
+            "residuals='observed', or use omitted_confounder()."
+        )
     if any(node.random for node in nodes) or result.options.get("rare") or details.draw == "marginal":
         raise OptionError(
             "The error correlation cannot take `random` terms, a rare outcome or a marginal draw. Estimate with "
@@ -126,11 +124,6 @@ def _check(result: Analysis) -> None:
         )
     if result.options.get("split") in ("through", "paths"):
         raise OptionError("The error correlation is for one mediator's whole effect. Estimate without `split`.")
-    if not _indirect_effects(result):
-        raise OptionError(
-            "The graph does not identify the indirect effect, so the result has none to vary. Estimate with "
-            "allow_unidentified=True first."
-        )
 
 
 class _Correlated:
@@ -166,12 +159,8 @@ class _Correlated:
         return float(np.subtract(*link(np.clip(np.abs([first, second]), 1e-300, top))))
 
 
-def _root(analyses: Sequence[_Correlated], question: int, effect: str) -> float:
+def _root(gap: Callable[[float], float]) -> float:
     """The ρ nearest to 0 at which the effect vanishes, or NaN."""
-
-    def gap(rho: float) -> float:
-        return sum(each.gap(rho, question, effect) for each in analyses)
-
     at_zero = gap(0)
     for edge in (0.5, -0.5, 0.9, -0.9, _LARGEST, -_LARGEST):
         if at_zero * gap(edge) < 0:

@@ -23,6 +23,7 @@ from causalmed.engine.fits.regression import Regression
 from causalmed.engine.fits.specification import Specification, rows_with
 from causalmed.inference.units import Units
 from causalmed.models.families.catalogue import family_named
+from causalmed.models.formulas.design import variables_in
 from causalmed.models.formulas.terms import Formula
 from causalmed.options.analysis import Options
 from causalmed.recommend.compilation import Compilation
@@ -30,17 +31,13 @@ from causalmed.recommend.visits import as_analysed
 from causalmed.results.models import fitted_model
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import plots
-from causalmed.sensitivity.support import refuse_unsupported
 from causalmed_graphs.errors import CausalMedError, FitError
 from causalmed_graphs.timeline import Timeline
-
-_COLUMNS = ["statistic", "df", "p_value"]
 
 
 def independence_tests(result: Analysis, data: object) -> Sensitivity:
     from statsmodels.stats.multitest import multipletests
 
-    refuse_unsupported(result, "independence_tests")
     graph = as_analysed(result.study.graph, result.study.design, Options.of(result.options))
     statements, alpha = graph.implied_independences(), 1 - result.details.level
     analyses = compilations(result, data, "Testing the graph") if statements else []
@@ -53,7 +50,7 @@ def independence_tests(result: Analysis, data: object) -> Sensitivity:
             warn(f"The independence of {first} and {second} was not tested. {error}")
             rows.append((np.nan, np.nan, np.nan))
     index = pd.MultiIndex.from_arrays([[each[k] for each in statements] for k in (0, 1)], names=["first", "second"])
-    table = pd.DataFrame(rows, index, _COLUMNS, dtype=float).astype({"df": "Int64"})
+    table = pd.DataFrame(rows, index, ["statistic", "df", "p_value"], dtype=float).astype({"df": "Int64"})
     table.insert(0, "given", [", ".join(given) for *_, given in statements])
     table["p_adjusted"], tested = np.nan, table["p_value"].notna()
     if tested.any():
@@ -123,7 +120,7 @@ def _added(compilation: Compilation, first: str, second: str, given: Sequence[st
     if fit.flat.any():
         raise FitError("Its regression has no finite estimate. Merge rare categories.")
     columns = zip(fit.design.names, fit.design.columns, strict=False)
-    own = [name for name, column in columns if any(first in encoding.variables for encoding, _ in column)]
+    own = [name for name, column in columns if first in variables_in(column)]
     if not own:
         raise FitError(f"The sets are matched on {first}, so its association with {second} cannot be seen.")
     several = family.predictors(fit.levels) > 1
@@ -148,10 +145,9 @@ def _wald(fits: Sequence[tuple[Array, Array, int]], units: Units) -> tuple[float
         between = np.atleast_2d(np.cov(estimates, rowvar=False))
         increase = max((1 + 1 / count) * np.trace(np.linalg.solve(within, between)) / size, 1e-12)
         t = size * (count - 1)
-        pooled = (
-            4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
-            if t > 4
-            else t * (1 + 1 / size) * (1 + 1 / increase) ** 2 / 2
-        )
+        if t > 4:
+            pooled = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
+        else:
+            pooled = t * (1 + 1 / size) * (1 + 1 / increase) ** 2 / 2
         statistic, freedom = statistic / (1 + increase), min(freedom, pooled)
     return statistic, size, special.fdtrc(size, freedom, statistic)

@@ -1,38 +1,38 @@
 """The effects over a range of errors in one variable, by regression calibration, SIMEX or MC-SIMEX."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
+from causalmed.analysis.keys import keys_of
 from causalmed.analysis.reanalysis import compilations
 from causalmed.core.notices import note
 from causalmed.data.items import latent_nodes
 from causalmed.display import references
-from causalmed.display.numbers import number, ratio
+from causalmed.display.numbers import number
 from causalmed.engine.fits.specification import with_gaps
 from causalmed.options.inference import seed_or_new
 from causalmed.recommend.compilation import Compilation
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import calibration, plots
-from causalmed.sensitivity.corrections import (
-    Corrected,
+from causalmed.sensitivity.corrections import Corrected, corrected_tables, solved, wants_intervals
+from causalmed.sensitivity.rows import (
+    Names,
+    as_shown,
     by_scenario,
-    effects_table,
-    solved,
-    wants_intervals,
-    with_small_sample_limits,
+    chosen_effects,
+    contrasts,
+    effect_names,
+    from_and_to,
+    headline_row,
+    in_a_sentence,
+    scenarios,
 )
-from causalmed.sensitivity.keys import keys_of
-from causalmed.sensitivity.misclassification import misclassification_noise
-from causalmed.sensitivity.selection import chosen_effects, contrasts, effect_names, headline, headline_row, scenarios
-from causalmed.sensitivity.simex import Noise, normal_noise, simex
-from causalmed.sensitivity.support import refuse_unsupported
-from causalmed.sensitivity.wording import as_shown, in_a_sentence, with_interval
+from causalmed.sensitivity.simex import Noise, misclassification_noise, normal_noise, simex
 from causalmed_graphs.errors import OptionError, listing, suggest
 
 _SIMULATIONS = 50
@@ -46,15 +46,14 @@ _CITATIONS = {
 def measurement_error(
     result: Analysis,
     variable: str,
-    error_sd: Any,
-    misclassification: Any,
+    error_sd: object,
+    misclassification: object,
     method: str,
     simulations: int | None,
     seed: int | None,
-    asked: str | Sequence[str] | None,
-    data: Any,
+    asked: Names,
+    data: object,
 ) -> Sensitivity:
-    refuse_unsupported(result, "measurement_error")
     _check_arguments(result, variable, error_sd, misclassification, method)
     names = effect_names(result)
     shares = [name for name in names if result.details.effects[name].main and name not in contrasts(result)]
@@ -64,19 +63,22 @@ def measurement_error(
         raise OptionError(
             f"Error in {variable!r} cannot be corrected, as dropout left gaps in it. Impute them instead."
         )
-    errors = wants_intervals(result, analyses[0].program)
+    errors, title = wants_intervals(result, analyses[0].program), result.study.graph[variable].title
 
     if misclassification is not None:
-        matrices = misclassification if _is_several(misclassification) else [misclassification]
-        noises = [misclassification_noise(each, analyses[0].program.sample.table, variable) for each in matrices]
-        used, level, sizes = "MC-SIMEX", "matrix", [float(k + 1) for k in range(len(noises))]
+        noises = [
+            misclassification_noise(each, analyses[0].program.sample.table, variable)
+            for each in _matrices(misclassification)
+        ]
+        used, level, sizes = "MC-SIMEX", "matrix", list[float](range(1, len(noises) + 1))
+        axis = f"Misclassification of {title}"
+        cause = f"misclassification of {title}" + (f" by matrix {len(sizes)}" if len(sizes) > 1 else "")
     else:
-        sizes = scenarios(error_sd, "error_sd", lambda value: value >= 0, "at least 0")
-        sizes = [size for size in sizes if size > 0]
+        sizes = [size for size in scenarios(error_sd, "error_sd", lambda value: value >= 0, "at least 0") if size > 0]
         _check_measurement(analyses[0], variable, sizes)
-        noises = list(map(normal_noise, sizes))
-        simulated = simulations is not None or seed is not None
+        noises, simulated = list(map(normal_noise, sizes)), simulations is not None or seed is not None
         used, level = _method_for(analyses[0], variable, method, simulated=simulated), "error_sd"
+        axis, cause = f"Error SD of {title}", f"an error SD of {sizes[-1]:g} in {title}"
 
     observed = [solved(each.program, errors=errors) for each in analyses]
     if used == "regression calibration":
@@ -84,35 +86,28 @@ def measurement_error(
         note("Regression calibration is exact for linear models with normal variables, and otherwise approximate.")
     else:
         found = _simulated(analyses, observed, variable, noises, simulations, seed)
-    tables = [effects_table(result, each, effects) for each in (observed, *found)]
-    tables = [with_small_sample_limits(result, tables[0], each) for each in tables]
-    keys, values = keys_of(tables[0]), [0.0, *sizes] if level == "error_sd" else list(range(len(tables)))
-    table = by_scenario(tables, level, values)
+    tables = corrected_tables(result, [observed, *found], effects)
     note(f"The error in {variable} is taken to be of known size, and unrelated to the other variables given its truth.")
     note(f"The rows where {level} is 0 take {variable} as it was recorded.")
 
-    title = result.study.graph[variable].title
+    keys, details, table = keys_of(tables[0]), as_shown(result), by_scenario(tables, level, [0, *sizes])
     first = headline_row(result, keys, effects)
-    is_ratio = result.details.forms[headline(result, effects)] == "ratio"
-    cause = f"an error SD of {sizes[-1]:g} in {title}" if level == "error_sd" else f"misclassification of {title}"
-    if level == "matrix" and len(sizes) > 1:
-        cause += f" by matrix {len(sizes)}"
-    axis = f"Error SD of {title}" if level == "error_sd" else f"Misclassification of {title}"
+    before, after = from_and_to(
+        details, keys[first]["effect"], tables[0]["estimate"].iloc[first], tables[-1].iloc[first]
+    )
     return Sensitivity(
         title=f"Effects corrected for error in {title}, by {used}",
         table=table,
-        interpretation=(
-            f"Correcting for {cause} moves {in_a_sentence(as_shown(result), keys[first])} from "
-            f"{(ratio if is_ratio else number)(tables[0]['estimate'].iloc[first])} to "
-            f"{with_interval(result.details, tables[-1].iloc[first], is_ratio=is_ratio)}."
-        ),
+        interpretation=f"Correcting for {cause} moves {in_a_sentence(details, keys[first])} from {before} to {after}.",
         citations=(_CITATIONS[used],),
-        _draw=partial(plots.curves, table, as_shown(result), axis, asked is not None),
+        _draw=partial(plots.curves, table, details, axis, asked is not None),
     )
 
 
-def _is_several(matrices: object) -> bool:
-    return isinstance(matrices, list | tuple) and any(isinstance(each, dict | pd.DataFrame) for each in matrices)
+def _matrices(given: object) -> Sequence[object]:
+    if isinstance(given, list | tuple) and any(isinstance(each, Mapping | pd.DataFrame) for each in given):
+        return given
+    return [given]
 
 
 def _check_arguments(result: Analysis, variable: str, error_sd: object, misclassification: object, method: str) -> None:
@@ -150,11 +145,8 @@ def _check_measurement(compilation: Compilation, name: str, sizes: Sequence[floa
         raise OptionError(f"{name!r} is a category. Give `misclassification` instead of `error_sd`.")
     if name in (context.options.by, *(graph.outcome.strata or ())):
         raise OptionError(f"{name!r} forms the subgroups or strata. Give `misclassification` instead of `error_sd`.")
-    if (
-        variable.family
-        and not variable.family.normal
-        and any(f.spec.variable.name == name for f in context.fits.values())
-    ):
+    is_modelled = any(fit.spec.variable.name == name for fit in context.fits.values())
+    if is_modelled and variable.family and not variable.family.normal:
         raise OptionError(
             f"Normal error can take {name!r} outside what its family {variable.family} allows. Error can be corrected "
             "in a node whose family is 'linear', or in a category."

@@ -1,7 +1,6 @@
 """The effects under a confounder that was not measured (Cinelli and Hazlett 2020; Zhang and Ding 2022)."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -10,21 +9,30 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
+from causalmed.analysis.keys import effect_of, keys_of, row_of
 from causalmed.analysis.reanalysis import compilations
 from causalmed.core.notices import note
 from causalmed.display import references
-from causalmed.display.numbers import number, ratio
+from causalmed.display.words import small
 from causalmed.results.indexes import index_of
 from causalmed.results.rows import compares_questions
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import contours
-from causalmed.sensitivity.confounded import Confounded, confounded_analyses, rounded_down
-from causalmed.sensitivity.confounder_column import Strength, is_unordered
-from causalmed.sensitivity.keys import keys_of, row_of
+from causalmed.sensitivity.confounded import Candidate, Confounded, ConfoundedRow, confounded_analyses, rounded_down
+from causalmed.sensitivity.confounder_column import is_unordered
 from causalmed.sensitivity.robustness import Robustness, robustness
-from causalmed.sensitivity.selection import MOST_SCENARIOS, chosen_effects, contrasts, effect_names, headline, scenarios
-from causalmed.sensitivity.support import refuse_unsupported
-from causalmed.sensitivity.wording import as_shown, in_a_sentence, row_label, with_interval
+from causalmed.sensitivity.rows import (
+    MOST_SCENARIOS,
+    Names,
+    as_shown,
+    chosen_effects,
+    contrasts,
+    effect_names,
+    from_and_to,
+    headline,
+    row_label,
+    scenarios,
+)
 from causalmed_graphs.errors import OptionError, suggest
 from causalmed_graphs.fields import is_list
 from causalmed_graphs.graph import Graph
@@ -40,20 +48,12 @@ class Asked(NamedTuple):
     exposure: object
     mediator: object
     outcome: object
-    benchmark: str | Sequence[str] | None
+    benchmark: Names
     times: object
 
 
-@dataclass(frozen=True)
-class _Confounder:
-    strength: Strength
-    benchmark: str | None = None
-    times: float = 1
-
-
-def omitted_confounder(result: Analysis, asked: Asked, named: str | Sequence[str] | None, data: object) -> Sensitivity:
+def omitted_confounder(result: Analysis, asked: Asked, named: Names, data: object) -> Sensitivity:
     graph, details = result.study.graph, result.details
-    refuse_unsupported(result, "omitted_confounder")
     _check(result, asked)
     effects = chosen_effects(named, effect_names(result), contrasts(result))
     first = headline(result, effects)
@@ -61,28 +61,27 @@ def omitted_confounder(result: Analysis, asked: Asked, named: str | Sequence[str
     analyses = list(confounded_analyses(result, compilations(result, data, "Adding an omitted confounder")))
     confounders = [_stated(each, asked) if asked.benchmark is None else _like(each, asked) for each in analyses]
     tables = [[each.table(c.strength) for c in own] for each, own in zip(analyses, confounders, strict=True)]
+    questions = result.table.index[~compares_questions(result)]
     values = {
-        row: robustness(each, row, details.effects[name].null, _confounded_nodes(result, name), graph.outcome.name)
+        label: robustness(ConfoundedRow(each, label, details.effects[name]))
         for each, own in zip(analyses, tables, strict=True)
-        for row in own[0].index.intersection(result.table.index[~compares_questions(result)], sort=False)
-        if (name := _effect_of(row)) in judged
+        for label in own[0].index.intersection(questions, sort=False)
+        if (name := effect_of(label)) in judged
     }
     _note_assumptions(result, analyses[0], asked)
 
     # The sentence and the plot are about the first question.
-    row = next(row for row in tables[0][0].index if _effect_of(row) == first)
-    found = [row_of(table, row) for table in tables[0]]
-    label, points = row_label(as_shown(result), _key(result, row)), zip(confounders[0], found, strict=True)
-    marks = [contours.Mark(c.strength, _short_name(graph, c), each["estimate"]) for c, each in points]
-    sentences = [_leaves(result, analyses[0], row, confounders[0], found), _would_remove(result, row, values.get(row))]
-    nodes, value = _confounded_nodes(result, first), values[row].estimate if row in values else np.nan
+    label = next(label for label in tables[0][0].index if effect_of(label) == first)
+    row, value = ConfoundedRow(analyses[0], label, details.effects[first]), values.get(label)
+    name = row_label(as_shown(result), keys_of(result.table.loc[[label]])[0])
+    sentence = _leaves(result, row, small(name), confounders[0])
     return Sensitivity(
         title="Effects under an omitted confounder",
-        table=_by_effect(result, effects, confounders, tables),
-        interpretation=" ".join(filter(None, sentences)),
+        table=_by_effect(graph, effects, confounders, tables),
+        interpretation=f"{sentence} {_would_remove(graph, row, value)}" if value else sentence,
         citations=(references.OMITTED_VARIABLES, references.OMITTED_IN_MEDIATION),
-        robustness=_robustness_table(result, values),
-        _draw=partial(contours.draw, analyses[0], row, details.effects[first], label, nodes, marks, value),
+        robustness=_robustness_table(result, values) if values else None,
+        _draw=partial(contours.draw, row, name, confounders[0], value.estimate if value else np.nan),
     )
 
 
@@ -97,7 +96,7 @@ def _check(result: Analysis, asked: Asked) -> None:
         raise OptionError("The study has no mediator. Give only the correlations `exposure` and `outcome`.")
 
 
-def _stated(analysis: Confounded, asked: Asked) -> list[_Confounder]:
+def _stated(analysis: Confounded, asked: Asked) -> list[Candidate]:
     """Every combination of the correlations that were given."""
     graph = analysis.context.graph
 
@@ -137,10 +136,10 @@ def _stated(analysis: Confounded, asked: Asked) -> list[_Confounder]:
                 "No confounder can have these correlations with all the parallel mediators at once. In these "
                 f"proportions, the largest that can exist are {largest}."
             )
-    return list(map(_Confounder, strengths))
+    return list(map(Candidate, strengths))
 
 
-def _like(analysis: Confounded, asked: Asked) -> list[_Confounder]:
+def _like(analysis: Confounded, asked: Asked) -> list[Candidate]:
     graph = analysis.context.graph
     given = asked.benchmark
     names = list(dict.fromkeys(given)) if is_list(given) and given is not None and len(given) else [str(given)]
@@ -156,7 +155,7 @@ def _like(analysis: Confounded, asked: Asked) -> list[_Confounder]:
             )
     multiples = scenarios((1, 2, 3) if asked.times is None else asked.times, "times", lambda k: k > 0, "above 0")
     apart = [graph.exposure.name] if analysis.context.options.estimand == "disparity" else []
-    return [_Confounder(analysis.like(name, k, unrelated_to=apart), name, k) for name in names for k in multiples]
+    return [Candidate(analysis.like(name, k, unrelated_to=apart), name, k) for name in names for k in multiples]
 
 
 def _has_robustness(result: Analysis, name: str, *, asked_for: bool) -> bool:
@@ -166,40 +165,21 @@ def _has_robustness(result: Analysis, name: str, *, asked_for: bool) -> bool:
     return asked_for or (effect.main and effect.route != "total")
 
 
-def _confounded_nodes(result: Analysis, effect: str) -> list[str]:
-    """The nodes that a confounder must share with the outcome to bias this effect."""
-    graph = result.study.graph
-    if result.details.effects[effect].route == "total":
-        return [graph.exposure.name]
-    return [node.name for node in graph.mediators]
-
-
-def _effect_of(row: Hashable) -> str:
-    return str(row[-1] if isinstance(row, tuple) else row)
-
-
-def _key(result: Analysis, row: Hashable) -> dict[str, object]:
-    return keys_of(result.table.loc[[row]])[0]
-
-
 def _by_effect(
-    result: Analysis,
-    effects: Sequence[str],
-    confounders: Sequence[Sequence[_Confounder]],
-    tables: Sequence[Sequence[pd.DataFrame]],
+    graph: Graph, effects: list[str], confounders: list[list[Candidate]], tables: list[list[pd.DataFrame]]
 ) -> pd.DataFrame:
     """One table: by effect, then by question, then by confounder."""
     keys, parts = [], []
     for effect in effects:
         for own, found in zip(confounders, tables, strict=True):
             rows = [table[table.index.get_level_values("effect") == effect] for table in found]
-            levels = [_levels(result.study.graph, each) for each in own]
+            levels = [_levels(graph, each) for each in own]
             keys += [{"effect": effect, **key, **each} for key in keys_of(rows[0]) for each in levels]
             parts += [each.iloc[[k]] for k in range(len(rows[0])) for each in rows]
     return pd.concat(parts).set_axis(index_of(keys))
 
 
-def _levels(graph: Graph, confounder: _Confounder) -> dict[str, object]:
+def _levels(graph: Graph, confounder: Candidate) -> dict[str, object]:
     roles = [graph[name].role for name in confounder.strength]
     names = [
         f"r_{role}" if roles.count(role) == 1 and (role != "mediator" or len(graph.mediators) == 1) else f"r_{name}"
@@ -211,9 +191,7 @@ def _levels(graph: Graph, confounder: _Confounder) -> dict[str, object]:
     return {"benchmark": confounder.benchmark, "times": confounder.times, **correlations}
 
 
-def _robustness_table(result: Analysis, values: Mapping[Hashable, Robustness]) -> pd.DataFrame | None:
-    if not values:
-        return None
+def _robustness_table(result: Analysis, values: Mapping[Hashable, Robustness]) -> pd.DataFrame:
     table = result.table.loc[list(values), ["estimate"]].assign(
         robustness_value=[each.estimate for each in values.values()],
         robustness_value_interval=[each.interval for each in values.values()],
@@ -221,51 +199,34 @@ def _robustness_table(result: Analysis, values: Mapping[Hashable, Robustness]) -
     return table.set_axis(index_of([{"effect": key["effect"], **key} for key in keys_of(table)]))
 
 
-def _short_name(graph: Graph, confounder: _Confounder) -> str:
-    return "" if confounder.benchmark is None else f"{confounder.times:g}× {graph[confounder.benchmark].title}"
-
-
-def _leaves(
-    result: Analysis,
-    analysis: Confounded,
-    row: Hashable,
-    confounders: Sequence[_Confounder],
-    found: Sequence[pd.Series],
-) -> str:
+def _leaves(result: Analysis, row: ConfoundedRow, name: str, confounders: Sequence[Candidate]) -> str:
     """What the confounder that does most harm would leave of the effect."""
-    graph, details = result.study.graph, result.details
-    effect, before = details.effects[_effect_of(row)], float(row_of(result.table, row)["estimate"])
-    side = np.sign(before - effect.null)
-    gains = [side * (each["estimate"] - before) for each in found]
+    graph, analysis, outcome = result.study.graph, row.analysis, row.analysis.outcome
+    before = float(row_of(result.table, row.label)["estimate"])
+    side = np.sign(before - row.effect.null)
+    gains = [side * (row.at(each.strength) - before) for each in confounders]
     worst = int(np.argmin(gains) if min(gains) < 0 else np.argmax(gains))
-    confounder, is_ratio = confounders[worst], effect.form == "ratio"
+    confounder = confounders[worst]
     if confounder.benchmark is None:
-        links = [f"{value:.3g} with {graph[name].title}" for name, value in confounder.strength.items() if value]
+        links = [f"{value:.3g} with {graph[node].title}" for node, value in confounder.strength.items() if value]
         kind = f"with partial correlations of {in_words(links or ['0'])}"
     else:
         kind = f"{_TIMES.get(confounder.times, f'{confounder.times:g} times as')} strong as "
         kind += graph[confounder.benchmark].title
-    name = in_a_sentence(as_shown(result), _key(result, row)).removeprefix("the ")
-    sentence = (
-        f"A confounder {kind} would leave {'an' if name[0] in 'aeiou' else 'a'} {name} of "
-        f"{with_interval(details, found[worst], is_ratio=is_ratio)}, against {(ratio if is_ratio else number)(before)} "
-        "without it."
-    )
-    if confounder.benchmark is None:
-        return sentence
+    found = row_of(analysis.trial(confounder.strength, intervals=True), row.label)
+    without, left = from_and_to(result.details, row.effect.name, before, found)
+    article = "an" if name[0] in "aeiou" else "a"
+    sentence = f"A confounder {kind} would leave {article} {name} of {left}, against {without} without it."
     # The benchmark's own signs may be the harmless ones.
-    opposite = {**confounder.strength, graph.outcome.name: -confounder.strength[graph.outcome.name]}
-    if side * (row_of(analysis.trial(opposite), row)["estimate"] - before) < gains[worst]:
-        left = with_interval(details, row_of(analysis.table(opposite), row), is_ratio=is_ratio)
-        sentence += f" With the opposite effect on {graph.outcome.title}, it would leave {left}."
+    opposite = {**confounder.strength, outcome: -confounder.strength[outcome]}
+    if confounder.benchmark is not None and side * (row.at(opposite) - before) < gains[worst]:
+        _, left = from_and_to(result.details, row.effect.name, before, row_of(analysis.table(opposite), row.label))
+        sentence += f" With the opposite effect on {graph[outcome].title}, it would leave {left}."
     return sentence
 
 
-def _would_remove(result: Analysis, row: Hashable, value: Robustness | None) -> str:
-    if value is None:
-        return ""
-    graph = result.study.graph
-    nodes = in_words([graph[name].title for name in (*_confounded_nodes(result, _effect_of(row)), graph.outcome.name)])
+def _would_remove(graph: Graph, row: ConfoundedRow, value: Robustness) -> str:
+    nodes = in_words([graph[name].title for name in (*row.nodes, row.analysis.outcome)])
     if np.isnan(value.estimate):
         sentence = f"Equal partial correlations of up to {value.searched:.2f} with {nodes} would not remove the effect"
     else:

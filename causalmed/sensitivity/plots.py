@@ -2,21 +2,22 @@
 
 from collections.abc import Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from causalmed.analysis.keys import keys_of
 from causalmed.display.figures import DASHES, MARKERS, RULE, label_ratios, literal
 from causalmed.display.numbers import ratio, stated_percent
 from causalmed.display.words import capital
 from causalmed.estimands.effects import is_additive
 from causalmed.results.details import Details
-from causalmed.sensitivity.keys import keys_of
-from causalmed.sensitivity.wording import row_label
+from causalmed.sensitivity.rows import row_label
 from causalmed_graphs.styles import BLUE, GREEN, INK, ORANGE, PURPLE, SKY, VERMILION
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 _COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK)
@@ -51,7 +52,7 @@ def curves(table: pd.DataFrame, details: Details, axis: str, every_effect: bool,
         if "rho_at_null" in rows and x[0] <= (root := rows["rho_at_null"].iloc[0]) <= x[-1]:
             ax.plot(root, null, "o", color=colour, markerfacecolor="white", zorder=4)
     ax.axhline(null, **RULE)
-    if scenario == "rho":
+    if scenario in ("rho", "shift"):
         ax.axvline(0, linestyle=":", **RULE)
     if scenario == "matrix":
         count = len(table.index.unique(scenario))
@@ -65,7 +66,13 @@ def curves(table: pd.DataFrame, details: Details, axis: str, every_effect: bool,
     excess = form == "difference" and not is_additive(details.scale)
     measure = "Proportion" if form == "proportion" else "Excess ratio" if excess else capital(details.contrast)
     interval = f" ({stated_percent(details.level)} interval)" if details.inference != "none" else ""
-    legend(ax, handles, list(series))
+    labels = list(series)
+    if scenario == "shift":
+        drawn = [details.forms[name] == form for name in table.index.get_level_values("effect")]
+        if len(points := table.loc[drawn, "tipping_point"].dropna().unique()):
+            handles += ax.plot(points, np.full(len(points), null), "D", color=INK, mfc="white", zorder=4)
+            labels.append("The conclusion changes")
+    legend(ax, handles, labels)
     label_axes(ax, axis, measure + interval)
 
 
@@ -89,14 +96,10 @@ def bounds(table: pd.DataFrame, observed: float, label: str, ax: "Axes") -> None
     from matplotlib.patches import Patch
 
     up, across = (sorted(set(table.index.get_level_values(name))) for name in ("rr_outcome", "rr_exposure"))
-    estimate, limit = (
-        table[name].to_numpy().reshape(len(up), -1)
-        for name in ("estimate", "conf_low" if observed >= 1 else "conf_high")
-    )
-    sign = 1 if observed >= 1 else -1
-    state = (sign * np.log(estimate) <= 0).astype(int) + (
-        sign * np.log(np.where(np.isnan(limit), estimate, limit)) <= 0
-    )
+    sign, nearer = (1, "conf_low") if observed >= 1 else (-1, "conf_high")
+    estimate = table["estimate"].to_numpy().reshape(len(up), -1)
+    limit = table[nearer].fillna(table["estimate"]).to_numpy().reshape(len(up), -1)
+    state = np.sum(sign * np.log([estimate, limit]) <= 0, axis=0)
     shades = {"Effect remains": SKY, "Interval reaches 1": "#EEEEEE", "Could be explained away": ORANGE}
     edges = (np.arange(len(values) + 1) - 0.5 for values in (across, up))
     ax.pcolormesh(*edges, state, cmap=ListedColormap(list(shades.values())), vmin=0, vmax=2, edgecolors="white")
@@ -106,10 +109,8 @@ def bounds(table: pd.DataFrame, observed: float, label: str, ax: "Axes") -> None
         shown = range(0, len(values), 1 + (len(values) - 1) // 10)
         axis.set_ticks(shown, [f"{values[k]:.3g}" for k in shown])
     legend(ax, [Patch(color=colour) for colour in shades.values()], list(shades), columns=3)
-    across_label = (
-        f"Exposure-confounder risk ratio, given the mediator\n\n{label}: bounds on a risk ratio of {ratio(observed)}"
-    )
-    label_axes(ax, across_label, "Confounder-outcome risk ratio")
+    caption = f"{label}: bounds on a risk ratio of {ratio(observed)}"
+    label_axes(ax, f"Exposure-confounder risk ratio, given the mediator\n\n{caption}", "Confounder-outcome risk ratio")
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
 
@@ -146,20 +147,11 @@ def _label_rows(ax: "Axes", labels: list[str]) -> None:
     ax.tick_params(axis="y", length=0)
 
 
-def legend(ax: "Axes", handles: Sequence[Any], labels: list[str], columns: int = 2) -> None:
+def legend(ax: "Axes", handles: Sequence["Artist"], labels: list[str], columns: int = 2) -> None:
     """Above the axes, where it hides nothing."""
+    looks = {"fontsize": "small", "columnspacing": 1.2, "frameon": False, "borderaxespad": 0.2}
     columns = columns if max(map(len, labels)) <= 32 else 1
-    ax.legend(
-        handles,
-        list(map(literal, labels)),
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=columns,
-        fontsize="small",
-        columnspacing=1.2,
-        frameon=False,
-        borderaxespad=0.2,
-    )
+    ax.legend(handles, list(map(literal, labels)), loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, **looks)
 
 
 def label_axes(ax: "Axes", across: str, up: str = "") -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
+from causalmed.analysis.keys import keys_of
 from causalmed.analysis.ratio_inputs import ratio_inputs
 from causalmed.analysis.reanalysis import data_of
 from causalmed.core.arrays import Array
@@ -14,10 +15,10 @@ from causalmed.core.notices import note
 from causalmed.display.numbers import number
 from causalmed.estimands.effects import is_additive
 from causalmed.results.indexes import index_of
-from causalmed.sensitivity.keys import keys_of, question_of
+from causalmed.results.rows import compares_questions
+from causalmed.sensitivity.rows import LIMITS
 from causalmed_graphs.errors import OptionError
 
-LIMITS = ["estimate", "conf_low", "conf_high"]
 _RARE = 0.15
 # What turns each ratio into a risk ratio when the outcome is common, in words and in numbers.
 _IF_COMMON: dict[str, tuple[str, Callable[[Array], Array]]] = {
@@ -46,7 +47,7 @@ def risk_ratios(result: Analysis, effects: Sequence[str], rare: bool | None, dat
         rescaled, contrast = inputs.rescaled, inputs.contrast
     elif data is not None:
         data_of(result, data, "")
-    table = _limits(result, effects, rescaled)
+    table = effect_rows(result, effects, rescaled)
     if contrast not in _IF_COMMON:
         if contrast != "risk ratio":
             note(f"The {contrast} stands for a risk ratio, and a confounder's link to the outcome is on that scale.")
@@ -60,14 +61,13 @@ def risk_ratios(result: Analysis, effects: Sequence[str], rare: bool | None, dat
     return pd.DataFrame(convert(table.to_numpy()), table.index, table.columns)
 
 
-def effect_rows(result: Analysis, effects: Sequence[str]) -> pd.DataFrame:
-    """The rows of these effects, without the comparisons of subgroups, which are no effects of the exposure."""
-    questions = [question_of(key) for key in keys_of(result.means.rename_axis(index={"mean": "effect"}))]
-    keys = keys_of(result.table)
-    kept = [k for k, key in enumerate(keys) if key["effect"] in effects and question_of(key) in questions]
-    if any(question_of(key) not in questions for key in keys):
+def effect_rows(result: Analysis, effects: Sequence[str], rescaled: pd.DataFrame | None = None) -> pd.DataFrame:
+    """These effects and their limits; on another scale, if they were estimated again."""
+    result = result if rescaled is None else replace(result, table=rescaled)
+    if (between := compares_questions(result)).any():
         note("The comparisons between subgroups are left out, as they are not effects of the exposure.")
-    return result.table.iloc[kept].set_axis(index_of([keys[k] for k in kept]))
+    table = result.table.loc[result.table.index.get_level_values("effect").isin(effects) & ~between, LIMITS]
+    return table.set_axis(index_of(keys_of(table)))
 
 
 def _rarity(result: Analysis, data: object) -> tuple[bool, str]:
@@ -86,27 +86,20 @@ def _rarity(result: Analysis, data: object) -> tuple[bool, str]:
     return share <= _RARE, f"{share:.1%} of the rows have it"
 
 
-def _limits(result: Analysis, effects: Sequence[str], rescaled: pd.DataFrame | None) -> pd.DataFrame:
-    """The effects and their limits, on the other scale if they were estimated again."""
-    if rescaled is not None:
-        result = replace(result, table=rescaled)
-    return effect_rows(result, effects)[LIMITS]
-
-
 def _of_a_measurement(result: Analysis, effects: Sequence[str], data: object) -> pd.DataFrame:
     name = result.study.graph.outcome.name
     if result.details.scale == "standardised":
         if data is not None:
             data_of(result, data, "")
         note("Each standardised difference, d, was converted to an approximate risk ratio by exp(0.91 d).")
-        return (0.91 * _limits(result, effects, None)).map(np.exp)
+        return (0.91 * effect_rows(result, effects)).map(np.exp)
     inputs = ratio_inputs(result, data)
     if inputs.outcome_sd is None:
         note("The ratio of means stands for a risk ratio, and a confounder's link to the outcome is on that scale.")
-        return _limits(result, effects, None)
+        return effect_rows(result, effects)
     sd = "at its visit" if result.study.graph.outcome.visits else number(inputs.outcome_sd)
     note(
         f"Each difference was divided by the standard deviation of {name}, {sd}, to give d, "
         "and converted to an approximate risk ratio by exp(0.91 d)."
     )
-    return (0.91 * _limits(result, effects, inputs.rescaled) / inputs.outcome_sd).map(np.exp)
+    return (0.91 * effect_rows(result, effects, inputs.rescaled) / inputs.outcome_sd).map(np.exp)

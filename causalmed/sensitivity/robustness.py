@@ -1,16 +1,16 @@
 """The robustness value: the least equal strength at which a confounder takes an effect to the null."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import optimize
 
+from causalmed.analysis.keys import row_of
 from causalmed.core.arrays import Array
-from causalmed.sensitivity.confounded import Confounded
+from causalmed.sensitivity.confounded import ConfoundedRow
 from causalmed.sensitivity.confounder_column import Strength
-from causalmed.sensitivity.keys import row_of
 from causalmed_graphs.errors import CausalMedError
 
 _STEPS = (0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95)
@@ -23,19 +23,20 @@ class Robustness(NamedTuple):
     searched: float
 
 
-def robustness(analysis: Confounded, row: Hashable, null: float, nodes: Sequence[str], outcome: str) -> Robustness:
-    """For a confounder of these nodes and the outcome, each of whose correlations has the sign that does most harm."""
-    unconfounded = row_of(analysis.trial({}, intervals=True), row)
-    side = np.sign(unconfounded["estimate"] - null)
+def robustness(row: ConfoundedRow) -> Robustness:
+    """For a confounder of the row's nodes and the outcome, whose correlations have the signs that do most harm."""
+    analysis, outcome = row.analysis, row.analysis.outcome
+    unconfounded = row_of(analysis.trial({}, intervals=True), row.label)
+    side = np.sign(unconfounded["estimate"] - row.effect.null)
     limit = "conf_low" if side > 0 else "conf_high"
 
     def gap(strength: Strength, column: str) -> float:
-        return float(side * (row_of(analysis.trial(strength, intervals=column != "estimate"), row)[column] - null))
+        return float(side * (row.at(strength, column) - row.effect.null))
 
     def harmful_sign(name: str) -> int:
         return 1 if gap({name: _STEPS[0], outcome: _STEPS[0]}, "estimate") <= gap({}, "estimate") else -1
 
-    signs = {name: harmful_sign(name) for name in nodes} | {outcome: 1}
+    signs = {name: harmful_sign(name) for name in row.nodes} | {outcome: 1}
 
     def equal(size: float) -> Strength:
         return {name: sign * size for name, sign in signs.items()} if size else {}

@@ -1,21 +1,21 @@
-"""What every sensitivity analysis shares: its notices, and its marks on effects that are not identified."""
+"""What every sensitivity analysis shares: its refusals, its notices, and its marks on unidentified effects."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from itertools import starmap
 from typing import Concatenate, ParamSpec
 
 import numpy as np
-import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
+from causalmed.analysis.pairs import stacked
 from causalmed.core.notices import collecting, warn
+from causalmed.data.items import latent_nodes
 from causalmed.display.blocks import NOT_IDENTIFIED
-from causalmed.results.indexes import index_of
-from causalmed.results.pairs import PAIR_LEVELS, pairs_of
+from causalmed.models.families.catalogue import FAMILIES
+from causalmed.results.pairs import pairs_of
 from causalmed.results.sensitivity import Sensitivity, made_from
-from causalmed.sensitivity.keys import keys_of
-from causalmed_graphs.errors import CausalMedError
+from causalmed_graphs.errors import CausalMedError, OptionError
 
 P = ParamSpec("P")
 
@@ -34,6 +34,9 @@ def analysed(
                 error.args = (f"Of {exposure} on {outcome}: {error} Each pair can be analysed alone, as {one}.",)
                 raise
         return made_from(_stacked(each, result), result)
+    for obstacle, methods, remedy in _obstacles(result):
+        if method.__name__ in methods:
+            raise OptionError(f"{method.__name__}() cannot take {obstacle}. {remedy}.")
     with collecting(repeat=False) as notices, np.errstate(all="ignore"):
         found = method(result, *given, **named)
     concerns = [text for text in notices.warnings if text not in result.warnings]
@@ -43,22 +46,47 @@ def analysed(
     return made_from(_marked(found, result.details.unidentified), result)
 
 
-def _stacked(each: Mapping[tuple[str, str], Sensitivity], result: Analysis) -> Sensitivity:
-    """The analyses of several exposures or outcomes as one, with the levels that tell them apart in the result."""
-    levels = [level for level in PAIR_LEVELS if level in result.table.index.names]
-    (pair, first), *_ = each.items()
-    leading = ["effect"] if "r_outcome" in first.table.index.names else []
+def _obstacles(result: Analysis) -> Iterator[tuple[str, list[str], str]]:
+    """What the result has that some methods cannot take, those methods, and the remedy. All else they honour."""
+    graph, details, latent = result.study.graph, result.details, latent_nodes(result.study.graph)
+    omitted, correlation, measurement = "omitted_confounder", "error_correlation", "measurement_error"
+    natural = ["bounding_factors", correlation]
+    roughly, instead = "Use e_values() as a rough guide", "Use omitted_confounder() or e_values()"
+    exposure = FAMILIES.plugins.get(details.families.get(graph.exposure.name, ""))
+    if graph.repeated:
+        yield "a study with visits", [omitted, *natural], roughly
+    if any(node.event for node in graph.mediators):
+        yield "a mediator that is an event time", [omitted], roughly
+    if not graph.mediators:
+        yield "a study with no mediator", natural, instead
+    if details.rules and exposure and exposure.kind == "categorical" and not exposure.ordered:
+        yield "a rule for unordered categories", [omitted], roughly
+    if details.rules:
+        yield "a rule", natural, instead
+    if details.variation:
+        yield "`variation`", [correlation], instead
+    if details.missing_method == "dropout":
+        yield "dropout", [correlation], instead
+    if details.population == "table":
+        yield "a `population` table, which lacks the confounder", [omitted], "Estimate in the sample, or use e_values()"
+    if details.cluster_counts and not details.outer_cluster:
+        yield "crossed clusters", [measurement], "Estimate with one cluster column"
+    if latent and details.from_moments:
+        remedy = "Analyse the rows, or use e_values()"
+        yield "latent nodes in a matrix of moments", [omitted, correlation, measurement], remedy
+    if latent:
+        yield "a latent node", [correlation], instead
+        remedy = "Declare the arrows in doubt, and read their coefficients in result.models"
+        yield "a latent node", ["independence_tests"], remedy
 
-    def stacked(tables: list[pd.DataFrame | None]) -> pd.DataFrame:
-        given = {pair: table for pair, table in zip(each, tables, strict=True) if table is not None and len(table)}
-        if not given:
-            return first.table.iloc[:0]
-        keys = [dict(zip(PAIR_LEVELS, pair, strict=True)) | key for pair in given for key in keys_of(given[pair])]
-        own = {name: None for key in keys for name in key if name not in PAIR_LEVELS}
-        # The levels that the result has keep its order, unless the analysis puts the effect first.
-        shared = [name for name in result.table.index.names if name in (*levels, *own)]
-        names = dict.fromkeys([*leading, *shared, *own])
-        return pd.concat(given.values()).set_axis(index_of([{n: key.get(n, "") for n in names} for key in keys]))
+
+def _stacked(each: Mapping[tuple[str, str], Sensitivity], result: Analysis) -> Sensitivity:
+    """The analyses of several exposures or outcomes as one."""
+    (pair, first), *_ = each.items()
+    # The levels that the result has keep its order, unless the analysis puts the effect first.
+    order = (
+        ["effect", *result.table.index.names] if "r_outcome" in first.table.index.names else result.table.index.names
+    )
 
     def of(exposure: str, outcome: str) -> str:
         return f"{result.study.graph[exposure].title} on {result.study.graph[outcome].title}"
@@ -69,12 +97,12 @@ def _stacked(each: Mapping[tuple[str, str], Sensitivity], result: Analysis) -> S
     told = [
         text if len(own) == len(each) else f"Of {', '.join(starmap(of, own))}: {text}" for text, own in notes.items()
     ]
-    robustness = stacked([found.robustness for found in each.values()])
+    table = stacked({pair: found.table for pair, found in each.items()}, order)
     return replace(
         first,
         title=min((found.title for found in each.values()), key=lambda title: NOT_IDENTIFIED not in title),
-        table=stacked([found.table for found in each.values()]),
-        robustness=robustness if len(robustness) else None,
+        table=first.table if table is None else table,
+        robustness=stacked({pair: found.robustness for pair, found in each.items()}, order),
         interpretation=" ".join(f"Of {of(*pair)}: {found.interpretation}" for pair, found in each.items()),
         notes=(*told, f"The plot is of {of(*pair)}. For another pair's, take result.part() first."),
     )

@@ -2,17 +2,16 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
+from causalmed.analysis.keys import keys_of
 from causalmed.analysis.reanalysis import data_of, estimate_again
 from causalmed.core.notices import collecting, note
 from causalmed.data.coding import numbers
 from causalmed.data.reading import read_data
-from causalmed.display.figures import RULE
 from causalmed.display.numbers import number
 from causalmed.missing.chain import SHIFT_SCALES
 from causalmed.missing.working_families import FEW_VALUES
@@ -23,26 +22,17 @@ from causalmed.results.details import Details
 from causalmed.results.rows import main_effects, shown_effects
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import plots
-from causalmed.sensitivity.corrections import by_scenario
-from causalmed.sensitivity.keys import keys_of
-from causalmed.sensitivity.selection import chosen_effects, contrasts, scenarios
-from causalmed.sensitivity.wording import as_shown, in_a_sentence
+from causalmed.sensitivity.rows import Names, as_shown, by_scenario, chosen_effects, contrasts, in_a_sentence, scenarios
 from causalmed_graphs.errors import OptionError, listing
-from causalmed_graphs.styles import INK
 from causalmed_graphs.timeline import measurement_names
 from causalmed_graphs.verdict import in_words
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # The default shifts: in standard deviations of a measurement, or else as they stand on the scale of the link.
 _STEPS = np.linspace(-1.5, 1.5, 7)
 _MOST_SENTENCES = 3
 
 
-def tipping_point(
-    result: Analysis, column: str | None, shifts: object, effects: str | Sequence[str] | None, data: object
-) -> Sensitivity:
+def tipping_point(result: Analysis, column: str | None, shifts: object, effects: Names, data: object) -> Sensitivity:
     options, details = Options.of(result.options), as_shown(result)
     if (how := options.impute) is None or not details.missing:
         raise OptionError(
@@ -65,15 +55,18 @@ def tipping_point(
         return table.loc[chosen, ["estimate", "std_error", "conf_low", "conf_high"]]
 
     table = by_scenario([shifted(amount) for amount in values], "shift", values)
-    curves = [table.iloc[start : start + len(values)] for start in range(0, len(table), len(values))]
-    table["tipping_point"] = np.repeat([_tipping_point(curve, details) for curve in curves], len(values))
+    starts = range(0, len(table), len(values))
+    points = [_tipping_point(table.iloc[start : start + len(values)], details) for start in starts]
+    table["tipping_point"] = np.repeat(points, len(values))
     note("Every shift has the same imputations beneath it. A tipping point is interpolated between two shifts.")
     axis = f"Shift of the missing values of {result.study.graph[column].title}{SHIFT_SCALES[link]}"
     return Sensitivity(
         title=f"Sensitivity to the missing values of {column}",
         table=table,
-        interpretation=_interpretation(table, len(values), details, column, SHIFT_SCALES[link]),
-        _draw=partial(_draw, table, details, axis),
+        interpretation=_interpretation(
+            table.iloc[values.index(0) :: len(values)], values, details, column, SHIFT_SCALES[link]
+        ),
+        _draw=partial(plots.curves, table, details, axis, True),
     )
 
 
@@ -106,26 +99,21 @@ def _link_and_unit(result: Analysis, column: str, data: object, options: Options
     return "identity", float(f"{numbers(values).std():.1g}")
 
 
-def _null(curve: pd.DataFrame, details: Details) -> float:
-    return float(details.forms[keys_of(curve)[0]["effect"]] == "ratio")
-
-
 def _tipping_point(curve: pd.DataFrame, details: Details) -> float:
     """The shift nearest to 0 at which a limit of the interval meets the null; NaN if none does."""
     shifts, crossings = curve.index.get_level_values("shift").to_numpy(float), []
     for limit in ("conf_low", "conf_high"):
-        gap = curve[limit].to_numpy() - _null(curve, details)
+        gap = curve[limit].to_numpy() - details.effects[keys_of(curve)[0]["effect"]].null
         for k in np.flatnonzero(gap[:-1] * gap[1:] < 0):
             crossings.append(shifts[k] + (shifts[k + 1] - shifts[k]) * gap[k] / (gap[k] - gap[k + 1]))
     return float(min(crossings, key=abs, default=np.nan))
 
 
-def _interpretation(table: pd.DataFrame, count: int, details: Details, column: str, scale: str) -> str:
-    shifts, sentences, steady = table.index.unique("shift"), [], []
-    for start in range(0, min(len(table), _MOST_SENTENCES * count), count):
-        curve = table.iloc[start : start + count]
-        effect, null = in_a_sentence(details, keys_of(curve)[0]), _null(curve, details)
-        at_random, point = curve[shifts == 0].iloc[0], curve["tipping_point"].iloc[0]
+def _interpretation(unshifted: pd.DataFrame, shifts: Sequence[float], details: Details, column: str, scale: str) -> str:
+    sentences, steady = [], []
+    for key, (_, at_random) in zip(keys_of(unshifted)[:_MOST_SENTENCES], unshifted.iterrows(), strict=False):
+        effect, point = in_a_sentence(details, key), at_random["tipping_point"]
+        null = details.effects[key["effect"]].null
         if np.isnan(point):
             steady.append(effect)
             continue
@@ -140,16 +128,3 @@ def _interpretation(table: pd.DataFrame, count: int, details: Details, column: s
             f"conclusion about {in_words(steady)}."
         )
     return " ".join(sentences)
-
-
-def _draw(table: pd.DataFrame, details: Details, axis: str, ax: "Axes") -> None:
-    plots.curves(table, details, axis, True, ax)
-    ax.axvline(0, linestyle=":", **RULE)
-    first = table.index.get_level_values("effect")[0]
-    drawn = [details.forms[name] == details.forms[first] for name in table.index.get_level_values("effect")]
-    if len(points := table.loc[drawn, "tipping_point"].dropna().unique()):
-        marks = ax.plot(points, np.full(len(points), _null(table, details)), "D", color=INK, mfc="white", zorder=4)
-        legend = ax.get_legend()
-        assert legend is not None
-        labels = [text.get_text() for text in legend.get_texts()]
-        plots.legend(ax, [*legend.legend_handles, *marks], [*labels, "The conclusion changes"])

@@ -16,6 +16,7 @@ from causalmed.data.frames import as_frame, missing_counts, offsets, select, use
 from causalmed.data.items import item_names, latent_nodes
 from causalmed.engine.fits import formulas
 from causalmed.engine.fits.formulas import field_formula
+from causalmed.engine.fits.random_terms import fitted_jointly
 from causalmed.models.families.catalogue import family_named, family_of
 from causalmed.models.families.errors import ResampledErrors
 from causalmed.models.families.variants import with_errors
@@ -23,23 +24,23 @@ from causalmed.models.formulas.design import Design as Columns
 from causalmed.models.formulas.terms import Factor, Formula
 from causalmed.models.table import Table
 from causalmed.models.variables import Variable
+from causalmed.options.declaration import Declaration
 from causalmed.options.sampling import Design
 from causalmed.simulation.equations import Equation, Model
 from causalmed.simulation.measurements import declared_measurements
 from causalmed.simulation.process import Process, uniform
-from causalmed.simulation.random_effects import linked_terms
-from causalmed.simulation.sources import Independent, Population, Shares
+from causalmed.simulation.rows import Independent, Population, Shares
 from causalmed.simulation.visits import in_readings, unrolled
 from causalmed_graphs.errors import DataError, GraphError, OptionError, listing, suggest
-from causalmed_graphs.fields import is_list
+from causalmed_graphs.fields import Level, is_list
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Confounder, Exposure, ModelledNode, Node
 from causalmed_graphs.pairs import has_several
-from causalmed_graphs.rules import Rule
 from causalmed_graphs.timeline import Timeline
 
 #: Rows from which a formula learns its knots, centres and categories.
 _PILOT_ROWS = 20_000
+_EVENLY = (np.arange(_PILOT_ROWS) + 0.5) / _PILOT_ROWS
 _RESIDUALS = "(residuals)"
 
 
@@ -73,17 +74,11 @@ def other_columns(graph: Graph, design: Design, available: Container[str]) -> li
 
 
 def declare(
-    graph: Graph,
-    design: Design,
-    given: Mapping[str, object],
-    *,
-    population: object,
-    censoring: object,
-    cluster_size: int | None,
-    cluster_level: Sequence[str],
+    study: Declaration, given: Mapping[str, object], population: object, cluster_size: int | None, level: Sequence[str]
 ) -> Process:
-    check_can_be_simulated(graph, design)
-    graph = unrolled(graph)
+    """`level` names the variables that have one value for a whole cluster."""
+    check_can_be_simulated(study.graph, study.design)
+    graph, design = unrolled(study.graph), study.design
     frame = pd.DataFrame() if population is None else as_frame(population)
     available = [*given, *map(str, frame.columns)]
     names = [*other_columns(graph, design, available), *_causal_order(graph)]
@@ -97,35 +92,26 @@ def declare(
     variables, source = _population(graph, design, frame, resampled) if resampled else ({}, None)
 
     rng, steps = np.random.default_rng(0), dict[str, Equation | Independent]()
-    level = (cluster_level,) if isinstance(cluster_level, str) else tuple(cluster_level)
+    level = [level] if isinstance(level, str) else level
     level = tuple(each for name in level for each in graph.measurements(name) or [name])
     outcomes = [node.name for node in graph.outcomes]
     _check_clusters(design, source, cluster_size, level, [n for n in names if n not in (*resampled, *outcomes)])
-    process = Process(graph, design, variables, source, steps, censoring_of(graph, censoring), cluster_size, level)
+    process = Process(graph, design, variables, source, steps, None, cluster_size, level)
     pilot = process.resample(_PILOT_ROWS, rng)
     for name in (name for name in names if name not in resampled):
         description = _description(graph, name, given)
         if _is_equation(graph, name, description):
             learned = Table(pilot.columns, dict(variables), pilot.weights, _PILOT_ROWS)
-            coefficients = dict(description.items())
-            model = _model(graph, name, learned, offsets(graph, available).get(name), coefficients)
-            model = replace(model, clustered=design.first_cluster is not None)
-            if model.family.observed_residuals:
-                errors = _errors(name, coefficients.pop(_RESIDUALS, None))
-                model = replace(model, family=with_errors(model.family, errors))
-            variables[name], steps[name] = model.variable, Equation(model, coefficients)
+            equation = _equation(graph, name, learned, offsets(graph, available).get(name), dict(description), design)
+            variables[name], steps[name] = equation.model.variable, equation
         else:
             variables[name], steps[name] = _independent(graph, name, description)
         noise = {name: uniform(rng, (steps[name].width, _PILOT_ROWS))}
-        if pilot.clusters is not None:
-            process.share_within(pilot.clusters, noise)
-        pilot = pilot.given({name: steps[name].draw(pilot, noise[name])})
+        process.share_within(pilot.clusters, noise)
+        pilot = process.draw(pilot, [name], noise)
     if design.weights is not None and not (pilot.columns[design.weights] >= 0).all():
         raise OptionError(f"The sampling weights {design.weights!r} can be negative. Describe them otherwise.")
-
-    process = replace(process, measurements=declared_measurements(graph, given, pilot))
-    process.sample(1000, rng)  # So that a fault shows now.
-    return process
+    return replace(process, measurements=declared_measurements(graph, given, pilot))
 
 
 def censoring_of(graph: Graph, censoring: object) -> Independent | None:
@@ -192,7 +178,9 @@ def _is_equation(graph: Graph, name: str, description: Any) -> bool:
     )
 
 
-def _model(graph: Graph, name: str, table: Table, offset: Factor | None, described: Iterable[object]) -> Model:
+def _equation(
+    graph: Graph, name: str, table: Table, offset: Factor | None, described: dict[str, object], design: Design
+) -> Equation:
     node = _node(graph, name)
     family = family_of(node)
     if family is None and isinstance(node, ModelledNode) and node not in latent_nodes(graph):
@@ -212,7 +200,7 @@ def _model(graph: Graph, name: str, table: Table, offset: Factor | None, describ
         formula = formulas.declared_formula(graph, name)
     else:
         formula = formulas.formula_on(graph, name, measured) if name in graph.order else Formula.of(measured)
-    formula = formulas.joined(formula, Formula(Formula.of(hidden).terms[1:]))
+    formula = formula.plus(hidden)
     strata: Sequence[str] = ()
     if family.free_baseline:
         formula, strata = formulas.joined(Formula.of(()), formula), getattr(node, "strata", None) or ()
@@ -222,17 +210,24 @@ def _model(graph: Graph, name: str, table: Table, offset: Factor | None, describ
         Columns((field_formula(graph, name, each) if name in graph.order else None) or formula, table)
         for each in family.submodels
     )
-    return Model(
-        variable, family, *columns, linked=linked_terms(graph, name, table), submodels=submodels, histories=histories
-    )
+    # Its random effects may covary with those of the earlier models that an analysis would fit together with it.
+    joint = fitted_jointly(graph, lambda each: family_of(graph[each]))
+    earlier = {
+        each: formulas.random_formula(graph, each) for each in joint[: joint.index(name) if name in joint else 0]
+    }
+    linked = {each: Columns(terms, table) for each, terms in earlier.items() if terms}
+    if family.observed_residuals:
+        family = with_errors(family, _errors(name, described.pop(_RESIDUALS, None)))
+    model = Model(variable, family, *columns, linked=linked, submodels=submodels)
+    return Equation(replace(model, histories=histories, clustered=design.first_cluster is not None), described)
 
 
-def _errors(name: str, shape: Any) -> ResampledErrors:
+def _errors(name: str, shape: object) -> ResampledErrors:
     """Errors of mean 0 and variance 1, with the shape of a SciPy distribution or of some numbers."""
     values = np.zeros(0)
     if hasattr(shape, "ppf"):
-        values = shape.ppf((np.arange(_PILOT_ROWS) + 0.5) / _PILOT_ROWS)
-    elif is_list(shape) and all(isinstance(value, Real) for value in shape):
+        values = shape.ppf(_EVENLY)
+    elif isinstance(shape, Iterable) and is_list(shape) and all(isinstance(value, Real) for value in shape):
         values = np.array(shape, dtype=float)
     if len(values) < 2 or not np.isfinite(values).all() or not np.ptp(values):
         raise OptionError(
@@ -242,16 +237,12 @@ def _errors(name: str, shape: Any) -> ResampledErrors:
     return ResampledErrors((values - values.mean()) / values.std(), np.ones(len(values)))
 
 
-def _levels(node: Node, kind: str) -> list[Any]:
+def _levels(node: Node, kind: str) -> list[Level]:
     if (levels := getattr(node, "levels", None)) is not None:
         return list(levels)
     if kind == "categorical":
         raise GraphError(f"{node.name!r} has categories, so a scenario needs its `levels`. Give them in the study.")
-    if (
-        isinstance(node, Exposure)
-        and not isinstance(node.reference, Rule | None)
-        and not isinstance(node.active, tuple | Rule | None)
-    ):
+    if isinstance(node, Exposure) and isinstance(node.reference, Level) and isinstance(node.active, Level):
         return [node.reference, node.active]
     return [0, 1]
 
@@ -260,10 +251,9 @@ def _independent(graph: Graph, name: str, description: object) -> tuple[Variable
     if isinstance(description, Real) and isfinite(description) and name not in graph.dag:
         description = {description: 1.0}
     if hasattr(description, "ppf"):
-        text, spread = _distribution_text(description), (np.arange(_PILOT_ROWS) + 0.5) / _PILOT_ROWS
-        variable, _ = _coded(graph, pd.Series(description.ppf(spread), name=name))
+        variable, _ = _coded(graph, pd.Series(description.ppf(_EVENLY), name=name))
         if variable.levels is None:
-            return variable, Independent(description.ppf, text)
+            return variable, Independent(description.ppf, _distribution_text(description))
         if hasattr(description, "pmf"):
             description = {level: description.pmf(level) for level in variable.levels}
     if not isinstance(description, Mapping | pd.Series):
@@ -292,7 +282,7 @@ def _distribution_text(distribution: Any) -> str:
     return f"{distribution.dist.name}({', '.join(arguments)})"
 
 
-def _coded(graph: Graph, column: pd.Series, labels: Mapping[Any, Any] | None = None) -> tuple[Variable, Array]:
+def _coded(graph: Graph, column: pd.Series, labels: Mapping[Level, Level] | None = None) -> tuple[Variable, Array]:
     name = str(column.name)
     if name in graph.dag:
         variable, codes = code_node(_node(graph, name), column, labels or {})
@@ -306,10 +296,8 @@ def _coded(graph: Graph, column: pd.Series, labels: Mapping[Any, Any] | None = N
 def _population(
     graph: Graph, design: Design, frame: pd.DataFrame, names: Sequence[str]
 ) -> tuple[dict[str, Variable], Population]:
-    labels, cluster = (
-        frame.attrs.get("value_labels", {}),
-        design.first_cluster if design.first_cluster in frame else None,
-    )
+    labels = frame.attrs.get("value_labels", {})
+    cluster = design.first_cluster if design.first_cluster in frame else None
     frame = select(frame, dict.fromkeys([*names, *filter(None, [cluster])], "resampled"))
     if missing := missing_counts(frame):
         raise DataError(f"`population` has missing values in {listing(missing)}. Drop or fill in those rows.")

@@ -2,22 +2,20 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import combinations, product
 from math import isfinite
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
 from causalmed.core.arrays import Array
+from causalmed.engine.fits.random_terms import covariance_name
 from causalmed.models.families.base import Family, predictor_prefixes
-from causalmed.models.families.shares import Binomial, BinomialShare, Fractional
 from causalmed.models.families.survival import Semiparametric
 from causalmed.models.formulas.design import Design
 from causalmed.models.variables import Variable
 from causalmed.simulation.lifetimes import ConstantHazard, FittedHazard, OverVisits
-from causalmed.simulation.random_effects import covariances_between
 from causalmed.simulation.rows import History, Rows
 from causalmed_graphs.errors import OptionError, listing, suggest
 
@@ -36,7 +34,6 @@ class Model:
     baseline: FittedHazard | None = None
     #: The random terms of the earlier models whose random effects may covary with its own.
     linked: Mapping[str, Design] = field(default_factory=dict)
-
     #: The design of each of the family's submodels.
     submodels: tuple[Design, ...] = ()
     #: What it reads of the repeated nodes. A time to an event has one for each visit.
@@ -63,7 +60,13 @@ class Model:
 
     @property
     def linked_covariances(self) -> dict[str, tuple[int, str, int]]:
-        return covariances_between(self.random, self.linked)
+        """Each covariance with an earlier model's random terms: its own term, the other model, and that one's term."""
+        own = list(enumerate(self.random.names if self.random else ()))
+        return {
+            covariance_name(term, name, other_term): (j, name, k)
+            for name, other in self.linked.items()
+            for (j, term), (k, other_term) in product(own, enumerate(other.names))
+        }
 
     @property
     def levels(self) -> Sequence[object]:
@@ -134,16 +137,14 @@ class Equation:
     @property
     def description(self) -> str:
         shown = ", ".join(f"{term} {value:.4g}" for term, value in self.coefficients.items())
-        family = self.model.family
+        family, remark = self.model.family, ""
         if self.model.baseline:
-            return f"{family} with its fitted baseline hazard: {shown}"
-        if family.known:
-            return f"{family} out of {', '.join(map(str, family.known))}: {shown}"
-        return (
-            f"{family} with residuals that are not normal: {shown}"
-            if family.observed_residuals
-            else f"{family}: {shown}"
-        )
+            remark = " with its fitted baseline hazard"
+        elif family.known:
+            remark = f" out of {', '.join(map(str, family.known))}"
+        elif family.observed_residuals:
+            remark = " with residuals that are not normal"
+        return f"{family}{remark}: {shown}"
 
     def changed(self, changes: Mapping[str, object]) -> "Equation":
         kept = {term: value for term, value in self.coefficients.items() if term != _VARIANCE or _SD not in changes}
@@ -171,9 +172,9 @@ class Equation:
 
     def draw(self, rows: Rows, uniform: Array) -> Array:
         theta = self.theta(rows, uniform) + self._dispersion
-        if isinstance(self.family, Binomial | BinomialShare) and ((theta[1] < 1) | (theta[1] % 1 > 0)).any():
+        if self.family.trials is not None and ((theta[1] < 1) | (theta[1] % 1 > 0)).any():
             raise OptionError(
-                f"The trials of {self.name!r} must be whole numbers from 1. Describe {self.family.known[0]!r} by a "
+                f"The trials of {self.name!r} must be whole numbers from 1. Describe {self.family.trials!r} by a "
                 "number, or by a distribution such as stats.randint(5, 21)."
             )
         if self.model.levels:
@@ -207,10 +208,11 @@ class Equation:
             )
 
 
-def _checked(model: Model, coefficients: Mapping[str, Any]) -> dict[str, float]:
+def _checked(model: Model, coefficients: Mapping[str, object]) -> dict[str, float]:
     name, terms = model.variable.name, model.terms
     means = list(model.cluster_means)
     allowed = [*terms, _SD, *means] if _VARIANCE in terms else [*terms, *means]
+    values = dict.fromkeys(model.linked_covariances, 0.0)
     for term, value in coefficients.items():
         if term not in allowed:
             near = suggest(term, allowed)
@@ -220,11 +222,11 @@ def _checked(model: Model, coefficients: Mapping[str, Any]) -> dict[str, float]:
             raise OptionError(f"The term {term!r} of {name!r} must be a finite number, not {value!r}.")
         if term in (_SD, _VARIANCE, _BASELINE, f"({model.family.dispersion_name})") and float(value) <= 0:
             raise OptionError(f"The {term} of {name!r} must be greater than 0, not {value!r}.")
-        if isinstance(model.family, Fractional) and term == "(dispersion)" and float(value) >= 1:
+        if term == "(dispersion)" and float(value) >= (most := model.family.largest_dispersion):
             raise OptionError(
-                f"The {term} of {name!r} must be less than 1, not {value!r}, as its variance is φμ(1 - μ)."
+                f"The {term} of {name!r} must be less than {most:g}, not {value!r}, as its variance is φμ(1 - μ)."
             )
-    values = dict.fromkeys(model.linked_covariances, 0.0) | {term: float(value) for term, value in coefficients.items()}
+        values[term] = float(value)
     if _SD in values:
         if _VARIANCE in values:
             raise OptionError(f"{name!r} has both {_SD!r} and {_VARIANCE!r}. Give one of them.")

@@ -1,12 +1,12 @@
 """A process from a result: its baseline rows, and a fitted model of every other node."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import kept_data
+from causalmed.analysis.run import tables_of
 from causalmed.core.arrays import Array
 from causalmed.core.notices import collecting, warn
 from causalmed.data.sample import Sample
@@ -19,7 +19,6 @@ from causalmed.engine.fits.regression import Fit, LinearFit
 from causalmed.engine.fits.residuals import ObservedResidualsFit
 from causalmed.engine.fits.specification import rows_with
 from causalmed.estimands.questions import ask
-from causalmed.missing.tables import complete_tables
 from causalmed.models.families.errors import ResampledErrors
 from causalmed.models.families.variants import with_errors
 from causalmed.models.formulas.design import Design
@@ -34,7 +33,7 @@ from causalmed.simulation.equations import MEAN_OF, Equation, Model
 from causalmed.simulation.lifetimes import Curve, FittedHazard
 from causalmed.simulation.measurements import fitted_measurements, without_error
 from causalmed.simulation.process import Process, varies_within
-from causalmed.simulation.sources import Independent, Population, Shares
+from causalmed.simulation.rows import Independent, Population, Shares
 from causalmed.simulation.visits import histories_of
 from causalmed.study import Study
 from causalmed_graphs.errors import OptionError
@@ -47,7 +46,7 @@ def settled_study(result: Result) -> Study:
     """The result's study, with all that was inferred written down, so that every sample asks the same question."""
     nodes, details = [], result.details
     for node in (node for node in result.study.nodes if isinstance(node, ModelledNode)):
-        settled: dict[str, Any] = {"family": node.family or details.families.get(node.name)}
+        settled: dict[str, object] = {"family": node.family or details.families.get(node.name)}
         if isinstance(node, Mediator) and node.control is None and node.name in details.control:
             settled["control"] = details.control[node.name][0]
         nodes.append(node.replace(**settled))
@@ -69,23 +68,24 @@ def fit_process(result: Result) -> Process:
             "A result with a `landmark` has no model of who survives to it, so a scenario cannot repeat its study. "
             "Estimate without it, or give Scenario the coefficients."
         )
-    if kept_data(analysis_of(result)) is None:
+    if (data := kept_data(analysis_of(result))) is None:
         raise OptionError("A result that was loaded from a file has no data to resample. Run study.estimate again.")
     if options.by is not None:
         raise OptionError(
             f"This result has separate models for each {options.by}, but a scenario has one for each node. Put the "
             f"interactions with {options.by} in the formulas, estimate without `by`, and give `by` to the scenario."
         )
-    graph = as_analysed(graph, design, options)
-    if graph.repeated:
+    if as_analysed(graph, design, options).repeated:
         raise OptionError(
             f"A scenario needs a model of each visit. Estimate with approach='gformula', not {result.approach!r}."
         )
     with collecting(repeat=False), np.errstate(all="ignore"):  # The result has told of these already.
-        tables = complete_tables(kept_data(analysis_of(result)), graph, design, options).complete
+        tables, cluster = tables_of(result.study, data, options).complete, design.first_cluster
         # Stacked imputations give nearly the pooled coefficients, and one population to resample.
-        frame = tables[0] if len(tables) == 1 else _stacked(tables, design.first_cluster)
-        situation = situation_of(graph.declared, design, options, frame)
+        if cluster is not None and len(tables) > 1:
+            tables = [each.assign(**{cluster: each[cluster].astype(str) + f" {k}"}) for k, each in enumerate(tables)]
+        frame = tables[0] if len(tables) == 1 else pd.concat(tables, ignore_index=True)
+        situation = situation_of(graph, design, options, frame)
         graph, sample = situation.graph, sample_of(situation)
         assert sample is not None
         context = Context(graph, design, situation.options, sample, result.scale)
@@ -107,15 +107,8 @@ def fit_process(result: Result) -> Process:
         steps = {name: _equation(fit, graph, clustered=clusters is not None) for name, fit in fits.items()}
     _warn_of_losses(result, clustered=clusters is not None, steps=steps)
     censoring = _censoring(sample, plan.outcome, graph.outcome.event) if graph.outcome.event else None
-    return Process(
-        graph, design, variables, population, steps, censoring, measurements=fitted_measurements(graph, sample)
-    )
-
-
-def _stacked(tables: list[pd.DataFrame], cluster: str | None) -> pd.DataFrame:
-    if cluster is not None:
-        tables = [each.assign(**{cluster: each[cluster].astype(str) + f" {k}"}) for k, each in enumerate(tables)]
-    return pd.concat(tables, ignore_index=True)
+    measurements = fitted_measurements(graph, sample)
+    return Process(graph, design, variables, population, steps, censoring, measurements=measurements)
 
 
 def _warn_of_losses(result: Result, *, clustered: bool, steps: dict[str, Equation]) -> None:

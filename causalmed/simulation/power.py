@@ -1,9 +1,8 @@
 """The power to detect an effect at each sample size, and the size needed."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
@@ -12,10 +11,12 @@ from pydantic import Field
 
 from causalmed.analysis import run
 from causalmed.analysis.analysis import Analysis
+from causalmed.analysis.keys import effect_of, keys_of, question_of, row_of
 from causalmed.core.notices import collecting, warn
 from causalmed.core.settings import Settings
 from causalmed.display.blocks import NOT_IDENTIFIED, Block, Grid, Remarks, Row, Text
 from causalmed.display.displayed import Tabulated
+from causalmed.display.figures import RULE, axes, entitle
 from causalmed.display.numbers import number, percent, ratio, stated_percent
 from causalmed.display.styling import styled
 from causalmed.estimands.effects import is_additive
@@ -23,14 +24,14 @@ from causalmed.inference.infer import resolve
 from causalmed.options.analysis import Options
 from causalmed.options.inference import Automatic, Replicated, seed_or_new
 from causalmed.recommend.compilation import compile_plans
-from causalmed.sensitivity.keys import row_of
 from causalmed.simulation.process import Process
-from causalmed.simulation.sizes import RequiredSize, required_size, sizes_to_try
+from causalmed.simulation.sizes import RequiredSize, power_curve, required_size, sizes_to_try
 from causalmed.simulation.trials import Experiment, Trial, run_trials
 from causalmed.simulation.truth import true_effects
 from causalmed.study import Study
 from causalmed_graphs.errors import NotIdentifiedError, OptionError, suggest
 from causalmed_graphs.helpful import with_fields_in_help
+from causalmed_graphs.styles import BLUE, ORANGE, VERMILION
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,9 +49,9 @@ class Power(Tabulated):
     effect: Hashable
     """The row of the result that is tested."""
     label: str
-    """The effect in words, and its true value in the scenario as this `contrast`, such as a risk ratio."""
+    """The effect in words."""
     truth: float
-    """Its true value."""
+    """Its true value in the scenario."""
     contrast: str
     """What that value is, in words, such as "odds ratio"."""
     approach: str
@@ -62,7 +63,7 @@ class Power(Tabulated):
     target: float
     """The power for which the size needed was sought."""
     simulations: int
-    """The samples at each size, and the seed that repeats them."""
+    """The samples at each size."""
     seed: int
     """The seed of the simulation."""
     table: pd.DataFrame
@@ -82,18 +83,66 @@ class Power(Tabulated):
         Returns:
             The axes.
         """
-        from causalmed.simulation.power_plot import plot_power
-
-        draw = partial(plot_power, self.table, self.simulations, self.target, self.required, self.label, ax)
-        return styled(draw, ax, style)
+        return styled(lambda: self._draw(axes(ax)), ax, style)
 
     @property
     def notes(self) -> tuple[str, ...]:
         """All but the table, in words."""
-        return (*heading(self), conclusion(self), *self.warnings)
+        return (*self._heading(), self._conclusion(), *self.warnings)
 
-    def _page(self, *, whole: bool = False) -> Iterable[Block]:
-        return power_page(self)
+    def _page(self, *, whole: bool = False) -> Iterator[Block]:
+        title, *facts = self._heading()
+        yield Text(title, "alert" if NOT_IDENTIFIED in title else "title")
+        yield from map(Text, facts)
+        rows = [
+            Row([f"{size:,}", f"{number(100 * share)}%", percent(error), f"{failed:,}", f"{warned:,}"])
+            for size, share, error, failed, warned in self.table.itertuples(name=None)
+        ]
+        yield Grid(["Rows", "Power", "Simulation SE", "Analyses that failed", "Analyses that warned"], rows, [True] * 5)
+        yield Text(self._conclusion())
+        yield Remarks("Warning", self.warnings)
+
+    def _heading(self) -> Iterator[str]:
+        yield f"Power to detect: {self.label}"
+        if truth := ratio(self.truth) if "ratio" in self.contrast else number(self.truth):
+            yield f"True value: {truth} ({self.contrast})"
+        interval = f"{stated_percent(self.level)} {self.inference.replace('_', '-')} interval"
+        samples = f"{self.simulations:,} samples of each size (seed {self.seed})"
+        yield f"Analysis: {self.approach} approach, {interval}; {samples}"
+
+    def _conclusion(self) -> str:
+        (rows, low, high), sizes = self.required, self.table.index
+        needed = "not found among these sizes"
+        if rows is not None:
+            limits = f"{low:,}" if low else f"under {sizes[0]:,}", f"{high:,}" if high else f"over {sizes[-1]:,}"
+            needed = f"{rows:,} (95% simulation interval {' to '.join(limits)})"
+        return f"Rows for {stated_percent(self.target)} power: {needed}"
+
+    def _draw(self, ax: "Axes") -> "Axes":
+        from matplotlib.ticker import PercentFormatter
+        from scipy.stats import binomtest
+
+        sizes, power, count = self.table.index.to_numpy(), self.table["power"].to_numpy(), self.simulations
+        limits = [binomtest(round(each * count), count).proportion_ci(method="wilson") for each in power]
+        reach = np.abs(np.transpose(limits) - power)
+        ax.errorbar(sizes, power, reach, fmt="o", color=BLUE, capsize=3, label="Power, with 95% interval")
+        ax.axhline(self.target, linestyle="--", label=f"Target, {stated_percent(self.target)}", **RULE)
+        rows, low, high = self.required
+        between = np.unique([*np.linspace(sizes[0], sizes[-1], 200), *sizes, rows or sizes[0]])
+        ax.plot(between, power_curve(sizes, power, count, between), color=BLUE)
+        if rows is not None:
+            reached = power_curve(sizes, power, count, np.array([rows]))[0]
+            ax.plot([rows, rows], [-0.02, reached], color=ORANGE, linewidth=1)
+            ax.plot(rows, reached, "D", color=ORANGE, zorder=4, label=f"Needed: {rows:,} rows")
+            ax.axvspan(low or sizes[0], high or sizes[-1], color=ORANGE, alpha=0.15, linewidth=0)
+        if self.table["failed"].any():
+            ax.plot(sizes, self.table["failed"] / count, "x:", color=VERMILION, label="Failed analyses")
+        ax.set(xlabel="Sample size (rows)", ylabel="Power", ylim=(-0.02, 1.02))
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+        ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        ax.legend(frameon=False)
+        entitle(ax, self.label, doubtful=NOT_IDENTIFIED in self.label)
+        return ax
 
 
 class PowerSettings(Settings):
@@ -108,23 +157,21 @@ class PowerSettings(Settings):
 def find_power(study: Study, process: Process, effect: Hashable, settings: PowerSettings, options: Options) -> Power:
     seed = seed_or_new(settings.seed)
     pilot_rows = max(_CHECKING_ROWS, *settings.rows) if settings.rows else _SIZING_ROWS
-    experiment = Experiment(study, process, _settled(study, process, options, pilot_rows), seed)
+    experiment = Experiment(study, process, _settled(study, process, options, pilot_rows), effect, seed)
     # A fault in the options is raised here, by one large sample, rather than counted as a failure in every one.
     pilot = experiment.analyse(pilot_rows, settings.simulations)
     details, name = pilot.details, _effect_name(pilot, effect)
     is_ratio = details.forms[name] == "ratio"
     truth = float(_truth(process, options, pilot).get(effect, np.nan))
-    if not settings.rows:
+    if not (sizes := sorted(set(settings.rows))):
         estimate, error = row_of(pilot.table, effect)[["estimate", "std_error"]]
         value = np.float64(estimate if np.isnan(truth) else truth)
         with np.errstate(all="ignore"):
             signal = abs(np.log(value) * estimate if is_ratio else value) / error
         sizes = sizes_to_try(float(signal), pilot_rows, options.level, settings.target)
-    else:
-        sizes = sorted(set(settings.rows))
 
     count = settings.simulations
-    trials = run_trials(experiment, effect, float(is_ratio), sizes, count, settings.workers, settings.progress)
+    trials = run_trials(experiment, sizes, count, settings.workers, settings.progress)
     detected, failed, warned = np.array([np.array(trials[size], dtype=object).astype(bool).sum(0) for size in sizes]).T
     power = detected / count
     # Moved off 0 and 1, where the plain formula would claim that there is no error.
@@ -134,7 +181,7 @@ def find_power(study: Study, process: Process, effect: Hashable, settings: Power
     cautions = list(_cautions(trials))
     for text in cautions:
         warn(text)
-    which = ", ".join(f"{k}={v}" for k, v in zip(pilot.table.index.names[:-1], _keys(effect), strict=False))
+    which = ", ".join(f"{k}={v}" for k, v in question_of(keys_of(pilot.table.loc[[effect]])[0]).items())
     label = f"{details.labels[name]} ({name}, {which})" if which else f"{details.labels[name]} ({name})"
     return Power(
         effect=effect,
@@ -166,12 +213,8 @@ def _settled(study: Study, process: Process, options: Options, rows: int) -> Opt
     return options.replace(approach=compilation.approach.name, inference=method)
 
 
-def _keys(effect: Hashable) -> tuple[Hashable, ...]:
-    return effect if isinstance(effect, tuple) else (effect,)
-
-
 def _effect_name(pilot: Analysis, effect: Hashable) -> str:
-    rows, name = pilot.table.index.tolist(), str(_keys(effect)[-1]) if effect else ""
+    rows, name = pilot.table.index.tolist(), effect_of(effect) if effect else ""
     if effect in rows:
         return name
     if (reason := pilot.details.unidentified.get(name)) and pilot.identified:
@@ -179,11 +222,11 @@ def _effect_name(pilot: Analysis, effect: Hashable) -> str:
             f"The graph does not identify {name!r}. {reason} To see how often the biased analysis finds an effect, "
             "give allow_unidentified=True."
         )
-    if asked := [row for row in rows if _keys(row)[-1] == name]:
+    if asked := [row for row in rows if effect_of(row) == name]:
         raise OptionError(
             f"{effect!r} is not one row of this analysis's table. Name the whole row, as in {asked[0]!r}."
         )
-    names = dict.fromkeys(_keys(row)[-1] for row in rows)
+    names = dict.fromkeys(map(effect_of, rows))
     raise OptionError(f"The {pilot.approach} approach gives no effect {name!r}. {suggest(name, names)}")
 
 
@@ -214,36 +257,3 @@ def _cautions(trials: Mapping[int, list[Trial]]) -> Iterator[str]:
     }.items():
         if texts:
             yield f"{texts.total():,} of {len(every):,} analyses {verb}. For example: {texts.most_common(1)[0][0]}"
-
-
-def power_page(power: "Power") -> Iterator[Block]:
-    title, *facts = heading(power)
-    yield Text(title, "alert" if NOT_IDENTIFIED in title else "title")
-    yield from map(Text, facts)
-    rows = [
-        Row([f"{size:,}", f"{number(100 * share)}%", percent(error), f"{failed:,}", f"{warned:,}"])
-        for size, share, error, failed, warned in power.table.itertuples(name=None)
-    ]
-    yield Grid(["Rows", "Power", "Simulation SE", "Analyses that failed", "Analyses that warned"], rows, [True] * 5)
-    yield Text(conclusion(power))
-    yield Remarks("Warning", power.warnings)
-
-
-def heading(power: "Power") -> list[str]:
-    truth = ratio(power.truth) if "ratio" in power.contrast else number(power.truth)
-    kind = power.inference.replace("_", "-")
-    return [
-        f"Power to detect: {power.label}",
-        *([f"True value: {truth} ({power.contrast})"] if truth else []),
-        f"Analysis: {power.approach} approach, {stated_percent(power.level)} {kind} interval; "
-        f"{power.simulations:,} samples of each size (seed {power.seed})",
-    ]
-
-
-def conclusion(power: "Power") -> str:
-    (rows, low, high), sizes = power.required, power.table.index
-    needed = "not found among these sizes"
-    if rows is not None:
-        limits = f"{low:,}" if low else f"under {sizes[0]:,}", f"{high:,}" if high else f"over {sizes[-1]:,}"
-        needed = f"{rows:,} (95% simulation interval {' to '.join(limits)})"
-    return f"Rows for {stated_percent(power.target)} power: {needed}"

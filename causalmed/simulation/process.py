@@ -1,22 +1,21 @@
 """All of a scenario's variables together, and a sample from them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 import pandas as pd
+from scipy import linalg, special
 
 from causalmed.core.arrays import Array
-from causalmed.models.families.shares import BinomialShare
 from causalmed.models.variables import Variable
 from causalmed.options.sampling import Design
 from causalmed.simulation.equations import Equation
-from causalmed.simulation.random_effects import SharedEffects
-from causalmed.simulation.rows import Rows
-from causalmed.simulation.sources import Independent, Population
+from causalmed.simulation.rows import Independent, Population, Rows
 from causalmed.simulation.visits import as_declared, column_of
-from causalmed_graphs.errors import OptionError
+from causalmed_graphs.errors import OptionError, listing
 from causalmed_graphs.graph import Graph
 
 
@@ -40,39 +39,37 @@ class Process:
         return {name: step for name, step in self.steps.items() if isinstance(step, Equation)}
 
     @cached_property
-    def shared_effects(self) -> SharedEffects:
-        equations = self.equations
-        covariances = {
-            (name, *place): equation.coefficients[term]
-            for name, equation in equations.items()
-            for term, place in equation.model.linked_covariances.items()
-        }
-        return SharedEffects({name: equation.spread for name, equation in equations.items()}, covariances)
+    def shared_effects(self) -> "SharedEffects":
+        return SharedEffects(self.equations)
 
     def resample(self, size: int, rng: np.random.Generator) -> Rows:
         """The columns that come from the population, in their clusters."""
-        columns, clusters = self.population.resample(size, rng) if self.population else ({}, None)
-        if self.cluster_size is not None:
-            clusters = np.arange(size) // self.cluster_size
-        return Rows(columns, np.ones(size), clusters=clusters)
+        rows = self.population.resample(size, rng) if self.population else Rows({}, np.ones(size))
+        return rows if self.cluster_size is None else replace(rows, clusters=np.arange(size) // self.cluster_size)
 
-    def share_within(self, clusters: Array, noise: Mapping[str, Array]) -> None:
+    def share_within(self, clusters: Array | None, noise: Mapping[str, Array]) -> None:
         """Give a cluster's rows the same random effects, and the same values of what belongs to the whole cluster."""
+        if clusters is None:
+            return
         for name in noise:
             shared = slice(0 if name in self.cluster_level else 1, None)
             noise[name][shared] = noise[name][shared][:, np.searchsorted(clusters, clusters)]
 
+    def draw(self, rows: Rows, names: Iterable[str], noise: Mapping[str, Array]) -> Rows:
+        """The rows with these variables too, in turn. One that is resampled is there already."""
+        for name in (name for name in names if name in self.steps):
+            rows = rows.given({name: self.steps[name].draw(rows, noise[name])})
+        return rows
+
     def sample(self, size: int, rng: np.random.Generator) -> pd.DataFrame:
         rows = self.resample(size, rng)
         noise = self.shared_effects({name: uniform(rng, (step.width, size)) for name, step in self.steps.items()})
-        if (clusters := rows.clusters) is not None:
-            self.share_within(clusters, noise)
-        for name, step in self.steps.items():
-            rows = rows.given({name: step.draw(rows, noise[name])})
+        self.share_within(rows.clusters, noise)
+        rows, clusters = self.draw(rows, self.steps, noise), rows.clusters
         table, follow_up = self.decoded(rows) | self._as_measured(rows, clusters, rng), None
         for node in self.graph.outcomes:
             equation, values = self.equations[node.name], rows.columns[node.name]
-            if isinstance(equation.family, BinomialShare):
+            if equation.family.held_as_share:
                 table[node.name] = np.round(values * equation.theta(rows, noise[node.name])[1]).astype(int)
             if node.event is not None:
                 end = self._end_of_follow_up(equation, rows, noise[node.name], rng)
@@ -138,6 +135,48 @@ def _decoded(variable: Variable, codes: Array) -> "Array | pd.Categorical":
         return codes.astype(int) if family and family.kind == "count" else codes.copy()
     if family and not any(isinstance(level, str) for level in levels) and list(levels) == sorted(levels):
         return variable.decode(codes)
-    return pd.Categorical.from_codes(
-        codes.astype(int), pd.Index(list[object](levels)), ordered=bool(family and family.ordered)
-    )
+    categories = pd.Index(list[object](levels))
+    return pd.Categorical.from_codes(codes.astype(int), categories, ordered=bool(family and family.ordered))
+
+
+class SharedEffects:
+    """Makes the numbers behind several models' random effects depend on each other, and leaves each one's as it was."""
+
+    def __init__(self, equations: Mapping[str, Equation]) -> None:
+        """A model's random effects are its `spread` times independent standard normal numbers."""
+        covariances = {
+            (name, *place): equation.coefficients[term]
+            for name, equation in equations.items()
+            for term, place in equation.model.linked_covariances.items()
+            if equation.coefficients[term]
+        }
+        involved = {name for first, _, second, _ in covariances for name in (first, second)}
+        self.names = [name for name in equations if name in involved]
+        if not self.names:
+            return
+        spreads = [equations[name].spread for name in self.names]
+        self._ends = list(accumulate(map(len, spreads)))
+        start = dict(zip(self.names, [0, *self._ends], strict=False))
+        between = np.zeros((self._ends[-1],) * 2)
+        for (first, j, second, k), value in covariances.items():
+            between[start[first] + j, start[second] + k] = value
+        between += between.T
+        spread = linalg.block_diag(*spreads)
+        inverse = linalg.block_diag(*(np.linalg.pinv(each, rtol=1e-7) for each in spreads))
+        correlation = inverse @ between @ inverse.T
+        values, vectors = np.linalg.eigh(np.eye(len(between)) + correlation)
+        is_met = np.allclose(spread @ correlation @ spread.T, between, 1e-5, 1e-6 * abs(between).max())
+        if values[0] < -1e-6 or not is_met:
+            raise OptionError(
+                f"The random effects of {listing(self.names)} have no joint distribution. A covariance can be no "
+                "larger than the product of the two standard deviations."
+            )
+        self._mixing = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+
+    def __call__(self, noise: Mapping[str, Array]) -> dict[str, Array]:
+        """Each variable's uniform numbers: the first row is its own, and the others are its random effects'."""
+        if not self.names:
+            return dict(noise)
+        normal = self._mixing @ special.ndtri(np.vstack([noise[name][1:] for name in self.names]))
+        uniform = np.split(np.clip(special.ndtr(normal), 2.0**-54, 1 - 2.0**-53), self._ends[:-1])
+        return {**noise, **{name: np.vstack([noise[name][:1], u]) for name, u in zip(self.names, uniform, strict=True)}}

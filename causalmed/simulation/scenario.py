@@ -70,17 +70,11 @@ class Scenario(Displayed):
                 "A Scenario takes a Study, and a mapping from its nodes to their coefficients. To start from a "
                 "fitted result, use Scenario.from_result(result)."
             )
-        self.study = study
+        self.study, size = study, _Counts(cluster_size=cluster_size).cluster_size
         with collecting(), np.errstate(all="ignore"):
-            self._process = declared.declare(
-                study.graph,
-                study.design,
-                coefficients,
-                population=population,
-                censoring=censoring,
-                cluster_size=_Counts(cluster_size=cluster_size).cluster_size,
-                cluster_level=cluster_level,
-            )
+            process = declared.declare(study, coefficients, population, size, cluster_level)
+            self._process = replace(process, censoring=declared.censoring_of(study.graph, censoring))
+            self._process.sample(1000, np.random.default_rng(0))  # So that a fault shows now.
 
     @classmethod
     def from_result(cls, result: Result) -> Self:
@@ -158,9 +152,8 @@ class Scenario(Displayed):
             A table for `study.estimate`. Hidden nodes are left out of it.
         """
         counts = _Counts(rows=rows, seed=seed)
-        check_memory(
-            4 * counts.rows * len(self._process.graph.nodes), f"{counts.rows:,} rows", "Simulate fewer at a time."
-        )
+        cells = 4 * counts.rows * len(self._process.graph.nodes)
+        check_memory(cells, f"{counts.rows:,} rows", "Simulate fewer at a time.")
         with np.errstate(all="ignore"):
             return self._process.sample(counts.rows, np.random.default_rng(counts.seed))
 

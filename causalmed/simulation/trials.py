@@ -9,16 +9,14 @@ import numpy as np
 
 from causalmed.analysis import run
 from causalmed.analysis.analysis import Analysis
+from causalmed.analysis.keys import effect_of, row_of
 from causalmed.core.notices import collecting
 from causalmed.core.progress import progress_bar
-from causalmed.missing.tables import complete_tables
 from causalmed.models.families.base import Family
 from causalmed.models.families.catalogue import FAMILIES
 from causalmed.options.analysis import Impute, Options
 from causalmed.options.inference import Replicated
 from causalmed.recommend.approach import APPROACHES, Approach
-from causalmed.recommend.visits import as_analysed
-from causalmed.sensitivity.keys import row_of
 from causalmed.simulation.process import Process
 from causalmed.study import Study
 from causalmed_graphs.errors import DataError, FitError, OptionError
@@ -39,6 +37,7 @@ class Experiment:
     study: Study
     process: Process
     options: Options
+    effect: Hashable
     seed: int
     #: A worker is a new process, which knows nothing of the plug-ins that were registered in this one.
     families: Mapping[str, Family] = field(default_factory=lambda: dict(FAMILIES.plugins))
@@ -56,48 +55,42 @@ class Experiment:
             if isinstance(how := options.missing, Impute) and how.seed is None:
                 options = options.replace(missing=how.replace(seed=int(rng.integers(2**32))))
             # Not `estimate`, whose cautions are about how to read one result, and say nothing about power.
-            graph = as_analysed(self.study.graph, self.study.design, options)
-            tables = complete_tables(table, graph, self.study.design, options).complete
+            tables = run.tables_of(self.study, table, options).complete
             return replace(run.analyse_tables(self.study, tables, options), warnings=tuple(notices.warnings))
 
-    def trials(self, effect: Hashable, null: float, rows: int, numbers: range) -> list[Trial]:
+    def trials(self, rows: int, numbers: range) -> list[Trial]:
         FAMILIES.plugins.update(self.families)
         APPROACHES.plugins.update(self.approaches)
-        return [self._trial(effect, null, rows, number) for number in numbers]
+        return [self._trial(rows, number) for number in numbers]
 
-    def _trial(self, effect: Hashable, null: float, rows: int, number: int) -> Trial:
+    def _trial(self, rows: int, number: int) -> Trial:
         try:
             result = self.analyse(rows, number)
         except (DataError, FitError, OptionError) as error:
             return Trial(failure=str(error))
-        if effect not in result.table.index:
-            return Trial(failure=f"The sample lacks a level that {effect!r} needs.")
-        low, high = row_of(result.table, effect)[["conf_low", "conf_high"]]
+        if self.effect not in result.table.index:
+            return Trial(failure=f"The sample lacks a level that {self.effect!r} needs.")
+        null = result.details.effects[effect_of(self.effect)].null
+        low, high = row_of(result.table, self.effect)[["conf_low", "conf_high"]]
         if np.isnan([low, high]).any():
             return Trial(failure="The interval is undefined.")
         return Trial(bool(low > null or high < null), warning=next(iter(result.warnings), None))
 
 
 def run_trials(
-    experiment: Experiment,
-    effect: Hashable,
-    null: float,
-    sizes: Sequence[int],
-    simulations: int,
-    workers: int | None,
-    progress: bool | None,
+    experiment: Experiment, sizes: Sequence[int], simulations: int, workers: int | None, progress: bool | None
 ) -> dict[int, list[Trial]]:
     from joblib import Parallel, delayed
 
     started = perf_counter()
-    trials = {rows: experiment.trials(effect, null, rows, range(1)) for rows in sizes}
+    trials = {rows: experiment.trials(rows, range(1)) for rows in sizes}
     is_long = (perf_counter() - started) * simulations > _LONG
     blocks = [(rows, range(simulations)[k : k + _BLOCK]) for k in range(1, simulations, _BLOCK) for rows in sizes]
     with (
         Parallel(n_jobs=workers or (-1 if is_long else 1), return_as="generator") as parallel,
         progress_bar(len(sizes) * (simulations - 1), progress) as advance,
     ):
-        done = parallel(delayed(experiment.trials)(effect, null, *block) for block in blocks)
+        done = parallel(delayed(experiment.trials)(*block) for block in blocks)
         for (rows, _), block in zip(blocks, done, strict=True):
             trials[rows] += block
             advance(len(block))

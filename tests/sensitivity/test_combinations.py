@@ -126,7 +126,7 @@ def test_simex_reaches_every_model_of_an_approach(approach):
         {"c": c + 0.3 * rng.standard_normal(size), "a": a, "m": m, "y": 2 * c + rng.normal(0, 0.3, size)}
     )
     study = cm.Study(cm.Confounder("c"), cm.Exposure("a"), cm.Mediator("m"), cm.Outcome("y"))
-    result = study.estimate(data, approach=approach, inference="none")
+    result = study.estimate(data, approach=approach, inference="none", checks=False)
     before, after = result.measurement_error("c", error_sd=0.3, simulations=4, seed=1).table.estimate["te"]
     assert before > 0.06 > 0.03 > abs(after)
 
@@ -135,25 +135,25 @@ def test_simex_of_mixed_models_has_sandwich_intervals(schools):
     nodes = (cm.Mediator("effort", random=["1"]), cm.Outcome("mark", random=["1"]))
     exposure = cm.Exposure("support", active=1, reference=0)
     study = cm.Study(cm.Confounder("baseline"), exposure, *nodes, design={"cluster": "school"})
-    result = study.estimate(schools.head(300), inference="sandwich")
+    result = study.estimate(schools.head(300), inference="sandwich", checks=False)
     found = result.measurement_error("effort", error_sd=1e-4, simulations=2, seed=1).table.xs(1e-4, level="error_sd")
     np.testing.assert_allclose(found[LIMITS], result.table.loc[found.index, LIMITS], rtol=2e-3, atol=2e-4)
 
 
 def test_hidden_confounding_can_be_probed_only_on_request(data):
-    result = CASES["unidentified"][0].estimate(data)
+    result = CASES["unidentified"][0].estimate(data, checks=False)
     assert list(result.e_values().table.index) == ["te"]
     for method in (result.error_correlation, result.bounding_factors):
         with pytest.raises(cm.OptionError, match="allow_unidentified=True"):
             method()
-    found = result.study.estimate(data, allow_unidentified=True).error_correlation(0.3)
+    found = result.study.estimate(data, allow_unidentified=True, checks=False).error_correlation(0.3)
     assert found.title.startswith("NOT IDENTIFIED")
 
 
 @pytest.mark.parametrize("name", ["regression", "imputed"])
 def test_a_saved_result_needs_its_own_data(data, name, tmp_path):
     study, options, _ = CASES[name]
-    (result := study.estimate(data, **options)).save(tmp_path / "result.json")
+    (result := study.estimate(data, checks=False, **options)).save(tmp_path / "result.json")
     loaded, expected = cm.Result.load(tmp_path / "result.json"), result.error_correlation(0.3).table
     with pytest.raises(cm.DataError, match="as `data`"):
         loaded.error_correlation(0.3)
@@ -168,7 +168,9 @@ def test_each_plot_draws_on_given_axes_and_leaves_labels_as_text(data):
 
     label = r"$\nonsense{$"
     study = case(cm.Mediator("marker", label=label), cm.Outcome("score"))[0]
-    result = study.estimate(data.assign(female=np.where(data.female, label, "no")), by="female", scale="ratio")
+    result = study.estimate(
+        data.assign(female=np.where(data.female, label, "no")), by="female", scale="ratio", checks=False
+    )
     matrix = {0: {0: 0.95, 1: 0.05}, 1: {0: 0.05, 1: 0.95}}
     for found, scales in [
         (result.e_values(), ("log", "linear")),
@@ -184,7 +186,7 @@ def test_each_plot_draws_on_given_axes_and_leaves_labels_as_text(data):
 
 
 def test_a_plot_refuses_what_is_not_one_axes(data):
-    found = case(cm.Mediator("marker"), cm.Outcome("score"))[0].estimate(data).e_values()
+    found = case(cm.Mediator("marker"), cm.Outcome("score"))[0].estimate(data, checks=False).e_values()
     with pytest.raises(cm.OptionError, match="one matplotlib Axes"):
         found.plot("forest")
 

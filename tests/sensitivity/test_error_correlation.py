@@ -107,3 +107,12 @@ def test_the_errors_agree_with_a_bootstrap_of_the_closed_form(cohort):
 def test_refusals_name_what_would_work(cohort, study, options, rho, words):
     with pytest.raises(cm.OptionError, match=words):
         study.estimate(cohort, inference="none", **options).error_correlation(rho)
+
+
+@pytest.mark.parametrize("fields", [{"variance": "treated"}, {"residuals": "observed"}])
+@pytest.mark.parametrize("name", ["marker", "score"])
+def test_linear_models_whose_errors_are_not_normal_with_one_variance_are_refused(cohort, name, fields):
+    nodes = [cm.Exposure("treated"), cm.Mediator("marker", family="linear"), cm.Outcome("score", family="linear")]
+    study = cm.Study(*(node.replace(**fields) if node.name == name else node for node in nodes))
+    with pytest.raises(cm.OptionError, match="normal errors of one variance"):
+        study.estimate(cohort.head(200), checks=False, inference="none").error_correlation(0.3)

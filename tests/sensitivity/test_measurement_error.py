@@ -6,10 +6,10 @@ from scipy.special import expit
 import causalmed as cm
 
 
-@pytest.fixture
-def result(cohort):
+@pytest.fixture(scope="module")
+def result(shared):
     nodes = (cm.Exposure("treated"), cm.Mediator("marker"), cm.Outcome("score", interaction=False))
-    return cm.Study(*cm.confounders("age", "female"), *nodes).estimate(cohort)
+    return cm.Study(*cm.confounders("age", "female"), *nodes).estimate(shared("cohort.csv"), checks=False)
 
 
 def test_the_figures_of_cmaverse(result):
@@ -42,7 +42,11 @@ def test_a_correction_removes_the_bias(variable, error_sd, how):
     """SIMEX has the data's own seed, which must do no harm."""
     study, data, rng = linear_world(40_000)
     data[variable] += error_sd * rng.standard_normal(len(data))
-    found = study.estimate(data).measurement_error(variable, error_sd=error_sd, effects=["pnde", "tnie"], **how).table
+    found = (
+        study.estimate(data, checks=False)
+        .measurement_error(variable, error_sd=error_sd, effects=["pnde", "tnie"], **how)
+        .table
+    )
     before, after = (np.abs(t.estimate - [0.5, 0.8]) / t.std_error for _, t in found.groupby("error_sd"))
     assert before.max() > 6
     assert after.max() < 3
@@ -53,7 +57,9 @@ def test_calibration_corrects_the_variances_that_a_nonlinear_mean_depends_on(var
     study, data, rng = linear_world(60_000)
     data["y"] = rng.poisson(np.exp(0.2 * data.a + 0.4 * data.m + 0.2 * data.c))
     data[variable] += 0.7 * rng.standard_normal(len(data))
-    result = study.replace(cm.Outcome("y", family="poisson", interaction=False)).estimate(data, scale="additive")
+    result = study.replace(cm.Outcome("y", family="poisson", interaction=False)).estimate(
+        data, scale="additive", checks=False
+    )
     row = result.measurement_error(variable, error_sd=0.7).table.loc["te", 0.7]
     truth = (np.exp(0.6) - 1) * np.exp((0.4**2 + 0.6**2) / 2)
     # Under a log link the true predictor's variance about its calibrated value stays in the intercept, exactly so.
@@ -69,13 +75,13 @@ def test_calibration_errors_count_the_calibration():
     for _ in range(1000):
         s = np.cov(values[rng.integers(0, len(values), len(values))].T) - np.diag([0, 0, 1.2**2, 0])
         draws.append(np.linalg.solve(s[:2, :2], s[:2, 2])[1] * np.linalg.solve(s[:3, :3], s[:3, 3])[2])
-    row = study.estimate(data).measurement_error("m", error_sd=1.2).table.loc["tnie", 1.2]
+    row = study.estimate(data, checks=False).measurement_error("m", error_sd=1.2).table.loc["tnie", 1.2]
     assert row.std_error == pytest.approx(np.std(draws), rel=0.08)
 
 
 def test_simex_errors_approach_those_of_calibration_for_a_small_error():
     study, data, _ = linear_world(2000)
-    result = study.estimate(data)
+    result = study.estimate(data, checks=False)
     exact, simulated = (
         result.measurement_error("m", error_sd=0.25, **how).table
         for how in ({}, {"method": "simex", "simulations": 20, "seed": 1})
@@ -84,6 +90,7 @@ def test_simex_errors_approach_those_of_calibration_for_a_small_error():
 
 
 @pytest.mark.parametrize("variable", ["c", "a", "m"])
+@pytest.mark.sampled
 def test_mc_simex_removes_the_bias(variable):
     rng, size = np.random.default_rng(5), 40_000
     c = rng.random(size) < 0.5
@@ -96,7 +103,11 @@ def test_mc_simex_removes_the_bias(variable):
     matrix = {"low": {"high": 0.02, "low": 0.98}, "high": {"high": 0.94, "low": 0.06}}
     exposure = cm.Exposure("a", reference="low" if variable == "a" else 0)
     study = cm.Study(cm.Confounder("c"), exposure, cm.Mediator("m"), cm.Outcome("y", interaction=False))
-    found = study.estimate(data).measurement_error(variable, misclassification=matrix, simulations=2, seed=1).table
+    found = (
+        study.estimate(data, checks=False)
+        .measurement_error(variable, misclassification=matrix, simulations=2, seed=1)
+        .table
+    )
     before, after = (np.abs(t.estimate - truth) / t.std_error for _, t in found.loc[["pnde", "tnie"]].groupby("matrix"))
     assert before.max() > 6
     assert after.max() < 3
@@ -120,7 +131,9 @@ def test_a_matrix_with_no_square_root_is_applied_whole(cohort):
     study = cm.Study(cm.Exposure("treated"), cm.Mediator("diet"), cm.Outcome("score"))
     low, middle, high = cohort.diet.unique()
     banded = {low: {low: 0.9, middle: 0.1}, middle: {low: 0.1, middle: 0.8, high: 0.1}, high: {middle: 0.1, high: 0.9}}
-    found = study.estimate(cohort).measurement_error("diet", misclassification=banded, simulations=2, seed=1)
+    found = study.estimate(cohort, checks=False).measurement_error(
+        "diet", misclassification=banded, simulations=2, seed=1
+    )
     assert "no square root" in found.notes[0]
     assert found.table.notna().all(axis=None)
 

@@ -115,6 +115,7 @@ def test_each_of_several_mediators_has_its_own_correlation(parallel):
     ],
     ids=lambda each: getattr(each, "name", ""),
 )
+@pytest.mark.sampled
 def test_other_families_lose_most_of_the_bias(outcome, options):
     data, outcome = table(5000), outcome.replace(interaction=False)
     without, adjusted = (estimate(C, *u, A, M, outcome, data=data, **options) for u in ([], [U]))

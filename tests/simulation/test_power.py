@@ -32,12 +32,9 @@ def scenario():
     return cm.Scenario(STUDY, TRIAL)
 
 
-@pytest.fixture(scope="module")
-def power(scenario):
-    return scenario.power("te", simulations=70, inference="delta", **QUIET)
-
-
-def test_power_and_the_size_needed_match_the_two_sample_formula(power):
+@pytest.mark.slow
+def test_power_and_the_size_needed_match_the_two_sample_formula(scenario):
+    power = scenario.power("te", simulations=70, inference="delta", **QUIET)
     table = power.table
     assert (abs(table["power"] - analytic(table.index.to_numpy())) < 3 * table["simulation_error"]).all()
     assert power.required.low < 4 * (1.96 + 0.8416) ** 2 / 0.5**2 < power.required.high
@@ -45,7 +42,10 @@ def test_power_and_the_size_needed_match_the_two_sample_formula(power):
     assert not table["failed"].any()
 
 
-def test_the_display_and_the_plot(power):
+def test_the_sizes_tried_the_display_and_the_plot(scenario):
+    power = scenario.power("te", simulations=10, inference="delta", **QUIET)
+    assert power.truth == pytest.approx(0.5)
+    assert power.table.index[2] == pytest.approx(4 * (1.96 + 0.8416) ** 2 / 0.5**2, abs=10)
     assert f"Rows for 80% power: {power.required.rows}" in str(power)
     ax = Figure().subplots()
     assert power.plot(ax) is ax

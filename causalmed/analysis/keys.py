@@ -19,3 +19,8 @@ def row_of(table: pd.DataFrame, label: Hashable) -> "pd.Series[float]":
 def question_of(key: Mapping[str, object]) -> dict[str, Any]:
     """The levels before `effect`, which tell one question from another."""
     return dict(list(key.items())[: list(key).index("effect")])
+
+
+def effect_of(label: Hashable) -> str:
+    """The effect in the label of a result's row."""
+    return str(label[-1] if isinstance(label, tuple) and label else label)

@@ -1,14 +1,25 @@
-"""Which of a result's rows an analysis is about, and the scenarios that the user asked for."""
+"""Which of a result's rows an analysis is about, under which scenarios, and those rows in words."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.results.rows import main_effects, shown_effects
+from causalmed.analysis.keys import keys_of, question_of
+from causalmed.display.numbers import number, ratio, stated_percent
+from causalmed.display.words import small
+from causalmed.results.details import Details
+from causalmed.results.indexes import index_of
+from causalmed.results.rows import main_effects, shown_effects, shown_labels
 from causalmed_graphs.errors import OptionError, listing
 from causalmed_graphs.fields import is_list
 
+#: One name or several, as the user gave them; None asks for the default.
+Names: TypeAlias = str | Sequence[str] | None
+LIMITS = ["estimate", "conf_low", "conf_high"]
 MOST_SCENARIOS = 200
 
 
@@ -20,17 +31,12 @@ def contrasts(result: Analysis) -> list[str]:
     return [effect.name for effect in shown_effects(result) if effect.kind == "contrast"]
 
 
-def natural_effects(result: Analysis, *, main: bool = False) -> list[str]:
-    """The natural direct and indirect effects, or their analogues. With `main`, only the usual two."""
-    return [effect.name for effect in shown_effects(result) if effect.natural and (effect.main or not main)]
-
-
 def has_natural_effects(result: Analysis) -> bool:
     """Whether the approach aimed at natural effects, identified or not, and not at analogues or other paths."""
     return result.details.kind == "natural" and any(effect.natural for effect in result.details.effects.values())
 
 
-def chosen_effects(asked: str | Sequence[str] | None, allowed: Sequence[str], default: Sequence[str]) -> list[str]:
+def chosen_effects(asked: Names, allowed: Sequence[str], default: Sequence[str]) -> list[str]:
     if asked is None:
         return list(default)
     names = list(dict.fromkeys(asked)) if is_list(asked) else [asked]
@@ -62,3 +68,32 @@ def scenarios(given: object, name: str, valid: Callable[[float], bool], requirem
     if len(values) > MOST_SCENARIOS:
         raise OptionError(f"`{name}` has {len(values):,} values; the most is {MOST_SCENARIOS}. Give fewer.")
     return list(values)
+
+
+def by_scenario(tables: Sequence[pd.DataFrame], name: str, values: Sequence[object]) -> pd.DataFrame:
+    """One table, in which each effect's scenarios follow one another."""
+    numbers = np.stack([table.to_numpy() for table in tables], axis=1).reshape(-1, tables[0].shape[1])
+    keys = [{**key, name: value} for key in keys_of(tables[0]) for value in values]
+    return pd.DataFrame(numbers, index_of(keys), tables[0].columns)
+
+
+def as_shown(result: Analysis) -> Details:
+    """The details, with each effect under the name that the result's own views give it."""
+    return replace(result.details, labels=shown_labels(result))
+
+
+def row_label(details: Details, key: Mapping[str, Any]) -> str:
+    """The effect's label, with its question in brackets if there are several."""
+    parts = (f"{k} {v:g}" if isinstance(v, float) else f"{k} {v}" for k, v in question_of(key).items())
+    return details.labels[key["effect"]] + (f" ({text})" if (text := ", ".join(parts)) else "")
+
+
+def in_a_sentence(details: Details, key: Mapping[str, object]) -> str:
+    return f"the {small(row_label(details, key))}"
+
+
+def from_and_to(details: Details, effect: str, before: float, after: pd.Series) -> tuple[str, str]:
+    """An effect's estimate as it was, and what it becomes, with any interval."""
+    show = ratio if details.forms[effect] == "ratio" else number
+    limits = f" ({stated_percent(details.level)} interval {show(after.conf_low)} to {show(after.conf_high)})"
+    return show(before), show(after.estimate) + (limits if pd.notna(after.conf_low) else "")
