@@ -78,6 +78,8 @@ class State:
     flat: dict[Step, Array] = field(default_factory=dict)
     #: Solutions that are given. If there are any, no step is solved again: the others keep their estimates.
     solutions: Mapping[Step, Array] = field(default_factory=dict)
+    #: Few of an integral's targets will be asked for, so each is worked out alone.
+    few_targets: bool = False
     #: The values of quantities, by quantity and table.
     values: dict[Hashable, Any] = field(default_factory=dict)
     _memo: dict[Hashable, Any] = field(default_factory=dict)

@@ -1,6 +1,7 @@
 """Each row's expectation over the draws in a quantity: at the estimate, in resamples, and traced for derivatives."""
 
 from collections.abc import Callable, Collection, Sequence
+from copy import copy
 from functools import partial
 from math import ceil, log2
 
@@ -50,7 +51,7 @@ class Expectation(Quantity):
         return any(rules.derivatives.points for rules in self._integral.rules.values())
 
     def compute(self, scope: Scope) -> Array:
-        return self._integral.values(scope)[self._index]
+        return self._integral.value(scope, self._index)
 
     value = compute
 
@@ -91,13 +92,16 @@ class Integral:
             nodes *= length(rule.grid, "normal")
         return ceil(nodes * max(len(integrand.targets) / 4, 1) * rules.width / table.size)
 
-    def values(self, scope: Scope) -> Sequence[Array] | Array:
-        """Each row's value, for each target."""
-        if not scope.state.moves(self._integrand.lineage):
-            return self._at_estimate(scope.table)
-        if (self, scope.table) not in scope.state.values:
-            scope.state.values[self, scope.table] = self._traced(scope) if scope.state.traced else self._moved(scope)
-        return scope.state.values[self, scope.table]
+    def value(self, scope: Scope, index: int) -> Array:
+        """Each row's value, for one target. The others' usually come with it, and are kept."""
+        state, key = scope.state, (self, scope.table)
+        if not state.moves(self._integrand.lineage):
+            return self._at_estimate(scope.table)[index]
+        if state.few_targets and len(self._integrand.targets) > 1:
+            return self._moved(scope, slice(index, index + 1))[0]
+        if key not in state.values:
+            state.values[key] = self._traced(scope) if state.traced else self._moved(scope, slice(None))
+        return state.values[key][index]
 
     def _rules(self, table: Table) -> Rules:
         whole, _ = origin(table)
@@ -119,19 +123,22 @@ class Integral:
         self._scrambled_means.setdefault(whole, {})[span.start] = (values[:, :, 0] * shares).sum(axis=-1)
         return values.mean(axis=0)
 
-    def _moved(self, scope: Scope) -> list[Array]:
+    def _moved(self, scope: Scope, targets: slice) -> list[Array]:
         """By a smaller rule, shifted to agree with the fine one at the estimate."""
         rules, state, table = self._rules(scope.table), scope.state, scope.table
         is_resample = state.multipliers is not None or state.drawn
         rule = rules.resamples if is_resample or rules.derivatives.points else rules.derivatives
+        some = copy(self)
+        some._integrand = copy(self._integrand)
+        some._integrand.targets = self._integrand.targets[targets]
         if rule == rules.estimate:
-            return self._by(rule, scope)
+            return some._by(rule, scope)
 
         def correction() -> Array:
             return self._at_estimate(table) - _by_target(self._by(rule, Scope(unmoved(table), table)))
 
         shifts = table.cached((self, rule is rules.resamples), correction)
-        return [value + shift for value, shift in zip(self._by(rule, scope), shifts, strict=True)]
+        return [value + shift for value, shift in zip(some._by(rule, scope), shifts[targets], strict=True)]
 
     def _traced(self, scope: Scope) -> list[Array]:
         rule = self._rules(scope.table).derivatives
