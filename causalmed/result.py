@@ -3,7 +3,8 @@
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias, cast
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 import pandas as pd
 
@@ -29,13 +30,11 @@ from causalmed.report.tables.table_one import description_of, with_description
 from causalmed.report.text.answers import QUESTION_KEYS, answers_of
 from causalmed.report.text.methods import Methods, methods_of
 from causalmed.results import contrasts
-from causalmed.results.comparison import ComparedFindings
 from causalmed.results.description import Description
 from causalmed.results.details import Details
-from causalmed.results.findings import Findings
+from causalmed.results.findings import Findings, pair_of
 from causalmed.results.measurement import Measurement
 from causalmed.results.models import FittedModel
-from causalmed.results.pairs import pair_of, pairs_of
 from causalmed.results.plan import CompiledPlan
 from causalmed.results.saving import read_result, write_result
 from causalmed.results.sensitivity import Sensitivity
@@ -54,6 +53,12 @@ Names: TypeAlias = str | Sequence[str]
 Matrix: TypeAlias = Mapping[Any, Mapping[Any, float]] | pd.DataFrame
 
 
+def _found(name: str) -> Any:
+    """A part of a result's findings, which can be read and not set."""
+    return property(attrgetter(f"_analysis.{name}"))
+
+
+@with_fields_in_help
 class Result(Tabulated):
     """What `Study.estimate` returns: the effects, the models behind them, and all that puts them in doubt.
 
@@ -65,105 +70,49 @@ class Result(Tabulated):
         ['estimate', 'std_error', 'conf_low', 'conf_high', 'p_value']
     """
 
+    study: "causalmed.Study" = _found("study")
+    """The study that was analysed."""
+    options: Mapping[str, Any] = _found("options")
+    """The arguments of `estimate` that reproduce it, with the approach, the scale and any seed filled in."""
+    table: pd.DataFrame = _found("table")
+    """A row for each effect. With several questions, the index also holds what differs between them."""
+    means: pd.DataFrame = _found("means")
+    """The counterfactual means that the effects compare."""
+    models: Mapping[str, FittedModel] = _found("models")
+    """The fitted regressions, by name."""
+    weights: Mapping[str, WeightSummary] = _found("weights")
+    """The weights that the approach derived, by name, with their diagnostics."""
+    plan: CompiledPlan = _found("plan")
+    """The regressions, weights and averages that were computed."""
+    details: Details = _found("details")
+    """What was compared, and how."""
+    warnings: tuple[str, ...] = _found("warnings")
+    """What puts the numbers in doubt."""
+    notes: tuple[str, ...] = _found("notes")
+    """What was inferred or chosen for the user."""
+    replicates: pd.DataFrame | None = _found("replicates")
+    """Each bootstrap or simulation replicate of the table's rows."""
+    moderator_curve: pd.DataFrame | None = _found("moderator_curve")
+    """The effects and their limits at evenly spaced values of a numeric moderator, which the plot runs through."""
+    versions: Mapping[str, str] = _found("versions")
+    """The versions of Python and of the libraries that were used."""
+    checks: pd.DataFrame = _found("checks")
+    """A row for each check of each model: `node`, `check`, `p_value`, `shift`, `flagged` and `advice`."""
+    check_points: pd.DataFrame | None = _found("check_points")
+    """What `plot_checks` draws: the data beside the fit, in groups of rows, for the checks that found the most."""
+    measurement: Measurement | None = _found("measurement")
+    """The loadings, reliability and fit of each latent node, as a table for a paper; None without such a node."""
+    approach: str = _found("approach")
+    """The name of the approach that was used."""
+    scale: str = _found("scale")
+    """The scale of the effects, such as "additive"."""
+    identified: bool = _found("identified")
+    """False if the table holds an effect that the graph does not identify."""
+
     _habits = OF_A_RESULT
 
     def __init__(self, analysis: Analysis) -> None:
         self._analysis = analysis
-
-    @property
-    def study(self) -> "causalmed.Study":
-        """The study that was analysed."""
-        return cast("causalmed.Study", self._analysis.study)
-
-    @property
-    def options(self) -> Mapping[str, Any]:
-        """The arguments of `estimate` that reproduce it, with the approach, the scale and any seed filled in."""
-        return self._analysis.options
-
-    @property
-    def table(self) -> pd.DataFrame:  # type: ignore[override]
-        """A row for each effect. With several questions, the index also holds what differs between them."""
-        return self._analysis.table
-
-    @property
-    def means(self) -> pd.DataFrame:
-        """The counterfactual means that the effects compare."""
-        return self._analysis.means
-
-    @property
-    def models(self) -> Mapping[str, FittedModel]:
-        """The fitted regressions, by name."""
-        return self._analysis.models
-
-    @property
-    def weights(self) -> Mapping[str, WeightSummary]:
-        """The weights that the approach derived, by name, with their diagnostics."""
-        return self._analysis.weights
-
-    @property
-    def plan(self) -> CompiledPlan:
-        """The regressions, weights and averages that were computed."""
-        return self._analysis.plan
-
-    @property
-    def details(self) -> Details:
-        """What was compared, and how."""
-        return self._analysis.details
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """What puts the numbers in doubt."""
-        return self._analysis.warnings
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What was inferred or chosen for the user."""
-        return self._analysis.notes
-
-    @property
-    def replicates(self) -> pd.DataFrame | None:
-        """Each bootstrap or simulation replicate of the table's rows."""
-        return self._analysis.replicates
-
-    @property
-    def moderator_curve(self) -> pd.DataFrame | None:
-        """The effects and their limits at evenly spaced values of a numeric moderator, which the plot runs through."""
-        return self._analysis.moderator_curve
-
-    @property
-    def versions(self) -> Mapping[str, str]:
-        """The versions of Python and of the libraries that were used."""
-        return self._analysis.versions
-
-    @property
-    def checks(self) -> pd.DataFrame:
-        """A row for each check of each model: `node`, `check`, `p_value`, `shift`, `flagged` and `advice`."""
-        return self._analysis.checks
-
-    @property
-    def check_points(self) -> pd.DataFrame | None:
-        """What `plot_checks` draws: the data beside the fit, in groups of rows, for the checks that found the most."""
-        return self._analysis.check_points
-
-    @property
-    def measurement(self) -> Measurement | None:
-        """The loadings, reliability and fit of each latent node, as a table for a paper; None without such a node."""
-        return self._analysis.measurement
-
-    @property
-    def approach(self) -> str:
-        """The name of the approach that was used."""
-        return self._analysis.approach
-
-    @property
-    def scale(self) -> str:
-        """The scale of the effects, such as "additive"."""
-        return self._analysis.scale
-
-    @property
-    def identified(self) -> bool:
-        """False if the table holds an effect that the graph does not identify."""
-        return self._analysis.identified
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -419,7 +368,7 @@ class Result(Tabulated):
 
     def summary(
         self,
-        effects: str | Sequence[str] | None = None,
+        effects: Names | None = None,
         digits: int | None = None,
         *,
         averages: bool = False,
@@ -450,10 +399,8 @@ class Result(Tabulated):
             >>> result.summary(["te", "tnie"], digits=2).table["label"].tolist()
             ['Total effect', 'Total natural indirect effect']
         """
-        return summarise(
-            {"": self._analysis},
-            Layout(effects, digits, averages, p_values, labels, caption, across, conventions_of(style)),
-        )
+        layout = Layout(effects, digits, averages, p_values, labels, caption, across, conventions_of(style))
+        return summarise({"": self._analysis}, layout)
 
     def regressions(
         self, digits: int | None = None, *, models: Names | None = None, style: StyleName = None
@@ -509,7 +456,7 @@ class Result(Tabulated):
         kind: str | None = None,
         ax: "Axes | None" = None,
         *,
-        effects: str | Sequence[str] | None = None,
+        effects: Names | None = None,
         weights: str | None = None,
         node: str | None = None,
         **question: object,
@@ -616,9 +563,7 @@ class Result(Tabulated):
         Args:
             path: The file, which `Result.load` reads.
         """
-        parts = tuple(with_ratio_inputs(each) for each in pairs_of(self._analysis).values())
-        whole = parts[0] if len(parts) == 1 else replace(self._analysis, _parts=tuple(map(with_description, parts)))
-        write_result(path, with_description(whole))
+        write_result(path, with_description(with_ratio_inputs(self._analysis)))
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Result":
@@ -665,12 +610,7 @@ class Comparison(Tabulated):
         """`Comparison[Result]` is a valid annotation."""
         return cls
 
-    @property
-    def _findings(self) -> ComparedFindings[Analysis]:
-        found = {name: result._analysis for name, result in self.results.items()}
-        return ComparedFindings(self.table, found, self.excluded, self.notes)
-
-    def summary(self, effects: str | Sequence[str] | None = None, digits: int | None = None, **layout: Any) -> Summary:
+    def summary(self, effects: Names | None = None, digits: int | None = None, **layout: Any) -> Summary:
         """The table for a paper, with a column for each approach.
 
         Args:
@@ -684,9 +624,7 @@ class Comparison(Tabulated):
         named = {capital(each.details.approach_title.removeprefix("the ")): each for each in self.results.values()}
         return summary(named if len(named) == len(self.results) else self.results, effects, digits, **layout)
 
-    def plot(
-        self, ax: "Axes | None" = None, *, effects: str | Sequence[str] | None = None, **question: object
-    ) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, effects: Names | None = None, **question: object) -> "Axes":
         """Draw the approaches side by side.
 
         Args:
@@ -701,19 +639,19 @@ class Comparison(Tabulated):
         from causalmed.report.figures.plots import plot_comparison
 
         chosen, style = _question_and_style(question, self.table)
-        return styled(lambda: plot_comparison(self._findings, ax, effects, chosen), ax, style)
+        return styled(lambda: plot_comparison(_analyses(self.results), ax, effects, chosen), ax, style)
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
-        return comparison_page(self._findings, whole=whole)
+        return comparison_page(_analyses(self.results), self.excluded, self.notes, whole=whole)
 
     def _exported(self) -> pd.DataFrame:
-        return labelled_table(self.table, list(self._findings.results.values()))
+        return labelled_table(self.table, _analyses(self.results).values())
 
 
 @guided
 def summary(
     results: Mapping[str, Result] | Sequence[Result],
-    effects: str | Sequence[str] | None = None,
+    effects: Names | None = None,
     digits: int | None = None,
     *,
     averages: bool = False,
@@ -747,10 +685,14 @@ def summary(
         results = {f"Model {number}": each for number, each in enumerate(results, 1)}
     if not isinstance(results, Mapping) or not results or not all(isinstance(r, Result) for r in results.values()):
         raise OptionError("Give the results in a list, or by name, as in summary({'Women': first, 'Men': second}).")
-    named = {str(name): each._analysis for name, each in results.items()}
+    named = _analyses(results)
     if len(named) < len(results) or (len(named) > 1 and not all(named)):
         raise OptionError("Each result needs a name of its own, for the header of its column.")
     return summarise(named, Layout(effects, digits, averages, p_values, labels, caption, across, conventions_of(style)))
+
+
+def _analyses(results: Mapping[str, Result]) -> dict[str, Analysis]:
+    return {str(name): each._analysis for name, each in results.items()}
 
 
 def _question_and_style(

@@ -44,6 +44,16 @@ class Grid:
     #: Which columns hold numbers.
     numeric: Sequence[bool]
 
+    @property
+    def columns(self) -> list[list[str]]:
+        """The cells under each header, without the rows that are headings."""
+        return [[row.cells[k] for row in self.rows if row.style != "heading"] for k in range(len(self.header))]
+
+
+def numbers_grid(header: Sequence[str], rows: Sequence[Row]) -> Grid:
+    """A column of names, and then columns of numbers."""
+    return Grid(header, rows, [k > 0 for k in range(len(header))])
+
 
 @dataclass(frozen=True)
 class Picture:

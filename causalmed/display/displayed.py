@@ -8,11 +8,12 @@ from pathlib import Path
 import pandas as pd
 
 from causalmed.core.arguments import Guided
-from causalmed.display import exports, workbooks
+from causalmed.display import exports
 from causalmed.display.blocks import Block
 from causalmed.display.text import as_text, for_console
 from causalmed.files.atomic import write_atomically
 from causalmed_graphs.errors import FileError, listing
+from causalmed_graphs.writable import writable
 
 
 class Displayed(Guided, ABC):
@@ -54,7 +55,7 @@ class Tabulated(Displayed):
 
     def _sheets(self) -> Mapping[str, Sequence[Sequence[object]]]:
         caption, _, notes = self._captioned()
-        return {"Table": workbooks.cells_of(self._exported()), "Notes": [[words] for words in (caption, *notes)]}
+        return {"Table": exports.cells_of(self._exported()), "Notes": [[words] for words in (caption, *notes)]}
 
     def to_text(self, path: str | os.PathLike[str] | None = None) -> str | None:
         """The rounded table with its caption and notes, as plain text.
@@ -65,7 +66,7 @@ class Tabulated(Displayed):
         Returns:
             The text, unless it was written to `path`.
         """
-        return exports.deliver(as_text(self._captioned().blocks()) + "\n", path)
+        return _deliver(as_text(self._captioned().blocks()) + "\n", path)
 
     def to_markdown(self, path: str | os.PathLike[str] | None = None) -> str | None:
         """The rounded table with its caption and notes, as Markdown.
@@ -76,7 +77,7 @@ class Tabulated(Displayed):
         Returns:
             The Markdown, unless it was written to `path`.
         """
-        return exports.deliver(exports.markdown(self._captioned()), path)
+        return _deliver(exports.markdown(self._captioned()), path)
 
     def to_latex(self, path: str | os.PathLike[str] | None = None) -> str | None:
         """The rounded table with its caption and notes, for LaTeX with the package booktabs.
@@ -87,7 +88,7 @@ class Tabulated(Displayed):
         Returns:
             The LaTeX, unless it was written to `path`.
         """
-        return exports.deliver(exports.latex(self._captioned()), path)
+        return _deliver(exports.latex(self._captioned()), path)
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str | None:
         """The rounded table with its caption and notes, as HTML.
@@ -102,7 +103,7 @@ class Tabulated(Displayed):
 
         table = self._captioned()
         html = as_html(table.blocks()) if path is None else as_document(table.caption, table.blocks())
-        return exports.deliver(html, path)
+        return _deliver(html, path)
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str | None:
         """The unrounded table as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe.
@@ -113,7 +114,7 @@ class Tabulated(Displayed):
         Returns:
             The CSV, unless it was written to `path`.
         """
-        return exports.deliver(workbooks.csv(self._exported()), path)
+        return _deliver(exports.csv(self._exported()), path)
 
     def to_excel(self, path: str | os.PathLike[str]) -> None:
         """Write a workbook with the unrounded numbers, and with the caption and notes on a sheet of their own.
@@ -122,7 +123,7 @@ class Tabulated(Displayed):
             path: The file, whose name ends with .xlsx.
         """
         _check_suffix(path, ".xlsx", "a workbook")
-        write_atomically(path, workbooks.workbook(self._sheets()))
+        write_atomically(path, exports.workbook(self._sheets()))
 
     def to_word(self, path: str | os.PathLike[str]) -> None:
         """Write the rounded table with its caption and notes as a Word document.
@@ -170,3 +171,11 @@ class PaperTable(Tabulated):
 def _check_suffix(path: str | os.PathLike[str], suffix: str, kind: str) -> None:
     if Path(path).suffix.lower() != suffix:
         raise FileError(f"Cannot write {os.fspath(path)} as {kind}. End its name with {suffix}.")
+
+
+def _deliver(text: str, path: str | os.PathLike[str] | None) -> str | None:
+    text = writable(text)
+    if path is None:
+        return text
+    write_atomically(path, text)
+    return None

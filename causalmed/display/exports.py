@@ -1,16 +1,25 @@
-"""A page as one table with a caption and notes, and that table in Markdown and LaTeX."""
+"""A page as one table with a caption and notes, in Markdown and LaTeX; and tables for spreadsheets.
 
-import os
+Users' text stays text in each, and is never run as a formula.
+"""
+
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from io import BytesIO
+from math import isfinite
 from typing import NamedTuple
+
+import pandas as pd
 
 from causalmed.display.alignment import Piece, aligned
 from causalmed.display.blocks import Block, Facts, Grid, Remarks, Row, Text
-from causalmed.files.atomic import write_atomically
+from causalmed.display.frames import flat
 from causalmed_graphs.writable import writable
 
+_MATHEMATICS = {"≤": "le", "≥": "ge", "≠": "ne", "≈": "approx", "∞": "infty", "↔": "leftrightarrow", "→": "to"}
+_MATHEMATICS |= {"×": "times", "†": "dagger", "λ": "lambda"}
+_MATHEMATICS |= {letter: unicodedata.name(letter).split()[-1].lower() for letter in "αβγδεζηθικμνξπρστυφχψω"}
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     # After a line's end, these would be read as part of that command.
@@ -25,18 +34,10 @@ _LATEX = {
     "`": r"\textasciigrave{}",
     "²": r"\textsuperscript{2}",
     '"': r"{\ttfamily\char34}",
-    **{
-        symbol: rf"\ensuremath{{\{name}}}"
-        for symbol, name in zip(
-            "≤≥≠≈∞↔→×†", ("le", "ge", "ne", "approx", "infty", "leftrightarrow", "to", "times", "dagger"), strict=True
-        )
-    },
-    **{
-        letter: rf"\ensuremath{{\{unicodedata.name(letter).split()[-1].lower().replace('lamda', 'lambda')}}}"
-        for letter in "αβγδεζηθικλμνξπρστυφχψω"
-    },
+    **{symbol: rf"\ensuremath{{\{name}}}" for symbol, name in _MATHEMATICS.items()},
 }
 _LATEX_LINE, _LATEX_ROWS = 88, 36  # The characters and the rows that fit on a page of the article class.
+_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 class Captioned(NamedTuple):
@@ -47,14 +48,6 @@ class Captioned(NamedTuple):
     def blocks(self) -> list[Block]:
         table = [self.grid] if self.grid.header else []
         return [Text(self.caption, "caption"), *table, *(Text(note, "small") for note in self.notes)]
-
-
-def deliver(text: str, path: str | os.PathLike[str] | None) -> str | None:
-    text = writable(text)
-    if path is None:
-        return text
-    write_atomically(path, text)
-    return None
 
 
 def captioned(blocks: Sequence[Block]) -> Captioned:
@@ -159,11 +152,10 @@ def latex(content: Captioned) -> str:
 
 def _latex_columns(grid: Grid) -> str:
     """Numbers are padded on the left. If the table would not fit, long headers wrap, and the widest words."""
-    body = [row.cells for row in grid.rows if row.style != "heading"]
-    widths = [max(map(len, column)) + 3 for column in zip(grid.header, *body, strict=True)]
+    widths = [max(map(len, [name, *cells])) + 3 for name, cells in zip(grid.header, grid.columns, strict=True)]
     columns, worded = ["l"] * len(widths), [k for k, numeric in enumerate(grid.numeric) if not numeric]
     for k in range(len(widths)) if sum(widths) > _LATEX_LINE else ():
-        needed = max(map(len, [*grid.header[k].split(), *(cells[k] for cells in body)]), default=0) + 3
+        needed = max(map(len, [*grid.header[k].split(), *grid.columns[k]]), default=0) + 3
         if grid.numeric[k] and needed < widths[k]:
             widths[k], columns[k] = needed, rf"p{{{needed / _LATEX_LINE:.2f}\linewidth}}"
     if sum(widths) > _LATEX_LINE and worded:
@@ -171,3 +163,49 @@ def _latex_columns(grid: Grid) -> str:
         share = max(0.2, 1 - (sum(widths) - widths[widest]) / _LATEX_LINE)
         columns[widest] = rf"p{{{share:.2f}\linewidth}}"
     return "".join(columns)
+
+
+def csv(table: pd.DataFrame) -> str:
+    def defused(value: object) -> object:
+        if not isinstance(value, str):
+            return value
+        words = writable(value)
+        return f"'{words}" if words.lstrip().startswith(_FORMULA_STARTS) else words
+
+    frame = flat(table).astype(object).map(defused).rename(columns=defused)
+    return str(frame.to_csv(index=False, lineterminator="\n"))
+
+
+def cells_of(table: pd.DataFrame) -> list[list[object]]:
+    """A table's header and rows, unrounded."""
+    frame = flat(table)
+    return [list(frame.columns), *frame.astype(object).to_numpy().tolist()]
+
+
+def workbook(sheets: Mapping[str, Sequence[Sequence[object]]]) -> bytes:
+    """The content of an .xlsx file with these sheets. The first row of each is its header."""
+    from openpyxl import Workbook
+    from openpyxl.styles import Alignment, Font
+
+    book = Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for r, row in enumerate(rows, 1):
+            for c, value in enumerate(row, 1):
+                cell = sheet.cell(r, c, _storable(value))
+                cell.font, cell.alignment = Font(bold=r == 1), Alignment(wrap_text=True, vertical="top")
+                if isinstance(cell.value, str):
+                    cell.data_type, cell.quotePrefix = "s", cell.value.startswith(_FORMULA_STARTS)
+        for column in sheet.columns:
+            longest = max((len(cell.value) for cell in column if isinstance(cell.value, str)), default=0)
+            sheet.column_dimensions[column[0].column_letter].width = min(max(13, longest + 2), 110)
+    book.worksheets[0].freeze_panes = "A2"
+    book.save(content := BytesIO())
+    return content.getvalue()
+
+
+def _storable(value: object) -> object:
+    if isinstance(value, bool | int) or (isinstance(value, float) and isfinite(value)):
+        return value
+    return None if pd.isna(value) is True else writable(str(value))

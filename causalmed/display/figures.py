@@ -1,16 +1,17 @@
-"""What all plots share: colours, a figure of the right size, titles, axes for ratios, and images for a page.
+"""What all plots share: colours, fonts, a figure of the right size, titles, axes for ratios, and images for a page.
 
 Matplotlib loads when something is drawn, so a module can import this one without waiting for it.
 """
 
 from collections.abc import Callable, Mapping
+from functools import cache
 from io import BytesIO
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from causalmed.core.notices import warn
 from causalmed.display.blocks import Picture
-from causalmed.display.fonts import add_fallback_fonts, drawable
 from causalmed.display.text import wrapped
 from causalmed_graphs import styles
 from causalmed_graphs.errors import OptionError
@@ -19,6 +20,7 @@ from causalmed_graphs.writable import writable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
 
 GREY = "#808080"
 #: The diagram's own colours for the paths.
@@ -34,6 +36,7 @@ DASHES, MARKERS = ("-", "--", "-.", ":"), "os^Dv"
 _WIDTH, _HEIGHT, _TALLEST, _LABEL_HEIGHT = 8.0, 4.2, 100, 0.25
 #: Marks a figure for a report. Pyplot never hears of it, and each plot gives it the height that it needs.
 _FOR_A_REPORT = "causalmed report"
+_BOX = "\N{WHITE SQUARE}"
 
 
 def axes(ax: "Axes | None", height: float = _HEIGHT) -> "Axes":
@@ -89,7 +92,7 @@ def _image(draw: Callable[["Axes"], object], kind: str) -> bytes:
 
 def literal(words: str, width: int = 200) -> str:
     """Wrapped, and with its dollar signs kept from being read as mathematics."""
-    lines = (line for part in drawable(writable(words)).split("\n") for line in wrapped(part, width=width) or [""])
+    lines = (line for part in _drawable(writable(words)).split("\n") for line in wrapped(part, width=width) or [""])
     return "\n".join(lines).replace("$", r"\$")
 
 
@@ -111,3 +114,56 @@ def label_ratios(axis: "Axis") -> None:
     axis.set_ticks(ticks[(low <= ticks) & (ticks <= high)])
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_locator(NullLocator())
+
+
+def _drawable(words: str) -> str:
+    """With a box for each character that no font has. Matplotlib would warn of each, at every drawing."""
+    if words.isascii() or not (lacking := _fallbacks(words)[1]):
+        return words
+    warn(
+        "No installed font has all the characters of the labels, so some are drawn as boxes. Install one that does, "
+        "such as Noto Sans CJK for Chinese, Japanese and Korean, and start Python again."
+    )
+    return "".join(_BOX if character in lacking else character for character in words)
+
+
+def add_fallback_fonts(figure: "Figure") -> None:
+    """Let each text of the figure fall back on fonts that have its characters."""
+    from matplotlib.text import Text
+
+    texts = figure.findobj(Text)
+    if families := _fallbacks("".join(text.get_text() for text in texts))[0]:
+        for text in texts:
+            text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *families])))
+
+
+def _fallbacks(words: str) -> tuple[tuple[str, ...], frozenset[str]]:
+    """The families to fall back on, and the characters that none of them has."""
+    from matplotlib import font_manager
+
+    usual = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    lacking = frozenset(each for each in words if not each.isascii() and not usual.get_char_index(ord(each)))
+    return _search(lacking) if lacking else ((), lacking)
+
+
+@cache
+def _search(lacking: frozenset[str]) -> tuple[tuple[str, ...], frozenset[str]]:
+    from matplotlib import font_manager
+
+    manager, families = font_manager.fontManager, []
+    known = {entry.fname for entry in manager.ttflist}
+    # Matplotlib's list is made once, so it lacks the fonts that were installed since.
+    for path in sorted(known.union(font_manager.findSystemFonts()), key=lambda path: ("Sans" not in path, path)):
+        try:
+            font = font_manager.get_font(path)
+        except (OSError, RuntimeError):  # A bitmap or colour font.
+            continue
+        found = {each for each in lacking if font.get_char_index(ord(each))}
+        # The "Last Resort" font has a box for every character.
+        if found and "LastResort" not in font.family_name.replace(" ", ""):
+            if path not in known:
+                manager.addfont(path)
+            families.append(font.family_name)
+            if not (lacking := lacking - found):
+                break
+    return tuple(families), lacking

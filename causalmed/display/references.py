@@ -1,4 +1,9 @@
-"""The works that a report and the sensitivity analyses cite, as the manual's list of references has them."""
+"""The works that we cite, as the manual's list of references has them; and citations of them by author and year.
+
+Those stay right when a paragraph is pasted into a paper.
+"""
+
+import re
 
 NATURAL_EFFECTS = (
     "Robins JM, Greenland S (1992). Identifiability and exchangeability for direct and indirect effects. Epidemiology "
@@ -103,3 +108,38 @@ COMPATIBLE_IMPUTATION = (
     "Bartlett JW, Seaman SR, White IR, Carpenter JR (2015). Multiple imputation of covariates by fully conditional "
     "specification: accommodating the substantive model. Statistical Methods in Medical Research 24(4), 462-487."
 )
+FACTOR_SCORES = (
+    "Croon M (2002). Using predicted latent scores in general latent structure models. In Marcoulides G, "
+    "Moustaki I (editors), Latent Variable and Latent Structure Models, 195-223. Erlbaum."
+)
+STRUCTURE_AFTER_MEASUREMENT = (
+    "Rosseel Y, Loh WW (2022). A structural after measurement approach to structural equation modeling. "
+    "Psychological Methods."
+)
+
+
+class Citations:
+    """Collects the works that a text cites."""
+
+    def __init__(self) -> None:
+        self._works: dict[str, str] = {}
+
+    def __call__(self, *works: str) -> str:
+        """Such as " (Robins and Greenland 1992)", to follow a word. Empty for no works."""
+        # An approach may spell a journal otherwise than the manual does, so a work goes by its authors, year and title.
+        self._works |= {". ".join(work.split(". ")[:2]): work for work in works}
+        return f" ({'; '.join(map(_short, works))})" if works else ""
+
+    def references(self) -> tuple[str, ...]:
+        return tuple(sorted(self._works.values(), key=str.casefold))
+
+
+def _short(work: str) -> str:
+    """A work that is not written as "Name AB, Name CD (2020). Title" is given whole."""
+    if not (found := re.match(r"(.+?) \((\d{4}[a-z]?)\)\.", work)):
+        return work.removesuffix(".")
+    authors, year = found.groups()
+    surnames = [re.sub(r" [A-Z-]+$", "", author) for author in authors.removesuffix(" and others").split(", ")]
+    if len(surnames) > 2 or authors.endswith(" and others"):
+        return f"{surnames[0]} et al. {year}"
+    return f"{' and '.join(surnames)} {year}"

@@ -5,8 +5,7 @@ from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 from causalmed.core.notices import collecting
-from causalmed.display.figures import RULE
-from causalmed.display.fonts import add_fallback_fonts
+from causalmed.display.figures import RULE, add_fallback_fonts
 from causalmed_graphs.errors import OptionError, suggest
 
 if TYPE_CHECKING:

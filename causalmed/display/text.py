@@ -24,35 +24,21 @@ def for_console(blocks: Iterable[Block]) -> str:
     """Text that can be printed. A redirected Windows console takes only the characters of its code page."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
 
-    def spelt(character: str) -> str:
+    def encodable(character: str) -> str:
         return character if character.encode(encoding, "ignore") else _IN_ASCII.get(character, "?")
 
     def printable(words: str) -> str:
         words = re.sub(r"\bρ\b", "rho", writable(words))  # As the argument is typed.
-        return words if words.isascii() else "".join(map(spelt, words))
+        return words if words.isascii() else "".join(map(encodable, words))
 
-    return as_text(_respelt(block, printable) for block in blocks)
-
-
-def _respelt(block: Block, respell: Callable[[str], str]) -> Block:
-    match block:
-        case Text(words, style):
-            return Text(respell(words), style)
-        case Facts(items):
-            return Facts([(respell(name), respell(words)) for name, words in items])
-        case Remarks(kind, items):
-            return Remarks(kind, [respell(words) for words in items])
-        case Grid(header, rows, numeric):
-            rows = [replace(row, cells=[respell(cell) for cell in row.cells]) for row in rows]
-            return Grid([respell(name) for name in header], rows, numeric)
-    return block
+    return as_text(blocks, printable)
 
 
-def as_text(blocks: Iterable[Block]) -> str:
+def as_text(blocks: Iterable[Block], spelt: Callable[[str], str] = str) -> str:
     lines: list[str] = []
     before = "title"
     for block in blocks:
-        if own := list(_lines(block)):
+        if own := list(_lines(block, spelt)):
             style = block.style if isinstance(block, Text) else ""
             attached = before in ("title", "heading") or before == style == "small"
             lines += own if attached else ["", *own]
@@ -60,24 +46,25 @@ def as_text(blocks: Iterable[Block]) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def _lines(block: Block) -> Iterator[str]:
+def _lines(block: Block, spelt: Callable[[str], str]) -> Iterator[str]:
     match block:
         case Text(words, "code"):
-            yield words
+            yield spelt(words)
         case Text(words):
-            yield from wrapped(words)
+            yield from wrapped(spelt(words))
         case Facts(items):
-            width = max((len(name) for name, _ in items), default=0) + 4
+            width = max((len(spelt(name)) for name, _ in items), default=0) + 4
             for name, words in items:
                 if width > WIDTH // 3:
-                    yield from wrapped(f"{name}: {words}", "  ", "      ")
+                    yield from wrapped(spelt(f"{name}: {words}"), "  ", "      ")
                 else:
-                    yield from wrapped(words, f"  {name}".ljust(width), " " * width)
+                    yield from wrapped(spelt(words), f"  {spelt(name)}".ljust(width), " " * width)
         case Remarks(kind, items):
-            for words in items:
+            for words in map(spelt, items):
                 yield from wrapped(words if kind == "Reference" else f"{kind}: {words}", "", "  ")
-        case Grid():
-            yield from _grid_lines(block)
+        case Grid(header, rows, numeric):
+            rows = [replace(row, cells=list(map(spelt, row.cells))) for row in rows]
+            yield from _grid_lines(Grid(list(map(spelt, header)), rows, numeric))
 
 
 def wrapped(words: str, first: str = "", later: str = "", width: int = WIDTH) -> list[str]:

@@ -116,8 +116,7 @@ def _write_grid(document: Any, grid: Grid) -> None:
     table.autofit = False
     for column, width in zip(table.columns, widths, strict=True):
         column.width = Pt(width)
-    body = [row.cells for row in grid.rows if row.style != "heading"]
-    points = [_decimal_point([cells[k] for cells in body], size, width) for k, width in enumerate(widths)]
+    points = [_decimal_point(cells, size, width) for cells, width in zip(grid.columns, widths, strict=True)]
     style = document.styles["Table Text"].style_id
     rows = [Row(grid.header), *grid.rows]
     for number, row in enumerate(rows):
@@ -155,10 +154,8 @@ def _write_grid(document: Any, grid: Grid) -> None:
 
 def _layout(grid: Grid) -> tuple[float, list[float]]:
     """The font's size and each column's width. Columns of words wrap before the font shrinks."""
-    body = [row.cells for row in grid.rows if row.style != "heading"]
     wanted, least = [], []
-    for k, name in enumerate(grid.header):
-        cells = [row[k] for row in body]
+    for k, (name, cells) in enumerate(zip(grid.header, grid.columns, strict=True)):
         longest_word = round(1.15 * max(map(len, name.split()), default=0)) + 2  # Bold letters are wider than digits.
         before, after = _extents(cells) if grid.numeric[k] else (0, max(map(len, cells), default=0))
         after += 2

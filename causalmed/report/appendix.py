@@ -5,6 +5,7 @@ from copy import copy
 
 from causalmed.display.blocks import Block, Facts, Grid, Remarks, Row, Text
 from causalmed.display.conventions import Conventions
+from causalmed.display.displayed import blocks_of
 from causalmed.display.frames import frame_grid
 from causalmed.display.numbers import fixed, p_value
 from causalmed.display.words import capital, joined
@@ -21,9 +22,8 @@ from causalmed.report.text.doubts import checks_summary, verdicts
 from causalmed.report.text.effect_sentences import readings
 from causalmed.report.text.pairs import named_pairs
 from causalmed.results.findings import Findings
-from causalmed.results.models import model_page
+from causalmed.results.models import model_in_words
 from causalmed.results.sensitivity import Sensitivity
-from causalmed.results.weights import weights_page
 from causalmed_graphs.errors import FileError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.paths import path_text
@@ -71,7 +71,7 @@ def _readings(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
 
 def _weights(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
     for name, summary in result.weights.items():
-        heading, facts, *_ = weights_page(summary)
+        heading, facts, *_ = blocks_of(summary)
         formula = [("Formula", result.plan.weights[name])] if name in result.plan.weights else []
         yield from (heading, facts, Facts(formula))
         yield plot_picture(result, answers, "weights", f"The spread of the {name}.", weights=name)
@@ -151,9 +151,7 @@ def _models(result: Findings) -> Iterator[Block]:
         title, own_name = variables.title(graph, model.variable), name != model.variable
         heading = f"Model of {title} ({name})" if own_name else f"Model of {title}"
         yield Text(heading, "caption" if len(model.coefficients) else "heading")
-        yield from (
-            each for each in model_page(model, result.details.level) if isinstance(each, Text) and each.style == "plain"
-        )
+        yield Text(model_in_words(model, result.details.level))
         if len(model.coefficients):
             summary = model.summary(result.details.level)
             yield frame_grid(summary.rename(index=lambda term: term_label(graph, term)), ratios=False)

@@ -12,7 +12,6 @@ from causalmed.core.progress import doing
 from causalmed.display.blocks import NOT_IDENTIFIED, Block, Picture, Remarks, Section, Text
 from causalmed.display.conventions import Conventions
 from causalmed.display.diagram import as_picture
-from causalmed.display.displayed import blocks_of
 from causalmed.display.html import as_document
 from causalmed.display.words import counted, joined
 from causalmed.files.atomic import write_atomically
@@ -29,6 +28,7 @@ from causalmed.report.text.methods import methods_of, methods_page
 from causalmed.report.text.pairs import named_pairs, sentences_once
 from causalmed.results.description import Description, description_page
 from causalmed.results.findings import Findings
+from causalmed.results.measurement import measurement_page
 from causalmed_graphs.errors import FileError, OptionError
 
 _Sections: TypeAlias = Mapping[str, Iterable[Block]]
@@ -112,7 +112,7 @@ def _sample(result: Findings, description: Description | None, conventions: Conv
     if result.details.visits and len(set(result.details.seen.values())) > 1:
         yield from (Text("The number measured at each visit", "caption"), sampling.seen_grid(result))
     if result.measurement is not None:
-        yield from blocks_of(result.measurement)
+        yield from measurement_page(result.measurement, conventions)
 
 
 def _effects(result: Findings, conventions: Conventions) -> Iterator[Block]:

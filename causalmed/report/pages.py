@@ -18,9 +18,7 @@ from causalmed.report.text.answers import Answer, Estimate, answers_of, distinct
 from causalmed.report.text.doubts import why_unchecked
 from causalmed.report.text.headline import findings
 from causalmed.report.text.pairs import each_once, named_pairs, sentences_once
-from causalmed.results.comparison import ComparedFindings
-from causalmed.results.findings import Findings
-from causalmed.results.pairs import pair_of, pairs_of
+from causalmed.results.findings import Findings, pair_of, pairs_of
 from causalmed_graphs.checks import role_in_words
 from causalmed_graphs.verdict import in_words
 
@@ -147,12 +145,13 @@ def means_table(result: Findings, most: int | None = None) -> list[Block]:
     ]
 
 
-def comparison_page(comparison: ComparedFindings[Findings], *, whole: bool = False) -> Iterator[Block]:
-    for pair in pairs_of(next(iter(comparison.results.values()))):
-        results = {name: pair_of(result, *pair) for name, result in comparison.results.items()}
-        yield from _compared(results, comparison.notes, whole=whole)
-    if comparison.excluded:
-        yield from (Text("Left out", "heading"), Facts(list(comparison.excluded.items())))
+def comparison_page(
+    results: Mapping[str, Findings], excluded: Mapping[str, str], notes: Sequence[str], *, whole: bool
+) -> Iterator[Block]:
+    for pair in pairs_of(next(iter(results.values()))):
+        yield from _compared({name: pair_of(result, *pair) for name, result in results.items()}, notes, whole=whole)
+    if excluded:
+        yield from (Text("Left out", "heading"), Facts(list(excluded.items())))
 
 
 def _compared(results: Mapping[str, Findings], notes: Sequence[str], *, whole: bool) -> Iterator[Block]:

@@ -10,8 +10,7 @@ from causalmed.display.conventions import Conventions
 from causalmed.display.figures import picture
 from causalmed.display.words import joined
 from causalmed.report.text.pairs import named_pairs, sentences_once
-from causalmed.results.findings import Findings
-from causalmed.results.pairs import pairs_of
+from causalmed.results.findings import Findings, pairs_of
 from causalmed.results.rows import main_effects, shown_effects
 from causalmed.results.sensitivity import Sensitivity, is_from, sensitivity_grid
 from causalmed.sensitivity.running import analysed

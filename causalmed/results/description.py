@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from math import floor, isfinite, log10, nan
+from math import floor, isfinite, log10
 
 import pandas as pd
 
-from causalmed.display.blocks import Block, Grid, Row, Text
+from causalmed.display.blocks import Block, Row, Text, numbers_grid
 from causalmed.display.conventions import Conventions, StyleName, conventions_of
 from causalmed.display.displayed import PaperTable
 from causalmed.display.numbers import rounded
@@ -48,34 +48,23 @@ class Description(PaperTable):
 
 def description_page(description: Description, conventions: Conventions) -> Iterator[Block]:
     if conventions.correlates and description.correlations is not None:
-        return _with_correlations(description, description.correlations, conventions)
+        return _correlated(description, description.correlations, conventions)
     return _by_group(description, conventions)
 
 
-def _with_correlations(
-    description: Description, correlations: pd.DataFrame, conventions: Conventions
-) -> Iterator[Block]:
-    overall, decimals = description.table.iloc[:: len(description.groups)], description.digits
-    sizes = " ".join(
-        f"{each.label}: {each.count:,.0f}." for each in overall[overall["statistic"] == "count"].itertuples()
-    )
-    rows, decimals = [], 2 if decimals is None else decimals
+def _correlated(description: Description, correlations: pd.DataFrame, conventions: Conventions) -> Iterator[Block]:
+    overall, rows = description.table.iloc[:: len(description.groups)], []
+    sizes = [f"{each.label}: {each.count:,.0f}." for each in overall[overall["statistic"] == "count"].itertuples()]
+    decimals, columns = 2 if description.digits is None else description.digits, correlations.columns[3:]
     for number, line in zip(correlations.index, correlations.itertuples(index=False), strict=True):
         label, mean, sd, *values = line
-        below = [
-            value if int(name) < number else nan for name, value in zip(correlations.columns[3:], values, strict=True)
-        ]
-        cells = [
-            rounded(mean, decimals),
-            rounded(sd, decimals),
-            *(conventions.bounded(rounded(r, decimals)) for r in below),
-        ]
-        rows.append(Row([f"{number}. {label}", *cells]))
-    header = ["Variable", "M", "SD", *correlations.columns[3:]]
+        below = [rounded(r, decimals) if int(name) < number else "" for name, r in zip(columns, values, strict=True)]
+        moments = [rounded(mean, decimals), rounded(sd, decimals)]
+        rows.append(Row([f"{number}. {label}", *moments, *map(conventions.bounded, below)]))
     yield Text("Means, standard deviations and correlations", "caption")
-    yield Grid(header, rows, [k > 0 for k in range(len(header))])
+    yield numbers_grid(["Variable", "M", "SD", *columns], rows)
     coding = ["A level is coded 1, and the others 0."] if (overall["statistic"] == "share").any() else []
-    yield from conventions.notes([sizes, *coding, *description.notes])
+    yield from conventions.notes([*sizes, *coding, *description.notes])
 
 
 def _by_group(description: Description, conventions: Conventions) -> Iterator[Block]:
@@ -97,7 +86,7 @@ def _by_group(description: Description, conventions: Conventions) -> Iterator[Bl
             rows.append(Row([level, *numbers, *("" for _ in missing), _largest_difference(lines)], indented=True))
         variable = name
     yield Text(description.caption, "caption")
-    yield Grid(header, rows, [k > 0 for k in range(len(header))])
+    yield numbers_grid(header, rows)
     quartiles = ["IQR: the lower and upper quartiles."] if (table["statistic"] == "median").any() else []
     yield from conventions.notes([*description.group_notes, *description.notes, *quartiles])
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.mixed import MixedFit
@@ -23,10 +23,10 @@ class _Rows(NamedTuple):
 
     x: pd.DataFrame
     y: pd.Series
-    weights: Array | None
-    offset: Array | None
+    weights: Floats | None
+    offset: Floats | None
     #: Their positions in the fit's table.
-    kept: Array
+    kept: Positions
 
 
 def library_fit(fit: Fit, labels: pd.Index) -> Any:
@@ -82,7 +82,7 @@ def _binomial(fit: Regression, rows: _Rows) -> object:
     from statsmodels.api import families
 
     trials = np.broadcast_to(known_values(fit.family, fit.table)[0], (1, fit.table.size))[0, rows.kept]
-    share = rows.y if isinstance(fit.family, shares.BinomialShare) else rows.y / trials
+    share = rows.y if fit.family.held_as_share else rows.y / trials
     weights = trials if rows.weights is None else trials * rows.weights
     return _glm(rows._replace(y=share, weights=weights), families.Binomial())
 
@@ -138,16 +138,15 @@ def _ordinal(fit: Regression, rows: _Rows) -> object:
     if rows.weights is not None or "Intercept" not in rows.x or rows.y.nunique() < fit.levels:
         return None
     levels = [str(level) for level in fit.spec.variable.levels or ()]
-    y = pd.Series(
-        pd.Categorical([levels[int(code)] for code in rows.y], levels, ordered=True), rows.y.index, name=rows.y.name
-    )
+    labels = pd.Categorical([levels[int(code)] for code in rows.y], levels, ordered=True)
+    y = pd.Series(labels, rows.y.index, name=rows.y.name)
     model = OrderedModel(y, rows.x.drop(columns="Intercept"), offset=rows.offset, distr="logit")
     (coefficients,), log_gaps = fit.unpack(fit.estimate)
     start = np.hstack([coefficients[:, 1:], -coefficients[:, :1], *log_gaps])[0]
     return model.fit(start, method="bfgs", disp=False)
 
 
-def _lifelines_table(fit: Regression, rows: _Rows, clock: Array | float = 1.0) -> tuple[pd.DataFrame, dict[str, str]]:
+def _lifelines_table(fit: Regression, rows: _Rows, clock: Floats | float = 1.0) -> tuple[pd.DataFrame, dict[str, str]]:
     """The table, with times divided by `clock`, and the arguments that name its columns."""
     y = fit.follow_up
     columns = {

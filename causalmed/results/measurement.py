@@ -5,14 +5,15 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from causalmed.display.blocks import Block, Grid, Row, Text
+from causalmed.display import references
+from causalmed.display.blocks import Block, Row, Text, numbers_grid
+from causalmed.display.conventions import MEDICAL, Conventions
 from causalmed.display.displayed import PaperTable
 from causalmed.display.exports import Captioned, captioned
-from causalmed.display.numbers import p_value, rounded
+from causalmed.display.numbers import rounded
+from causalmed.display.references import Citations
 from causalmed_graphs.helpful import with_fields_in_help
 from causalmed_graphs.verdict import in_words
-
-_FIT = ("Scale", "Given reliability", "ω", "α", "χ² (df)", "p", "CFI", "TLI", "RMSEA (90% CI)", "SRMR")
 
 
 @with_fields_in_help
@@ -61,69 +62,63 @@ class Measurement(PaperTable):
             each = [f"{row.reliability:g} for {row.label}" for row in known.itertuples()]
             sentences.append(f"We took the reliability to be {in_words(each)}.")
         if self.corrected:
-            sentences.append(
-                "We corrected the linear models for the scores' errors (Croon 2002; Rosseel and Loh 2022)."
-            )
+            sentences.append(f"We corrected the linear models for the scores' errors{Citations()(*self.citations)}.")
         if self.integrated:
             sentences.append(f"We integrated the likelihood of {in_words(self.integrated)} over normal latent values.")
-        return " ".join([*sentences, "The standard errors count the measurement model."])
+        return " ".join(sentences)
 
     @property
     def citations(self) -> tuple[str, ...]:
         """The works that `methods` cites."""
-        works = (
-            "Croon M (2002). Using predicted latent scores in general latent structure models. In Marcoulides G, "
-            "Moustaki I (editors), Latent Variable and Latent Structure Models, 195-223. Erlbaum.",
-            "Rosseel Y, Loh WW (2022). A structural after measurement approach to structural equation modeling. "
-            "Psychological Methods.",
-        )
-        return works if self.corrected else ()
+        return (references.FACTOR_SCORES, references.STRUCTURE_AFTER_MEASUREMENT) if self.corrected else ()
 
     def _exported(self) -> pd.DataFrame:
         loadings = self.table.reset_index(level="item")
         return self.scales.join(loadings).set_index("item", append=True)
 
     def _page(self, *, whole: bool = False) -> Iterator[Block]:
-        return self._blocks(one_table=False)
+        return measurement_page(self, MEDICAL)
 
     def _captioned(self) -> Captioned:
         """An export has room for one table, so the fit goes in its notes."""
-        return captioned(list(self._blocks(one_table=True)))
-
-    def _blocks(self, *, one_table: bool) -> Iterator[Block]:
-        fit = [_fit_cells(scale) for _, scale in self.scales.iterrows()]
-        if len(self.table):
-            yield Text("Loadings of the latent variables", "caption")
-            yield Grid(("Scale and item", "Loading (SE)", "Standardised"), list(self._loadings()), (False, True, True))
-            yield Text("Each scale has its own factor, in the units of its first item.", "small")
-        if one_table and len(self.table):
-            for label, *cells in fit:
-                shown = (f"{name} = {cell}" for name, cell in zip(_FIT[1:], cells, strict=True) if cell)
-                yield Text(f"{label}: {'; '.join(shown)}.", "small")
-        else:
-            used = [k for k in range(len(_FIT)) if any(cells[k] for cells in fit)]
-            yield Text("Reliability and fit of the latent variables", "caption")
-            yield Grid([_FIT[k] for k in used], [Row([row[k] for k in used]) for row in fit], [k > 0 for k in used])
-        if len(self.table):
-            yield Text(
-                "McDonald's ω and Cronbach's α are of the items' sum, with reversed items turned round.", "small"
-            )
-
-    def _loadings(self) -> Iterator[Row]:
-        for node, items in self.table.groupby(level="node", sort=False):
-            yield Row([self.scales["label"][str(node)]], "heading")
-            for item, row in items.droplevel("node").iterrows():
-                error = "fixed" if pd.isna(row["std_error"]) else rounded(row["std_error"], 2)
-                cells = [str(item), f"{rounded(row['loading'], 2)} ({error})", rounded(row["standardised"], 2)]
-                yield Row(cells, indented=True)
+        return captioned(list(measurement_page(self, MEDICAL, one_table=True)))
 
 
-def _fit_cells(scale: pd.Series) -> list[str]:
-    cells = [scale["label"], "" if scale["items"] else f"{scale['reliability']:g}"]
-    cells += [rounded(scale["omega"], 2), rounded(scale["alpha"], 2)]
+def measurement_page(measurement: Measurement, conventions: Conventions, *, one_table: bool = False) -> Iterator[Block]:
+    fits = {str(node): _fit(scale, conventions) for node, scale in measurement.scales.iterrows()}
+    loadings = []
+    for node, items in measurement.table.groupby(level="node", sort=False) if len(measurement.table) else ():
+        loadings.append(Row([fits[str(node)]["Scale"]], "heading"))
+        for item, row in items.droplevel("node").iterrows():
+            error = "fixed" if pd.isna(row["std_error"]) else rounded(row["std_error"], 2)
+            standardised = conventions.bounded(rounded(row["standardised"], 2))
+            loadings.append(Row([str(item), f"{rounded(row['loading'], 2)} ({error})", standardised], indented=True))
+    if loadings:
+        yield Text("Loadings of the latent variables", "caption")
+        yield numbers_grid(("Scale and item", "Loading (SE)", "Standardised"), loadings)
+        yield from conventions.notes(["Each scale has its own factor, in the units of its first item."])
+    if one_table and loadings:
+        for fit in fits.values():
+            shown = (f"{name} = {cell}" for name, cell in fit.items() if cell and name != "Scale")
+            yield Text(f"{fit['Scale']}: {'; '.join(shown)}.", "small")
+    else:
+        header = [name for name in max(fits.values(), key=len) if any(fit.get(name) for fit in fits.values())]
+        yield Text("Reliability and fit of the latent variables", "caption")
+        yield numbers_grid(header, [Row([fit.get(name, "") for name in header]) for fit in fits.values()])
+    if loadings:
+        note = "McDonald's ω and Cronbach's α are of the items' sum, with reversed items turned round."
+        yield from conventions.notes([note])
+
+
+def _fit(scale: pd.Series, conventions: Conventions) -> dict[str, str]:
+    def index(key: str, decimals: int = 3) -> str:
+        return conventions.bounded(rounded(scale[key], decimals))
+
+    given = "" if scale["items"] else conventions.bounded(f"{scale['reliability']:g}")
+    cells = {"Scale": scale["label"], "Given reliability": given, "ω": index("omega", 2), "α": index("alpha", 2)}
     if scale["df"] > 0:
-        keys = ("cfi", "tli", "rmsea", "rmsea_low", "rmsea_high", "srmr")
-        cfi, tli, rmsea, low, high, srmr = (rounded(scale[key], 3) for key in keys)
-        test = f"{rounded(scale['chi_square'], 2)} ({scale['df']:.0f})"
-        cells += [test, p_value(scale["p_value"]), cfi, tli, f"{rmsea} ({low} to {high})", srmr]
-    return cells + [""] * (len(_FIT) - len(cells))
+        cells["χ² (df)"] = f"{rounded(scale['chi_square'], 2)} ({scale['df']:.0f})"
+        cells |= {"p": conventions.p_value(scale["p_value"]), "CFI": index("cfi"), "TLI": index("tli")}
+        rmsea = conventions.with_limits(index("rmsea"), index("rmsea_low"), index("rmsea_high"))
+        cells |= {"RMSEA (90% CI)": rmsea, "SRMR": index("srmr")}
+    return cells

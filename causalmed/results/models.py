@@ -1,6 +1,6 @@
-"""A fitted model, as a result keeps it."""
+"""A fitted model as a result keeps it, with its errors and how well it fits."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -8,21 +8,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.display.blocks import Block, Text
 from causalmed.display.displayed import Displayed
 from causalmed.display.frames import frame_grid
 from causalmed.display.numbers import number, stated_percent
 from causalmed.display.words import capital
+from causalmed.engine.expressions.quantities import Scope
+from causalmed.engine.expressions.steps import State
+from causalmed.engine.fits.matched import MatchedFit
 from causalmed.engine.fits.mixed import MixedFit
-from causalmed.engine.fits.regression import Dispersion, Fit, Regression
+from causalmed.engine.fits.regression import Dispersion, Fit, LinearFit, Regression
+from causalmed.engine.latent.corrected import CorrectedFit
 from causalmed.engine.latent.measuring import Measuring, whole_influence
 from causalmed.engine.latent.posterior import Posterior
 from causalmed.inference.intervals import wald
 from causalmed.inference.small_sample import CorrectedSandwich
 from causalmed.inference.units import Units, joint_root
+from causalmed.models.families.catalogue import FAMILIES
 from causalmed.options.inference import Inference, SmallSample
-from causalmed.results.fit_statistics import fit_statistics
 from causalmed.results.library_fits import library_fit
 from causalmed_graphs.helpful import with_fields_in_help
 
@@ -72,9 +76,9 @@ class FittedModel(Displayed):
         freedom = np.inf if self.degrees_of_freedom is None else self.degrees_of_freedom.to_numpy()
         with np.errstate(all="ignore"):
             low, high, p_value = wald(estimate, error, level, freedom)
-        is_coefficient = [not (term.startswith("(") and term.endswith(")")) for term in self.coefficients.index]
-        columns = {"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high}
-        return pd.DataFrame(columns | {"p_value": np.where(is_coefficient, p_value, np.nan)}, self.coefficients.index)
+        p_value = np.where(list(map(is_coefficient, self.coefficients.index)), p_value, np.nan)
+        columns = {"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high, "p_value": p_value}
+        return pd.DataFrame(columns, self.coefficients.index)
 
     @cached_property
     def library_fit(self) -> Any:
@@ -86,7 +90,7 @@ class FittedModel(Displayed):
         """
         return self._fit_with_library and self._fit_with_library()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         kept = {name: value for name, value in vars(self).items() if name != "library_fit"}
         return {**kept, "_fit_with_library": None}
 
@@ -95,17 +99,38 @@ class FittedModel(Displayed):
             return self.description
         extras = "".join(f"; {name} {value:.4g}" for name, value in self.dispersion.items())
         table = self.summary().to_string(float_format="{:.4g}".format, na_rep="")
-        errors = "model-based" if self.errors == "model" else self.errors
-        return f"{self.description}\n{errors.capitalize()} standard errors{extras}\n{table}"
+        return f"{self.description}\n{capital(errors_in_words(self))} standard errors{extras}\n{table}"
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
-        return model_page(self)
+        which = "" if self.name == self.variable else f" ({self.name})"
+        yield from (Text(f"Model of {self.variable}{which}", "heading"), Text(model_in_words(self, 0.95)))
+        if len(self.coefficients):
+            yield frame_grid(self.summary(), ratios=False)
+
+
+def is_coefficient(term: str) -> bool:
+    return not (term.startswith("(") and term.endswith(")"))
+
+
+def errors_in_words(model: FittedModel) -> str:
+    return "model-based" if model.errors == "model" else model.errors
+
+
+def model_in_words(model: FittedModel, level: float) -> str:
+    if model.coefficients.empty:
+        return f"{capital(model.description)}. It has no coefficients."
+    family = FAMILIES.plugins.get(model.family)
+    scale = "" if family and family.link in ("identity", "probit") else " (not exponentiated)"
+    extras = "".join(f"; {name} {number(value, 4)}" for name, value in model.dispersion.items())
+    limits = f"{errors_in_words(model)} errors and {stated_percent(level)} limits"
+    return f"{capital(model.description)}. Coefficients{scale} have {limits}{extras}."
 
 
 def fitted_model(fit: Fit, units: Units, method: Inference | None = None) -> FittedModel:
     spec = fit.spec
     coefficients = pd.Series({name: value[0] for name, value in fit.parameters(fit.estimate).items()}, dtype=float)
     covariance, errors, freedom = _uncertainty(fit, units, method)
+    dispersions = [s for s in fit.distribution_steps[1:] if isinstance(s, Dispersion) and not spec.response]
     return FittedModel(
         spec.name,
         spec.variable.name,
@@ -116,29 +141,23 @@ def fitted_model(fit: Fit, units: Units, method: Inference | None = None) -> Fit
         coefficients.rename_axis("term"),
         pd.DataFrame(covariance, coefficients.index, coefficients.index),
         errors,
-        {
-            str(fit.family.dispersion_name): float(np.exp(s.estimate[0, 0]))
-            for s in fit.distribution_steps[1:]
-            if isinstance(s, Dispersion) and not spec.response
-        },
+        {str(fit.family.dispersion_name): float(np.exp(step.estimate[0, 0])) for step in dispersions},
         degrees_of_freedom=None if np.isinf(freedom).all() else pd.Series(freedom, coefficients.index, float),
-        statistics=fit_statistics(fit),
+        statistics=_fit_statistics(fit),
         _fit_with_library=partial(library_fit, fit, units.labels),
     )
 
 
-def _uncertainty(fit: Fit, units: Units, method: Inference | None) -> tuple[Array, str, Array | float]:
+def _uncertainty(fit: Fit, units: Units, method: Inference | None) -> tuple[Floats, str, Floats | float]:
     """The covariance of the parameters that a summary shows, what kind it is, and their degrees of freedom."""
     errors, sandwich = units.errors or "robust", None
-    freedom: Array | float = units.freedom
+    freedom: Floats | float = units.freedom
     measured = any(isinstance(step, Measuring) for step in fit.lineage)
     if isinstance(fit, MixedFit):
         errors, covariances = "model", [fit.likelihood.covariance]
     elif "sandwich" in fit.objections or (fit.model_based and not units.errors):
-        errors, covariances = (
-            "robust" if fit.family.robust else "model",
-            [] if (own := fit.covariance()) is None else [own],
-        )
+        errors = "robust" if fit.family.robust else "model"
+        covariances = [] if (own := fit.covariance()) is None else [own]
         if isinstance(fit, Regression) and fit.family.normal:
             freedom = fit.table.size - fit.estimate.size
     elif isinstance(method, SmallSample) and isinstance(fit, Regression) and not measured:
@@ -156,15 +175,30 @@ def _uncertainty(fit: Fit, units: Units, method: Inference | None) -> tuple[Arra
     return root.T @ root, errors, freedom if sandwich is None else sandwich.variances(functions).freedom
 
 
-def model_page(model: "FittedModel", level: float = 0.95) -> Iterator[Block]:
-    which = "" if model.name == model.variable else f" ({model.name})"
-    yield Text(f"Model of {model.variable}{which}", "heading")
-    if not len(model.coefficients):
-        yield Text(f"{capital(model.description)}. It has no coefficients.")
-        return
-    scale = "" if model.family in ("linear", "probit", "aalen") else " (not exponentiated)"
-    errors = "model-based" if model.errors == "model" else model.errors
-    extras = "".join(f"; {name} {number(value, 4)}" for name, value in model.dispersion.items())
-    limits = f"{errors} errors and {stated_percent(level)} limits"
-    yield Text(f"{capital(model.description)}. Coefficients{scale} have {limits}{extras}.")
-    yield frame_grid(model.summary(level), ratios=False)
+def _fit_statistics(fit: Fit) -> dict[str, float]:
+    """Its R², or the counterpart that its kind of response has. A mixed model is judged by its fixed part alone."""
+    if isinstance(fit, CorrectedFit):  # That of the latent values, and not of their scores.
+        return {"R²": fit.explained}
+    if fit.family.kind == "survival":  # A person may have several rows.
+        return {"Events": float(len(np.unique(fit.table.owners[fit.follow_up.event > 0])))}
+    # A learner is judged on the rows that trained it, and a matched model has no intercept to predict with.
+    if not isinstance(fit, LinearFit) or isinstance(fit, MatchedFit) or fit.spec.response is not None:
+        return {}
+    scope = Scope(State(), fit.table)
+    observed, weights, theta = fit.response(scope).ravel(), fit.row_weights(State()).ravel(), fit.theta(scope, {})
+    if fit.levels:
+        fitted = sum(np.where(observed == k, p, 0) for k, p in enumerate(fit.family.probabilities(theta)))
+        return {"McFadden's R²": _mcfadden(observed, np.ravel(fitted), weights)}
+    name = "R²" if fit.family.link == "identity" else "Efron's R²"
+    return {name: _explained(observed, fit.family.mean(theta).ravel(), weights)}
+
+
+def _explained(observed: Floats, fitted: Floats, weights: Floats) -> float:
+    total = weights @ (observed - weights @ observed / weights.sum()) ** 2
+    return float(1 - weights @ (observed - fitted) ** 2 / total)
+
+
+def _mcfadden(codes: Floats, probability_of_observed: Floats, weights: Floats) -> float:
+    counts = np.bincount(codes.astype(np.intp), weights)
+    counts = counts[counts > 0]
+    return float(1 - weights @ np.log(probability_of_observed) / (counts @ np.log(counts / counts.sum())))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.estimands.effects import Effect
 from causalmed.results.findings import Findings
 from causalmed.results.rows import main_effects, shown_effects
@@ -17,10 +17,10 @@ _FINE_POINTS = 801
 class Curve(NamedTuple):
     """An effect and its pointwise limits, at closely spaced values of the moderator."""
 
-    values: Array
-    estimate: Array
-    low: Array
-    high: Array
+    values: Floats
+    estimate: Floats
+    low: Floats
+    high: Floats
 
     def regions(self, null: float) -> list[tuple[float, float]]:
         """The stretches of the moderator over which the interval excludes the null."""
@@ -50,12 +50,12 @@ def smoothed(rows: pd.DataFrame, effect: Effect) -> Curve:
     centre, low, high = (np.log(figures) if effect.form == "ratio" else figures).T
     values = np.linspace(knots[0], knots[-1], _FINE_POINTS)
 
-    def through(points: Array) -> Array:
+    def through(points: Floats) -> Floats:
         if not np.isfinite(points).all():
             return np.full(len(values), np.nan)
         return np.asarray(make_interp_spline(knots, points, k=min(5, len(knots) - 1))(values))
 
-    def limit(distance: Array) -> Array:
+    def limit(distance: Floats) -> Floats:
         square = through(distance * np.abs(distance))
         return np.asarray(through(centre) + np.sign(square) * np.sqrt(np.abs(square)))
 

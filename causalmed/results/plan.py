@@ -1,6 +1,6 @@
 """The steps of an analysis, in words."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from causalmed.display.blocks import Block, Facts, Text
@@ -23,12 +23,7 @@ class CompiledPlan(Displayed):
     """How each counterfactual mean is computed."""
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
-        return plan_page(self)
-
-
-def plan_page(plan: "CompiledPlan") -> Iterator[Block]:
-    yield Text(f"Plan of the {plan.approach} approach", "title")
-    for heading, steps in {"Fit": plan.regressions, "Derive": plan.weights, "Average": plan.means}.items():
-        if steps:
-            yield Text(heading, "heading")
-            yield Facts(list(steps.items()))
+        yield Text(f"Plan of the {self.approach} approach", "title")
+        for heading, steps in {"Fit": self.regressions, "Derive": self.weights, "Average": self.means}.items():
+            if steps:
+                yield from (Text(heading, "heading"), Facts(list(steps.items())))

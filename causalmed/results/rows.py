@@ -1,15 +1,25 @@
-"""Which effects a result's table holds, and which of its rows compare one question with another."""
+"""The rows of a result's table: their index, their effects, and the names and rounding that every view shares."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
+from causalmed.core.arrays import Mask
 from causalmed.display.conventions import Conventions
 from causalmed.display.numbers import decimals_for
 from causalmed.estimands.effects import Effect
 from causalmed.results.findings import Findings
+
+
+def index_of(keys: Sequence[Mapping[str, object]]) -> pd.Index:
+    """An index whose levels are in order of appearance, so that pandas sees it as sorted."""
+    columns: dict[str, pd.Index] = {name: pd.Index([key[name] for key in keys], name=name) for name in keys[0]}
+    if len(columns) == 1:
+        return next(iter(columns.values()))
+    codes, levels = zip(*map(pd.factorize, columns.values()), strict=True)
+    return pd.MultiIndex(list(levels), list(codes), names=list(columns))
 
 
 def shown_effects(result: Findings) -> list[Effect]:
@@ -27,7 +37,7 @@ def main_effects(effects: Iterable[Effect]) -> dict[str, Effect]:
     return found
 
 
-def compares_questions(result: Findings) -> NDArray[np.bool_]:
+def compares_questions(result: Findings) -> Mask:
     """For each row, whether it compares questions, as "north vs south" does. Such a row has no means of its own."""
     between = np.zeros(len(result.table), dtype=bool)
     for name in map(str, result.table.index.names[:-1]):

@@ -11,23 +11,23 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, Field, fields, is_dataclass, replace
 from pathlib import Path
 from types import UnionType
-from typing import Any, Literal, NoReturn, TypeVar, Union, get_args, get_origin
+from typing import Any, Literal, NoReturn, Union, get_args, get_origin
 
 import pandas as pd
 
 from causalmed.core.notices import warn
+from causalmed.estimands.effects import ANALOGUE, Effect, as_kept, decomposition
+from causalmed.estimands.measures import as_measure
 from causalmed.files.atomic import write_atomically
 from causalmed.files.plain import from_plain, to_plain
 from causalmed.files.text import decode, read_bytes
 from causalmed.options.declaration import Declaration
-from causalmed.results.findings import Findings
-from causalmed.results.migration import with_records
+from causalmed.results.findings import Findings, Found
 from causalmed.results.weights import WeightSummary
 from causalmed_graphs.errors import CausalMedError, FileError
 from causalmed_graphs.graph import Graph
 
 FORMAT, VERSION = "causalmed result", 3
-Found = TypeVar("Found", bound=Findings)
 StudyReader = Callable[[Mapping[str, Any]], Declaration]
 _LEARNER = "$learner"
 _ESTIMATES = ("estimate", "std_error", "conf_low", "conf_high")
@@ -56,21 +56,33 @@ def read_result(path: str | os.PathLike[str], kind: type[Found], study_from: Stu
             raise FileError(f"{path.name} is a result of version {version}, which needs a later causalmed. Upgrade it.")
         _refuse_damaged(path, f"{version!r} is not a known version")
     try:
-        result = _result(from_plain(content), kind, study_from)
+        return _result(from_plain(content), kind, study_from)
     except KeyError as error:
         _refuse_damaged(path, f"it lacks {error}")
     except (CausalMedError, TypeError, ValueError, OverflowError, RecursionError) as error:
         _refuse_damaged(path, str(error))
-    return result
 
 
 def _result(saved: dict[str, Any], kind: type[Found], study_from: StudyReader) -> Found:
     pairs = tuple(_result(dict(each), kind, study_from) for each in saved.pop("parts", ()))
     saved["study"] = _study(saved["study"], study_from)
-    saved["details"] = _unpacked(with_records(saved["details"]))
+    saved["details"] = _unpacked(_with_records(saved["details"]))
     result: Found = replace(_record(saved, kind, "result"), _parts=pairs)
     _check_whole(result)
     return result
+
+
+def _with_records(details: dict[str, Any]) -> dict[str, Any]:
+    """The first saved results lack the records of their effects and measure, so those are made from their names."""
+    if "effects" in details:
+        return details
+    requires = {effect.name: effect.requires for effect in decomposition(("y1", "y1m"), details["scale"])}
+    effects = {}
+    for name, label in dict(details["labels"]).items():
+        words, needs = str(label).removesuffix(ANALOGUE), requires.get(name, "mediated")
+        effect = Effect(name, words, form=details["forms"][name], requires=needs)
+        effects[name] = as_kept(effect, details["scale"], analogue=str(label).endswith(ANALOGUE))
+    return details | {"effects": effects, "measured": as_measure(details["measure"])}
 
 
 class SavedLearner:

@@ -1,6 +1,6 @@
 """What a sensitivity analysis returns."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from hashlib import sha256
 from typing import TYPE_CHECKING
@@ -15,18 +15,11 @@ from causalmed.display.frames import frame_grid
 from causalmed.display.styling import styled
 from causalmed.estimands.effects import ANALOGUE
 from causalmed.results.findings import Findings
-from causalmed.results.rows import (
-    contrast_decimals,
-    main_effects,
-    repeated_effects,
-    shown_effects,
-    shown_labels,
-)
+from causalmed.results.rows import contrast_decimals, main_effects, repeated_effects, shown_effects, shown_labels
 from causalmed_graphs.helpful import with_fields_in_help
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
 
 _MOST_ROWS = 60
 
@@ -80,21 +73,21 @@ class Sensitivity(Tabulated):
         return ax
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
-        return sensitivity_page(self, whole=whole)
+        yield Text(self.title, "alert" if self.title.startswith(NOT_IDENTIFIED) else "title")
+        yield Text(self.interpretation)
+        for table in (self.table, self.robustness):
+            if table is not None and len(table):
+                yield sensitivity_grid(self, table, None if whole else _MOST_ROWS)
+        yield Remarks("Note", self.notes)
 
 
 def made_from(found: Sensitivity, result: Findings) -> Sensitivity:
     """The analysis, marked as one of this result."""
     held = set(found.table.index.unique("effect")) if "effect" in found.table.index.names else set()
-    repeated = (
-        repeated_effects(result)
-        if {each.name for each in main_effects(shown_effects(result)).values()} <= held
-        else frozenset()
-    )
+    has_main = all(each.name in held for each in main_effects(shown_effects(result)).values())
+    repeated, source = repeated_effects(result) if has_main else frozenset(), _fingerprint(result)
     decimals = {each is APA: contrast_decimals(result, each) for each in (MEDICAL, APA)}
-    return replace(
-        found, _source=_fingerprint(result), _labels=shown_labels(result), _repeated=repeated, _decimals=decimals
-    )
+    return replace(found, _source=source, _labels=shown_labels(result), _repeated=repeated, _decimals=decimals)
 
 
 def is_from(found: Sensitivity, result: Findings) -> bool:
@@ -103,19 +96,10 @@ def is_from(found: Sensitivity, result: Findings) -> bool:
 
 
 def _fingerprint(result: Findings) -> str:
-    graph = result.study.graph
+    graph = result.graph
     numbers = result.table[["estimate", "conf_low", "conf_high"]].to_csv(float_format="%.8g")
     arrows = [(name, graph[name].role, sorted(graph.parents(name))) for name in graph.order]
     return sha256(repr((arrows, result.approach, result.details.contrast, numbers)).encode()).hexdigest()
-
-
-def sensitivity_page(found: "Sensitivity", *, whole: bool = False) -> Iterator[Block]:
-    yield Text(found.title, "alert" if found.title.startswith(NOT_IDENTIFIED) else "title")
-    yield Text(found.interpretation)
-    for table in (found.table, found.robustness):
-        if table is not None and len(table):
-            yield sensitivity_grid(found, table, None if whole else _MOST_ROWS)
-    yield Remarks("Note", found.notes)
 
 
 def sensitivity_grid(

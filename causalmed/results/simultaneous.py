@@ -10,12 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.inference import intervals
-from causalmed.inference.skew import skewed_limits
-from causalmed.results import contrasts
-from causalmed.results.findings import Findings
-from causalmed.results.pairs import part_of_row
+from causalmed.results.contrasts import JointEstimates, positions_of
+from causalmed.results.findings import Findings, part_of_row
 from causalmed_graphs.errors import OptionError
 
 _DRAWS = 2**14
@@ -23,44 +21,32 @@ _DRAWS = 2**14
 
 def simultaneous(result: Findings, labels: Hashable | Iterable[Hashable] | None = None) -> pd.DataFrame:
     """Some rows of the table, or all but the proportions, with limits and p-values that hold for all at once."""
-    root, is_share = (
-        contrasts.whole_root(contrasts.uncertainty_of(result)),
-        np.equal(contrasts.forms_of(result), "proportion"),
-    )
-    rows = np.flatnonzero(~is_share) if labels is None else np.array(contrasts.positions_of(result, labels))
+    joint = JointEstimates(result)
+    is_share = joint.forms == "proportion"
+    rows = np.flatnonzero(~is_share) if labels is None else np.array(positions_of(result, labels))
     if is_share[rows].any():
         raise OptionError("A proportion is too far from normal to be adjusted with others. Name only the effects.")
     table = result.table.iloc[rows].copy()
     varies = (table["std_error"] > 0).to_numpy()
     if varies.any():
-        family = _Family(root[:, rows[varies]])
+        family = _Family(joint.root[:, rows[varies]])
         level = 1 - family.own_error(1 - result.details.level)
-        table.loc[varies, ["conf_low", "conf_high"]] = [
-            _limits(*part_of_row(result, row), level) for row in rows[varies]
-        ]
+        limits = [_limits(*part_of_row(result, row), level) for row in rows[varies]]
+        table.loc[varies, ["conf_low", "conf_high"]] = limits
         table.loc[varies, "p_value"] = [family.error(each) for each in table["p_value"][varies]]
     return table
 
 
 def _limits(result: Findings, label: Hashable, level: float) -> list[float]:
     """A row's own limits at another level."""
-    rows = [result.table.index.tolist().index(label)]
-    uncertainty, is_ratio = contrasts.uncertainty_of(result), contrasts.are_ratios(result)[rows]
-    centre = intervals.working(result.table["estimate"].to_numpy()[rows], is_ratio)
-    if result.replicates is not None:
-        if len(result.replicates) * (1 - level) < 4:
-            raise OptionError(
-                f"Each of these intervals must be read at {level:.2%}, and {len(result.replicates):,} replicates are "
-                f"too few for that. Use at least {1000 * int(np.ceil(0.01 / (1 - level))):,}, or name fewer rows."
-            )
-        draws = intervals.working(result.replicates.to_numpy()[:, rows], is_ratio)
-        limits = contrasts.replicate_limits(result, centre, draws, level)
-    else:
-        freedom = contrasts.freedom_of(result, rows, contrasts.share_from_imputation(uncertainty, rows, np.eye(1)), 1)
-        error = np.linalg.norm(contrasts.whole_root(uncertainty)[:, rows], axis=0)
-        skew = None if uncertainty.skew is None else intervals.Skew(*uncertainty.skew.to_numpy()[:, rows])
-        limits = skewed_limits(centre, error, level, freedom, skew)
-    return [each.item() for each in intervals.natural(limits, is_ratio)[:2]]
+    if result.replicates is not None and len(result.replicates) * (1 - level) < 4:
+        raise OptionError(
+            f"Each of these intervals must be read at {level:.2%}, and {len(result.replicates):,} replicates are "
+            f"too few for that. Use at least {1000 * int(np.ceil(0.01 / (1 - level))):,}, or name fewer rows."
+        )
+    joint, rows = JointEstimates(result), [result.table.index.tolist().index(label)]
+    skew = None if joint.uncertainty.skew is None else intervals.Skew(*joint.uncertainty.skew.to_numpy()[:, rows])
+    return joint.limits(rows, np.eye(1), level, skew)[:2]
 
 
 class _Family:
@@ -70,7 +56,7 @@ class _Family:
     small it is (Owen, Maximov and Chertkov 2019). The draws are always the same.
     """
 
-    def __init__(self, root: Array) -> None:
+    def __init__(self, root: Floats) -> None:
         root = root / np.linalg.norm(root, axis=0)
         self._count = count = root.shape[1]
         each = -(-_DRAWS // count)

@@ -1,30 +1,34 @@
-"""How far a set of derived weights can be trusted."""
+"""How far a set of derived weights can be trusted: their spread, and the balance that they bring."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import warn
 from causalmed.display.blocks import Block, Facts, Text
 from causalmed.display.displayed import Displayed
+from causalmed.display.figures import GREY, RULE, axes, entitle, label_ratios, literal
 from causalmed.display.frames import frame_grid
 from causalmed.display.numbers import number
-from causalmed.display.words import capital
+from causalmed.display.words import capital, joined
 from causalmed.engine.compile.context import Weights
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
 from causalmed.models.table import Table
+from causalmed_graphs.errors import OptionError, suggest
 from causalmed_graphs.helpful import with_fields_in_help
+from causalmed_graphs.styles import BLUE, ORANGE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LARGEST_SHOWN = 5
 _LEAST_EFFECTIVE_SHARE, _LARGEST_WEIGHT, _WORST_BALANCE = 0.33, 20, 0.25
+_MOST_COVARIATES, _CUSTOMARY_LIMIT = 40, 0.1
 
 
 @with_fields_in_help
@@ -57,19 +61,28 @@ class WeightSummary(Displayed):
         Returns:
             The axes.
         """
-        from causalmed.display.weight_plots import plot_weights
 
-        return plot_weights(self, kind, ax)
+        kinds = {"balance": _plot_balance, "weights": _plot_spread}
+        kind = kind or ("balance" if len(self.balance) else "weights")
+        if kind not in kinds:
+            raise OptionError(f"Weights have no plot of the kind {kind!r}. {suggest(kind, kinds)}")
+        return kinds[kind](self, ax)
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
-        return weights_page(self)
+        low, middle, high = (number(self.percentiles[k]) for k in (1, 50, 99))
+        size = _size_in_words(self) + (f"; {self.truncated:,} truncated" if self.truncated else "")
+        spread = f"median {middle}, 1st to 99th percentile {low} to {high}, at a mean of 1"
+        yield Text(capital(self.name), "heading")
+        yield Facts([("Size", size), ("Spread", spread), ("Largest", ", ".join(map(number, self.largest)))])
+        if len(self.balance):
+            yield Text("Standardised differences in each covariate between the levels of a variable", "small")
+            yield frame_grid(self.balance.rename(columns="{} weighting".format), ratios=False)
 
 
 def summarise_weights(name: str, weights: Weights, index: pd.Index) -> WeightSummary:
     table = weights.table
-    raw, used = (
-        np.broadcast_to(q.value(Scope(State(), table)), (1, table.size))[0] for q in (weights.raw, weights.used)
-    )
+    scope = Scope(State(), table)
+    raw, used = (np.broadcast_to(each.value(scope), (1, table.size))[0] for each in (weights.raw, weights.used))
     relative = used / np.average(used, weights=table.weights)
     combined = relative * table.weights
     top = np.argsort(-relative, kind="stable")[:_LARGEST_SHOWN]
@@ -79,6 +92,7 @@ def summarise_weights(name: str, weights: Weights, index: pd.Index) -> WeightSum
         for covariate in covariates
         for label, column in _columns(table, covariate).items()
     }
+    balanced = pd.MultiIndex.from_tuples(list(balance), names=["variable", "covariate"])
     summary = WeightSummary(
         name,
         table.size,
@@ -86,29 +100,24 @@ def summarise_weights(name: str, weights: Weights, index: pd.Index) -> WeightSum
         pd.Series(relative[top], index[table.owners[top]].map(str).to_list()),
         tuple(np.percentile(relative, range(101)).tolist()),
         int(np.sum(raw != used)),
-        pd.DataFrame(
-            list(balance.values()),
-            pd.MultiIndex.from_tuples(list(balance), names=["variable", "covariate"]),
-            ["before", "after"],
-            dtype=float,
-        ),
+        pd.DataFrame(list(balance.values()), balanced, ["before", "after"], dtype=float),
     )
     _warn_of_positivity(summary, _effective_size(table.weights))
     return summary
 
 
-def _effective_size(weights: Array) -> float:
+def _effective_size(weights: Floats) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def _columns(table: Table, name: str) -> dict[str, Array]:
+def _columns(table: Table, name: str) -> dict[str, Floats]:
     levels, column = table.variables[name].levels or (), table.columns[name]
     if len(levels) <= 2:
         return {name: column}
     return {f"{name}[{level}]": (column == code).astype(float) for code, level in enumerate(levels)}
 
 
-def _imbalance(covariate: Array, groups: Array, weights: Array) -> float:
+def _imbalance(covariate: Floats, groups: Floats, weights: Floats) -> float:
     codes = groups.astype(np.intp)
     means = np.bincount(codes, weights * covariate) / np.bincount(codes, weights)
     within = covariate - (np.bincount(codes, covariate) / np.bincount(codes))[codes]
@@ -135,18 +144,41 @@ def _warn_of_positivity(summary: WeightSummary, unweighted_size: float) -> None:
         )
 
 
-def weights_page(summary: "WeightSummary") -> Iterator[Block]:
-    yield Text(capital(summary.name), "heading")
-    low, middle, high = (number(summary.percentiles[k]) for k in (1, 50, 99))
-    largest = ", ".join(map(number, summary.largest))
-    truncated = f"; {summary.truncated:,} truncated" if summary.truncated else ""
-    yield Facts(
-        [
-            ("Size", f"effective sample size {summary.effective_size:,.0f} of {summary.rows:,} rows{truncated}"),
-            ("Spread", f"median {middle}, 1st to 99th percentile {low} to {high}, at a mean of 1"),
-            ("Largest", largest),
-        ]
-    )
-    if len(summary.balance):
-        yield Text("Standardised differences in each covariate between the levels of a variable", "small")
-        yield frame_grid(summary.balance.rename(columns="{} weighting".format), ratios=False)
+def _size_in_words(summary: WeightSummary) -> str:
+    return f"effective sample size {summary.effective_size:,.0f} of {summary.rows:,} rows"
+
+
+def _plot_spread(summary: WeightSummary, ax: "Axes | None") -> "Axes":
+    ax = axes(ax, 3.4)
+    ax.plot(range(101), summary.percentiles, color=BLUE)
+    ax.plot(100, summary.percentiles[-1], "o", color=BLUE)
+    ax.axhline(1, **RULE)
+    if logarithmic := summary.percentiles[0] > 0:
+        ax.set_yscale("log")
+        label_ratios(ax.yaxis)
+    ax.set_xlabel("Percentile of the rows")
+    ax.set_ylabel(joined("\n", "Weight, relative to the mean", "(log scale)" if logarithmic else ""))
+    entitle(ax, f"{capital(summary.name)}: {_size_in_words(summary)}")
+    return ax
+
+
+def _plot_balance(summary: WeightSummary, ax: "Axes | None") -> "Axes":
+    balance = summary.balance
+    if not len(balance):
+        raise OptionError(f"The {summary.name} are not meant to balance any covariate. Use kind='weights'.")
+    worst = balance.loc[balance.max(axis="columns").sort_values(ascending=False).index[:_MOST_COVARIATES]]
+    variables = list(dict.fromkeys(balance.index.get_level_values("variable")))
+    labels = [f"{covariate}, by {variable}" if len(variables) > 1 else covariate for variable, covariate in worst.index]
+    ax, places = axes(ax, 1.7 + 0.2 * max(len(worst), 4)), np.arange(len(worst))
+    ax.hlines(places, worst["before"], worst["after"], color=GREY, linewidth=0.6, zorder=1)
+    ax.plot(worst["before"], places, "o", color=ORANGE, markerfacecolor="none", label="Before weighting", clip_on=False)
+    ax.plot(worst["after"], places, "o", color=BLUE, label="After weighting", clip_on=False)
+    ax.axvline(_CUSTOMARY_LIMIT, linestyle="--", label="Customary limit, 0.1", **RULE)
+    ax.set_yticks(places, [literal(label) for label in labels], fontsize="small")
+    ax.set(xlim=(0, None), ylim=(len(worst) - 0.4, -0.6))
+    between = f" between levels of {variables[0]}" if len(variables) == 1 else ""
+    ax.set_xlabel(literal(f"Absolute standardised difference{between}", 64))
+    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    part = f"The {len(worst)} least balanced of {len(balance)}" if len(worst) < len(balance) else ""
+    entitle(ax, f"Balance under the {summary.name}", part)
+    return ax

@@ -9,7 +9,7 @@ import openpyxl
 import pytest
 
 import causalmed as cm
-from causalmed.display import fonts
+from causalmed.display import figures
 from tests.report.reading import Page
 
 
@@ -49,7 +49,7 @@ def test_a_plot_falls_back_on_a_font_that_has_the_characters(linear, data):
 
 
 def test_a_plot_warns_once_if_no_font_has_them(linear, data, monkeypatch):
-    monkeypatch.setattr(fonts, "_search", lambda lacking: ((), lacking))
+    monkeypatch.setattr(figures, "_search", lambda lacking: ((), lacking))
     (said,) = warnings_of_drawing(labelled(linear, data, "収縮期血圧"))
     assert said.startswith("No installed font has")
 

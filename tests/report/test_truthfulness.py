@@ -11,7 +11,7 @@ import pytest
 
 import causalmed as cm
 from causalmed.report.text.doubts import verdicts
-from causalmed.results.checks import checks_table
+from causalmed.results.findings import checks_table
 from tests.report.conftest import altered
 from tests.report.reading import Page
 

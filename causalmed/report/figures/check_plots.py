@@ -7,11 +7,9 @@ import pandas as pd
 
 from causalmed.diagnostics.natural_course import CHECK as COURSE
 from causalmed.display.blocks import Picture
-from causalmed.display.figures import GREY, axes, literal, picture
-from causalmed.display.fonts import add_fallback_fonts
+from causalmed.display.figures import GREY, add_fallback_fonts, axes, literal, picture
 from causalmed.report.text.variables import measured_graph, title
-from causalmed.results.findings import Findings
-from causalmed.results.pairs import pairs_of
+from causalmed.results.findings import Findings, pairs_of
 from causalmed_graphs import styles
 from causalmed_graphs.errors import OptionError, suggest
 

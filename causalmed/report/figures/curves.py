@@ -55,8 +55,8 @@ def _curve_label(result: Findings, key: str) -> str:
     if key == "visit":
         return "Time of the visit"
     if key == "horizon":
-        return f"Time ({variables.time_unit(result) or variables.outcome_of(result).title})"
-    exposure = variables.exposure_of(result)
+        return f"Time ({variables.time_unit(result) or result.outcome.title})"
+    exposure = result.exposure
     label = f"{exposure.title} ({exposure.unit})" if exposure.unit else exposure.title
     return f"{label}, compared with {variables.values(result.details.reference)}"
 
@@ -116,7 +116,7 @@ def draw_along_moderator(
 
 def draw_means(result: Findings, answers: Sequence[Answer], key: str, means: pd.DataFrame, ax: Axes | None) -> Axes:
     """A line for either value of the exposure. `means` is laid out as a result's own are."""
-    ax, exposure, held = axes(ax), variables.exposure_of(result), set(means.index.unique("mean"))
+    ax, exposure, held = axes(ax), result.exposure, set(means.index.unique("mean"))
     values, active = [each.labels[key] for each in answers], answers[0].labels.get("active", result.details.active[0])
     are_numbers = len(values) > 2 and not any(isinstance(value, str) for value in values)
     places = np.array(values, dtype=float) if are_numbers else np.arange(len(values), dtype=float)

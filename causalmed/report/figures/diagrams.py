@@ -36,7 +36,7 @@ def result_diagram(
     question = {key: arguments.pop(key) for key in keys & arguments.keys()}
     style, pairs = style_from(arguments), named_pairs(result, question)
     answers = {name: _chosen(answers_of(part, conventions), within_a_pair(question)) for name, part in pairs.items()}
-    graph = result.study.graph if len(pairs) > 1 else next(iter(pairs.values())).study.graph
+    graph = result.graph if len(pairs) > 1 else next(iter(pairs.values())).study.graph
     key: list[KeyLine] = []
     for name, part in pairs.items():
         key += [KeyLine(name)] if len(pairs) > 1 else []
@@ -50,7 +50,7 @@ def result_diagram(
         return Diagram(path_diagram(graph, labels, plain, f"{' '.join(lines)}\n{notes}", style))
     # A path that rules out natural effects is no fault in a result that does not claim them.
     doubtful = [part for part in pairs.values() if part.details.unidentified]
-    highlight = [path for part in doubtful for path in _open_paths(part.study.graph, estimand.verdict(part))]
+    highlight = [path for part in doubtful for path in _open_paths(part.graph, estimand.verdict(part))]
     moderators = {name: arrows for part in pairs.values() for name, arrows in part.details.moderators.items()}
     families, caption = result.details.families, "\n".join(lines)
     return Diagram(
@@ -93,7 +93,7 @@ def _coefficients(pairs: Mapping[str, Findings], answers: Mapping[str, Answer]) 
 
 
 def _paths_of(result: Findings, e: Estimate) -> str:
-    graph, effect = result.study.graph, e.effect
+    graph, effect = result.graph, e.effect
     if effect.kind != "contrast" or effect.part_of or estimand.is_disparity(result) or graph.repeated[1:]:
         return ""
     terms = variables.variable_terms(graph, effect)

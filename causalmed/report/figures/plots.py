@@ -16,7 +16,6 @@ from causalmed.display.figures import (
     panels,
 )
 from causalmed.display.numbers import percent
-from causalmed.display.weight_plots import plot_weights
 from causalmed.display.words import capital, joined
 from causalmed.estimands.comparisons import PER_UNIT
 from causalmed.estimands.effects import is_additive
@@ -27,9 +26,7 @@ from causalmed.report.text import estimand, footnotes, variables
 from causalmed.report.text.answers import Answer, Estimate, answers_of, describe, distinct, matching, varying
 from causalmed.report.text.effect_sentences import Reader
 from causalmed.report.text.pairs import named_pairs, within_a_pair
-from causalmed.results.comparison import ComparedFindings
-from causalmed.results.findings import Findings
-from causalmed.results.pairs import PAIR_LEVELS, pair_of
+from causalmed.results.findings import PAIR_LEVELS, Findings, pair_of
 from causalmed_graphs.errors import OptionError, listing, suggest
 
 KINDS = ("forest", "decomposition", "time", "exposure", "moderator", "means", "weights", "balance")
@@ -240,7 +237,7 @@ def _moderator(
 def _means(result: Findings, answers: Sequence[Answer], ax: Axes | None, node: str | None) -> Axes:
     """The outcome's means, or a mediator's, along a moderator."""
     key, answers = along_moderator(result, answers)
-    outcome, mediators = variables.outcome_of(result), {each.name: each for each in result.study.graph.mediators}
+    outcome, mediators = result.outcome, {each.name: each for each in result.graph.mediators}
     if node in (None, outcome.name):
         means, quantity = result.means, Reader(result, answers[0]).quantity().replace("the odds of", "the risk of", 1)
     elif node in mediators and isinstance(result, Analysis):
@@ -260,20 +257,20 @@ def _weights(result: Findings, kind: str, ax: Axes | None, name: str | None) -> 
         name = (balancing or list(result.weights))[-1]
     if name not in result.weights:
         raise OptionError(f"This result has no weights called {name!r}. {suggest(name, result.weights)}")
-    ax = plot_weights(result.weights[name], kind, ax)
+    ax = result.weights[name].plot(kind, ax)
     if not result.identified:
         ax.set_title(f"{NOT_IDENTIFIED}\n{ax.get_title()}", fontsize="medium")
     return ax
 
 
 def plot_comparison(
-    comparison: ComparedFindings[Findings],
+    compared: Mapping[str, Findings],
     ax: Axes | None,
     effects: str | Sequence[str] | None,
     question: Mapping[str, object],
 ) -> Axes:
     pair = [None if (name := question.get(key)) is None else str(name) for key in PAIR_LEVELS]
-    results = {name: pair_of(each, *pair) for name, each in comparison.results.items()}
+    results = {name: pair_of(each, *pair) for name, each in compared.items()}
     question = within_a_pair(question)
     first = max(results.values(), key=lambda result: result.table.index.nlevels)
     answer = matching(answers_of(first), question)[0]

@@ -30,7 +30,7 @@ def average(result: Findings, answer: Answer, name: str) -> Estimate:
         numbers = [value, nan, nan, nan, nan]
     else:
         rows = [(*answer.labels.values(), e.name) if answer.labels else e.name for e in pair]
-        numbers = combination(result, [(row, 0.5) for row in rows]).iloc[:5].tolist()
+        numbers = combination(result, dict.fromkeys(rows, 0.5)).iloc[:5].tolist()
     label = f"Average natural {route} effect"
     effect = Effect(name, label, form=first.effect.form, route=first.effect.route, analogue=first.effect.analogue)
     value, error, low, high, p_value = numbers

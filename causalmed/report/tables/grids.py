@@ -1,6 +1,6 @@
 """Tables of rounded numbers."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import Literal
@@ -14,8 +14,7 @@ from causalmed.estimands.effects import ANALOGUE, is_additive
 from causalmed.report.text import estimand, variables
 from causalmed.report.text.answers import Answer, Estimate, answers_of, describe
 from causalmed.results.details import Details
-from causalmed.results.findings import Findings
-from causalmed.results.pairs import pairs_of
+from causalmed.results.findings import Findings, pairs_of
 
 
 def _unidentified_mark(estimate: Estimate) -> str:
@@ -81,7 +80,7 @@ def side_by_side(
                 is_left_out = e.omitted and (brief or e.omitted != "repeated")
                 if not is_left_out and (not brief or e in leading or e.effect.requires == "controlled"):
                     # Approaches share a heading, though some may have one effect for each route and others two.
-                    label = variables.effect_label(result.study.graph, e.effect)
+                    label = variables.effect_label(result.graph, e.effect)
                     which = describe(result, answer, () if e.effect.controlled else ["control"], e)
                     heading = joined(": ", f"{label} ({e.name})", which)
                     found.setdefault(heading, {})[approach] = e
@@ -117,7 +116,7 @@ def _grid(names: list[str], rows: Sequence[Row], details: Details) -> Grid:
     return Grid(names + numbers, rows, [name in numbers for name in names + numbers])
 
 
-def labelled_table(table: pd.DataFrame, results: Sequence[Findings]) -> pd.DataFrame:
+def labelled_table(table: pd.DataFrame, results: Iterable[Findings]) -> pd.DataFrame:
     """The rows of these results, with each one's name in words and its scale."""
     parts = [part for result in results for part in pairs_of(result).values()]
     return table.assign(
@@ -127,7 +126,7 @@ def labelled_table(table: pd.DataFrame, results: Sequence[Findings]) -> pd.DataF
 
 
 def _labels(result: Findings) -> list[str]:
-    graph = result.study.graph
+    graph = result.graph
     found = {
         (*answer.labels.values(), name): marked_in_full(
             replace(e, label=variables.effect_label(graph, e.effect)), answer

@@ -2,13 +2,14 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from causalmed.display.blocks import Grid, Row, Text
+from causalmed.display.blocks import Row, Text, numbers_grid
 from causalmed.display.conventions import Conventions
 from causalmed.display.numbers import check_digits, fixed, rounded
 from causalmed.display.words import capital, joined
@@ -17,8 +18,8 @@ from causalmed.report.text import variables
 from causalmed.report.text.coefficients import term_label
 from causalmed.report.text.families import coefficient_scale, model_name
 from causalmed.results.findings import Findings
-from causalmed.results.indexes import index_of
-from causalmed.results.models import FittedModel
+from causalmed.results.models import FittedModel, errors_in_words, is_coefficient
+from causalmed.results.rows import index_of
 from causalmed_graphs.errors import OptionError, suggest
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.verdict import in_words
@@ -48,7 +49,7 @@ def regressions(
         lines = [Row(["Term", *(_title(graph, model) for model in abreast)], "strong")]
         lines += _rows(graph, abreast, digits, conventions)
         rows += [Row([*line.cells, *[""] * (width - len(abreast))], line.style) for line in lines]
-    grid = Grid(rows[0].cells, rows[1:], [False, *[True] * width])
+    grid = numbers_grid(rows[0].cells, rows[1:])
     notes = conventions.notes(list(_notes(graph, models, conventions)))
     return Summary(_numbers(models, result.details.level), [Text("Regression models", "caption"), grid, *notes])
 
@@ -94,19 +95,14 @@ def _rows(graph: Graph, models: Sequence[FittedModel], digits: int | None, conve
         return (Row([term_label(graph, name), *(column.get(name, "") for column in columns)]) for name in names)
 
     terms = [{str(term): coefficient(row) for term, row in model.summary().iterrows()} for model in models]
-    yield from lines(terms, sorted(dict.fromkeys(name for own in terms for name in own), key=_is_extra))
+    yield from lines(terms, sorted(dict.fromkeys(chain(*terms)), key=is_coefficient, reverse=True))
     fits, last = [fit(model) for model in models], ["F", "Wald χ²", "df", "p"]
-    names = dict.fromkeys(name for own in fits for name in own)
+    names = dict.fromkeys(chain(*fits))
     yield from lines(fits, [*(name for name in names if name not in last), *(name for name in last if name in names)])
 
 
-def _is_extra(term: str) -> bool:
-    """Whether it is a parameter such as a scale, and not a coefficient."""
-    return term.startswith("(") and term.endswith(")")
-
-
 def _test_of_slopes(model: FittedModel) -> _Test | None:
-    slopes = [term for term in model.coefficients.index if not _is_extra(term) and not term.endswith("Intercept")]
+    slopes = [term for term in model.coefficients.index if is_coefficient(term) and not term.endswith("Intercept")]
     covariance = model.covariance.loc[slopes, slopes].to_numpy()
     errors, count = np.sqrt(np.diag(covariance)), len(slopes)
     if not slopes or not (errors > 0).all():
@@ -125,7 +121,7 @@ def _test_of_slopes(model: FittedModel) -> _Test | None:
 
 
 def _notes(graph: Graph, models: Sequence[FittedModel], conventions: Conventions) -> Iterator[str]:
-    errors = in_words(dict.fromkeys(model.errors.replace("model", "model-based") for model in models))
+    errors = in_words(dict.fromkeys(map(errors_in_words, models)))
     yield f"Unstandardised coefficients, with {errors} standard errors in parentheses."
     kinds: dict[str, list[str]] = {}
     for model in models:

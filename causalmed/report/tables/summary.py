@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from causalmed.display.blocks import Block, Grid, Remarks, Row, Text
+from causalmed.display.blocks import Block, Grid, Remarks, Row, Text, numbers_grid
 from causalmed.display.conventions import MEDICAL, Conventions
 from causalmed.display.displayed import PaperTable
 from causalmed.display.numbers import check_digits, fixed, rounded
@@ -17,9 +17,8 @@ from causalmed.report.tables.grids import marked, marked_in_full, marks
 from causalmed.report.text import estimand, footnotes, variables
 from causalmed.report.text.answers import Answer, Estimate, answers_of, describe, distinct, dose_or_visit
 from causalmed.report.text.pairs import named_pairs, sentences_once
-from causalmed.results.findings import Findings
-from causalmed.results.indexes import index_of
-from causalmed.results.pairs import pairs_of
+from causalmed.results.findings import Findings, pairs_of
+from causalmed.results.rows import index_of
 from causalmed_graphs.errors import OptionError, listing, suggest
 from causalmed_graphs.fields import is_list
 from causalmed_graphs.verdict import in_words
@@ -157,7 +156,7 @@ def _check_names(results: Mapping[str, Findings], layout: Layout) -> None:
 def _cells_of_pairs(name: str, result: Findings, layout: Layout) -> Iterator[_Cell]:
     """A pair heads its rows, unless the exposures or the outcomes are the columns."""
     for pair_name, part in named_pairs(result).items():
-        nodes = {"exposure": variables.exposure_of(part), "outcome": variables.outcome_of(part)}
+        nodes = {"exposure": part.exposure, "outcome": part.outcome}
         varying = {key: node for key, node in nodes.items() if key in result.table.index.names}
         titles = {key: node.title for key, node in varying.items()}
         column = titles.pop(layout.across or "", "")
@@ -203,7 +202,7 @@ def _chosen(result: Findings, answer: Answer, layout: Layout) -> list[Estimate]:
     found = [answer.estimates.get(name) or (name in AVERAGES and average(result, answer, name)) for name in names]
     chosen = [e for e in found if e]
     if any(e.omitted == "repeated" and e.effect.natural for e in chosen):  # Then "Direct effect" would not say which.
-        return [replace(e, label=variables.effect_label(result.study.graph, e.effect)) for e in chosen]
+        return [replace(e, label=variables.effect_label(result.graph, e.effect)) for e in chosen]
     return chosen
 
 
@@ -212,7 +211,7 @@ def _grid(cells: Sequence[_Cell], layout: Layout) -> Grid:
     lines: dict[str, dict[str, dict[str, _Cell]]] = {}
     for cell in cells:
         columns.setdefault(cell.column, cell)
-        key = cell.stub or variables.effect_label(cell.result.study.graph, cell.estimate.effect)
+        key = cell.stub or variables.effect_label(cell.result.graph, cell.estimate.effect)
         lines.setdefault(cell.heading, {}).setdefault(key, {})[cell.column] = cell
     rows = []
     for heading, own in lines.items():
@@ -225,7 +224,7 @@ def _grid(cells: Sequence[_Cell], layout: Layout) -> Grid:
     header = ["" if cells[0].stub else capital(estimand.noun(cells[0].result))]
     for column, first in columns.items():
         header += [*_headers(column, first.result, cells, layout), *(["p"] if layout.has_p_values else [])]
-    return Grid(header, rows, [k > 0 for k in range(len(header))])
+    return numbers_grid(header, rows)
 
 
 def _row(cells: Mapping[str, _Cell], columns: Sequence[str], layout: Layout, shown: Sequence[str]) -> Row:

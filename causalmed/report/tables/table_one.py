@@ -27,8 +27,8 @@ from causalmed.recommend.visits import as_analysed
 from causalmed.report.tables.characteristics import Characteristic, characteristics, coded, described_nodes, has_outcome
 from causalmed.report.text.variables import with_unit
 from causalmed.results.description import Description
-from causalmed.results.indexes import index_of
-from causalmed.results.pairs import pairs_of
+from causalmed.results.findings import pairs_of
+from causalmed.results.rows import index_of
 from causalmed_graphs.errors import DataError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.timeline import Timeline
@@ -62,7 +62,8 @@ def _side_by_side(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 def with_description(result: Analysis) -> Analysis:
     """The result as it is saved, which is without the data."""
-    return replace(result, _description=description_of(result))
+    parts = [with_description(part) for part in pairs_of(result).values() if part is not result]
+    return replace(result, _description=description_of(result), _parts=tuple(parts))
 
 
 def describe(

@@ -142,7 +142,7 @@ def _is_secondary(effect: Effect) -> bool:
 
 def answers_of(result: Findings, conventions: Conventions = MEDICAL) -> list[Answer]:
     """Every view takes its names, its rounding and what it leaves out from these, so that all agree."""
-    table, graph = result.table, result.study.graph
+    table, graph = result.table, result.graph
     keys, effects, repeated = list(map(str, table.index.names[:-1])), result.details.effects, repeated_effects(result)
     labels = {name: variables.effect_label(graph, effect) for name, effect in effects.items()} | plain_labels(result)
     groups: dict[tuple[tuple[Level, ...], bool], dict[str, Estimate]] = {}
@@ -259,8 +259,8 @@ def _is_comparison(result: Findings, key: str, value: Level) -> bool:
 
 
 def _label_in_words(result: Findings, key: str, value: Level) -> str:
-    graph, moderators = result.study.graph, variables.moderators_of(result)
-    exposure, outcome = variables.exposure_of(result), variables.outcome_of(result)
+    graph, moderators = result.graph, variables.moderators_of(result)
+    exposure, outcome = result.exposure, result.outcome
     if key == "subgroup" or key in moderators:
         node = moderators.get(key) or graph[result.options["by"]]
         if key in moderators and value == PER_UNIT and _is_comparison(result, key, value):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from causalmed.display.numbers import decimals_for, fixed
 from causalmed.display.words import joined
-from causalmed.report.text import estimand, variables
+from causalmed.report.text import estimand
 from causalmed.report.text.answers import Answer
 from causalmed.report.text.families import coefficient_scale
 from causalmed.results.findings import Findings
@@ -46,14 +46,14 @@ def mentions(formula: str, name: str) -> bool:
 
 def adjusted_for(result: Findings) -> list[str]:
     """The titles of the baseline confounders that some model held, or that the rows were split by."""
-    strata = variables.outcome_of(result).strata or ()
+    strata = result.outcome.strata or ()
     used = " ".join([*(model.formula for model in result.models.values()), *strata, result.options.get("by") or ""])
-    return [node.title for node in result.study.graph.confounders if mentions(used, node.name)]
+    return [node.title for node in result.graph.confounders if mentions(used, node.name)]
 
 
 def coefficient_labels(result: Findings, answer: Answer) -> tuple[dict[Pair, str], list[str]]:
     """The text for each arrow, and the notes that explain them."""
-    graph = result.study.graph
+    graph = result.graph
     if result.details.visits:
         raise OptionError("A study with visits has too many coefficients for a diagram. Use result.regressions().")
     causes = [graph.exposure.name, *(node.name for node in (*graph.post_confounders, *graph.mediators))]
@@ -70,7 +70,7 @@ def coefficient_labels(result: Findings, answer: Answer) -> tuple[dict[Pair, str
 
 def _model(result: Findings, answer: Answer, name: str) -> FittedModel:
     """A parallel mediator's own model holds the others, so its marginal one is the one to show."""
-    graph, by = result.study.graph, result.options.get("by")
+    graph, by = result.graph, result.options.get("by")
     if answer.between:
         raise OptionError("A comparison of questions has no coefficients. Choose one subgroup or moderator's value.")
     subgroup = f" [{by}={answer.labels['subgroup']}]" if "subgroup" in answer.labels else ""
@@ -120,7 +120,7 @@ def _lines(graph: Graph, summary: pd.DataFrame, cause: str, causes: list[str], s
 
 
 def _notes(result: Findings, models: Mapping[str, FittedModel], *, products: bool) -> Iterator[str]:
-    graph = result.study.graph
+    graph = result.graph
     adjusted = in_words(adjusted_for(result))
     arrows = f"On the arrows: regression coefficients, with {estimand.coverage(result.details)} CI"
     yield joined(", adjusted for ", arrows, adjusted) + "."

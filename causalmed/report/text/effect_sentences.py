@@ -23,8 +23,8 @@ class Reader:
     """Puts the estimates of one question into the user's labels and units."""
 
     def __init__(self, result: Findings, answer: Answer) -> None:
-        self.result, self.details, self.answer, self.graph = result, result.details, answer, result.study.graph
-        self.exposure, self.outcome = variables.exposure_of(result), variables.outcome_of(result)
+        self.result, self.details, self.answer, self.graph = result, result.details, answer, result.graph
+        self.exposure, self.outcome = result.exposure, result.outcome
         self.active = answer.labels.get("active", self.details.active[0])
 
     def read(self, e: Estimate) -> str:

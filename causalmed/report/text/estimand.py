@@ -5,8 +5,7 @@ from causalmed.display.words import capital, counted, joined, small
 from causalmed.estimands.effects import is_additive
 from causalmed.report.text import sampling, variables
 from causalmed.results.details import Details
-from causalmed.results.findings import Findings
-from causalmed.results.pairs import pairs_of
+from causalmed.results.findings import Findings, pairs_of
 from causalmed.results.rows import shown_effects
 from causalmed_graphs.identification import Identification
 from causalmed_graphs.verdict import in_words, summary_of
@@ -40,7 +39,7 @@ def verdict(result: Findings) -> Identification:
 
 def compared(result: Findings) -> str:
     """The exposure, with the values that were compared."""
-    title = variables.exposure_of(result).title
+    title = result.exposure.title
     return (
         f"{small(title) if title.startswith('The ') else title} ({variables.contrast(result, result.details.active)})"
     )
@@ -48,7 +47,7 @@ def compared(result: Findings) -> str:
 
 def question(result: Findings) -> str:
     """What was compared."""
-    parts, mediators = pairs_of(result).values(), variables.mediators(result.study.graph)
+    parts, mediators = pairs_of(result).values(), variables.mediators(result.graph)
     exposure, outcome = (in_words(dict.fromkeys(map(say, parts))) for say in (compared, variables.outcome))
     if is_disparity(result):
         return joined(", and its reduction through ", f"Disparity in {outcome} by {exposure}", mediators)
@@ -92,7 +91,7 @@ def kind(result: Findings) -> str:
 
 def difference_unit(result: Findings) -> str | None:
     """What follows a difference in the table, if anything is known to."""
-    details, outcome = result.details, variables.outcome_of(result)
+    details, outcome = result.details, result.outcome
     if details.scale == "standardised":
         return "standard deviations"
     if details.unit or details.measured.probability or not details.measured.in_outcome_units:
@@ -103,7 +102,7 @@ def difference_unit(result: Findings) -> str | None:
 
 def scale(result: Findings, *, timed: bool = True) -> str:
     """The contrast with its event, horizon and unit."""
-    details, outcome = result.details, variables.outcome_of(result)
+    details, outcome = result.details, result.outcome
     words = joined(" ", details.contrast, details.unit)
     if outcome.event and details.measured.preposition == "by" and details.measure != "mean time":
         words += f" for {variables.event(outcome)}"
@@ -119,7 +118,7 @@ def scale(result: Findings, *, timed: bool = True) -> str:
 
 
 def population(result: Findings, individual: str = "row") -> str:
-    at, graph, details = result.options.get("at"), result.study.graph, result.details
+    at, graph, details = result.options.get("at"), result.graph, result.details
     individual = sampling.individual(result, individual)
     by, whom = (
         result.options.get("by"),
@@ -169,7 +168,7 @@ def how_drawn(details: Details) -> str:
 def held(result: Findings) -> str:
     parts = []
     for name, values in result.details.control.items():
-        node = result.study.graph[name]
+        node = result.graph[name]
         if getattr(node, "control", None) is None:  # Then it is a mean, whose digits are of no interest.
             values = [float(f"{round(each, 12) + 0.0:.4g}") if isinstance(each, float) else each for each in values]
         parts.append(f"{node.title} at {variables.setting(result, node, values)}")

@@ -9,8 +9,7 @@ from causalmed.report.text import estimand, sampling, variables
 from causalmed.report.text.answers import Answer, Estimate
 from causalmed.report.text.coefficients import adjusted_for
 from causalmed.results.details import Details
-from causalmed.results.findings import Findings
-from causalmed.results.pairs import pairs_of
+from causalmed.results.findings import Findings, pairs_of
 from causalmed.results.rows import plain_labels
 from causalmed_graphs.verdict import in_words
 
@@ -52,7 +51,7 @@ def absent_in_words(result: Findings) -> str:
     """The contrasts that the graph does not identify, by their labels."""
     effects = [result.details.effects[name] for name in result.details.unidentified]
     shown = [effect for effect in effects if effect.kind == "contrast"] or effects
-    return in_words((small(variables.effect_label(result.study.graph, effect)) for effect in shown), 20)
+    return in_words((small(variables.effect_label(result.graph, effect)) for effect in shown), 20)
 
 
 def comparison_note(result: Findings) -> str:
@@ -78,7 +77,7 @@ def proportion_notes(result: Findings, answers: Sequence[Answer], *, shown: bool
 
 def table_notes(result: Findings, answers: Sequence[Answer], estimates: Sequence[Estimate]) -> Iterator[str]:
     """What a reader needs to understand a table of these estimates, and why rows are absent from it."""
-    details, graph = result.details, result.study.graph
+    details, graph = result.details, result.graph
     shown = [e.effect for e in estimates]
     aimed_at = details.effects.values()
     if details.control and any(effect.controlled for effect in shown):
@@ -109,7 +108,7 @@ def method_notes(result: Findings) -> Iterator[str]:
         yield f"Sobol points left an integration error of {error:.1g} in the means."
     yield from result.notes
     timed = (part for part in pairs_of(result).values() if part.options.get("horizon") is not None)
-    for outcome in {variables.outcome_of(part).name: None for part in timed if variables.time_unit(part) is None}:
+    for outcome in {part.outcome.name: None for part in timed if variables.time_unit(part) is None}:
         yield f"The time has no unit here. Give it one, as in Outcome({outcome!r}, ..., unit='years')."
 
 

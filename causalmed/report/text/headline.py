@@ -43,7 +43,7 @@ def _finding(result: Findings, answers: Sequence[Answer]) -> str:
 
 def _opened(result: Findings, words: str, which: str) -> str:
     """With whom it is true of in front."""
-    label = variables.exposure_of(result).label
+    label = result.exposure.label
     if opening := joined(", ", estimand.scope(result), which and f"for {which}"):
         return f"{capital(opening)}: {small(words) if words.startswith(('The ', 'Compared ', 'For ')) else words}"
     # A column's name, or a word such as mRNA, keeps its case.

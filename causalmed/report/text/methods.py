@@ -7,10 +7,10 @@ from functools import partial
 from causalmed.display import references
 from causalmed.display.blocks import NOT_IDENTIFIED, Block, Remarks, Text
 from causalmed.display.displayed import Displayed
+from causalmed.display.references import Citations
 from causalmed.display.words import capital, small
 from causalmed.report.text import estimand, footnotes, variables
 from causalmed.report.text.answers import answers_of
-from causalmed.report.text.citations import Citations
 from causalmed.report.text.coefficients import adjusted_for
 from causalmed.report.text.model_methods import model_sentences
 from causalmed.report.text.pairs import named_pairs, sentences_once
@@ -69,7 +69,7 @@ def _aim(result: Findings) -> Iterator[str]:
     )
     if estimand.is_disparity(result):
         yield f"We estimated the disparity in {outcome} between the groups of {exposure}."
-    elif mediators := in_words((node.title for node in result.study.graph.mediators), ALL):
+    elif mediators := in_words((node.title for node in result.graph.mediators), ALL):
         yield (
             f"We used causal mediation analysis to estimate how much of the effect of {exposure} on {outcome} operated "
             f"through {mediators}."
@@ -77,13 +77,13 @@ def _aim(result: Findings) -> Iterator[str]:
     else:
         yield f"We estimated the total effect of {exposure} on {outcome}."
     if len(parts) > 1:
-        graph = result.study.graph
+        graph = result.graph
         roles = (role for role, nodes in (("exposure", graph.exposures), ("outcome", graph.outcomes)) if nodes[1:])
         yield f"We analysed each {' with each '.join(roles)} in turn, and each interval is for its own effect alone."
 
 
 def _effects(result: Findings, cite: Citations, *, in_brief: bool) -> Iterator[str]:
-    details, graph = result.details, result.study.graph
+    details, graph = result.details, result.graph
     shown = (answer.in_brief() if in_brief else answer.printed() for answer in answers_of(result))
     effects = list({e.name: e.effect for estimates in shown for e in estimates}.values())
     if not graph.mediators:
@@ -118,17 +118,17 @@ def _effects(result: Findings, cite: Citations, *, in_brief: bool) -> Iterator[s
 
 
 def _disparities(result: Findings, cite: Citations) -> Iterator[str]:
-    mediators = in_words((node.title for node in result.study.graph.mediators), ALL)
+    mediators = in_words((node.title for node in result.graph.mediators), ALL)
     if any(effect.route != "total" for effect in shown_effects(result)):
         yield (
             "We decomposed it into the reduction and the residual disparity that would result if the distribution of "
             f"{mediators} were made equal to that in the reference group{cite(references.DISPARITIES)}."
         )
-    yield f"We did not consider an intervention on {variables.exposure_of(result).title} itself."
+    yield f"We did not consider an intervention on {result.exposure.title} itself."
 
 
 def _questions(result: Findings, cite: Citations) -> Iterator[str]:
-    details, graph, nouns = result.details, result.study.graph, estimand.nouns(result)
+    details, graph, nouns = result.details, result.graph, estimand.nouns(result)
     scale = estimand.scale(result).replace(" (as a proportion)", "")
     yield f"{capital(nouns)} were expressed as the {scale}, {estimand.population(result, 'observation')}."
     if details.scale == "standardised" and details.inference != "none":
@@ -155,7 +155,7 @@ def _questions(result: Findings, cite: Citations) -> Iterator[str]:
 
 
 def _assumptions(result: Findings, _: Citations) -> Iterator[str]:
-    graph, details, effects = result.study.graph, result.details, shown_effects(result)
+    graph, details, effects = result.graph, result.details, shown_effects(result)
     confounders = in_words(adjusted_for(result), ALL)
     adjusted = f"adjusted for {confounders}" if confounders else "adjusted for no baseline confounders"
     yield "We set out our assumptions in a directed acyclic graph."
@@ -192,7 +192,7 @@ def _assumptions(result: Findings, _: Citations) -> Iterator[str]:
     interference = "no interference between clusters" if details.variation == "between" else "no interference"
     assumed += ["consistency", "positivity", interference, error, "correctly specified models"]
     yield f"We assumed {in_words(assumed, ALL)}."
-    if variables.outcome_of(result).event:
+    if result.outcome.event:
         yield "Censoring was assumed to be independent of the event, given the variables in its model."
     for node in (node for node in graph.mediators if node.censor_at_outcome):
         yield f"Follow-up for {node.title} was ended at the outcome."

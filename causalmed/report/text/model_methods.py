@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterable, Iterator
 
 from causalmed.display import references
+from causalmed.display.references import Citations
 from causalmed.display.words import counted, joined
 from causalmed.report.text import estimand, variables
-from causalmed.report.text.citations import Citations
 from causalmed.report.text.coefficients import factors, mentions
 from causalmed.report.text.doubts import models_with, verdicts
 from causalmed.report.text.families import model_name
@@ -25,7 +25,7 @@ def model_sentences(result: Findings, cite: Citations) -> Iterator[str]:
     for model in result.models.values():
         if model.variable in graph:
             node = graph.declared[graph.declared_name(model.variable)]
-            is_time = node is variables.outcome_of(result) and node.name in graph.declared.events
+            is_time = node is result.outcome and node.name in graph.declared.events
             title = variables.outcome_in_methods(result) if is_time else node.title
             modelled.setdefault(model_name(model.family, node), {})[title] = None
     if modelled:
@@ -57,7 +57,7 @@ def model_sentences(result: Findings, cite: Citations) -> Iterator[str]:
 
 def _terms(result: Findings) -> Iterator[str]:
     """The products and curves in the nodes' own models, over all their visits and subgroups."""
-    graph, outcome = variables.measured_graph(result), variables.outcome_of(result)
+    graph, outcome = variables.measured_graph(result), result.outcome
     terms: dict[str, list[str]] = {}
     for model in result.models.values():
         if model.variable in graph and model.name.partition(" [")[0] == model.variable:

@@ -1,16 +1,12 @@
 """Several exposures or outcomes. Each pair is put in words as its own study would be, and what they share, once."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Self, TypeVar
+from typing import Self
 
 from causalmed.display.words import small
-from causalmed.report.text import variables
-from causalmed.results.findings import Findings
-from causalmed.results.pairs import PAIR_LEVELS, pairs_of
+from causalmed.results.findings import PAIR_LEVELS, Found, pairs_of
 from causalmed_graphs.errors import OptionError, listing
 from causalmed_graphs.verdict import in_words
-
-Found = TypeVar("Found", bound=Findings)
 
 
 class PairName(str):
@@ -36,7 +32,7 @@ def named_pairs(result: Found, choice: Mapping[str, object] | None = None) -> di
             if wanted not in (names := list(dict.fromkeys(pair[place] for pair in pairs))):
                 raise OptionError(f"This result has no {key} {wanted!r}. Choose from {listing(names, 'or')}.")
             pairs = {pair: part for pair, part in pairs.items() if pair[place] == wanted}
-    titles = [PairName(variables.exposure_of(part).title, variables.outcome_of(part).title) for part in pairs.values()]
+    titles = [PairName(part.exposure.title, part.outcome.title) for part in pairs.values()]
     if len(set(titles)) < len(titles):  # Two nodes have one label.
         titles = [PairName(*pair) for pair in pairs]
     return {"" if is_single else title: part for title, part in zip(titles, pairs.values(), strict=True)}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from causalmed.display.blocks import Grid, Row
+from causalmed.display.blocks import Grid, Row, numbers_grid
 from causalmed.display.numbers import level
 from causalmed.display.words import capital, counted, joined
 from causalmed.options.sampling import Design
@@ -33,7 +33,7 @@ def lacking(result: Findings) -> list[str]:
 
 def individual(result: Findings, otherwise: str = "observation") -> str:
     """What is counted."""
-    return "subject" if result.study.graph.repeated else otherwise
+    return "subject" if result.graph.repeated else otherwise
 
 
 def left_out(result: Findings) -> dict[str, int]:
@@ -114,7 +114,7 @@ def _units(result: Findings) -> str:
 def flow_grid(result: Findings) -> Grid:
     """How the rows of the user's table narrowed to those that were analysed."""
     lines = [Row([words, f"{count:,}"], indented=indented) for words, count, indented in _flow(result)]
-    return Grid(["Rows", "Number"], lines, [False, True])
+    return numbers_grid(["Rows", "Number"], lines)
 
 
 def _flow(result: Findings) -> Iterator[tuple[str, int, bool]]:
@@ -137,13 +137,13 @@ def _flow(result: Findings) -> Iterator[tuple[str, int, bool]]:
 
 def seen_grid(result: Findings) -> Grid:
     """How many were measured at each visit."""
-    graph, seen = result.study.graph, result.details.seen
+    graph, seen = result.graph, result.details.seen
     rows = []
     for time in result.details.visits:
         counts = (seen.get(Measurement(node, time).name) for node in graph.repeated)
         rows.append(Row([level(time), *("" if count is None else f"{count:,}" for count in counts)]))
     header = ["Time", *(node.title for node in graph.repeated)]
-    return Grid(header, rows, [k > 0 for k in range(len(header))])
+    return numbers_grid(header, rows)
 
 
 def design(sampling: Design, details: Details | None = None) -> str:

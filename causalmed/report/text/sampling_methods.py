@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 
 from causalmed.display import references
 from causalmed.display.numbers import level, percent
+from causalmed.display.references import Citations
 from causalmed.display.words import counted
 from causalmed.estimands.effects import is_additive
 from causalmed.report.text import estimand, sampling, variables
 from causalmed.report.text.answers import answers_of
-from causalmed.report.text.citations import Citations
 from causalmed.report.text.sampling import ALL
 from causalmed.results.findings import Findings
 from causalmed_graphs.verdict import in_words
@@ -75,7 +75,7 @@ def _gaps(result: Findings, cite: Citations) -> Iterator[str]:
 
 def _is_known_complete(result: Findings) -> bool:
     """Rows that were left out may have had gaps, and a visit or an item may have been skipped without being counted."""
-    details, skippable = result.details, any(node.visits or node.items for node in result.study.graph.measured)
+    details, skippable = result.details, any(node.visits or node.items for node in result.graph.measured)
     return not (
         sampling.left_out(result) or details.missing or details.missing_method or details.from_moments or skippable
     )
@@ -89,10 +89,12 @@ def uncertainty_sentences(result: Findings, cite: Citations) -> Iterator[str]:
     yield f"We obtained {estimand.coverage(details)} confidence intervals from {_source(result, cite)}."
     if not is_additive(details.scale) and details.interval not in ("percentile", "bca"):
         yield "Intervals for ratios were formed on the log scale."
+    if result.measurement is not None:
+        yield "The standard errors count the measurement model."
     if details.failed_replicates:
         yield f"The models could not be fitted in {counted(details.failed_replicates, 'replicate')}."
     if details.inference == "small_sample":
-        skew = ", and intervals allowed for the skew of a product" if result.study.graph.mediators else ""
+        skew = ", and intervals allowed for the skew of a product" if result.graph.mediators else ""
         yield f"Each estimate had Satterthwaite's degrees of freedom{skew}."
     elif details.degrees_of_freedom is not None and not details.imputations:
         yield f"The intervals allowed for {details.degrees_of_freedom:g} degrees of freedom, by Student's t."
@@ -123,6 +125,6 @@ def _source(result: Findings, cite: Citations) -> str:
     each = " in each imputed data set" if details.imputations else f" ({kind} intervals)"
     if details.inference == "simulation":
         return f"{details.replicates:,} simulated draws of the model parameters{each}"
-    units = "matched sets" if design.matched else "clusters" if design.cluster else "observations"
+    units = "matched sets" if design.matched else "clusters" if design.cluster else f"{sampling.individual(result)}s"
     units = f"{units.replace('clusters', 'primary sampling units')} within strata" if design.strata else units
     return f"{details.replicates:,} bootstrap resamples{cite(references.BOOTSTRAP)} of the {units}{each}"

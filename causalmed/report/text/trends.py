@@ -27,7 +27,7 @@ def _along_a_curve(result: Findings, answers: Sequence[Answer], key: str) -> Ite
     }
     if not routes["total"]:
         return
-    reader, exposure = Reader(result, Answer({}, {}, between=False)), variables.exposure_of(result)
+    reader, exposure = Reader(result, Answer({}, {}, between=False)), result.exposure
 
     def place(answer: Answer) -> str:
         value = answer.labels[key]

@@ -10,7 +10,7 @@ from causalmed.display.words import joined
 from causalmed.estimands.effects import Effect
 from causalmed.results.findings import Findings
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.nodes import Exposure, Mediator, Node, Outcome
+from causalmed_graphs.nodes import Mediator, Node, Outcome
 from causalmed_graphs.timeline import Timeline
 from causalmed_graphs.verdict import in_words
 
@@ -23,18 +23,9 @@ _TIME_TO = re.compile(
 _OF_TIME = re.compile(rf"\b(time|survival|follow-?up|duration|free|age|{'|'.join(_UNITS_OF_TIME)})\b", re.IGNORECASE)
 
 
-def exposure_of(result: Findings) -> Exposure:
-    """That of the question at hand. A study of several is shown pair by pair, so each view meets only one."""
-    return result.study.graph.exposure
-
-
-def outcome_of(result: Findings) -> Outcome:
-    return result.study.graph.outcome
-
-
 def moderators_of(result: Findings) -> dict[str, Node]:
     """By the level of the table's index that holds each one's values."""
-    details, graph = result.details, result.study.graph
+    details, graph = result.details, result.graph
     if len(details.moderators) > 1:
         return {name: graph[name] for name in details.moderators}
     return {} if details.moderator is None else {"moderator": graph[details.moderator]}
@@ -42,7 +33,7 @@ def moderators_of(result: Findings) -> dict[str, Node]:
 
 def measured_graph(result: Findings) -> Graph:
     """The graph whose nodes the models name. With visits, it has a node for each measurement."""
-    return _timeline(result.study.graph) if result.details.visits else result.study.graph
+    return _timeline(result.graph) if result.details.visits else result.graph
 
 
 _timeline = lru_cache(maxsize=4)(Timeline)
@@ -50,7 +41,7 @@ _timeline = lru_cache(maxsize=4)(Timeline)
 
 def is_numeric_exposure(result: Findings) -> bool:
     """Whether the values that were compared are doses, and not categories or rules."""
-    family = result.details.families.get(exposure_of(result).name)
+    family = result.details.families.get(result.exposure.name)
     return family not in ("multinomial", "ordinal") and all(isinstance(each, Real) for each in result.details.active)
 
 
@@ -89,7 +80,7 @@ def setting(result: Findings, node: Node, items: object, *, with_its_unit: bool 
 
 def contrast(result: Findings, active: Sequence[object]) -> str:
     """The exposure's values that are compared, such as "1 vs 0" or "per 5 mg"."""
-    node, details = exposure_of(result), result.details
+    node, details = result.exposure, result.details
     if details.per is not None:
         if node.per == "sd":
             return f"per SD of {with_unit(number(details.per), node.unit)}"
@@ -101,7 +92,7 @@ def contrast(result: Findings, active: Sequence[object]) -> str:
 
 def time_unit(result: Findings) -> str | None:
     """As it was declared, or as the outcome's name or label gives it away, as "Days to relapse" does."""
-    outcome = outcome_of(result)
+    outcome = result.outcome
     if outcome.event is None:  # Then its unit is that of a measurement.
         return result.options.get("time_unit")
     if declared := outcome.unit or result.options.get("time_unit"):
@@ -133,7 +124,7 @@ def event(node: Mediator | Outcome) -> str:
 
 def outcome(result: Findings, levels: Sequence[object] | None = None) -> str:
     """The outcome, with the levels of it that count."""
-    node = outcome_of(result)
+    node = result.outcome
     counted = list(result.details.outcome_levels if levels is None else levels)
     if node.at_least is not None:
         return f"{node.title} ≥ {values(counted)}"
@@ -141,7 +132,7 @@ def outcome(result: Findings, levels: Sequence[object] | None = None) -> str:
 
 
 def outcome_in_methods(result: Findings) -> str:
-    node = outcome_of(result)
+    node = result.outcome
     return f"the time to {event(node)}" if node.event else outcome(result)
 
 
@@ -180,6 +171,6 @@ def condition(result: Findings, expression: str) -> str:
         token = found.group()
         if token[0] in "'\"":
             return token[1:-1]
-        return f" {_OPERATORS[token]} " if token in _OPERATORS else title(result.study.graph, token.strip("`"))
+        return f" {_OPERATORS[token]} " if token in _OPERATORS else title(result.graph, token.strip("`"))
 
     return " ".join(re.sub(r"'[^']*'|\"[^\"]*\"|`[^`]*`|[^\W\d][\w.]*|[<>=!]=|[&|]", plain, expression).split())
