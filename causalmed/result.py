@@ -259,7 +259,7 @@ class Result(Tabulated):
         Returns:
             A table with a reading in words, which can be plotted, exported and put in the report.
         """
-        from causalmed.sensitivity.bounding_factors import bounding_factors
+        from causalmed.sensitivity.e_values import bounding_factors
 
         return analysed(bounding_factors, self._analysis, rr_outcome, rr_exposure, effects, rare, data)
 

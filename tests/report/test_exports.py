@@ -7,6 +7,7 @@ import pytest
 
 import causalmed as cm
 from causalmed.report.text.answers import answers_of
+from causalmed.result import analysis_of
 from tests.report.conftest import AWKWARD
 from tests.report.reading import Page
 
@@ -42,7 +43,7 @@ def test_labels_stay_text_in_markdown(awkward):
     assert caption == f"Effect of treated (1 vs 0) on </p>$y$ through {AWKWARD}."
     assert f"For site = {AWKWARD}" in headings
     assert sum(tag == "tr" for tag, _ in page.tags) == 1 + len(headings) + sum(
-        len(each.shown()) for each in answers_of(awkward)
+        len(each.shown()) for each in answers_of(analysis_of(awkward))
     )
 
 

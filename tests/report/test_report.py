@@ -11,6 +11,7 @@ import pytest
 import causalmed as cm
 from causalmed.report.text.answers import answers_of
 from causalmed.report.text.effect_sentences import readings
+from causalmed.result import analysis_of
 from tests.report.conftest import AWKWARD, altered, study
 from tests.report.reading import Page
 
@@ -30,6 +31,7 @@ def report(result, folder, **options):
 
 
 def read(result, question=0):
+    result = analysis_of(result)
     return {estimate.name: words for estimate, words in readings(result, answers_of(result)[question])}
 
 
