@@ -19,6 +19,7 @@ nodes:
   - {name: stress, role: mediator, control: 0}
   - {name: score, role: outcome}
 """
+UNCHECKED = STUDY + "analysis: {checks: false}\n"
 
 
 @pytest.fixture
@@ -35,7 +36,7 @@ def call(command, text=STUDY):
     return CliRunner().invoke(main, [name, "study.yaml", *options], catch_exceptions=False)
 
 
-def effects(data, text=STUDY):
+def effects(data, text=UNCHECKED):
     outcome = call(f"run --data {data} --json result.json", text)
     assert outcome.exit_code == 0, outcome.output
     return cm.Result.load("result.json").table
@@ -127,7 +128,7 @@ def test_a_messy_file_gives_the_clean_result(table):
 @pytest.mark.parametrize(("active", "reference"), [("yes", "no"), ("02", "01"), ("on", "off")])
 def test_a_level_stays_as_it_was_typed(table, active, reference):
     table.assign(treated=table.treated.map({1: active, 0: reference})).to_csv("words.csv", index=False)
-    text = STUDY.replace("active: 1, reference: 0", f"active: {active}, reference: {reference}")
+    text = UNCHECKED.replace("active: 1, reference: 0", f"active: {active}, reference: {reference}")
     expected = effects("clean.csv")
     pd.testing.assert_frame_equal(effects("words.csv", text), expected)
     assert cm.Result.load("result.json").details.reference == reference
@@ -141,6 +142,6 @@ def test_labelled_columns_give_the_clean_result(table, suffix, contrast, missing
     labels = {"treated": {0: "Placebo", 1: "Drug"}, "died": {0: "Well", 1: "Dead"}}
     getattr(pyreadstat, f"write_{suffix}")(table, f"labelled.{suffix}", variable_value_labels=labels)
     text = STUDY.replace("score, role: outcome", "months, role: outcome, family: aft_weibull, event: died")
-    text += f"analysis: {{missing: {missing}}}\n"
+    text += f"analysis: {{missing: {missing}, checks: false}}\n"
     found = effects(f"labelled.{suffix}", text.replace("active: 1, reference: 0", contrast))
     pd.testing.assert_frame_equal(found, effects("clean.csv", text))

@@ -5,20 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Positions
 from causalmed.core.caching import cached_property
-from causalmed.data.coding import categories
 from causalmed.data.sample import Sample
-from causalmed.data.strata import refuse_missing
+from causalmed.data.strata import cluster_codes
 from causalmed.options.sampling import Design
-from causalmed_graphs.errors import DataError
 
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
     column: str
     #: Each row's cluster, numbered from 0.
-    codes: Array
+    codes: Positions
 
     @cached_property
     def count(self) -> int:
@@ -43,16 +41,8 @@ def clusters_of(sample: Sample, design: Design) -> list[Clusters]:
     first = design.first_cluster or design.matched
     if first is None or sample.clusters is None:
         return []
-    return [Clusters(first, sample.clusters), *(_later(sample, name) for name in design.cluster_columns[1:])]
-
-
-def _later(sample: Sample, name: str) -> Clusters:
-    def coded() -> Clusters:
-        refuse_missing(sample.frame, name, "the clusters")
-        if not (codes := categories(sample.frame[name])[1]).any():
-            raise DataError(
-                f"The cluster column {name!r} has one value in the rows that are analysed. Remove it from the design."
-            )
-        return Clusters(name, codes)
-
-    return sample.table.cached((Clusters, name), coded)
+    found = [Clusters(first, sample.clusters)]
+    if len(design.cluster_columns) == 2:
+        name = design.cluster_columns[1]
+        found.append(sample.table.cached(Clusters, lambda: Clusters(name, cluster_codes(sample.frame, design, name))))
+    return found

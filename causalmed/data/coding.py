@@ -1,15 +1,16 @@
 """Reads one column as the variable that its node declares, or says why it cannot be."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Sequence
+from datetime import date, time, timedelta
 
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.core.notices import note
-from causalmed.data.dates import is_date, refuse_dates
 from causalmed.data.frames import in_rows
-from causalmed.data.labels import as_codes, note_codes, value_labels
+from causalmed.data.labels import Labels, as_codes, note_codes, value_labels
 from causalmed.data.missing_codes import missing_code_advice
 from causalmed.data.spellings import check_spellings
 from causalmed.models.families.base import Family
@@ -24,35 +25,57 @@ from causalmed_graphs.nodes import Confounder, Exposure, Node, Outcome
 # Pairs of values that leave no doubt about which one is the event.
 _NO_AND_YES = [("0", "1"), ("false", "true"), ("no", "yes"), ("n", "y")]
 _MANY_VALUES = 20
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_WRITTEN_DATE = re.compile(
+    rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?|\d{{4}}-(0[1-9]|1[0-2])"
+    rf"|(\d\d?[- ]?)?{_MONTH}[- ]?\d\d(\d\d)?|{_MONTH} \d\d?,? \d{{4}})([ T:]\d\d?:\d\d.*)?",
+    re.IGNORECASE,
+)
 
 
-def code_node(node: Node, column: pd.Series, labels: Mapping[Level, Level]) -> tuple[Variable, Array]:
+def code_node(node: Node, column: pd.Series, labels: Labels) -> tuple[Variable, Floats]:
     """The node's variable, and the column as its codes. `labels` are the value labels of the column's file."""
+    family, declared = family_of(node), getattr(node, "levels", None)
     try:
-        return _coded(node, column, labels)
+        if family is None:
+            is_category = declared is not None or getattr(node, "categorical", False) or _holds_categories(column)
+        else:
+            is_category = family.kind in ("binary", "categorical")
+        if is_category:
+            return _as_categories(node, family, column, labels)
+        if declared is not None:
+            raise DataError(f"{node.name!r} has `levels`, but its family {family} is for numbers. Remove one of them.")
+        return _as_numbers(node, family, column, labels)
     except DataError as error:
         if advice := missing_code_advice(node, column, labels):
             error.args = (f"{error} {advice}",)
         raise
 
 
-def _coded(node: Node, column: pd.Series, labels: Mapping[Level, Level]) -> tuple[Variable, Array]:
-    family, declared = family_of(node), getattr(node, "levels", None)
-    is_category = family.kind in ("binary", "categorical") if family else declared is not None
-    if family is None and not is_category:
-        is_category = getattr(node, "categorical", False) or _holds_categories(column)
-    elif not is_category and declared is not None:
-        raise DataError(f"{node.name!r} has `levels`, but its family {family} is for numbers. Remove one of them.")
-    if not is_category:
-        values = numbers(column, labels)
-        _check_varies(node.name, values.min() < values.max(), values[0])
-        family = family or _numeric_family(node, values)
-        if family is None or family.kind != "binary":
-            _check_support(node, family, values, column.index)
-            _check_origin(node.name, values)
-            note_codes(node.name, labels, values.min(), values.max())
-            return Variable(node.name, None, family, labels), values
+def _as_numbers(node: Node, family: Family | None, column: pd.Series, labels: Labels) -> tuple[Variable, Floats]:
+    values = numbers(column, labels)
+    _check_varies(node.name, values.min() < values.max(), values[0])
+    if family is None and not isinstance(node, Confounder):
+        family = _numeric_family(node, values)
+        if family.kind == "binary":
+            return _as_categories(node, family, column, labels)
+    if family is not None and not (allowed := family.allows(values)).all():
+        raise DataError(
+            f"{node.name!r} has the family {family}, so its values must be {family.support}. They are not in "
+            f"{in_rows(column.index, ~allowed)}; the first is {values[~allowed][0]:g}. Correct them, or change the "
+            "family."
+        )
+    if values.std() < 1e-7 * abs(values.mean()):
+        raise DataError(
+            f"The column {node.name!r} varies by only {values.std():.2g} around {values.mean():.6g}, which leaves too "
+            "few digits for its standard errors. Subtract a round number from it, and from any value of it that the "
+            "study names."
+        )
+    note_codes(node.name, labels, values.min(), values.max())
+    return Variable(node.name, None, family, labels), values
 
+
+def _as_categories(node: Node, family: Family | None, column: pd.Series, labels: Labels) -> tuple[Variable, Floats]:
     levels, codes = categories(column)
     _check_varies(node.name, len(levels) > 1, levels[0])
     if family is None and not isinstance(node, Confounder):
@@ -65,26 +88,24 @@ def _coded(node: Node, column: pd.Series, labels: Mapping[Level, Level]) -> tupl
     order = _order(node, family, column, levels, labels)
     if not any(isinstance(level, str) for level in levels):
         note_codes(node.name, labels, float(min(levels)), float(max(levels)))
-    return (
-        Variable(node.name, tuple(levels[k] for k in order), family, labels, natural_order(column, declared, labels)),
-        np.argsort(order).astype(float)[codes],
-    )
+    ranking = _natural_order(column, getattr(node, "levels", None), labels)
+    variable = Variable(node.name, tuple(levels[k] for k in order), family, labels, ranking)
+    return variable, np.argsort(order).astype(float)[codes]
 
 
-def numbers(column: pd.Series, labels: Mapping[Level, Level] | None = None) -> Array:
+def numbers(column: pd.Series, labels: Labels | None = None) -> Floats:
     """The column as finite numbers. A labelled one gives its codes."""
     if column.dtype.kind == "c":
         raise DataError(f"The column {column.name!r} holds complex numbers. Convert it to real ones.")
     if not pd.api.types.is_numeric_dtype(column):
-        refuse_dates(column)
+        _refuse_dates(column)
         column = as_codes(column, value_labels(column) if labels is None else labels).astype(object)
         parsed = pd.to_numeric(column, errors="coerce")
-        if parsed.isna().any():
-            refuse_dates(column[parsed.isna().to_numpy()])
-            words = listing(column[parsed.isna().to_numpy()].unique(), most=4)
+        if (words := parsed.isna().to_numpy()).any():
+            _refuse_dates(column[words])
             raise DataError(
-                f"The column {column.name!r} must be numeric, but holds {words} in "
-                f"{in_rows(column.index, parsed.isna())}. Correct them or mark them as missing; if they are "
+                f"The column {column.name!r} must be numeric, but holds {listing(column[words].unique(), most=4)} in "
+                f"{in_rows(column.index, words)}. Correct them or mark them as missing; if they are "
                 "categories, give the node the family 'logistic', 'multinomial' or 'ordinal'."
             )
         column = parsed
@@ -97,15 +118,15 @@ def numbers(column: pd.Series, labels: Mapping[Level, Level] | None = None) -> A
     return values
 
 
-def categories(column: pd.Series) -> tuple[tuple[Level, ...], Array]:
+def categories(column: pd.Series) -> tuple[tuple[Level, ...], Positions]:
     """The values that occur, in the column's own order or else sorted, and each row's position among them."""
     codes, found = pd.factorize(column, sort=True)
     return tuple(map(_as_level, found.tolist())), codes
 
 
-def indicator(column: pd.Series, labels: Mapping[Level, Level]) -> Array:
+def indicator(column: pd.Series) -> Floats:
     """A column that plainly says no or yes, by its values, their codes or their labels, as 0 and 1."""
-    levels, codes = categories(column)
+    (levels, codes), labels = categories(column), value_labels(column)
     stored = {label: code for code, label in labels.items()}
     as_stored = [_as_level(stored.get(level, level)) for level in levels]
     for spelt in (levels, as_stored, [labels.get(level, level) for level in levels]):
@@ -119,9 +140,7 @@ def indicator(column: pd.Series, labels: Mapping[Level, Level]) -> Array:
     )
 
 
-def natural_order(
-    column: pd.Series, declared: Sequence[Level] | None, labels: Mapping[Level, Level]
-) -> tuple[Level, ...] | None:
+def _natural_order(column: pd.Series, declared: Sequence[Level] | None, labels: Labels) -> tuple[Level, ...] | None:
     """The categories from lowest to highest, by the node's `levels`, an ordered categorical or a file's codes."""
     if declared is not None:
         levels = categories(column)[0]
@@ -137,12 +156,12 @@ def natural_order(
 
 
 def with_orders(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:
-    """The table with each column of words that has a `natural_order` as an ordered categorical."""
-    labels, ordered = frame.attrs.get("value_labels", {}), frame.copy(deep=False)
+    """The table with each column of words that has a natural order as an ordered categorical."""
+    graph, ordered = graph.declared, frame.copy(deep=False)
     for name, column in frame.items():
         if not pd.api.types.is_numeric_dtype(column):
             declared = getattr(graph[str(name)], "levels", None) if name in graph else None
-            order = natural_order(column, declared, labels.get(name, {}))
+            order = _natural_order(column, declared, value_labels(column))
             if order is not None and set(column.dropna().unique()) <= set(order):
                 ordered[name] = pd.Categorical(column.astype(object), list(dict.fromkeys(order)), ordered=True)
     return ordered
@@ -162,13 +181,13 @@ def _holds_categories(column: pd.Series) -> bool:
     counts = column.value_counts()
     if all(isinstance(value, bool | np.bool_) for value in counts.index):
         return True
-    if len(counts) > _MANY_VALUES and all(map(is_date, counts.index[:_MANY_VALUES])):
+    if len(counts) > _MANY_VALUES and all(map(_is_date, counts.index[:_MANY_VALUES])):
         return False  # A few dates may name the waves of a study, but many are a time, as `numbers` will say.
-    numeric = pd.to_numeric(counts.index.to_series(), errors="coerce").notna().to_numpy()
+    numeric = pd.notna(pd.to_numeric(counts.index.to_numpy(), errors="coerce"))
     if numeric.all():
         return len(counts) <= _MANY_VALUES and all(isinstance(value, str) for value in counts.index)
     # Numbers with a stray word are numbers, so that `numbers` names the word.
-    few_words = counts[~numeric].sum() < 0.05 * len(column) or numeric.sum() > _MANY_VALUES
+    few_words = counts.to_numpy()[~numeric].sum() < 0.05 * len(column) or numeric.sum() > _MANY_VALUES
     return not (numeric.sum() > 1 and few_words)
 
 
@@ -177,9 +196,7 @@ def _inferred(node: Node, name: str, because: str) -> Family:
     return family_named(name)
 
 
-def _numeric_family(node: Node, values: Array) -> Family | None:
-    if isinstance(node, Confounder):
-        return None
+def _numeric_family(node: Node, values: Floats) -> Family:
     distinct = len(pd.unique(values))
     if distinct == 2:
         return _inferred(node, "logistic", "it has two values")
@@ -209,22 +226,6 @@ def _check_varies(name: str, varies: bool, value: object) -> None:
         )
 
 
-def _check_origin(name: str, values: Array) -> None:
-    if values.std() < 1e-7 * abs(mean := values.mean()):
-        raise DataError(
-            f"The column {name!r} varies by only {values.std():.2g} around {mean:.6g}, which leaves too few digits for "
-            "its standard errors. Subtract a round number from it, and from any value of it that the study names."
-        )
-
-
-def _check_support(node: Node, family: Family | None, values: Array, index: pd.Index) -> None:
-    if family is not None and not (allowed := family.allows(values)).all():
-        raise DataError(
-            f"{node.name!r} has the family {family}, so its values must be {family.support}. They are not in "
-            f"{in_rows(index, ~allowed)}; the first is {values[~allowed][0]:g}. Correct them, or change the family."
-        )
-
-
 def _check_levels(node: Node, family: Family | None, column: pd.Series, levels: tuple[Level, ...]) -> None:
     if family is not None and family.kind == "binary" and len(levels) > 2:
         raise DataError(
@@ -232,7 +233,7 @@ def _check_levels(node: Node, family: Family | None, column: pd.Series, levels: 
             f"{listing(levels, most=6)}. Recode it, or use 'multinomial', 'ordinal' or 'linear'."
         )
     if len(levels) > min(MOST_LEVELS, max(len(column) / 2, _MANY_VALUES)):
-        refuse_dates(column)
+        _refuse_dates(column)
         raise DataError(
             f"{node.name!r} has {len(levels):,} categories in {len(column):,} rows, so it looks like an identifier. "
             "Remove it, group its values, or name it as the design's `cluster`."
@@ -240,13 +241,7 @@ def _check_levels(node: Node, family: Family | None, column: pd.Series, levels: 
     check_spellings(node.name, column, is_declared=getattr(node, "levels", None) is not None)
 
 
-def _order(
-    node: Node,
-    family: Family | None,
-    column: pd.Series,
-    levels: tuple[Level, ...],
-    labels: Mapping[Level, Level],
-) -> list[int]:
+def _order(node: Node, family: Family | None, column: pd.Series, levels: Sequence[Level], labels: Labels) -> list[int]:
     """The levels' positions in the order in which they are coded."""
     order, text = list(range(len(levels))), any(isinstance(level, str) for level in levels)
     ordered = family is not None and family.ordered
@@ -274,10 +269,33 @@ def _order(
     return order
 
 
-def no_and_yes(levels: tuple[Level, ...]) -> tuple[int, int] | None:
+def no_and_yes(levels: Sequence[Level]) -> tuple[int, int] | None:
     """The positions of "no" and "yes", when two levels plainly mean that."""
     words = [str(level).strip().casefold() for level in levels]
     for no, yes in _NO_AND_YES:
         if sorted(words) == sorted((no, yes)):
             return words.index(no), words.index(yes)
     return None
+
+
+def _is_date(value: object) -> bool:
+    """Whether the value is a date, a time or a duration, or is text that is written as a date."""
+    if isinstance(value, str):
+        return bool(_WRITTEN_DATE.fullmatch(value.strip()))
+    return isinstance(value, date | time | timedelta | pd.Period)
+
+
+def _refuse_dates(column: pd.Series) -> None:
+    """Raise an error that shows the first value and its row, if that is a date."""
+    if not len(column) or not _is_date(value := column.iloc[0]):
+        return
+    name, (row,) = column.name, column.index[:1].tolist()
+    if isinstance(value, timedelta):
+        kind, days = "durations", f"data[{name!r}] / pd.Timedelta(days=1)"
+    else:
+        kind = "datetimes" if column.dtype.kind == "M" else "times" if isinstance(value, time) else "dates"
+        days = f"(pd.to_datetime(data[{name!r}]) - pd.Timestamp('2000-01-01')).dt.days"
+    raise DataError(
+        f"The column {name!r} holds {kind}, such as {str(value).removesuffix(' 00:00:00')} in row {row!r}, but a "
+        f"model needs numbers. Convert it, for example to days with {days}."
+    )

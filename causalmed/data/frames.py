@@ -1,13 +1,14 @@
 """From the user's table to a private copy of the columns that a study uses."""
 
 from collections import Counter
-from collections.abc import Collection, Container
+from collections.abc import Callable, Collection, Container
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Floats, Mask, Positions
 from causalmed.data.moments import Moments, refuse_matrix
 from causalmed.display.words import counted
 from causalmed.files.precision import as_typed
@@ -65,25 +66,28 @@ def offsets(graph: Graph, columns: Container[str]) -> dict[str, Factor]:
     return {name: offset_factor(text, columns) for name, text in texts.items() if text}
 
 
+def trials_columns(graph: Graph) -> dict[str, str]:
+    """The column of trials of each node that has one."""
+    declared = {name: getattr(graph[name], "trials", None) for name in graph.order}
+    return {name: trials for name, trials in declared.items() if isinstance(trials, str)}
+
+
 def used_columns(graph: Graph, design: Design, available: Container[str] = ()) -> dict[str, str]:
     """Each column that a study reads, and what it is to the study."""
     graph = graph.declared
-    wide = {node.name for node in graph.repeated if node.columns}
     used: dict[str, str] = {}
     for name in graph.order:
         if items := getattr(graph[name], "items", None):
             used |= dict.fromkeys(items, f"an item of {name!r}")
-        elif name not in wide:
+        elif not getattr(graph[name], "columns", None):
             used[name] = f"the {graph[name].role.replace('_', ' ')}"
     others = [(design.weights, "the sampling weights"), *((name, "the clusters") for name in design.cluster_columns)]
     others += [(name, "a stratum") for node in graph.outcomes for name in node.strata or ()]
     for node in graph.measured:
         keys = ("event", "entry", "time", "subject")
         others += [(getattr(node, key, None), f"the {key} of {node.name!r}") for key in keys]
-        others += [(name, f"a visit of {node.name!r}") for name in getattr(node, "columns", None) or ()]
-    for name in graph.order:
-        if isinstance(trials := getattr(graph[name], "trials", None), str):
-            others.append((trials, f"the trials of {name!r}"))
+        others += [(name, f"a visit of {node.name!r}") for name in node.columns or ()]
+    others += [(trials, f"the trials of {name!r}") for name, trials in trials_columns(graph).items()]
     for name, offset in offsets(graph, available).items():
         others += [(column, f"the offset of {name!r}") for column in sorted(offset.variables)]
     for other, purpose in others:
@@ -105,37 +109,63 @@ def select(frame: pd.DataFrame, wanted: dict[str, str]) -> pd.DataFrame:
     if not len(frame):
         raise DataError("The data have no rows.")
     refuse_matrix(frame, wanted)
-    chosen = pd.DataFrame({name: frame.iloc[:, positions[name]].array for name in wanted}, frame.index, copy=True)
+    chosen = pd.DataFrame({name: _tidied(frame.iloc[:, positions[name]]) for name in wanted}, frame.index, copy=True)
     # pandas copies a table's attributes at every step, so the labels of other columns are left behind.
     for key in frame.attrs.keys() & {"value_labels", "variable_labels"}:
         chosen.attrs[key] = {name: frame.attrs[key][name] for name in wanted if name in frame.attrs[key]}
     if "moments" in frame.attrs:
         chosen.attrs["moments"] = frame.attrs["moments"]
-    for name in wanted:
-        if isinstance(chosen[name].dtype, pd.SparseDtype):
-            chosen[name] = np.asarray(chosen[name])
-        column = chosen[name]
-        if column.dtype.kind == "f" and (size := getattr(column.dtype, "itemsize", 8)) < 8:
-            chosen[name] = as_typed(column.to_numpy(dtype=f"f{size}", na_value=np.nan))
-        values = _distinct(column) if column.dtype.kind in "OU" else ()
-        if blank := [value for value in values if isinstance(value, str) and not value.strip()]:
-            chosen[name] = column.mask(column.isin(blank).to_numpy())
     return chosen
 
 
-def _distinct(column: pd.Series) -> Array:
+def _tidied(column: pd.Series) -> Array | ExtensionArray:
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = pd.Series(np.asarray(column), name=column.name)
+    if column.dtype.kind == "f" and (size := getattr(column.dtype, "itemsize", 8)) < 8:
+        return as_typed(column.to_numpy(dtype=f"f{size}", na_value=np.nan))
     try:
-        return column.unique()
+        values = column.unique() if column.dtype.kind in "OU" else ()
     except TypeError:
-        raise DataError(f"The column {column.name!r} holds lists or the like. Give one value a row.") from None
+        raise DataError(f"The column {str(column.name)!r} holds lists or the like. Give one value a row.") from None
+    blank = [value for value in values if isinstance(value, str) and not value.strip()]
+    return column.mask(column.isin(blank).to_numpy()).array if blank else column.array
 
 
 def missing_counts(frame: pd.DataFrame) -> dict[str, int]:
-    return {str(name): int(count) for name, count in frame.isna().sum().items() if count}
+    counts = frame.isna().to_numpy().sum(axis=0)
+    return {str(name): int(count) for name, count in zip(frame.columns, counts, strict=True) if count}
 
 
-def in_rows(index: pd.Index, faulty: Array | pd.Series) -> str:
+def where_known(read: Callable[[pd.Series], Floats], column: pd.Series) -> Floats:
+    """What `read` makes of the values that the column has, with NaN in its gaps."""
+    values, known = np.full(len(column), np.nan), column.notna().to_numpy()
+    values[known] = read(column[known])
+    return values
+
+
+def in_rows(index: pd.Index, faulty: Mask | pd.Series) -> str:
     """The faulty rows by the user's own labels, as in "2 rows (3 and 17)"."""
     labels = index[np.flatnonzero(faulty)]
     shown = listing([*labels[:5].tolist(), *[None] * (len(labels) - 5)], most=5)
     return f"{counted(len(labels), 'row')} ({shown})"
+
+
+def refuse_missing(frame: pd.DataFrame, name: str, purpose: str, remedy: str = "Fill it in") -> None:
+    """Refuse a design column that lacks a value, naming the rows."""
+    if (absent := frame[name].isna()).any():
+        raise DataError(
+            f"{purpose.capitalize()} {name!r} are missing in {in_rows(frame.index, absent)}. "
+            f"{remedy}, or remove those rows yourself."
+        )
+
+
+def refuse_variation(frame: pd.DataFrame, name: str, groups: Positions, group: str) -> None:
+    """Refuse a design column that is not the same throughout each group, naming the rows that differ from most."""
+    values = pd.DataFrame({"group": groups, "value": pd.factorize(frame[name])[0]})
+    frequency = values.groupby(["group", "value"])["value"].transform("size")
+    usual = values["value"].to_numpy()[frequency.groupby(groups).transform("idxmax").to_numpy()]
+    if (differs := values["value"].to_numpy() != usual).any():
+        raise DataError(
+            f"{name!r} must be the same throughout each {group}, but differs from the rest of its {group} in "
+            f"{in_rows(frame.index, differs)}. Correct it."
+        )

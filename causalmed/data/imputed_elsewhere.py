@@ -1,18 +1,17 @@
 """Tables that another program has imputed."""
 
 from collections.abc import Iterable, Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask
 from causalmed.core.notices import note, warn
 from causalmed.data.coding import numbers
-from causalmed.data.rows import CountedRows, gaps_in, gaps_in_words
-from causalmed.data.strata import refuse_missing
+from causalmed.data.frames import refuse_missing
 from causalmed.options.analysis import Options
 from causalmed_graphs.errors import DataError, listing
-from causalmed_graphs.graph import Graph
 from causalmed_graphs.verdict import in_words
 
 #: What mice, Stata, SPSS and SAS call the column that numbers the stacked tables, and what people rename it to.
@@ -42,16 +41,19 @@ def unstacked(stack: pd.DataFrame, numbering: str) -> list[pd.DataFrame]:
 
 def numberings(columns: Iterable[str]) -> list[str]:
     """The columns that have one of the usual names."""
-    return [name for name in columns if name.casefold() in map(str.casefold, NUMBERINGS)]
+    usual = set(map(str.casefold, NUMBERINGS))
+    return [name for name in columns if name.casefold() in usual]
 
 
 def notice_stacking(table: pd.DataFrame, used: pd.DataFrame) -> None:
     """Object to a column of the user's `table` that numbers imputed copies of the columns that are `used`."""
-    for position, name in enumerate(map(str, table.columns)):
-        is_usual = bool(numberings([name]))
-        if name in used or not (is_usual or table.shape[1] <= _MOST_COLUMNS_SEARCHED):
-            continue
-        if copies := _copies(table.iloc[:, position], used, is_usual=is_usual):
+    names = [str(name) for name in table.columns]
+    searched = set(names if len(names) <= _MOST_COLUMNS_SEARCHED else numberings(names)).difference(used.columns)
+    positions = [k for k, dtype in enumerate(table.dtypes) if names[k] in searched and dtype.kind in "iuf"]
+    first_row = table.iloc[:1].iloc[:, positions].to_numpy(dtype=float, na_value=np.nan)[0]
+    for position in compress(positions, np.isin(first_row, (0, 1))):
+        name, number = names[position], table.iloc[:, position].to_numpy(dtype=float, na_value=np.nan)
+        if copies := _copies(number, used, is_usual=bool(numberings([name]))):
             advice = (
                 f"The column {name!r} seems to number {copies:,} imputed copies of the same rows, stacked in one "
                 f"table. As one sample, they give standard errors that are far too small. Give imputations={name!r}. "
@@ -63,11 +65,8 @@ def notice_stacking(table: pd.DataFrame, used: pd.DataFrame) -> None:
             return
 
 
-def _copies(column: pd.Series, used: pd.DataFrame, *, is_usual: bool) -> int:
-    """How many imputed tables the column numbers; 0 if it is something else."""
-    if column.dtype.kind not in "iuf" or column.iloc[0] is pd.NA or column.iloc[0] not in (0, 1):
-        return 0
-    number = column.to_numpy(dtype=float, na_value=np.nan)
+def _copies(number: Floats, used: pd.DataFrame, *, is_usual: bool) -> int:
+    """How many imputed tables a column numbers; 0 if it is something else."""
     if not (number.min() >= 0 and 2 <= number.max() <= _MOST_TABLES) or (number % 1).any():
         return 0
     sizes = np.bincount(number.astype(int))[1:]
@@ -79,27 +78,11 @@ def _copies(column: pd.Series, used: pd.DataFrame, *, is_usual: bool) -> int:
     return len(sizes) if is_usual or len(np.unique(alike)) > max(len(first) / 4, 20) else 0
 
 
-def observed_in_all(tables: Sequence[pd.DataFrame]) -> Array:
+def observed_in_all(tables: Sequence[pd.DataFrame]) -> Mask:
     """Which rows of the first table are in all the others too, and so had nothing imputed."""
     first, *others = (pd.util.hash_pandas_object(each, index=False) for each in tables)
     same = [first.to_numpy() == each.to_numpy() if len(each) == len(first) else first.isin(each) for each in others]
     return np.all(same, axis=0)
-
-
-def check_completed(which: str, rows: CountedRows, first: CountedRows, graph: Graph, options: Options) -> None:
-    """Refuse a table that is not a completed copy of the first one's rows."""
-    # A subset that an imputed column decides may keep other rows in each table.
-    size, first_size = (len(each.frame) if options.subset is None else each.read for each in (rows, first))
-    if size != first_size:
-        raise DataError(
-            f"{which} has {size:,} rows, but the first has {first_size:,}. "
-            "Each must be a completed copy of the same rows."
-        )
-    if gaps := gaps_in(rows.frame, graph):
-        raise DataError(
-            f"{which} still has missing values: {gaps_in_words(gaps)}. Impute those too, and leave the original "
-            "table out of the list."
-        )
 
 
 def compare_tables(tables: Sequence[pd.DataFrame], options: Options) -> None:
@@ -107,7 +90,11 @@ def compare_tables(tables: Sequence[pd.DataFrame], options: Options) -> None:
     first = tables[0]
     if not all(each.index.equals(first.index) for each in tables) and options.subset is not None:
         note("The subset keeps other rows in some imputed tables than in the first, whose counts are the ones given.")
-    differing = [name for name in first.columns if not all(_same(first[name], each[name]) for each in tables)]
+    differing = []
+    for name in first.columns:
+        own, *others = (each[name].dropna().to_numpy() for each in tables)
+        if not all(np.array_equal(own, other) for other in others):
+            differing.append(name)
     if differing:
         note(
             f"The {len(tables):,} tables were imputed elsewhere, and differ in {in_words(differing)}. The effects "
@@ -115,7 +102,3 @@ def compare_tables(tables: Sequence[pd.DataFrame], options: Options) -> None:
         )
     else:
         warn("The imputed tables are the same in every column that is used, so imputation adds nothing to the errors.")
-
-
-def _same(first: pd.Series, second: pd.Series) -> bool:
-    return bool(np.array_equal(first.dropna().to_numpy(), second.dropna().to_numpy()))

@@ -2,16 +2,18 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import note, warn
 from causalmed.core.settings import refusal
 from causalmed.data.coding import numbers
+from causalmed.data.detection_limits import detection_limits
+from causalmed.data.frames import where_known
 from causalmed.data.labels import as_codes, value_labels
-from causalmed.data.moments import rules_of
 from causalmed.display.words import counted
 from causalmed.models.factors import KnownReliability, OneFactor, Scale, leading_component
 from causalmed.models.families.catalogue import family_of
@@ -20,7 +22,7 @@ from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
 from causalmed_graphs.errors import DataError, FitError, GraphError, listing
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.nodes import Confounder, MeasuredNode, Node
+from causalmed_graphs.nodes import Confounder, MeasuredNode, Node, rules_of
 from causalmed_graphs.verdict import in_words
 
 # An error variance under this share of its item's is at the edge: left free, it would be negative.
@@ -31,8 +33,7 @@ _NOT_FOR_LATENT = ("detection_limit", "event", "offset", "trials", "levels", "ca
 
 def latent_nodes(graph: Graph) -> list[MeasuredNode]:
     """The nodes that are measured with error, in causal order."""
-    nodes = (node for node in graph.nodes if isinstance(node, MeasuredNode))
-    latent = [node for node in nodes if node.items is not None or (node.reliability or 1) < 1]
+    latent = [node for node in graph.measured if node.items is not None or (node.reliability or 1) < 1]
     return sorted(latent, key=lambda node: graph.order.index(node.name))
 
 
@@ -78,7 +79,7 @@ def _conflicts(graph: Graph, design: Design, options: Options) -> Iterator[tuple
     if options.missing == "dropout":
         yield "missing='dropout'", "Give missing='drop', or 'impute' if every row answers an item", "missing"
     # Imputation sees the scores. What is independent given a latent value is not independent given its score.
-    imputes = options.impute or any(getattr(node, "detection_limit", None) is not None for node in graph.nodes)
+    imputes = options.impute or detection_limits(graph)
     modelled = (node.name for node in (*graph.post_confounders, *graph.mediators, *graph.outcomes))
     for name in modelled if imputes else ():
         earlier = (each for each in graph.before(name) if graph[each].role != "outcome")
@@ -104,7 +105,7 @@ def _conflicts(graph: Graph, design: Design, options: Options) -> Iterator[tuple
     for node in graph.nodes:
         for key in (key for key in ("visits", "entry") if getattr(node, key, None)):
             yield f"the `{key}` of {node.name!r}", plain, "nodes"
-        if any(_names_any(rule, undrawn) for rule in rules_of(node)):
+        if any(_names_any(rule.text, undrawn) for rule in rules_of(node)):
             yield f"a rule for {node.name!r} that reads a latent confounder or exposure", "Give values", "nodes"
 
 
@@ -127,20 +128,19 @@ def with_scale_means(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:
     return frame
 
 
-def _answers(node: MeasuredNode, frame: pd.DataFrame) -> Array:
+def _answers(node: MeasuredNode, frame: pd.DataFrame) -> Floats:
     """(items, rows), with NaN for an answer that was skipped."""
     assert node.items is not None
-    answers = np.full((len(node.items), len(frame)), np.nan)
+    answers = np.array([where_known(partial(_as_numbers, node), frame[item]) for item in node.items])
     for row, item in zip(answers, node.items, strict=True):
-        given = frame[item].notna().to_numpy()
-        row[given] = _as_numbers(frame[item][given], node)
-        if not given.any() or np.ptp(row[given]) == 0:
-            fault = f"is {row[given][0]:g} in every row that answers it" if given.any() else "has no answers"
+        given = row[~np.isnan(row)]
+        if not len(given) or np.ptp(given) == 0:
+            fault = f"is {given[0]:g} in every row that answers it" if len(given) else "has no answers"
             raise DataError(f"The item {item!r} of {node.name!r} {fault}, so it measures nothing. Leave it out.")
     return answers
 
 
-def _as_numbers(column: pd.Series, node: MeasuredNode) -> Array:
+def _as_numbers(node: MeasuredNode, column: pd.Series) -> Floats:
     column = as_codes(column, value_labels(column))
     if not pd.api.types.is_numeric_dtype(column) and pd.to_numeric(column.astype(object), errors="coerce").isna().all():
         if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
@@ -153,7 +153,7 @@ def _as_numbers(column: pd.Series, node: MeasuredNode) -> Array:
     return numbers(column)
 
 
-def scale_of(node: MeasuredNode, frame: pd.DataFrame, weights: Array) -> Scale:
+def scale_of(node: MeasuredNode, frame: pd.DataFrame, weights: Floats) -> Scale:
     if node.reliability is None:
         return _one_factor(node, _answers(node, frame), weights)
     column = numbers(frame[node.name])
@@ -165,7 +165,7 @@ def scale_of(node: MeasuredNode, frame: pd.DataFrame, weights: Array) -> Scale:
     return KnownReliability(column, weights, node.reliability)
 
 
-def _one_factor(node: MeasuredNode, answers: Array, weights: Array) -> OneFactor:
+def _one_factor(node: MeasuredNode, answers: Floats, weights: Floats) -> OneFactor:
     if unanswered := int(np.isnan(answers).all(axis=0).sum()):
         raise DataError(
             f"No item of {node.name!r} is answered in {counted(unanswered, 'row')}, and items are not imputed here. "
@@ -217,9 +217,8 @@ def check_reliabilities(table: Table, scales: Mapping[str, Scale], names: Sequen
     for name in (name for name in names if name not in scales):
         column, levels = table.columns[name], table.variables[name].levels
         columns += [column] if levels is None else [column == code for code in range(1, len(levels))]
-    covariance = np.atleast_2d(
-        np.cov([each for each in columns if np.ptp(each * 1.0) > 0], aweights=table.weights, ddof=0)
-    )
+    varying = [each for each in columns if each.min() < each.max()]
+    covariance = np.atleast_2d(np.cov(varying, aweights=table.weights, ddof=0))
     sds = np.sqrt(np.diag(covariance))
     correlation, errors = covariance / np.outer(sds, sds), np.zeros(len(sds))
     errors[: len(scales)] = [np.average(scale.fitted.errors[0], weights=table.weights) for scale in scales.values()]

@@ -12,6 +12,8 @@ from causalmed.options.declaration import Declaration
 from causalmed_graphs.fields import Level
 from causalmed_graphs.graph import Graph
 
+#: The label of each code.
+Labels = Mapping[Level, Level]
 Declared = TypeVar("Declared", bound=Declaration)
 _MOST_SHOWN = 12
 
@@ -31,23 +33,20 @@ def with_variable_labels(study: Declared, frame: pd.DataFrame) -> Declared:
     return labelled
 
 
-def value_labels(column: pd.Series) -> Mapping[Level, Level]:
+def value_labels(column: pd.Series) -> Labels:
     """The label of each code, which a column inherits from its table."""
-    labels: Mapping[Level, Level] = column.attrs.get("value_labels", {}).get(column.name, {})
-    return labels
+    return column.attrs.get("value_labels", {}).get(column.name, {})
 
 
-def as_codes(column: pd.Series, labels: Mapping[Level, Level]) -> pd.Series:
+def as_codes(column: pd.Series, labels: Labels) -> pd.Series:
     """A column of labels as their codes. Any other column is returned as it is."""
     if not labels or pd.api.types.is_numeric_dtype(column):
         return column
     codes = {label: code for code, label in labels.items()}
-    if not set(column.dropna().unique()) <= codes.keys():
-        return column
-    return column.astype(object).map(codes)
+    return column.astype(object).map(codes) if set(column.dropna().unique()) <= codes.keys() else column
 
 
-def note_codes(name: str, labels: Mapping[Level, Level], low: float, high: float) -> None:
+def note_codes(name: str, labels: Labels, low: float, high: float) -> None:
     """Say what the numbers mean, for a labelled column that is analysed by its codes."""
     used = [code for code in labels if not isinstance(code, str) and low <= code <= high]
     shown = [f"{code} = {labels[code]}" for code in used if str(code) != labels[code]]

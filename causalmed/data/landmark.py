@@ -6,10 +6,11 @@ from itertools import count
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask
 from causalmed.core.notices import collecting, note
 from causalmed.core.settings import refusal
 from causalmed.data.coding import categories, numbers
+from causalmed.data.frames import where_known
 from causalmed.data.statuses import competing_column, statuses
 from causalmed.display.words import counted
 from causalmed.options.analysis import Options
@@ -30,11 +31,12 @@ def from_landmark(
     landmark, outcome = options.landmark, graph.outcome
     assert landmark is not None
     _check_study(graph)
-    time = _times(frame[outcome.name])
-    if (latest := max(options.horizon or [landmark])) > (last := np.nanmax(time)) or landmark >= last:
-        key = "landmark" if landmark >= last else "horizon"
+    time = where_known(numbers, frame[outcome.name])
+    last = np.nanmax(time)
+    key, asked = ("landmark", landmark) if landmark >= last else ("horizon", max(options.horizon or [0]))
+    if landmark >= last or asked > last:
         raise refusal(
-            f"The {key} {landmark if landmark >= last else latest:g} is past the last follow-up of {outcome.name!r}, "
+            f"The {key} {asked:g} is past the last follow-up of {outcome.name!r}, "
             f"which is {last:g}. Choose an earlier one, in the same units as that column.",
             key,
         )
@@ -48,17 +50,17 @@ def from_landmark(
     )
     clock = {outcome.name: time - landmark}
     if outcome.entry is not None:
-        entry = _times(frame[outcome.entry])
+        entry = where_known(numbers, frame[outcome.entry])
         clock[outcome.entry] = np.where(entry < 0, entry, np.maximum(entry - landmark, 0))
     return frame.assign(**clock)[~ended], survival
 
 
-def landmark_advice(frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph, options: Options) -> str:
+def landmark_advice(frame: pd.DataFrame, gaps: Mapping[str, Mask], graph: Graph, options: Options) -> str:
     """What to say if a node is missing in every row whose follow-up ended early; empty if none is."""
     outcome = graph.outcome
     if outcome.event is None or not pd.api.types.is_numeric_dtype(frame[outcome.name]):
         return ""
-    time = _times(frame[outcome.name]) + (options.landmark or 0)
+    time = where_known(numbers, frame[outcome.name]) + (options.landmark or 0)
     order = np.argsort(time)[: np.sum(~np.isnan(time))]
     for node in (*graph.declared.post_confounders, *graph.declared.mediators):
         if node.visits or node.name in graph.events or node.name not in gaps:
@@ -92,13 +94,6 @@ def _check_study(graph: Graph) -> None:
             )
 
 
-def _times(column: pd.Series) -> Array:
-    """The column as numbers, with NaN for its gaps."""
-    times, known = np.full(len(column), np.nan), column.notna().to_numpy()
-    times[known] = numbers(column[known])
-    return times
-
-
 def _round_number(low: float, high: float) -> float:
     """The number with the fewest digits from `low` up to, but not including, `high`."""
     candidates = (np.ceil(low * 10.0**digits) / 10.0**digits for digits in count(-6))
@@ -109,8 +104,8 @@ def _survival_by_exposure(
     frame: pd.DataFrame, graph: Graph, design: Design, landmark: float
 ) -> Iterator[tuple[str, float]]:
     """Kaplan and Meier's chance of reaching the landmark free of the outcome and of any competing event."""
-    outcome, competing = graph.outcome, graph.competing_event
-    needed = [graph.exposure.name, outcome.name, outcome.event, outcome.entry, competing and competing.name]
+    exposure, outcome, competing = graph.exposure.name, graph.outcome, graph.competing_event
+    needed = [exposure, outcome.name, outcome.event, outcome.entry, competing and competing.name]
     frame = frame.dropna(subset=[name for name in needed if name is not None])
     with collecting(repeat=False):  # The analysis says how it read the statuses.
         status = statuses(frame, graph)
@@ -119,24 +114,21 @@ def _survival_by_exposure(
     entry = np.zeros(len(frame)) if outcome.entry is None else numbers(frame[outcome.entry])
     weights = np.ones(len(frame)) if design.weights is None else numbers(frame[design.weights])
 
-    def weight_before(moments: Array, times: Array, weights: Array) -> Array:
+    def weight_before(moments: Floats, times: Floats, weights: Floats) -> Floats:
         order = np.argsort(times)
         return np.append(0, np.cumsum(weights[order]))[np.searchsorted(times[order], moments)]
 
-    for group, inside in _exposure_groups(frame[graph.exposure.name]):
+    for group, inside in _exposure_groups(exposure, frame[exposure]).items():
         events = inside & had & (time <= landmark) & (time > entry)
         moments, which = np.unique(time[events], return_inverse=True)
         at_risk = weight_before(moments, entry, weights * inside) - weight_before(moments, time, weights * inside)
         yield group, float(np.prod(1 - np.bincount(which, weights[events]) / at_risk))
 
 
-def _exposure_groups(exposure: pd.Series) -> list[tuple[str, Array]]:
+def _exposure_groups(name: str, exposure: pd.Series) -> dict[str, Mask]:
     if exposure.nunique() <= _MOST_GROUPS or not pd.api.types.is_numeric_dtype(exposure):
         levels, codes = categories(exposure)
-        return [(f"{exposure.name} = {level}", codes == code) for code, level in enumerate(levels)]
+        return {f"{name} = {level}": codes == code for code, level in enumerate(levels)}
     values = numbers(exposure)
     middle = np.median(values)
-    return [
-        (f"{exposure.name} <= {middle:.4g}", values <= middle),
-        (f"{exposure.name} > {middle:.4g}", values > middle),
-    ]
+    return {f"{name} <= {middle:.4g}": values <= middle, f"{name} > {middle:.4g}": values > middle}

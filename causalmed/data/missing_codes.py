@@ -1,14 +1,16 @@
 """Codes such as -9, 999 and "Refused": those that a node declares are missing, and likely others earn a warning."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import warn
+from causalmed.data.labels import Labels, value_labels
 from causalmed.display.words import counted
 from causalmed.files.missing_codes import spelling, without_codes
 from causalmed_graphs.errors import listing
@@ -34,22 +36,20 @@ def declared_codes(graph: Graph) -> dict[str, Sequence[Level]]:
 
 def with_codes_missing(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:
     """The table with its nodes' `missing_codes` missing. The user's own is left as it was."""
-    labels = frame.attrs.get("value_labels", {})
     positions = {str(name): position for position, name in enumerate(frame.columns)}
     in_items: dict[Node, dict[str, list[Level]]] = {}
     for name, node in _columns(graph):
         if name not in positions:
             continue
-        column = frame.iloc[:, positions[name]]
+        labels = value_labels(column := frame.iloc[:, positions[name]])
         with suppress(TypeError):  # A column of lists is refused later, by name.
             if node.missing_codes:
-                cleaned = without_codes(column, node.missing_codes, labels.get(name, {}))
-                frame, column = frame.copy(deep=False), cleaned
-                frame.isetitem(positions[name], cleaned.array)
+                frame, column = frame.copy(deep=False), without_codes(column, node.missing_codes, labels)
+                frame.isetitem(positions[name], column.array)
             if getattr(node, "items", None):
-                if found := _undeclared_codes(node, column, labels.get(name, {})):
+                if found := _undeclared_codes(node, column, labels):
                     in_items.setdefault(node, {})[name] = found
-            elif advice := missing_code_advice(node, column, labels.get(name, {})):
+            elif advice := missing_code_advice(node, column, labels):
                 warn(advice)
     for node, by_item in in_items.items():
         found = list(dict.fromkeys(code for each in by_item.values() for code in each))
@@ -62,13 +62,13 @@ def with_codes_missing(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:
     return frame
 
 
-def _undeclared_codes(node: Node, column: pd.Series, labels: Mapping[Level, Level]) -> list[Level]:
+def _undeclared_codes(node: Node, column: pd.Series, labels: Labels) -> list[Level]:
     named = {spelling(level) for level in getattr(node, "levels", None) or ()}
     likely = [] if node.missing_codes == () else _likely_codes(column, labels)
     return [code for code in likely if not {spelling(code), spelling(labels.get(code))} & named]
 
 
-def missing_code_advice(node: Node, column: pd.Series, labels: Mapping[Level, Level]) -> str:
+def missing_code_advice(node: Node, column: pd.Series, labels: Labels) -> str:
     """How to declare the values that look like codes for missing; empty if there are none."""
     if not (found := _undeclared_codes(node, column, labels)):
         return ""
@@ -87,23 +87,22 @@ def _columns(graph: Graph) -> Iterator[tuple[str, Node]]:
             yield name, node
 
 
-def _likely_codes(column: pd.Series, labels: Mapping[Level, Level]) -> list[Level]:
+def _likely_codes(column: pd.Series, labels: Labels) -> list[Level]:
     if pd.api.types.is_bool_dtype(column) or column.dtype.kind in "mMc":
         return []
     if pd.api.types.is_numeric_dtype(column):
         values = column.to_numpy(dtype=float, na_value=np.nan)
         labelled = [code for code, label in labels.items() if _means_missing(label) and np.any(values == code)]
         return list(dict.fromkeys([*labelled, *_outlying_codes(values)]))
-    counts = column.value_counts()
-    counts = counts[counts > 0]
-    words = [value for value in counts.index if _means_missing(value)]
-    others = counts.drop(words)
-    numbers = pd.to_numeric(pd.Series(others.index, dtype=object), errors="coerce").to_numpy(dtype=float)
+    counts = {value: count for value, count in column.value_counts().items() if count}
+    words: list[Level] = [str(value) for value in counts if _means_missing(value)]
+    others = np.fromiter((value for value in counts if value not in words), dtype=object)
+    numbers = pd.to_numeric(others, errors="coerce").astype(float)
     if np.isnan(numbers).any():  # Among words, any such number is out of place.
-        stray = [v for v, number in zip(others.index, numbers, strict=True) if _is_code(number) and not 0 < number < 90]
+        stray = [v for v, number in zip(others, numbers, strict=True) if _is_code(number) and not 0 < number < 90]
         return [*words, *stray] if np.isfinite(numbers).sum() == len(stray) else words
-    outlying = _outlying_codes(np.repeat(numbers, others.to_numpy()))
-    return [*words, *others.index[np.isin(numbers, outlying)].tolist()]
+    outlying = _outlying_codes(np.repeat(numbers, [counts[value] for value in others]))
+    return [*words, *others[np.isin(numbers, outlying)]]
 
 
 def _means_missing(value: object) -> bool:
@@ -114,13 +113,13 @@ def _is_code(number: float) -> bool:
     return bool(_NUMBER.fullmatch(f"{number:.12g}"))
 
 
-def _outlying_codes(values: Array) -> list[Level]:
+def _outlying_codes(values: Floats) -> list[Level]:
     """The conventional codes at either end of a column that lie far from the rest of it."""
     if not len(values) or not (_is_code(np.fmin.reduce(values)) or _is_code(np.fmax.reduce(values))):
         return []
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
-    below = _leading([value < 0 and _is_code(value) for value in distinct[:20]])
-    above = _leading([value > 0 and _is_code(value) for value in distinct[::-1][:20]])
+    below = len(list(takewhile(_is_code, distinct[distinct < 0][:20])))
+    above = len(list(takewhile(_is_code, distinct[distinct > 0][::-1][:20])))
     # The most that can be set aside comes first, so that 999 does not hide 99, nor 99 hide -9.
     splits = [(low, high) for low in range(below + 1) for high in range(above + 1) if low + high]
     for low, high in sorted(splits, key=sum, reverse=True):
@@ -135,11 +134,7 @@ def _outlying_codes(values: Array) -> list[Level]:
     return []
 
 
-def _leading(flags: Sequence[bool]) -> int:
-    return next((position for position, flag in enumerate(flags) if not flag), len(flags))
-
-
-def _is_far(code: float, rows: int, rest: Array) -> bool:
+def _is_far(code: float, rows: int, rest: Floats) -> bool:
     """Whether `code`, the nearest of some that are in so many rows, is apart from the other distinct values."""
     span, gap = rest[-1] - rest[0], max(code - rest[-1], rest[0] - code)
     if code < 0 <= rest[0]:  # But -1 may be one of a few real codes, or the tail of a difference.

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from causalmed.core.arguments import Guided
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Floats
 from causalmed.core.limits import check_memory
 from causalmed.models.formulas.terms import parse
 from causalmed.options.analysis import Options
@@ -16,8 +16,7 @@ from causalmed.options.inference import Delta, Sandwich
 from causalmed.options.sampling import Design
 from causalmed_graphs.errors import DataError, OptionError, listing, suggest
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.nodes import Node
-from causalmed_graphs.rules import Rule
+from causalmed_graphs.nodes import rules_of
 
 Cells: TypeAlias = Sequence[float | str | None]
 ByVariable: TypeAlias = "Mapping[str, float] | pd.Series[float] | Sequence[float] | Array"
@@ -127,7 +126,7 @@ def _number(cell: object) -> float:
         ) from None
 
 
-def _symmetric(cells: list[list[object]], names: list[str]) -> Array:
+def _symmetric(cells: list[list[object]], names: list[str]) -> Floats:
     values = np.array([[_number(cell) for cell in row] for row in cells])
     above = np.triu(np.ones(values.shape, dtype=bool), 1)
     for side, other in ((above, above.T), (above.T, above)):
@@ -143,7 +142,7 @@ def _symmetric(cells: list[list[object]], names: list[str]) -> Array:
     return values
 
 
-def _by_variable(given: ByVariable, names: list[str], key: str) -> Array:
+def _by_variable(given: ByVariable, names: list[str], key: str) -> Floats:
     try:
         values = np.array([given[name] for name in names] if isinstance(given, Mapping | pd.Series) else given, float)
     except (KeyError, TypeError, ValueError):
@@ -153,7 +152,7 @@ def _by_variable(given: ByVariable, names: list[str], key: str) -> Array:
     return values
 
 
-def _check_possible(covariance: Array, names: list[str]) -> None:
+def _check_possible(covariance: Floats, names: list[str]) -> None:
     spreads = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     values, vectors = np.linalg.eigh(covariance / spreads / spreads[:, None])
     if values[0] < 1e-10:
@@ -167,7 +166,7 @@ def _check_possible(covariance: Array, names: list[str]) -> None:
 
 def stand_in(moments: Moments, graph: Graph, design: Design, options: Options) -> tuple[pd.DataFrame, Options]:
     """Rows that have just these moments, and the options under which nothing else about them counts."""
-    latent = any(getattr(node, "items", None) or (getattr(node, "reliability", None) or 1) < 1 for node in graph.nodes)
+    latent = any(node.items or (node.reliability or 1) < 1 for node in graph.measured)
     allowed = ("auto", "delta", "sandwich" if latent else "simulation", "none")
     if options.inference.method not in allowed:
         raise OptionError(f"inference={options.inference.method!r} needs rows, which Moments lacks. Use 'delta'.")
@@ -187,7 +186,7 @@ def stand_in(moments: Moments, graph: Graph, design: Design, options: Options) -
     return rows, options.replace(inference=inference, checks=False)
 
 
-def _uncorrelated(rows: int, variables: int) -> Array:
+def _uncorrelated(rows: int, variables: int) -> Floats:
     """Orthonormal columns of mean 0. They are near to normal, since a variance's error rests on the tails."""
     from scipy.stats import qmc
 
@@ -195,7 +194,7 @@ def _uncorrelated(rows: int, variables: int) -> Array:
     return np.linalg.qr(normal - normal.mean(axis=0))[0]
 
 
-def as_if_normal(influence: Array, rows: pd.DataFrame) -> Array:
+def as_if_normal(influence: Floats, rows: pd.DataFrame) -> Floats:
     """Rows whose outer products sum to the covariance of estimates from moments, if the variables are normal.
 
     A row's influence on such an estimate is a quadratic in it. Written in Hermite's polynomials of the whitened
@@ -242,21 +241,15 @@ def _needing_rows(graph: Graph, design: Design, options: Options) -> Iterator[tu
         yield f"The approach {options.approach!r}", "Use 'regression' or 'gformula'"
 
 
-def rules_of(node: Node) -> list[str]:
-    """The text of each rule by which a node is set."""
-    values = (getattr(node, key, None) for key in ("active", "reference", "control"))
-    several = (value if isinstance(value, tuple) else (value,) for value in values)
-    return [each.text for value in several for each in value if isinstance(each, Rule)]
-
-
 def refuse_matrix(frame: pd.DataFrame, wanted: Collection[str]) -> None:
     """Refuse a table that is a covariance or correlation matrix, whose rows would be taken for people."""
     names = [name for name in wanted if name in frame.columns]
     if len(names) < 2 or not len(names) <= len(frame) <= _MOST_VARIABLES or not frame.columns.is_unique:
         return
-    texts = (column for _, column in frame.iloc[:, :2].items() if column.dtype.kind not in "biufmM")
-    # A paper's matrix may have a few more rows, such as the means.
-    found = len(frame) <= frame.shape[1] + 4 and any(set(names) <= set(each) for each in (frame.index, *texts))
+    found = False
+    if len(frame) <= frame.shape[1] + 4:  # A paper's matrix may have a few more rows, such as the means.
+        texts = (column for _, column in frame.iloc[:, :2].items() if column.dtype.kind not in "biufmM")
+        found = any(set(names) <= set(each) for each in (frame.index, *texts))
     if not found and all(frame[name].dtype.kind == "f" for name in names):
         values = frame[names].to_numpy(dtype=float, na_value=np.nan)
         # Each variable's own row is where its correlation is 1; or, in a square table, at its own place.

@@ -5,13 +5,15 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask
 from causalmed.core.notices import note, warn
 from causalmed.core.settings import located_under, refusal
 from causalmed.data.coding import numbers, with_orders
-from causalmed.data.frames import offsets
+from causalmed.data.frames import offsets, trials_columns
+from causalmed.data.missing_codes import with_codes_missing
 from causalmed.data.sample import Sample
 from causalmed.data.subsets import Subset
+from causalmed.data.visits import wide_columns
 from causalmed.models.table import Table
 from causalmed.models.variables import Variable
 from causalmed.options.analysis import Options
@@ -19,7 +21,6 @@ from causalmed.options.sampling import Design
 from causalmed_graphs.errors import DataError, OptionError, listing, suggest
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import rules_of
-from causalmed_graphs.timeline import Timeline
 
 # More of another population than this, outside the sample's range of a confounder, is extrapolation.
 _MOST_OUTSIDE = 0.05
@@ -48,9 +49,9 @@ def population_rows(
     return chosen
 
 
-def _members(text: str, frame: pd.DataFrame, graph: Graph) -> Array:
+def _members(text: str, frame: pd.DataFrame, graph: Graph) -> Mask:
     """A repeated node is read at its first visit, and its columns in a wide table at theirs."""
-    measured = {_as_given(name, graph): name for name in reversed(graph.order)}
+    measured = {given: name for name, given in reversed(wide_columns(graph).items()) if given not in graph}
     measured |= {node.name: graph.measurements(node.name)[0] for node in graph.declared.repeated}
     frame = frame.assign(**{given: frame[name] for given, name in measured.items() if name in frame})
     condition = condition_of(text, frame.columns)
@@ -61,7 +62,7 @@ def _members(text: str, frame: pd.DataFrame, graph: Graph) -> Array:
             "identify effects among them. Choose by the confounders or by the exposure.",
             "population",
         )
-    members, unknown = condition(with_orders(frame, graph.declared))
+    members, unknown = condition(with_orders(frame, graph))
     if unknown.any():
         raise refusal(
             f"population={text!r} cannot be decided in {unknown.sum():,} rows. Fill in their values.", "population"
@@ -75,21 +76,15 @@ def population_columns(graph: Graph, design: Design, available: Collection[str])
     if any(graph.declared.exposure.name in rule.text for rule in rules_of(graph.exposure)):
         names.append(graph.exposure.name)
     names += [name for offset in offsets(graph, available).values() for name in sorted(offset.variables)]
-    names += [trials for name in graph.order if isinstance(trials := getattr(graph[name], "trials", None), str)]
+    names += trials_columns(graph).values()
     names += [*(graph.outcome.strata or ()), *(name for name in available if name == design.weights)]
     later = {name for name in graph.order if graph[name].role not in ("confounder", "exposure")}
-    return {name: _as_given(name, graph) for name in names if name and name not in later}
-
-
-def _as_given(name: str, graph: Graph) -> str:
-    if not isinstance(graph, Timeline) or name not in graph.when:
-        return name
-    node, time = graph.when[name]
-    return node.columns[list(node.visits).index(time)] if node.columns and node.visits else node.name
+    wide = wide_columns(graph)
+    return {name: wide.get(name, graph.declared_name(name)) for name in names if name not in later}
 
 
 def _other_table(given: Mapping[str, Sequence[object]], sample: Table, graph: Graph, design: Design) -> Table:
-    frame, columns = pd.DataFrame(given), {}
+    frame, columns = with_codes_missing(pd.DataFrame(given), graph.declared), {}
     for name, column in population_columns(graph, design, given).items():
         if column not in frame:
             raise DataError(
@@ -113,15 +108,14 @@ def _other_table(given: Mapping[str, Sequence[object]], sample: Table, graph: Gr
     return Table(columns, sample.variables, weights, sample.sample_size, nowhere, absent=sample.absent, outside=True)
 
 
-def _codes(column: pd.Series, variable: Variable, in_sample: Array | None) -> Array:
+def _codes(column: pd.Series, variable: Variable, in_sample: Floats | None) -> Floats:
     if variable.levels is not None:
         positions, values = pd.factorize(column)
         return np.array([variable.encode(value, "population's value") for value in values.tolist()])[positions]
     codes = numbers(column)
-    if (
-        in_sample is not None
-        and (outside := np.mean((codes < in_sample.min()) | (codes > in_sample.max()))) > _MOST_OUTSIDE
-    ):
+    if in_sample is None:
+        return codes
+    if (outside := np.mean((codes < in_sample.min()) | (codes > in_sample.max()))) > _MOST_OUTSIDE:
         warn(
             f"In {outside:.0%} of the `population` table, {column.name!r} is outside its range in the data, "
             f"{in_sample.min():g} to {in_sample.max():g}, so the effects rest on extrapolation. Keep the rows within "

@@ -9,13 +9,12 @@ from fnmatch import fnmatchcase
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.caching import cached_property
 from causalmed.core.notices import note, warn
 from causalmed.core.settings import located_under, refusal
 from causalmed.data.coding import numbers
-from causalmed.data.frames import in_rows
-from causalmed.data.strata import refuse_missing
+from causalmed.data.frames import in_rows, refuse_missing
 from causalmed.options.sampling import Design
 from causalmed_graphs.errors import DataError, listing
 
@@ -30,14 +29,14 @@ class ReplicateWeights:
 
     names: list[str]
     """Their columns."""
-    factors: Array
+    factors: Floats
     """What each replicate's squared distance from the estimate is multiplied by in the variance."""
-    columns: list[Array]
+    columns: list[Floats]
     """Each replicate's weights. The completed copies of one table share them."""
-    full: Array
+    full: Floats
     """The full sample's weights."""
 
-    def multipliers(self, chosen: slice) -> Array:
+    def multipliers(self, chosen: slice) -> Floats:
         """How many times each row counts in some replicates, (replicates, rows). The weights keep their total."""
         weights = np.array(self.columns[chosen])
         totals = weights.sum(axis=1, keepdims=True)
@@ -101,8 +100,7 @@ def check_replicates(frame: pd.DataFrame, design: Design) -> None:
     """Refuse replicate weights that are missing, not weights at all, or at odds with the full sample's weights."""
     assert design.replicates is not None
     names, full = replicate_columns(design, frame.columns), numbers(frame[design.weights])
-    total, any_zero = np.zeros(len(frame)), False
-    flags: list[str] = []
+    total, any_zero, flags = np.zeros(len(frame)), False, []
     for name in names:
         refuse_missing(frame, name, "the replicate weights", "Give a row that a replicate leaves out the weight 0")
         weights = numbers(frame[name])
@@ -117,7 +115,8 @@ def check_replicates(frame: pd.DataFrame, design: Design) -> None:
                 f"The replicate weights {name!r} are negative in {in_rows(frame.index, weights < 0)}, which is too "
                 "much of their total for a survey's own adjustments. Check the column for a code of missing values."
             )
-        flags += [name] if weights.any() and np.isin(weights, (0, 1)).all() else []
+        if weights.any() and np.isin(weights, (0, 1)).all():
+            flags.append(name)
         total += weights
         any_zero |= bool((weights[full > 0] == 0).any())
 

@@ -9,13 +9,14 @@ import pandas as pd
 from causalmed.core.arrays import Floats
 from causalmed.core.notices import note, warn
 from causalmed.data.coding import categories, indicator
-from causalmed.data.frames import in_rows
+from causalmed.data.frames import in_rows, where_known
+from causalmed.data.labels import Labels, value_labels
 from causalmed.display.words import counted
 from causalmed.models.variables import Variable
 from causalmed_graphs.errors import DataError, listing
 from causalmed_graphs.fields import Level
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.nodes import CompetingEvent, Mediator
+from causalmed_graphs.nodes import CompetingEvent, Mediator, each_of
 
 # Words that leave no doubt that the event did not happen.
 _CENSORED = ("censored", "alive", "living", "survived", "no event", "event-free", "event free")
@@ -29,27 +30,31 @@ def competing_column(node: CompetingEvent) -> str:
 
 
 def statuses(frame: pd.DataFrame, graph: Graph) -> dict[str, Floats]:
-    """Each event column, and any `competing_column`, as 0 and 1."""
-    labels, node, own = frame.attrs.get("value_labels", {}), graph.competing_event, graph.outcome.event
+    """Each event column, and any `competing_column`, as 0 and 1. They are NaN in a row that lacks any of them."""
+    node, own = graph.competing_event, graph.outcome.event
+    seen = np.ones(len(frame), dtype=bool)
+    for name in [*graph.events.values(), *([node.name] if node else [])]:
+        seen &= frame[name].notna().to_numpy()
+    frame = frame if seen.all() else frame[seen]
     found = {} if node is None else _competing(node, frame, own)
     for event in graph.events.values():
         if event not in found:
-            found[event] = event_indicator(frame[event], labels.get(event, {}))
+            found[event] = _event_indicator(frame[event])
         if not found[event].any():
             raise DataError(f"No row has the event {event!r}, so its hazard cannot be estimated.")
-    if node is not None and own is not None and (both := found[own] * found[competing_column(node)]).any():
+    if node is not None and own is not None and (both := found[own] + found[competing_column(node)] > 1).any():
         raise DataError(
             f"Both the event {own!r} and the competing event {node.name!r} happen in {in_rows(frame.index, both)}. "
             f"Keep the one that came first, with its time in {graph.outcome.name!r}."
         )
-    return found
+    return {name: np.where(seen, values[np.cumsum(seen) - 1], np.nan) for name, values in found.items()}
 
 
-def event_indicator(column: pd.Series, labels: Mapping[Level, Level]) -> Floats:
+def _event_indicator(column: pd.Series) -> Floats:
     """An event column as 0 and 1. It may also be coded as R's Surv takes it, or in words such as alive and dead."""
     with suppress(DataError):
-        return indicator(column, labels)
-    levels, codes = categories(column)
+        return indicator(column)
+    (levels, codes), labels = categories(column), value_labels(column)
     words = [str(labels.get(level, level)).strip().casefold() for level in levels]
     happened = [word not in _CENSORED for word in words]
     if sorted(happened) == [False, True]:
@@ -77,27 +82,24 @@ def event_indicator(column: pd.Series, labels: Mapping[Level, Level]) -> Floats:
 
 def _competing(node: CompetingEvent, frame: pd.DataFrame, own: str | None) -> dict[str, Floats]:
     """The competing event's indicator, and the outcome's `own`."""
-    all_labels = frame.attrs.get("value_labels", {})
-    column, labels = frame[node.name], all_labels.get(node.name, {})
-    levels, codes = categories(column)
+    column = frame[node.name]
+    (levels, codes), labels = categories(column), value_labels(column)
     if node.level is None:
         if len(levels) > 2 or node.name == own:
             raise DataError(
                 f"{node.name!r} holds {listing(levels, most=6)}. Say which value marks the competing event, as in "
                 f"{_declaration(node.name, _causes(levels, labels)[1:] or levels[-1:])}."
             )
-        return {competing_column(node): event_indicator(column, labels)}
-    variable, named = Variable(node.name, levels, None, labels), node.level
-    positions = [
-        int(variable.encode(level, "competing event's level"))
-        for level in (named if isinstance(named, tuple) else [named])
-    ]
+        return {competing_column(node): _event_indicator(column)}
+    variable = Variable(node.name, levels, None, labels)
+    named: Sequence[Level] = each_of(node.level)
+    positions = [int(variable.encode(level, "competing event's level")) for level in named]
     found, marked = {competing_column(node): np.isin(codes, positions).astype(float)}, [levels[k] for k in positions]
     others = [level for level in _causes(levels, labels) if level not in marked]
     if own == node.name:
         found[own] = (codes == levels.index(_only_cause(own, levels, marked, others, labels))).astype(float)
     elif own is not None:
-        found[own] = event_indicator(frame[own], all_labels.get(own, {}))
+        found[own] = _event_indicator(frame[own])
         # A column with only one other value says no more than "not the competing event".
         if len(levels) > len(set(marked)) + 1:
             counts = np.bincount(codes[found[own] == 0], minlength=len(levels))
@@ -105,17 +107,14 @@ def _competing(node: CompetingEvent, frame: pd.DataFrame, own: str | None) -> di
     return found
 
 
-def _causes(levels: Sequence[Level], labels: Mapping[Level, Level]) -> list[Level]:
+def _causes(levels: Sequence[Level], labels: Labels) -> list[Level]:
     """The values of a status column that are not plainly censoring, by their code or their label."""
-    stored = {label: code for code, label in labels.items()}
-
-    def is_censoring(level: Level) -> bool:
-        spellings = {
-            str(each).strip().casefold() for each in (level, labels.get(level, level), stored.get(level, level))
-        }
-        return level == 0 or not spellings.isdisjoint(("0", *_CENSORED, *_LOST))
-
-    return [level for level in levels if not is_censoring(level)]
+    stored, causes = {label: code for code, label in labels.items()}, []
+    for level in levels:
+        words = {str(each).strip().casefold() for each in (level, labels.get(level, level), stored.get(level, level))}
+        if level != 0 and words.isdisjoint(("0", *_CENSORED, *_LOST)):
+            causes.append(level)
+    return causes
 
 
 def _declaration(name: str, causes: Sequence[Level]) -> str:
@@ -123,7 +122,7 @@ def _declaration(name: str, causes: Sequence[Level]) -> str:
 
 
 def _only_cause(
-    name: str, levels: Sequence[Level], marked: Sequence[Level], others: Sequence[Level], labels: Mapping[Level, Level]
+    name: str, levels: Sequence[Level], marked: Sequence[Level], others: Sequence[Level], labels: Labels
 ) -> Level:
     """The value that marks the outcome, in a column that also marks the competing event."""
     if len(others) != 1 or _causes(marked, labels) != list(marked):
@@ -148,19 +147,28 @@ def _warn_of_other_causes(name: str, marked: Sequence[Level], counts: Mapping[Le
 
 
 def censored_at_outcome(frame: pd.DataFrame, node: Mediator, outcome: str) -> pd.DataFrame:
-    """The table, with the follow-up of a mediator that is an event ended at the outcome's, if its node says so."""
-    if not node.censor_at_outcome or node.event is None:
+    """The table, with an event mediator followed to the outcome's time where its own is blank, or declared to end."""
+    assert node.event is not None
+    time, end = times(frame[node.name]), times(frame[outcome])
+    blank, late = frame[node.name].isna().to_numpy(), (time > end) & node.censor_at_outcome
+    if not (blank | late).any():
         return frame
-    time, end = (pd.to_numeric(frame[name], errors="coerce").astype(float).to_numpy() for name in (node.name, outcome))
-    if not (late := time > end).any():
-        return frame
-    had, known = np.full(len(frame), np.nan), frame[node.event].notna().to_numpy()
-    had[known] = event_indicator(frame[node.event][known], frame.attrs.get("value_labels", {}).get(node.event, {}))
-    note(
-        f"{node.name} was followed beyond {outcome} in {counted(late.sum(), 'row')}, and is censored there. "
-        f"That leaves out {counted(int(np.nansum(had[late])), 'later event')}."
-    )
-    return frame.assign(**{node.name: np.where(late, end, frame[node.name]), node.event: np.where(late, 0, had)})
+    had = where_known(_event_indicator, frame[node.event])
+    # Many tables leave the time of an event blank for those who never had it.
+    if (blank := blank & (had == 0)).any():
+        note(f"{node.name} is blank in {blank.sum():,} rows without {node.event}. They are censored at {outcome}.")
+    if late.any():
+        note(
+            f"{node.name} was followed beyond {outcome} in {counted(late.sum(), 'row')}, and is censored there. "
+            f"That leaves out {counted(int(np.nansum(had[late])), 'later event')}."
+        )
+    censored = {node.name: np.where(blank | late, end, frame[node.name]), node.event: np.where(late, 0, had)}
+    return frame.assign(**censored)
+
+
+def times(column: pd.Series) -> Floats:
+    """The column as numbers, with NaN for its gaps and for any word, which is refused when the node is coded."""
+    return pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
 
 
 def mediator_times(graph: Graph, columns: Mapping[str, Floats], index: pd.Index) -> dict[str, Floats]:

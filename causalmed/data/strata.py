@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.data.coding import categories, numbers
-from causalmed.data.frames import in_rows
+from causalmed.data.frames import in_rows, refuse_missing, refuse_variation
 from causalmed.options.sampling import Design
 from causalmed_graphs.errors import DataError, listing
 
@@ -20,46 +20,34 @@ UNITS_IN_STRATUM, SAMPLED_SHARE = "(units in the stratum)", "(share of the strat
 class Strata:
     """The strata that hold analysed rows. Their units are numbered in turn, whether they hold such rows or not."""
 
-    sizes: Array
+    sizes: Positions
     """How many units each stratum has in the whole sample."""
-    fractions: Array
+    fractions: Floats
     """The share of each stratum's units that was sampled; 0 without a finite population correction."""
-    unit_of_row: Array
+    unit_of_row: Positions
     """Each analysed row's unit."""
 
     @property
-    def starts(self) -> Array:
+    def starts(self) -> Positions:
         """Each stratum's first unit."""
         return np.cumsum(self.sizes) - self.sizes
 
 
-def refuse_missing(frame: pd.DataFrame, name: str, purpose: str, remedy: str = "Fill it in") -> None:
-    """Refuse a design column that lacks a value, naming the rows."""
-    if (absent := frame[name].isna()).any():
-        raise DataError(
-            f"{purpose.capitalize()} {name!r} are missing in {in_rows(frame.index, absent)}. "
-            f"{remedy}, or remove those rows yourself."
-        )
-
-
-def refuse_variation(frame: pd.DataFrame, name: str, groups: Array, group: str) -> None:
-    """Refuse a design column that is not the same throughout each group, naming the rows that differ from most."""
-    values = pd.DataFrame({"group": groups, "value": pd.factorize(frame[name])[0]})
-    frequency = values.groupby(["group", "value"])["value"].transform("size")
-    usual = values["value"].to_numpy()[frequency.groupby(groups).transform("idxmax").to_numpy()]
-    if (differs := values["value"].to_numpy() != usual).any():
-        raise DataError(
-            f"{name!r} must be the same throughout each {group}, but differs from the rest of its {group} in "
-            f"{in_rows(frame.index, differs)}. Correct it."
-        )
-
-
-def nested_units(frame: pd.DataFrame, design: Design, unit: str | None) -> Array:
+def nested_units(frame: pd.DataFrame, design: Design, unit: str | None) -> Positions:
     """Each row's unit, numbered from 0 in the order of the strata. The same label in two strata is two units."""
     own = np.arange(len(frame)) if unit is None else categories(frame[unit])[1]
     if design.strata is None:
         return own
     return np.unique(_stratum(frame, design) * (own.max() + 1) + own, return_inverse=True)[1]
+
+
+def cluster_codes(frame: pd.DataFrame, design: Design, name: str) -> Positions:
+    """Each row's cluster or matched set, by one of the design's columns, which must have several."""
+    refuse_missing(frame, name, "the clusters")
+    if not (clusters := nested_units(frame, design, name)).any():
+        what = "cluster column" if design.matched is None else "column of matched sets"
+        raise DataError(f"The {what} {name!r} has one value in the rows that are analysed. Remove it from the design.")
+    return clusters
 
 
 def with_unit_counts(frame: pd.DataFrame, design: Design, subject: str | None) -> pd.DataFrame:
@@ -116,5 +104,5 @@ def strata_of(frame: pd.DataFrame, design: Design) -> Strata:
     return Strata(sizes, fractions, (np.cumsum(sizes) - sizes - first_units)[stratum] + units)
 
 
-def _stratum(frame: pd.DataFrame, design: Design) -> Array:
+def _stratum(frame: pd.DataFrame, design: Design) -> Positions:
     return np.zeros(len(frame), dtype=np.intp) if design.strata is None else categories(frame[design.strata])[1]

@@ -7,15 +7,17 @@ Arithmetic is the formulas' own. This module adds the logic around it, in which 
 import ast
 import operator
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import reduce
 
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Mask
 from causalmed.core.settings import refusal
 from causalmed.data.coding import categories, indicator, numbers
+from causalmed.data.frames import where_known
+from causalmed.data.labels import value_labels
 from causalmed.models.formulas.expressions import Expression
 from causalmed_graphs.errors import DataError, GraphError, OptionError, listing
 
@@ -30,12 +32,7 @@ _LONGEST_TEXT, _DEEPEST = 10_000, 40
 
 
 class Subset:
-    """A condition on a table's rows.
-
-    Args:
-        text: The condition, or the name of a column that is true or false.
-        available: The table's columns, if they are known. The name of one needs no backticks when it stands alone.
-    """
+    """A condition on a table's rows, or the name of one of the `available` columns that is true or false."""
 
     def __init__(self, text: str, available: Collection[str] = ()) -> None:
         self.text = text
@@ -52,7 +49,7 @@ class Subset:
             ) from None
         self._check(self._tree, 0)
 
-    def __call__(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+    def __call__(self, frame: pd.DataFrame) -> tuple[Mask, Mask]:
         """The rows that are in the subset, and those of which a missing value leaves that unknown."""
         truth = self._truth(self._tree, frame)
         return truth.fillna(False).to_numpy(dtype=bool), truth.isna().to_numpy()
@@ -108,14 +105,11 @@ class Subset:
                 pairs = zip([left, *rest], signs, rest, strict=False)
                 return reduce(operator.and_, (self._compare(*pair, frame) for pair in pairs))
         values = self._side(node, frame)
-        known = values.notna().to_numpy()
-        truth = np.full(len(frame), np.nan)
         try:
-            truth[known] = indicator(values[known], frame.attrs.get("value_labels", {}).get(values.name, {}))
+            return pd.Series(where_known(indicator, values)).astype("boolean")
         except DataError:
             shown = values.name or self._expression(node).text
             raise self._refusal(f"needs {shown} to be true or false. Compare it, as in {shown} == ...") from None
-        return pd.Series(truth).astype("boolean")
 
     def _side(self, node: ast.expr, frame: pd.DataFrame) -> pd.Series:
         """A column as it is, or the result of arithmetic. It is numbered from 0."""
@@ -133,29 +127,26 @@ class Subset:
 
     def _compare(self, left: ast.expr, sign: ast.cmpop, right: ast.expr, frame: pd.DataFrame) -> pd.Series:
         compare, ordered = _COMPARISONS[type(sign)], not isinstance(sign, ast.Eq | ast.NotEq)
-        constants = [_constant(left), _constant(right)]
-        if None not in constants:
+        first, second = _constant(left), _constant(right)
+        if first is not None and second is not None:
             raise self._refusal("compares two values, and no column. Write a column's name without quotes.")
         columns = [self._side(side, frame) for side in (left, right) if _constant(side) is None]
-        unknown = reduce(operator.or_, (column.isna() for column in columns))
-        sides: list[object] = list(columns)
-        for position, constant in enumerate(constants):
-            if constant is not None:
-                sides = list(self._comparable(columns[0], constant, frame, ordered=ordered))
-                sides = sides if position else sides[::-1]
+        unknown = columns[0].isna() | columns[-1].isna()
+        sides: Sequence[object] = columns
+        if first is not None:
+            sides = self._comparable(columns[0], first, ordered=ordered)[::-1]
+        elif second is not None:
+            sides = self._comparable(columns[0], second, ordered=ordered)
         try:
             return compare(*sides).astype("boolean").mask(unknown)
         except (TypeError, ValueError) as error:
             raise self._refusal(f"compares values of different kinds: {error}.") from None
 
-    def _comparable(
-        self, column: pd.Series, value: str | float, frame: pd.DataFrame, *, ordered: bool
-    ) -> tuple[pd.Series, object]:
+    def _comparable(self, column: pd.Series, value: str | float, *, ordered: bool) -> tuple[pd.Series, object]:
         """The column and the value in one type. A value that could never match is a slip, not an empty group."""
         if column.dtype.kind == "M" and isinstance(value, str):
             return column, value
-        labels = frame.attrs.get("value_labels", {}).get(column.name, {})
-        codes = {label: code for code, label in labels.items()}
+        codes = {label: code for code, label in value_labels(column).items()}
         if pd.api.types.is_numeric_dtype(column):
             if not isinstance(value := codes.get(value, value), str):
                 return column, value

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask, Positions
 from causalmed.core.notices import note, warn
 from causalmed.data.coding import numbers
 from causalmed.data.frames import in_rows
-from causalmed.data.statuses import censored_at_outcome
+from causalmed.data.statuses import censored_at_outcome, times
 from causalmed.display.words import counted
 from causalmed_graphs.errors import DataError, listing
 from causalmed_graphs.graph import Graph
@@ -23,7 +23,15 @@ def visit_columns(node: MeasuredNode, graph: Graph) -> list[str]:
     return names if isinstance(graph, Timeline) else [node.name, *names[1:]]
 
 
-def never_due(frame: pd.DataFrame, graph: Graph) -> dict[str, Array]:
+def wide_columns(graph: Graph) -> dict[str, str]:
+    """For each of the `visit_columns` that comes from a wide table, its name there."""
+    found: dict[str, str] = {}
+    for node in graph.declared.repeated:
+        found.update(zip(visit_columns(node, graph), node.columns or (), strict=False))
+    return found
+
+
+def never_due(frame: pd.DataFrame, graph: Graph) -> dict[str, Mask]:
     """By column, the rows in which a gap is no missing value.
 
     On a timeline, those are the visits after follow-up ended. A mediator that stays one node may miss any later visit.
@@ -31,7 +39,7 @@ def never_due(frame: pd.DataFrame, graph: Graph) -> dict[str, Array]:
     if not isinstance(graph, Timeline):
         later = [name for node in graph.repeated for name in visit_columns(node, graph)[1:]]
         return dict.fromkeys(later, np.ones(len(frame), dtype=bool))
-    end = _end_of_follow_up(frame, graph)
+    end = times(frame[graph.outcome.name])
     return {name: end <= time for name, (node, time) in graph.when.items() if node.visits and graph.events}
 
 
@@ -45,13 +53,13 @@ def one_row_each(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:
     repeated = graph.declared.repeated
     if long := [node for node in repeated if node.subject]:
         frame = _from_long(frame, long, graph)
-    if wide := [node for node in repeated if node.columns]:
-        frame = _from_wide(frame, wide, graph)
+    if wide := wide_columns(graph):
+        others = frame.drop(columns=[column for column in set(wide.values()) if column not in graph])
+        frame = _with_visits(others, {name: frame[column] for name, column in wide.items()})
     if repeated and graph.outcome.event is not None:
         frame = _while_followed(frame, graph)
     for node in graph.mediators:
         if node.event is not None and graph.outcome.event is not None:
-            frame = _with_censoring_times(frame, node.name, node.event, graph.outcome.name)
             frame = censored_at_outcome(frame, node, graph.outcome.name)
     return frame
 
@@ -67,16 +75,6 @@ def _with_visits(subjects: pd.DataFrame, visits: Mapping[str, pd.Series]) -> pd.
     return frame
 
 
-def _from_wide(frame: pd.DataFrame, nodes: Sequence[MeasuredNode], graph: Graph) -> pd.DataFrame:
-    sources = {
-        name: column
-        for node in nodes
-        for name, column in zip(visit_columns(node, graph), node.columns or (), strict=True)
-    }
-    others = frame.drop(columns=[column for column in set(sources.values()) if column not in graph])
-    return _with_visits(others, {name: frame[column] for name, column in sources.items()})
-
-
 def _from_long(frame: pd.DataFrame, nodes: Sequence[MeasuredNode], graph: Graph) -> pd.DataFrame:
     """A visit takes the last measurement made by its time and since the visit before, so none looks ahead."""
     subject_name, time_name, names = nodes[0].subject, nodes[0].time, [node.name for node in nodes]
@@ -88,7 +86,12 @@ def _from_long(frame: pd.DataFrame, nodes: Sequence[MeasuredNode], graph: Graph)
                 "there belong to no subject or visit. Fill it in, or remove those rows."
             )
     subject, ids = pd.factorize(frame[subject_name])
-    time = _times(frame[time_name])
+    if pd.api.types.is_string_dtype(frame[time_name]) and np.isnan(times(frame[time_name])).any():
+        raise DataError(
+            f"The `time` column {time_name!r} holds {listing(frame[time_name].unique(), most=4)}. Make it the numbers "
+            "that `visits` lists."
+        )
+    time = numbers(frame[time_name])
     if (twice := pd.MultiIndex.from_arrays([subject, time]).duplicated(keep=False)).any():
         raise DataError(
             f"{subject_name!r} and {time_name!r} are repeated in {in_rows(frame.index, twice)}. "
@@ -116,27 +119,18 @@ def _from_long(frame: pd.DataFrame, nodes: Sequence[MeasuredNode], graph: Graph)
     return _with_visits(subjects, visits)
 
 
-def _times(column: pd.Series) -> Array:
-    if pd.api.types.is_string_dtype(column) and pd.to_numeric(column, errors="coerce").isna().any():
-        raise DataError(
-            f"The `time` column {column.name!r} holds {listing(column.unique(), most=4)}. Make it the numbers that "
-            "`visits` lists."
-        )
-    return numbers(column)
-
-
-def _check_times(node: MeasuredNode, taken: Array, measured: Array, graph: Graph) -> None:
+def _check_times(node: MeasuredNode, taken: Floats, measured: Floats, graph: Graph) -> None:
     """`taken` has, for each visit and subject, the time of the measurement that stands for it."""
     assert node.visits
     study_visits = {time for each in graph.declared.repeated for time in each.visits or ()}
-    for visit, times in zip(node.visits, taken, strict=True):
+    for visit, taken_at in zip(node.visits, taken, strict=True):
         if len(measured) and measured.min() > visit:
             raise DataError(
                 f"Nobody has {node.name!r} by its visit at {visit:g}: it was measured where {node.time!r} is "
                 f"{listing([f'{time:g}' for time in np.unique(measured)], most=6)}. Give `visits` in those terms."
             )
         before = max((time for time in study_visits if time < visit), default=-np.inf)
-        if stale := int(np.count_nonzero(times <= before)):
+        if stale := int(np.count_nonzero(taken_at <= before)):
             warn(
                 f"For {counted(stale, 'subject')}, {node.name!r} at {visit:g} is a value that was measured by the "
                 f"visit at {before:g}, before some of its causes, and it hides that the later one is missing. Add "
@@ -144,7 +138,7 @@ def _check_times(node: MeasuredNode, taken: Array, measured: Array, graph: Graph
             )
 
 
-def _baseline(records: pd.DataFrame, subject: Array, ids: pd.Index, graph: Graph) -> pd.DataFrame:
+def _baseline(records: pd.DataFrame, subject: Positions, ids: pd.Index, graph: Graph) -> pd.DataFrame:
     """The columns that belong to a subject, from records that are in order of subject and time."""
     grouped = records.groupby(subject)
     subjects, varies = grouped.first().set_axis(ids), grouped.nunique() > 1
@@ -168,13 +162,9 @@ def _baseline(records: pd.DataFrame, subject: Array, ids: pd.Index, graph: Graph
     return subjects
 
 
-def _end_of_follow_up(frame: pd.DataFrame, graph: Graph) -> Array:
-    return pd.to_numeric(frame[graph.outcome.name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-
-
 def _while_followed(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:
     """Without the subjects who left by the first visit, or the measurements from after a subject left."""
-    repeated, end = graph.declared.repeated, _end_of_follow_up(frame, graph)
+    repeated, end = graph.declared.repeated, times(frame[graph.outcome.name])
     first = min(time for node in repeated for time in node.visits or ())
     if first > 0 and (early := end <= first).any():
         if early.all():
@@ -189,22 +179,10 @@ def _while_followed(frame: pd.DataFrame, graph: Graph) -> pd.DataFrame:
         frame, end = frame[~early], end[~early]
     masked: dict[str, pd.Series] = {}
     for node in repeated:
-        gone = {
-            name: end <= time
-            for name, time in zip(visit_columns(node, graph), node.visits or (), strict=True)
-            if time > first
-        }
+        visits = zip(visit_columns(node, graph), node.visits or (), strict=True)
+        gone = {name: end <= time for name, time in visits if time > first}
         late = np.any([left & frame[name].notna().to_numpy() for name, left in gone.items()], axis=0)
         if node.columns and late.any():
             note(f"{node.name} has values at or after the end of follow-up in {counted(late.sum(), 'row')}: not used.")
         masked |= {name: frame[name].mask(left) for name, left in gone.items()}
     return frame.assign(**masked)
-
-
-def _with_censoring_times(frame: pd.DataFrame, mediator: str, event: str, outcome: str) -> pd.DataFrame:
-    """Many tables leave the time of an event blank for those who never had it."""
-    never = frame[event].astype(str).str.strip().str.casefold().isin(["0", "0.0", "false", "no", "n"])
-    if not (blank := (never & frame[mediator].isna()).to_numpy()).any():
-        return frame
-    note(f"{mediator} is blank in {blank.sum():,} rows without {event}. They are censored at {outcome}.")
-    return frame.assign(**{mediator: np.where(blank, frame[outcome], frame[mediator])})

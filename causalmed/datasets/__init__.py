@@ -17,8 +17,6 @@ from causalmed_graphs.errors import FileError, OptionError, suggest
 
 __all__ = ["credit", "load", "names", "path"]
 
-_SIMULATED = "Simulated for causalmed, and under its MIT licence."
-
 
 class _Source(NamedTuple):
     package: str
@@ -27,7 +25,9 @@ class _Source(NamedTuple):
 
 
 def _simulated(name: str, what: str) -> _Source:
-    return _Source("causalmed", f"datasets/tables/{name}.csv", f"{what} {_SIMULATED}")
+    return _Source(
+        "causalmed", f"datasets/tables/{name}.csv", f"{what} Simulated for causalmed, and under its MIT licence."
+    )
 
 
 _SOURCES = {

@@ -12,8 +12,8 @@ from tempfile import TemporaryDirectory
 from typing import IO
 
 from causalmed.core.limits import memory_size
-from causalmed.files.headers import folded
 from causalmed.files.reading import Reading
+from causalmed.files.text import folded
 from causalmed_graphs.errors import FileError, listing, suggest
 
 Stream = IO[bytes] | BufferedIOBase

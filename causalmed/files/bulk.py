@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Floats
 from causalmed.files.cells import MISSING, read_column
 from causalmed.files.reading import Reading
 
@@ -18,20 +18,20 @@ from causalmed.files.reading import Reading
 # any column that it cannot vouch for.
 Converter = Callable[[pa.ChunkedArray, int, Reading], Sequence[Array | None] | None]
 
-_BATCH_CELLS = 2**18
+BATCH_CELLS = 2**18
 _STARTS_A_NUMBER = frozenset("0123456789+-.")
 _LONGEST_WHOLE = 15
 # What may be a number, a truth value or a missing one, depending on the rest of its own column.
 _NOT_A_WORD = r"(?i)^\PL*\pN|^\PL*(true|false|na|n/a|nan|null|\.[a-z]|)\PL*$"
 
 
-def plain_columns(columns: Mapping[str, object], rows: int, reading: Reading) -> dict[str, Array]:
+def plain_columns(columns: Mapping[str, pa.ChunkedArray], rows: int, reading: Reading) -> dict[str, Array]:
     """The values of those columns, each a chunked Arrow array of strings, that need no closer look."""
     likely: dict[Converter, list[str]] = {_numbers: [], _words: []}
     for name, cells in columns.items():
         if reading.codes_of(name) is None:
             likely[_numbers if _starts_with_number(cells) else _words].append(name)
-    size = max(1, _BATCH_CELLS // rows)
+    size = max(1, BATCH_CELLS // rows)
     found: dict[str, Array] = {}
     for convert, names in likely.items():
         for start in range(0, len(names), size):
@@ -87,7 +87,7 @@ def _numbers(cells: pa.ChunkedArray, count: int, reading: Reading) -> list[Array
     ]
 
 
-def _parsed(cells: pa.ChunkedArray) -> Array | None:
+def _parsed(cells: pa.ChunkedArray) -> Floats | None:
     try:
         cells[:100].cast(pa.float64())  # Arrow is slow to fail, so a few cells are tried first.
         return np.asarray(cells.cast(pa.float64()))

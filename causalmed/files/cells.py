@@ -14,10 +14,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from causalmed.core.arrays import Array, Mask
-from causalmed.files.headers import PADDING, folded
+from causalmed.core.arrays import Array, Mask, Positions
 from causalmed.files.missing_codes import spelling
 from causalmed.files.reading import Reading
+from causalmed.files.text import PADDING, folded
 from causalmed_graphs.errors import listing
 
 MISSING = ["", ".", "NA", "N/A", "n/a", "NaN", "nan", "#N/A", "<NA>", "#NULL!"]
@@ -46,7 +46,7 @@ def decimal_shown(cells: Iterable[str], otherwise: str | None) -> str | None:
 
 
 def read_column(
-    cells: pa.ChunkedArray, name: str, lines: Array, reading: Reading, *, is_text: bool = False
+    cells: pa.ChunkedArray, name: str, lines: Positions, reading: Reading, *, is_text: bool = False
 ) -> Array | pd.arrays.BooleanArray:
     """The values of a column of Arrow strings. With `is_text`, its format has declared it to be text."""
     if name in reading.unchecked or (reading.optional and name not in (reading.columns or ())):
@@ -64,14 +64,14 @@ def read_column(
     return column.levels()[column.codes]
 
 
-def _matches(values: object, pattern: str) -> Mask:
+def _matches(values: pa.Array, pattern: str) -> Mask:
     return np.asarray(pc.match_substring_regex(values, f"^(?:{pattern})$"), dtype=bool)
 
 
 class _Column:
     """A column as its distinct `values`, and the `codes` that say which of them each row has."""
 
-    def __init__(self, cells: pa.ChunkedArray, name: str, lines: Array, reading: Reading, *, is_text: bool) -> None:
+    def __init__(self, cells: pa.ChunkedArray, name: str, lines: Positions, reading: Reading, *, is_text: bool) -> None:
         self.name, self.lines, self.reading, self.is_text = name, lines, reading, is_text
         encoded = pa.chunked_array(cells).dictionary_encode().combine_chunks()
         self.codes = encoded.indices.to_numpy()
@@ -97,6 +97,10 @@ class _Column:
     def warn(self, message: str) -> None:
         self.reading.warnings.append(f"Column {self.name!r} of {self.reading.source} {message}")
 
+    def warn_of(self, among: Mask, message: str) -> None:
+        place, value = self.first(among)
+        self.reading.warnings.append(f"{place}: {value!r} {message}")
+
     def numbers(self) -> Array | None:
         """The distinct values as numbers, or None if the column is not one of numbers."""
         initials = pc.utf8_slice_codeunits(self.digits, 0, 1)
@@ -108,7 +112,11 @@ class _Column:
         mark = self.reading.decimal or (shown if only[shown].any() else self.reading.likely_decimal)
         numeric = fits[mark or "."]
         if self.present.any() and not (fits["."] | fits[","]).any():
-            self.check_units()
+            with_unit = _matches(self.values, _WITH_UNIT)
+            if with_unit.sum() > max(_MOST_CODES, self.present.sum() / 2):
+                self.warn_of(
+                    with_unit, "and others like it were read as text. If they are measurements, remove the units."
+                )
             return None
         words = self.present & ~numeric
         if words.any() and not self.is_text:
@@ -152,15 +160,12 @@ class _Column:
 
     def are_codes(self, digits: pa.Array) -> bool:
         """Whether these whole numbers have leading zeros, or more digits than a number can keep."""
-        if not _matches(digits, r"0\d+").any():
+        if not (padded := _matches(self.digits, r"0\d+") & self.present).any():
             return bool(_matches(digits, r"-?\d{16,}").any())
         uneven = len(pc.unique(pc.utf8_length(digits))) > 1
         if uneven or (self.reading.columns is not None and len(digits) > _MOST_CODES):
-            place, value = self.first(_matches(self.digits, r"0\d+"))
-            self.reading.warnings.append(
-                f"{place}: {value!r} has a leading zero, so the column was read as text codes. "
-                "If it holds measurements, remove the leading zeros."
-            )
+            fact = "has a leading zero, so the column was read as text codes"
+            self.warn_of(padded, f"{fact}. If it holds measurements, remove the leading zeros.")
         return True
 
     def check_words(self, words: Mask, numeric: Mask) -> None:
@@ -186,14 +191,6 @@ class _Column:
                 "give every level a name."
             )
 
-    def check_units(self) -> None:
-        with_unit = _matches(self.values, _WITH_UNIT)
-        if with_unit.sum() > max(_MOST_CODES, self.present.sum() / 2):
-            place, value = self.first(with_unit)
-            self.reading.warnings.append(
-                f"{place}: {value!r} and others like it were read as text. If they are measurements, remove the units."
-            )
-
     def check_missing_words(self) -> None:
         """Among words, NA may be a level. The user can say so, and is asked where the other levels are like it."""
         if self.reading.codes_of(self.name) == ():
@@ -201,9 +198,10 @@ class _Column:
             return
         doubtful = ~self.present & np.asarray(pc.equal(self.values, "NA"))
         if doubtful.any() and _matches(self.values, "[A-Z]{2}")[self.present].sum() > 1 and not self.is_text:
-            self.reading.warnings.append(
-                f"{self.first(doubtful)[0]}: 'NA' was read as missing, though other levels are codes of two letters. "
-                "If it is a level, such as North America, give its node or read_table missing_codes=[]."
+            self.warn_of(
+                doubtful,
+                "was read as missing, though other levels are codes of two letters. If it is a level, such as North "
+                "America, give its node or read_table missing_codes=[].",
             )
 
     def truth_values(self) -> Mask | pd.arrays.BooleanArray | None:

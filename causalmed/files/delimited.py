@@ -10,14 +10,16 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
 from causalmed.files.archives import check_size
+from causalmed.files.bulk import BATCH_CELLS
 from causalmed.files.cells import decimal_shown
-from causalmed.files.grids import Grid, Row, are_blank, header_position, is_blank, read_grid
-from causalmed.files.headers import ROWS_SEARCHED, is_number, tidy
+from causalmed.files.grids import ROWS_SEARCHED, Grid, Row, are_blank, header_position, is_blank, read_grid
 from causalmed.files.reading import Reading
-from causalmed.files.splitting import split_columns
-from causalmed.files.text import decode, read_bytes
+from causalmed.files.text import decode, is_number, read_bytes, tidy
 from causalmed_graphs.errors import DataError, FileError
 
 # A comma comes last: where it ties with another, it is more likely to be a decimal mark.
@@ -30,13 +32,14 @@ _GUESSED = (
     "{} is not UTF-8, so it was read as Windows-1252 (Western European). If its text looks wrong, "
     "save it as UTF-8 or give read_table its encoding, such as encoding='cp1251'."
 )
+# Arrow's CSV reader sets aside over ten kilobytes for each column, so wider tables are split as plain text.
+_MOST_FOR_READER = 1000
 
 
 def read_delimited(path: Path, reading: Reading) -> pd.DataFrame:
     check_size(path.stat().st_size, reading.source)
     reading.unit, delimiter = "line", reading.delimiter
-    decoded = decode(read_bytes(path), reading.source, reading.encoding)
-    text = decoded.content
+    text, guessed = decode(read_bytes(path), reading.source, reading.encoding)
     if declared := _SEP_LINE.match(text):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     if text.startswith("```"):  # Copied with its code fence.
@@ -53,23 +56,21 @@ def read_delimited(path: Path, reading: Reading) -> pd.DataFrame:
     cells = (cell for _, cells in sample for cell in cells[:_CELLS_SEARCHED])
     reading.likely_decimal = decimal_shown(cells, None if delimiter == ";" else ".")
 
-    grid = _regular_grid(text, delimiter, header, sample[0]) if sample else None
-    grid = grid or _checked_grid(text, delimiter, header, position, reading.source)
+    width = next(i + 1 for i in reversed(range(len(header))) if tidy(header[i]))
+    grid = _regular_grid(text, delimiter, header[:width], sample[0]) if sample else None
+    grid = grid or _checked_grid(text, delimiter, header, width, position, reading.source)
     try:
         frame = read_grid(grid, reading)
     except DataError as error:
-        if decoded.guessed and not str(error).isascii():
+        if guessed and not str(error).isascii():
             raise DataError(f"{error} {_GUESSED.format(reading.source)}") from None
         raise
-    if decoded.guessed and not _is_ascii(frame):
-        reading.warnings.append(_GUESSED.format(reading.source))
+    if guessed:
+        words = frame.select_dtypes(exclude=["number", "bool", "boolean"])
+        levels = (level for _, column in words.items() for level in column.dropna().unique())
+        if not all(text.isascii() for text in (*frame.columns, *levels)):
+            reading.warnings.append(_GUESSED.format(reading.source))
     return frame
-
-
-def _is_ascii(frame: pd.DataFrame) -> bool:
-    words = frame.select_dtypes(exclude=["number", "bool", "boolean"])
-    levels = (level for _, column in words.items() for level in column.dropna().unique())
-    return all(text.isascii() for text in (*frame.columns, *levels))
 
 
 def _rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
@@ -169,27 +170,22 @@ def _start_of(text: str, line: int) -> int:
     return position
 
 
-def _named_width(header: list[str]) -> int:
-    return next(i + 1 for i in reversed(range(len(header))) if tidy(header[i]))
-
-
 def _regular_grid(text: str, delimiter: str, header: list[str], first: Row) -> Grid | None:
     """The grid, read quickly by Arrow, if every row is one line with as many fields as the first."""
-    line, cells = first
-    width = _named_width(header)
+    (line, cells), width = first, len(header)
     if len(cells) < width or ('"' in text and (f'{delimiter} "' in text or '\n "' in text)):
         return None
     body = text[_start_of(text, line) :].rstrip("\n").encode()
-    columns = split_columns(body, delimiter, len(cells))
+    columns = _split_as_text(body, delimiter, len(cells)) if len(cells) > _MOST_FOR_READER else None
+    columns = columns or _split_by_reader(body, delimiter, len(cells))
     if columns is None or not all(are_blank(extra).all() for extra in columns[width:]):
         return None
-    return Grid(header[:width], columns[:width], line + np.arange(len(columns[0])))
+    return Grid(header, columns[:width], line + np.arange(len(columns[0])))
 
 
-def _checked_grid(text: str, delimiter: str, header: list[str], position: int, source: str) -> Grid:
+def _checked_grid(text: str, delimiter: str, header: list[str], width: int, position: int, source: str) -> Grid:
     """The grid, read row by row so that a ragged one can be named."""
     rows = list(islice(_rows(text, delimiter, source), position + 1, None))
-    width = _named_width(header)
     # Some programs end each row with a delimiter, and not all of them do so in the header.
     usual = [length for length, _ in Counter(len(cells) for _, cells in rows).most_common(1)]
     for line, cells in rows:
@@ -201,3 +197,41 @@ def _checked_grid(text: str, delimiter: str, header: list[str], position: int, s
                 "the separator, give read_table the delimiter."
             )
     return Grid.from_rows(header, rows, width)
+
+
+def _split_by_reader(body: bytes, delimiter: str, width: int) -> list[pa.ChunkedArray] | None:
+    """The cells of each column; None unless every row is one line of `width` fields."""
+    names = [str(i) for i in range(width)]
+    # The reader makes a piece of every column for every block, so a block must hold many rows, however wide they are.
+    block_size = min(max(2**22, 50_000 * width), 2**30)
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.py_buffer(body),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=block_size, use_threads=len(body) > block_size),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return list(table.columns) if table.num_rows == body.count(b"\n") + 1 else None
+
+
+def _split_as_text(body: bytes, delimiter: str, width: int) -> list[pa.ChunkedArray] | None:
+    """None if quotes do more than enclose a cell, as they do round one that holds the delimiter."""
+    rows = pc.split_pattern(pa.array(body.split(b"\n"), pa.large_binary()), delimiter)
+    if np.any(np.asarray(pc.list_value_length(rows)) != width):
+        return None
+    cells, starts, has_quotes = rows.flatten(), width * np.arange(len(rows)), b'"' in body
+    step = max(1, BATCH_CELLS // len(rows))
+    columns = []
+    for first in range(0, width, step):
+        positions = np.arange(first, min(first + step, width))[:, None] + starts
+        batch = cells.take(positions.ravel()).cast(pa.string())
+        if has_quotes:
+            quoted = batch.filter(pc.match_substring(batch, '"'))
+            if not pc.all(pc.match_substring_regex(quoted, '^"[^"]*"$'), min_count=0).as_py():
+                return None
+            batch = pc.ascii_trim(batch, '"')
+        whole = pa.chunked_array([batch])
+        columns += [whole.slice(start, len(rows)) for start in range(0, len(batch), len(rows))]
+    return columns

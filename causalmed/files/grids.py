@@ -9,15 +9,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from causalmed.core.arrays import Array, Mask
+from causalmed.core.arrays import Mask, Positions
 from causalmed.files.bulk import plain_columns
 from causalmed.files.cells import read_column
-from causalmed.files.headers import PADDING, find_header, folded, is_number, tidy
 from causalmed.files.reading import Reading
+from causalmed.files.text import PADDING, folded, is_number, tidy
 from causalmed_graphs.errors import FileError
 
 Row = tuple[int, list[str]]  # a line number and that line's cells
 
+ROWS_SEARCHED = 100
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean")
 
 
@@ -27,7 +28,7 @@ class Grid:
 
     header: Sequence[str]
     columns: Sequence[pa.ChunkedArray]
-    lines: Array
+    lines: Positions
 
     @classmethod
     def from_rows(cls, header: Sequence[str], rows: Sequence[Row], width: int) -> "Grid":
@@ -45,25 +46,38 @@ def header_position(rows: Sequence[Row], reading: Reading) -> int:
     """Where the header is among the first `rows`. Passing over more than a title earns a warning."""
     if not rows:
         raise FileError(f"{reading.source} is empty. Save or export the table again.")
-    position = find_header([cells for _, cells in rows], reading.columns)
-    line, header = rows[position]
-    if reading.columns is None:
-        if any(map(is_number, header)):
-            reading.warnings.append(
-                f"{reading.source}, {reading.unit} {line} was taken as the header, though it holds numbers. "
-                "If it is a row of data, add a row of column names above it."
-            )
-        elif any(not is_blank(cells[1:]) for _, cells in rows[:position]):
-            reading.warnings.append(
-                f"{reading.source}, {reading.unit} {line} was taken as the header, and what is above it was "
-                "passed over. If the header is higher up, give every column a name in it."
-            )
-    return position
+    lines, cells = zip(*rows, strict=True)
+    # The first cell does not count, because R and pandas leave it blank above their row names.
+    filled = [1 + sum(1 for cell in row[1:] if cell.strip(PADDING)) for row in cells]
+    header = next(i for i, count in enumerate(filled) if count > max(filled) / 2)
+    while header + 1 < len(rows) and filled[header + 1] > filled[header] and not any(map(is_number, cells[header + 1])):
+        header += 1  # Export details, or the names of groups of columns.
+    if header and all(is_number(cell) for cell in cells[header] if tidy(cell)):
+        header -= 1
+    if reading.columns is not None:
+        named = list(map(reading.count_named, cells))
+        return header if named[header] == max(named) else named.index(max(named))
+    taken = f"{reading.source}, {reading.unit} {lines[header]} was taken as the header"
+    if any(map(is_number, cells[header])):
+        reading.warnings.append(
+            f"{taken}, though it holds numbers. If it is a row of data, add a row of column names above it."
+        )
+    elif any(not is_blank(row[1:]) for row in cells[:header]):
+        reading.warnings.append(
+            f"{taken}, and what is above it was passed over. If the header is higher up, give every column a name in "
+            "it."
+        )
+    return header
 
 
 def read_grid(grid: Grid, reading: Reading) -> pd.DataFrame:
     """The wanted columns of `grid`, without its empty rows or its empty, nameless columns."""
-    kept = _filled_rows(grid)
+    empty = np.flatnonzero(are_blank(grid.columns[0]))
+    for column in grid.columns[1:]:
+        if not empty.size:  # The first column settles it for most tables.
+            break
+        empty = empty[are_blank(column.take(empty))]
+    kept = np.delete(np.arange(len(grid.lines)), empty)
     if not kept.size:
         raise FileError(f"{reading.source} has no rows below its header. Save or export the table again.")
     lines = grid.lines[kept]
@@ -86,18 +100,6 @@ def column_names(header: Sequence[str]) -> list[str]:
 
 def are_blank(cells: pa.ChunkedArray) -> Mask:
     return np.asarray(pc.equal(pc.utf8_trim(cells, PADDING), ""), dtype=bool)
-
-
-def _filled_rows(grid: Grid) -> Array:
-    """The positions of the rows that hold anything. The first column settles it for most."""
-    rows = np.flatnonzero(are_blank(grid.columns[0]))
-    for cells in grid.columns[1:]:
-        if not rows.size:
-            break
-        rows = rows[are_blank(cells.take(rows))]
-    filled = np.ones(len(grid.lines), dtype=bool)
-    filled[rows] = False
-    return np.flatnonzero(filled)
 
 
 def _refuse_summary(grid: Grid, last: int, reading: Reading) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from causalmed.files.headers import folded
+from causalmed.files.text import folded
 from causalmed_graphs.fields import Level
 
 
@@ -17,26 +17,21 @@ def spelling(value: object) -> float | str:
         return text
 
 
-def declared(codes: Iterable[Level], labels: Mapping[Level, Level], *, holds_labels: bool) -> set[float | str]:
-    """The spellings of a column's values that are missing. A labelled value may be named by its code or its label."""
+def without_codes(column: pd.Series, codes: Iterable[Level], labels: Mapping[Level, Level]) -> pd.Series:
+    """A copy of the column in which these codes are missing. A labelled value may be named by its code or its label."""
     given = {spelling(code) for code in codes}
     pairs = [(spelling(code), spelling(label)) for code, label in labels.items()]
     # A label such as "9" must not be taken for the code 9.
-    named = [(code, label) for code, label in pairs if code in given or (isinstance(label, str) and label in given)]
-    if holds_labels:
-        return {label for _, label in named}
-    return given | {code for code, _ in named}
-
-
-def without_codes(column: pd.Series, codes: Iterable[Level], labels: Mapping[Level, Level]) -> pd.Series:
-    """A copy of the column in which these codes are missing."""
+    named = {code: label for code, label in pairs if code in given or (isinstance(label, str) and label in given)}
+    missing = given | named.keys()
     if pd.api.types.is_numeric_dtype(column):
-        numbers = [code for code in declared(codes, labels, holds_labels=False) if isinstance(code, float)]
+        numbers = [code for code in missing if isinstance(code, float)]
         if column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) < 8:
             numbers = pd.Series(numbers, dtype=column.dtype).tolist()
         return column.mask(column.isin(numbers).to_numpy(dtype=bool))
     values = column.dropna().unique().tolist()
-    missing = declared(codes, labels, holds_labels=bool(labels) and set(values) <= set(labels.values()))
+    if labels and set(values) <= set(labels.values()):
+        missing = set(named.values())
     found = [value for value in values if spelling(value) in missing]
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_categories(found)

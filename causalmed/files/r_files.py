@@ -17,7 +17,6 @@ from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObject, RObjectInfo, RO
 
 from causalmed.core.notices import note
 from causalmed.files.archives import chosen_table, decompressed
-from causalmed.files.headers import count_named
 from causalmed.files.reading import Reading
 from causalmed.files.typed_columns import TypedColumn, typed_table
 from causalmed_graphs.errors import FileError, OptionError, listing
@@ -56,7 +55,7 @@ class _Value:
         self.kind, self.reading, self.encoding = self.parsed.info.type, reading, encoding
         self.attributes = self.part(self.parsed.attributes).pairs() if self.parsed.attributes else {}
 
-    def part(self, parsed: object) -> "_Value":
+    def part(self, parsed: RObject) -> "_Value":
         return _Value(parsed, self.reading, self.encoding)
 
     def pairs(self) -> dict[str, "_Value"]:
@@ -122,8 +121,8 @@ def _choice(tables: dict[str, _Value], reading: Reading) -> str:
     """A study's columns settle the choice if only one table has them all."""
     names = list(tables)
     if len(names) > 1 and reading.table is None and reading.columns:
-        named = {name: count_named(_column_names(table), reading.columns) for name, table in tables.items()}
-        complete = [name for name in names if named[name] == count_named(reading.columns, reading.columns)]
+        wanted = reading.count_named(reading.columns)
+        complete = [name for name in names if reading.count_named(_column_names(tables[name])) == wanted]
         if len(complete) == 1:
             note(f"The table {complete[0]} of {reading.source} was read, as no other has all the columns.")
             names = complete

@@ -1,10 +1,11 @@
 """One call of `read_table`: what was asked for, and what has been found out so far."""
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from causalmed.files.headers import folded, match_columns
-from causalmed_graphs.errors import DataError
+from causalmed.files.text import folded, tidy
+from causalmed_graphs.errors import DataError, suggest
 from causalmed_graphs.fields import Level
 
 
@@ -33,11 +34,37 @@ class Reading:
 
     def positions(self, headers: Sequence[str]) -> dict[str, int]:
         """Where each wanted column is among the file's, under the name that it will have."""
-        if self.columns is None:
-            return match_columns(headers, None, self.source)
-        spare = set(map(folded, self.optional)) - set(map(folded, self.columns))
-        present = [name for name in headers if folded(name) in spare] if spare else []
-        return match_columns(headers, [*self.columns, *present], self.source)
+        names, as_typed, as_folded = list(map(tidy, headers)), defaultdict(list), defaultdict(list)
+        if self.columns is None and len(set(names)) == len(names):
+            return {name: position for position, name in enumerate(names)}
+        for position, name in enumerate(names):
+            as_typed[name].append(position)
+            as_folded[folded(name)].append(position)
+        wanted = list(self.columns or names)
+        if spare := set(map(folded, self.optional)) - set(map(folded, wanted)):
+            wanted += [name for name in headers if folded(name) in spare]
+        taken: dict[int, str] = {}
+        for column in wanted:
+            found = as_typed.get(tidy(column)) or as_folded.get(folded(column))
+            if not found:
+                error = DataError(f"{self.source} has no column {column!r}. {suggest(column, names)}")
+                vars(error)["column"] = column  # So that a study file can say where it names the column.
+                raise error
+            if len(found) > 1:
+                places = " and ".join(f"column {i + 1} ({names[i]!r})" for i in found[:5])
+                raise DataError(
+                    f"{self.source} has more than one column called {column!r}: {places}. Rename all but one."
+                )
+            if (other := taken.setdefault(found[0], column)) != column:
+                raise DataError(
+                    f"{other!r} and {column!r} both mean the column {names[found[0]]!r} of {self.source}. "
+                    "Spell it one way."
+                )
+        return {column: position for position, column in taken.items()}
+
+    def count_named(self, row: Sequence[str]) -> int:
+        """How many of the wanted columns the row names."""
+        return len(set(map(folded, row)) & set(map(folded, self.columns))) if self.columns else 0
 
     def codes_of(self, column: str) -> Sequence[Level] | None:
         """The values that the user has declared to be missing in this column."""

@@ -65,14 +65,14 @@ class StudyDocument:
 def read_study_file(path: str | os.PathLike[str]) -> StudyDocument:
     """Read a YAML or JSON study file as plain data, and check its version and top-level keys."""
     path = Path(path).expanduser()
-    text = decode(_within_size(read_bytes(path, MAX_BYTES + 1), path), path.name)
+    text, guessed = decode(_within_size(read_bytes(path, MAX_BYTES + 1), path), path.name)
     try:
-        document = _document(text.content, path)
+        document = _document(text, path)
     except FileError as error:
-        if text.guessed:
+        if guessed:
             raise FileError(f"{error} The cause may be that the file is not UTF-8. Save it as UTF-8.") from None
         raise
-    if text.guessed and not repr(document.content).isascii():
+    if guessed and not repr(document.content).isascii():
         warn(
             f"{path.name} is not UTF-8, so it was read as Windows-1252 (Western European). "
             "If names or labels look wrong, save it as UTF-8."
@@ -84,7 +84,7 @@ def write_study_file(path: str | os.PathLike[str], content: Mapping[str, object]
     """Write `content` as YAML or JSON, by the suffix of `path`."""
     path = Path(path)
     if _is_json(path):
-        text = json.dumps(_versioned(content), indent=2, ensure_ascii=False) + "\n"
+        text = json.dumps(_plain({"version": VERSION, **content}), indent=2, ensure_ascii=False) + "\n"
     else:
         text = study_text(content)
     # A file that could not be loaded again is not worth replacing the old one with.
@@ -95,7 +95,9 @@ def write_study_file(path: str | os.PathLike[str], content: Mapping[str, object]
 
 def study_text(content: Mapping[str, object]) -> str:
     """`content` as the YAML of a study file."""
-    return yaml.dump(_versioned(content), Dumper=_Writer, sort_keys=False, allow_unicode=True, width=110)
+    return yaml.dump(
+        _plain({"version": VERSION, **content}), Dumper=_Writer, sort_keys=False, allow_unicode=True, width=110
+    )
 
 
 def _is_json(path: Path) -> bool:
@@ -136,11 +138,7 @@ def _document(text: str, path: Path) -> StudyDocument:
     return document
 
 
-def _versioned(content: Mapping[str, object]) -> dict[str, Any]:
-    return {"version": VERSION, **_plain(content)}
-
-
-def _plain(value: object) -> Any:
+def _plain(value: object) -> object:
     """`value` in the few types that a study file holds."""
     if hasattr(value, "tolist"):  # NumPy's numbers and arrays
         value = value.tolist()
@@ -172,7 +170,7 @@ class _Writer(yaml.SafeDumper):
         quoted = needs_quotes(text) or not text.isprintable()
         return self.represent_scalar("tag:yaml.org,2002:str", text, style='"' if quoted else None)
 
-    def represent_items(self, items: list[Any]) -> yaml.SequenceNode:
+    def represent_items(self, items: list[object]) -> yaml.SequenceNode:
         on_one_line = not any(isinstance(item, list | dict) for item in items)
         return self.represent_sequence("tag:yaml.org,2002:seq", items, flow_style=on_one_line)
 

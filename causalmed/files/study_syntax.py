@@ -9,13 +9,14 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import yaml
 
 from causalmed.core.notices import warn
-from causalmed.files.headers import folded
+from causalmed.files.text import folded
 from causalmed_graphs.errors import FileError
+from causalmed_graphs.fields import Level
 
 MAX_BYTES = 2_000_000
 MAX_DEPTH = 32
@@ -63,7 +64,7 @@ class _Node:
     children: list["_Node"] = field(default_factory=list)
 
 
-def parse(text: str, name: str, *, as_json: bool) -> tuple[Any, dict[Location, int]]:
+def parse(text: str, name: str, *, as_json: bool) -> tuple[object, dict[Location, int]]:
     """The file's content, and the line on which each part of it starts."""
     reader = _Reader(text, name)
     root = reader.compose(reader.json_events() if as_json else reader.yaml_events())
@@ -91,20 +92,10 @@ def _keys(location: Location) -> tuple[str, ...]:
     return tuple(part for part in location if isinstance(part, str))
 
 
-def _is_keyword(location: Location) -> bool:
-    keys = _keys(location)
-    return bool(keys) and keys[-1] in _KEYWORD_KEYS and keys[:-1] in _SECTIONS
-
-
 def is_name(location: Location) -> bool:
     keys = _keys(location)
     # The keys of `at` are the user's columns, which may well be called "time" or "weights". So are those of `random`.
     return bool(keys) and (keys[-1] in _TEXT_KEYS or "random" in keys) and _BY_COLUMN.isdisjoint(keys[:-1])
-
-
-def _is_level(location: Location) -> bool:
-    keys = _keys(location)
-    return (keys[:1] == ("nodes",) and keys[-1] in _LEVEL_KEYS) or not _BY_COLUMN.isdisjoint(keys[:-1])
 
 
 class _Reader:
@@ -137,7 +128,7 @@ class _Reader:
         context = f", in the part that starts on line {opened}" if opened and opened != line else ""
         self.refuse(line, f"{problem}{context}. {remedy}")
 
-    def yaml_events(self) -> Iterator[tuple[int, Any]]:
+    def yaml_events(self) -> Iterator[tuple[int, yaml.Event]]:
         if control := yaml.reader.Reader.NON_PRINTABLE.search(self.text):
             line = self.text.count("\n", 0, control.start()) + 1
             self.refuse(line, f"there is a control character ({control[0]!r}). Remove it.")
@@ -155,7 +146,7 @@ class _Reader:
                 error.context_mark.line + 1 if error.context_mark else None,
             )
 
-    def json_events(self) -> Iterator[tuple[int, Any]]:
+    def json_events(self) -> Iterator[tuple[int, yaml.Event]]:
         try:
             json.loads(self.text, parse_int=str)
         except json.JSONDecodeError as error:
@@ -180,7 +171,7 @@ class _Reader:
             else:
                 yield line, yaml.ScalarEvent(None, None, (True, False), token)
 
-    def compose(self, events: Iterator[tuple[int, Any]]) -> _Node | None:
+    def compose(self, events: Iterator[tuple[int, yaml.Event]]) -> _Node | None:
         """The tree of nodes, in which an alias shares its anchor's node."""
         stream = _Node(1, list)
         open_nodes = [stream]
@@ -226,7 +217,7 @@ class _Reader:
         self.characters += len(node.text)
         self.check_limits(node.line, depth, self.values)
 
-    def build(self, node: _Node, location: Location) -> Any:
+    def build(self, node: _Node, location: Location) -> object:
         self.count(node, len(location))
         self.lines.setdefault(location, node.line)
         if node.kind is list:
@@ -237,14 +228,16 @@ class _Reader:
                 self.lines[(*location, name)] = key.line
                 content[name] = self.build(value, (*location, name))
             return content
-        text = self.typed_text(node)
-        if _is_keyword(location):
+        return self.scalar(node, location)
+
+    def scalar(self, node: _Node, location: Location) -> Level | None:
+        text, keys = self.typed_text(node), _keys(location)
+        if keys and keys[-1] in _KEYWORD_KEYS and keys[:-1] in _SECTIONS:
             text = folded(text)
-        if not node.plain:
+        is_level = (keys[:1] == ("nodes",) and keys[-1] in _LEVEL_KEYS) or not _BY_COLUMN.isdisjoint(keys[:-1])
+        if not node.plain or (is_level and text in ("Null", "NULL")):
             return text
-        if text in ("Null", "NULL") and _is_level(location):
-            return text
-        if text == "null" and _is_level(location) and isinstance(location[-1], str):
+        if text == "null" and is_level and isinstance(location[-1], str):
             self.concerns.append(
                 f"{self.name}, line {node.line}: '{location[-1]}: null' was read as giving no value. If null is a "
                 'level, put it in quotes, as "null"; otherwise remove the key.'

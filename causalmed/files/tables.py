@@ -1,7 +1,7 @@
 """The one reader for every format of table."""
 
 import os
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from pkgutil import resolve_name
@@ -27,13 +27,9 @@ class _Format(NamedTuple):
     """A function of the path and the `Reading`. It is named, so that only its own library is loaded."""
 
 
+_TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat")
 _FORMATS = (
-    _Format(
-        "text",
-        (".csv", ".tsv", ".tab", ".txt", ".dat"),
-        ("encoding", "delimiter", "decimal"),
-        "delimited:read_delimited",
-    ),
+    _Format("text", _TEXT, ("encoding", "delimiter", "decimal"), "delimited:read_delimited"),
     _Format("Excel", (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods"), ("sheet", "decimal"), "workbooks:read_workbook"),
     _Format("R", (".rds", ".rdata", ".rda"), ("table", "encoding"), "r_files:read_r"),
     _Format("Parquet", (".parquet", ".pq"), (), "typed_formats:read_parquet"),
@@ -88,7 +84,6 @@ def read_table(
         0  41.0   0.5
         1   NaN   1.5
     """
-    path = Path(path).expanduser()
     if decimal not in (None, ".", ","):
         raise OptionError(f"{decimal!r} is not a decimal mark. Use decimal='.' or decimal=','.")
     if delimiter is not None and (len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0'):
@@ -97,29 +92,17 @@ def read_table(
         columns = [columns] if isinstance(columns, str) else [str(column) for column in columns]
         if not columns:
             raise OptionError("`columns` is empty. Name at least one column, or leave it out to read all.")
-    reading = Reading(path.name, columns, sheet, table, encoding, delimiter, decimal)
+    reading = Reading(Path(path).name, columns, sheet, table, encoding, delimiter, decimal)
     if isinstance(missing_codes, Mapping):
         reading.missing_codes = {str(name): _codes(codes) for name, codes in missing_codes.items()}
     elif missing_codes is not None:
         reading.missing_codes = _codes(missing_codes)
-    return _unpack_and_read(path, reading)
+    return read_file(path, reading)
 
 
-def read_columns(
-    path: str | os.PathLike[str],
-    columns: Sequence[str],
-    missing_codes: Mapping[str, Sequence[Level]],
-    *,
-    optional: Collection[str] = (),
-    unchecked: Collection[str] = (),
-) -> "pd.DataFrame":
-    """A study's columns, and any `optional` ones under the file's own names. The `unchecked` may stay text."""
+def read_file(path: str | os.PathLike[str], reading: Reading) -> "pd.DataFrame":
+    """The table that `reading` asks for, unpacked if need be, with its warnings given."""
     path = Path(path).expanduser()
-    reading = Reading(path.name, columns, missing_codes=missing_codes, optional=optional, unchecked=unchecked)
-    return _unpack_and_read(path, reading)
-
-
-def _unpack_and_read(path: Path, reading: Reading) -> "pd.DataFrame":
     read_bytes(path, 0)
     if path.suffix.lower() in PACKED:
         with _refusing_damage(reading, "a packed file"), unpacked(path, reading, _BY_SUFFIX) as inner:

@@ -1,21 +1,21 @@
-"""Turning a file's bytes into text, however it was saved."""
+"""Turning a file's bytes into text, and comparing text, however it was saved or typed."""
 
 import codecs
 import re
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
 from causalmed_graphs.errors import FileError, OptionError, suggest
 
-# UTF-32 comes first because its mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+_BYTE_ORDER_MARKS = {  # UTF-32 comes first because its mark begins with that of UTF-16.
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
 }
 # What each byte that is not UTF-8 means on a Western Windows machine.
 _STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
+# Spaces of every width, and the invisible characters that exports leave at the ends of a cell.
+PADDING = "\0\t\n\v\f\r \xa0\u1680\u202f\u205f\u3000\ufeff" + "".join(map(chr, range(0x2000, 0x200C)))
 
 
 class Text(NamedTuple):
@@ -63,8 +63,8 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> Text:
 
 
 def _marked_encoding(raw: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if raw.startswith(mark):
+    for marks, encoding in _BYTE_ORDER_MARKS.items():
+        if raw.startswith(marks):
             return encoding
     start = raw[:200]
     for high_bytes, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
@@ -81,3 +81,17 @@ def _as_windows(raw: bytes) -> str:
     if valid < stray:
         content = raw.decode("ascii", "surrogateescape")
     return content.translate(_STRAY_BYTES)
+
+
+def tidy(text: str) -> str:
+    """`text` without stray spaces, and with accents in one form."""
+    return unicodedata.normalize("NFC", text.strip(PADDING))
+
+
+def folded(text: str) -> str:
+    """What is left of `text` when letter case, spacing and Unicode form are disregarded."""
+    return " ".join(unicodedata.normalize("NFKC", tidy(text)).casefold().split())
+
+
+def is_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?\d*[.,]?\d+", tidy(cell)))

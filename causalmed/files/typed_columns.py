@@ -9,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 
 from causalmed.files.cells import read_column
-from causalmed.files.headers import tidy
 from causalmed.files.missing_codes import without_codes
 from causalmed.files.reading import Reading
+from causalmed.files.text import tidy
 from causalmed_graphs.fields import Level
 
 
@@ -29,7 +29,7 @@ def typed_table(columns: Mapping[str, TypedColumn], reading: Reading) -> pd.Data
     table, value_labels = {}, {}
     for name, column in columns.items():
         values, labels = column.values, _distinct(column.value_labels, column.values)
-        if (codes := reading.codes_of(name)) and not _holds_text(values, labels):
+        if (codes := reading.codes_of(name)) and (labels or pd.api.types.infer_dtype(values) != "string"):
             values = without_codes(values, codes, labels)
             kept = without_codes(pd.Series(list(labels)), codes, labels).notna()
             labels = {code: label for (code, label), is_kept in zip(labels.items(), kept, strict=True) if is_kept}
@@ -40,10 +40,6 @@ def typed_table(columns: Mapping[str, TypedColumn], reading: Reading) -> pd.Data
     titles = {name: " ".join(each.label.split()) for name, each in columns.items() if each.label and tidy(each.label)}
     frame.attrs.update(value_labels=value_labels, variable_labels=titles)
     return frame
-
-
-def _holds_text(values: pd.Series, labels: Mapping[Level, str]) -> bool:
-    return not labels and pd.api.types.infer_dtype(values) == "string"
 
 
 def _distinct(labels: Mapping[Level, str], values: pd.Series) -> dict[Level, str]:

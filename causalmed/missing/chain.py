@@ -8,28 +8,27 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Floats, Mask, Positions
 from causalmed.core.limits import check_memory
-from causalmed.core.notices import note
+from causalmed.core.notices import note, warn
 from causalmed.core.parallel import side_by_side
 from causalmed.core.settings import refusal
 from causalmed.missing.cluster_effects import redraw_cluster_effects
 from causalmed.missing.column_model import ColumnModel
 from causalmed.missing.columns import Coded, coded
-from causalmed.missing.imputable import check_enough_is_known, check_imputable
 from causalmed.missing.joint_model import joint_model
 from causalmed.missing.unseen import Unseen, draw
 from causalmed.models.table import Table
 from causalmed.options.analysis import Impute, Options
 from causalmed.options.sampling import Design
-from causalmed_graphs.errors import listing
+from causalmed_graphs.errors import DataError, listing
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.verdict import in_words
 
 # With no `Impute` to hold a seed, values under a detection limit are imputed alike in every run.
 _UNDER_LIMITS = Impute(seed=0)
 _LEAST_WARM_UP, _DRAWS_TO_SETTLE = 4, 5
-_SHIFTED: Mapping[str, Callable[[Array, float], Array]] = {
+_SHIFTED: Mapping[str, Callable[[Floats, float], Floats]] = {
     "identity": lambda values, amount: values + amount,
     "log": lambda values, amount: values * np.exp(amount),
     "logit": lambda values, amount: special.expit(special.logit(values) + amount),
@@ -40,23 +39,23 @@ SHIFT_SCALES = {
     "logit": " in their log odds",
     "probit": " on the probit scale",
 }
+_FEWEST_KNOWN, _MOST_PARAMETERS = 10, 2000
 
 
 def impute(
-    frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph, design: Design, options: Options, first_only: bool
+    frame: pd.DataFrame, gaps: Mapping[str, Mask], graph: Graph, design: Design, options: Options, first_only: bool
 ) -> list[dict[str, Array]]:
     """Each table's completed columns. Asking for more tables leaves the first ones unchanged."""
     how = options.impute or _UNDER_LIMITS
     # Each table keeps its fits and their design matrices until they are pooled.
     kept = 4 * how.imputations * len(frame) * len(graph.order)
     check_memory(kept, f"{how.imputations:,} imputations of {len(frame):,} rows", "Ask for fewer imputations.")
-    check_imputable(frame, gaps, graph, design)
     data = coded(frame, gaps, graph, design, options)
-    models = joint_model(data, graph, design, options)
+    models = joint_model(data)
     own = [model for model in models if model.name in data.unseen]
     for model in own:
-        check_enough_is_known(model, data)
-    shifts = _shifts_by_column(how.shift, own, data, graph)
+        _check_enough_is_known(model, data)
+    shifts = _shifts_by_column(how.shift, own, data)
     _describe(own, data, how, shifts)
 
     def generator(*key: int) -> np.random.Generator:
@@ -64,9 +63,9 @@ def impute(
         return np.random.default_rng(np.random.SeedSequence(how.seed, spawn_key=key))
 
     start = Chain(models, data.table, data.unseen)
-    # Where no value is drawn on the way, the first draw of the parameters is as good as any later one.
-    passes = how.iterations if start.held or data.groupings else 1
+    passes = 1  # Where no value is drawn on the way, the first draw of the parameters is as good as any later one.
     if start.held or data.groupings:
+        passes = how.iterations
         start.warm_up(how.iterations, generator(0, 3))
 
     def completed(number: int) -> dict[str, Array]:
@@ -143,16 +142,15 @@ class Chain:
             later = [each for each in self.models if model.name in each.holds]
             self._set(model.name, unseen.rows, draw(unseen, model, later, self.table, rng))
 
-    def _set(self, name: str, rows: Array, values: Array | float) -> None:
+    def _set(self, name: str, rows: Positions, values: Floats | float) -> None:
         column = self.table.columns[name].copy()
         column[rows] = values
         self.table = replace(self.table, columns={**self.table.columns, name: column})
 
 
-def _shifts_by_column(
-    given: Mapping[str, float], own: Sequence[ColumnModel], data: Coded, graph: Graph
-) -> dict[str, float]:
+def _shifts_by_column(given: Mapping[str, float], own: Sequence[ColumnModel], data: Coded) -> dict[str, float]:
     """The shift of a repeated node is that of each visit which has none of its own."""
+    graph = data.graph
     lacking = [name for name, unseen in data.unseen.items() if np.isinf(unseen.limits).any()]
     shifts = {name: given[key] for name in lacking for key in (graph.declared_name(name), name) if key in given}
     for name in given:
@@ -191,3 +189,23 @@ def _describe(own: Sequence[ColumnModel], data: Coded, how: Impute, shifts: Mapp
     for name, variable in data.table.variables.items():
         if variable.family is not None and variable.family.estimator is not None:
             note(f"For imputing, a regression with squares and products stands in for the learner of {name}.")
+
+
+def _check_enough_is_known(model: ColumnModel, data: Coded) -> None:
+    """Refuse a model that the known values of its column cannot bear, and warn of categories that have none."""
+    name, table = model.name, data.table
+    known = data.known(name)
+    rows, coefficients = np.sum(known & model.covers(table.columns)), model.width * len(model.spec.formulas)
+    if rows < max(model.width + 3, _FEWEST_KNOWN) or coefficients > _MOST_PARAMETERS:
+        raise DataError(
+            f"{name!r} cannot be imputed: it is known in {rows:,} rows, and its model would have "
+            f"{coefficients:,} coefficients. Use fewer columns or categories, or missing='drop'."
+        )
+    for other, variable in table.variables.items():
+        if other in model.holds and (variable.levels or len(pd.unique(table.columns[other])) == 2):
+            column, seen = table.columns[other], data.known(other)
+            if len(never := np.setdiff1d(column[seen & ~np.isnan(table.columns[name])], column[seen & known])):
+                warn(
+                    f"{name!r} is never known where {other!r} is {listing(map(variable.show, never), 'or')}, "
+                    "so the data say nothing of its values there. Merge categories, or leave those rows out."
+                )

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.missing.column_model import ColumnModel
 from causalmed.models.table import Table
 
@@ -27,7 +27,9 @@ def redraw_cluster_effects(models: Sequence[ColumnModel], table: Table, rng: np.
         precision, start = _precision(effects, rng), 0
         for model, z, unit in zip(models, columns, units, strict=True):
             own = slice(start, start := start + len(unit))
-            effects[:, own] = _drawn(model, table, model.clusters[grouping], z * unit, effects, own, precision, rng)
+            mode, information = _laplace(model, table, model.clusters[grouping], z * unit, effects, own, precision)
+            noise = np.linalg.solve(np.linalg.cholesky(information).mT, rng.standard_normal((*mode.shape, 1)))
+            effects[:, own] = mode + noise[..., 0]
             model.effects = [*model.effects[:grouping], effects[:, own] * unit, *model.effects[grouping + 1 :]]
 
 
@@ -35,7 +37,7 @@ def _unit(model: ColumnModel) -> float:
     return float(model.spread) if model.family.link == "identity" else 1.0
 
 
-def _precision(effects: Array, rng: np.random.Generator) -> Array:
+def _precision(effects: Floats, rng: np.random.Generator) -> Floats:
     clusters, size = effects.shape
     if not effects.any():
         return np.eye(size) / _FIRST_VARIANCE
@@ -44,21 +46,14 @@ def _precision(effects: Array, rng: np.random.Generator) -> Array:
     return normals @ normals.T
 
 
-def _drawn(
-    model: ColumnModel,
-    table: Table,
-    clusters: Array,
-    z: Array,
-    effects: Array,
-    own: slice,
-    precision: Array,
-    rng: np.random.Generator,
-) -> Array:
-    """One model's effects given the others', from Laplace's approximation, which is exact for a linear model."""
+def _laplace(
+    model: ColumnModel, table: Table, clusters: Positions, z: Floats, effects: Floats, own: slice, precision: Floats
+) -> tuple[Floats, Floats]:
+    """The mode and information of one model's effects given the others'. For a linear model these are exact."""
     along, difference = model.likelihood_along(table, {}), _DIFFERENCE * _unit(model)
     found = effects.copy()
 
-    def by_cluster(rows: Array) -> Array:
+    def by_cluster(rows: Floats) -> Floats:
         return np.column_stack([np.bincount(clusters, column * rows, len(effects)) for column in z.T])
 
     for _ in range(_NEWTON_STEPS):
@@ -69,5 +64,4 @@ def _drawn(
         information = np.stack([by_cluster(curvature * column) for column in z.T], axis=1) + precision[own, own]
         step = np.linalg.solve(information, (by_cluster(slope) - found @ precision[:, own])[..., None])[..., 0]
         found[:, own] += step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
-    noise = np.linalg.solve(np.linalg.cholesky(information).mT, rng.standard_normal((*step.shape, 1)))
-    return found[:, own] + noise[..., 0]
+    return found[:, own], information

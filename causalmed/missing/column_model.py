@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask, Positions
 from causalmed.engine.fits.regression import known_values
 from causalmed.engine.fits.specification import Specification
 from causalmed.missing.posterior import Posterior, whitened, whitening
@@ -22,7 +22,9 @@ from causalmed.models.table import Table
 from causalmed_graphs.errors import DataError
 
 #: Candidates for some columns, each (candidates, rows).
-Moved = Mapping[str, Array]
+Moved = Mapping[str, Floats]
+#: Each grouping's clusters, with the terms that vary between them.
+RandomTerms = Sequence[tuple[Positions, Formula]]
 # Far from the known rows, a log link could ask for values of any size. Its mean stays within this many of the largest.
 _FURTHEST = 10
 
@@ -35,20 +37,13 @@ class Subgroup(NamedTuple):
 class ColumnModel:
     """Each chain has a shallow copy, so what a refit changes is replaced and never written into."""
 
-    def __init__(
-        self,
-        spec: Specification,
-        rows: Array,
-        subgroup: Subgroup | None = None,
-        random: Sequence[tuple[Array, Formula]] = (),
-    ) -> None:
-        """It is a model of the `rows` that are true. `random` has each grouping's codes, with the terms that vary."""
+    def __init__(self, spec: Specification, rows: Mask, subgroup: Subgroup | None, random: RandomTerms) -> None:
         self.spec, self.name, self.family = spec, spec.variable.name, spec.family
         self._rows, self._subgroup, self._levels = rows, subgroup, len(spec.variable.levels or ())
         #: The columns on which its likelihood depends.
         self.holds = spec.inputs.union(spec.strata, subgroup[:1] if subgroup else (), *(f.variables for _, f in random))
         #: What each level is in the column; None for a number.
-        self.values: Array | None = None
+        self.values: Floats | None = None
         if self._levels:
             is_coded = spec.table.variables[self.name].levels is not None
             self.values = np.arange(self._levels, dtype=float) if is_coded else np.array(spec.variable.levels, float)
@@ -65,19 +60,14 @@ class ColumnModel:
         self.random = [Design(terms, table) for _, terms in random]
         self.effects = [np.zeros((c.max() + 1, len(d.names))) for c, d in zip(self.clusters, self.random, strict=True)]
         self._posterior: Posterior | None = None
-        self._coefficients: list[Array] = []
+        self._coefficients: list[Floats] = []
 
     @property
     def width(self) -> int:
         """How many coefficients its first linear predictor has."""
         return int(self._bases[self._designs[0]].shape[1])
 
-    @property
-    def has_density(self) -> bool:
-        """Whether `log_likelihood` is the density of what `sample` gives."""
-        return not self.family.observed_residuals
-
-    def covers(self, columns: Mapping[str, Array]) -> Array:
+    def covers(self, columns: Mapping[str, Floats]) -> Mask:
         """Which rows are of its subgroup."""
         if self._subgroup is None:
             return np.ones(columns[self.name].shape[-1], dtype=bool)
@@ -93,18 +83,14 @@ class ColumnModel:
         self._posterior, drawn = before.refitted(equations, weights, rng, self.spec.name)
         self._take_parameters(drawn, equations, table, rng)
 
-    def log_likelihood(self, table: Table, moved: Moved) -> Array:
-        """Each row's, (candidates, rows). It is 0 in a row that the model is not of."""
-        return self.likelihood_along(table, moved)(np.zeros(()))
-
-    def likelihood_along(self, table: Table, moved: Moved) -> Callable[[Array], Array]:
-        """`log_likelihood` as a function of something added to the linear predictor."""
+    def likelihood_along(self, table: Table, moved: Moved) -> Callable[[Floats], Floats]:
+        """Each row's log likelihood, given something added to the linear predictor; 0 in a row that it is not of."""
         columns = {**table.columns, **moved}
         applies, (eta, *others) = self._applies(table, columns), self._theta(table, moved)
         response = self._response(columns)
         return lambda added: np.where(applies, self._log_density(response, [eta + added, *others], columns), 0)
 
-    def sample(self, table: Table, ranks: Array, limits: Array) -> Array:
+    def sample(self, table: Table, ranks: Floats, limits: Floats) -> Floats:
         """The values at these quantiles, (candidates, rows), of each row's distribution under its limit."""
         theta = self._theta(table, {})
         if self.family.link == "log":
@@ -118,7 +104,7 @@ class ColumnModel:
         first, *others = self._coefficients
         self._coefficients = [first + amount * (np.arange(len(first)) == 0), *others]
 
-    def _applies(self, table: Table, columns: Mapping[str, Array]) -> Array:
+    def _applies(self, table: Table, columns: Mapping[str, Floats]) -> Mask:
         return self._rows[table.owners] & self.covers(columns) & ~np.isnan(columns[self.name])
 
     def _fitted(self, table: Table) -> Table:
@@ -134,22 +120,22 @@ class ColumnModel:
             )
         return x
 
-    def _response(self, columns: Mapping[str, Array]) -> Observed:
+    def _response(self, columns: Mapping[str, Floats]) -> Observed:
         spec, values = self.spec, columns[self.name]
         if spec.event is not None:
             return FollowUp(values, columns[spec.event], None if spec.entry is None else columns[spec.entry])
         values = np.atleast_2d(np.where(np.isnan(values), self._largest, values))
         return values if self.values is None else np.searchsorted(self.values, values).astype(float)
 
-    def _equations(self, table: Table, columns: Sequence[Matrix], offset: Array) -> Equations:
+    def _equations(self, table: Table, columns: Sequence[Matrix], offset: Floats) -> Equations:
         response, known = self._response(table.columns), known_values(self.family, table)
         return Likelihood(self.family, columns[0], response, offset, self._levels, columns[1:], known)
 
-    def _take_parameters(self, drawn: Array, equations: Equations, table: Table, rng: np.random.Generator) -> None:
+    def _take_parameters(self, drawn: Floats, equations: Equations, table: Table, rng: np.random.Generator) -> None:
         bases = [self._bases[design] for design in self._designs]
         *blocks, extras = np.split(drawn[0], np.cumsum([basis.shape[1] for basis in bases]))
         self._coefficients = [basis @ block for basis, block in zip(bases, blocks, strict=True)]
-        self._extras, self._dispersion = list(extras[:, None, None]), list[Array]()
+        self._extras, self._dispersion = list(extras[:, None, None]), list[Floats]()
         assert isinstance(equations, Likelihood)
         family, response = self.spec.family, self._response(table.columns)
         theta = [block[None] @ x.T for block, x in zip(blocks, equations.matrices, strict=True)]
@@ -163,16 +149,16 @@ class ColumnModel:
             residuals, present = np.broadcast_arrays(*family.residuals(response, theta))
             self.family = with_errors(family, ResampledErrors(residuals[present], table.weights[present[0]]))
 
-    def _log_density(self, response: Observed, theta: Sequence[Array], columns: Mapping[str, Array]) -> Array:
+    def _log_density(self, response: Observed, theta: Sequence[Floats], columns: Mapping[str, Floats]) -> Floats:
         return self.family.log_density(response, theta)
 
-    def _theta(self, table: Table, moved: Moved) -> list[Array]:
+    def _theta(self, table: Table, moved: Moved) -> list[Floats]:
         pairs = zip(self._designs, self._coefficients, strict=True)
         eta, *others = (_linear(design, coefficients, table, moved) for design, coefficients in pairs)
         known = known_values(self.family, table)
         return [eta + self._shift(table, moved), *others, *self._extras, *known, *self._dispersion]
 
-    def _shift(self, table: Table, moved: Moved) -> Array:
+    def _shift(self, table: Table, moved: Moved) -> Floats:
         """The offset, and the clusters' effects."""
         total = np.zeros(()) if self._offset is None else _linear(self._offset, np.ones(1), table, moved)
         for codes, design, effects in zip(self.clusters, self.random, self.effects, strict=True):
@@ -180,7 +166,7 @@ class ColumnModel:
         return total
 
 
-def _linear(design: Design, coefficients: Array, table: Table, moved: Moved) -> Array:
+def _linear(design: Design, coefficients: Floats, table: Table, moved: Moved) -> Floats:
     """The design's columns times coefficients that are (columns,), or (columns, rows) if each row has its own."""
     moved = {name: values for name, values in moved.items() if name in design.inputs}
     groups = design.layout(table, frozenset(moved))

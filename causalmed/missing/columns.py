@@ -6,15 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Floats, Mask, Positions
 from causalmed.core.notices import collecting, note
 from causalmed.data.coding import categories, code_node, numbers
 from causalmed.data.detection_limits import detection_limits, undetected
+from causalmed.data.frames import in_rows, trials_columns
+from causalmed.data.labels import value_labels
 from causalmed.data.sample import Sample, prepare
 from causalmed.missing.unseen import Unseen
 from causalmed.models.table import Table
 from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
+from causalmed_graphs.errors import DataError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Confounder
 from causalmed_graphs.verdict import in_words
@@ -25,6 +28,9 @@ _FEWEST_REPEATS = 10
 
 @dataclass(frozen=True, eq=False)
 class Coded:
+    graph: Graph
+    design: Design
+    options: Options
     frame: pd.DataFrame
     """The user's rows, with a first guess in each gap."""
     sample: Sample
@@ -33,8 +39,15 @@ class Coded:
     order: list[str]
     auxiliary: list[str]
     unseen: dict[str, Unseen]
-    groupings: list[Array]
+    groupings: list[Positions]
     """The codes of each column of clusters, matched sets, or else strata."""
+
+    def known(self, name: str) -> Mask:
+        """Which rows have a value of this column that is not imputed."""
+        known = ~np.isnan(self.table.columns[name])
+        if name in self.unseen:
+            known[self.unseen[name].rows] = False
+        return known
 
     def varies_within_clusters(self, name: str) -> bool:
         if name in self.unseen:
@@ -42,7 +55,7 @@ class Coded:
         values, clusters = self.table.columns[name], self.groupings[0]
         return not np.array_equal(values, values[np.unique(clusters, return_index=True)[1]][clusters], equal_nan=True)
 
-    def filled(self, columns: Mapping[str, Array]) -> dict[str, Array]:
+    def filled(self, columns: Mapping[str, Floats]) -> dict[str, Array]:
         """Each imputed column in the user's own values. One that needs no new value keeps its type."""
         found = {}
         for name in self.unseen:
@@ -59,8 +72,9 @@ class Coded:
         return found
 
 
-def coded(frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph, design: Design, options: Options) -> Coded:
+def coded(frame: pd.DataFrame, gaps: Mapping[str, Mask], graph: Graph, design: Design, options: Options) -> Coded:
     """Code a table in which these `gaps` are to be imputed, as is whatever lies under a detection limit."""
+    _check_imputable(frame, gaps, graph, design)
     rng, below = np.random.default_rng(0), undetected(frame, graph)
     groupings = _groupings(frame, design)
     by_cluster = [name for name in gaps if groupings and _is_of_clusters(frame[name], groupings[0])]
@@ -93,7 +107,25 @@ def coded(frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph, design: 
         sums = {name: np.bincount(clusters, table.columns[name]) for name in numeric if name in table.columns}
         means = {cluster_mean(name): (each / np.bincount(clusters))[clusters] for name, each in sums.items()}
         table = table.with_columns({name: each for name, each in means.items() if not np.isnan(each).any()})
-    return Coded(frame, sample, table, order, auxiliary, unseen, groupings)
+    return Coded(graph, design, options, frame, sample, table, order, auxiliary, unseen, groupings)
+
+
+def _check_imputable(frame: pd.DataFrame, gaps: Mapping[str, Mask], graph: Graph, design: Design) -> None:
+    competing = graph.competing_event.name if graph.competing_event else None
+    entries = (node.entry for node in graph.outcomes)
+    fixed = dict.fromkeys([*graph.events, *graph.events.values(), *entries, competing], "part of a follow-up")
+    fixed |= dict.fromkeys(design.cluster_columns, "the cluster")
+    fixed |= dict.fromkeys(trials_columns(graph).values(), "a number of trials")
+    if design.by_outcome:
+        fixed[graph.outcome.name] = "what the rows were sampled by"
+    for name, rows in gaps.items():
+        if frame[name].isna().all():
+            raise DataError(f"The column {name!r} is missing in every row, so it cannot be imputed. Remove it.")
+        if name in fixed:
+            raise DataError(
+                f"{name!r} is missing in {in_rows(frame.index, rows)}, and cannot be imputed, being "
+                f"{fixed[name]}. Remove those rows first, or give missing='drop'."
+            )
 
 
 def cluster_mean(name: str) -> str:
@@ -111,12 +143,12 @@ def _drawing_order(frame: pd.DataFrame, graph: Graph) -> list[str]:
     return list(dict.fromkeys([*order, *frame.columns]))
 
 
-def _is_of_clusters(column: pd.Series, clusters: Array) -> bool:
+def _is_of_clusters(column: pd.Series, clusters: Positions) -> bool:
     known = column.groupby(clusters)
     return bool(known.nunique().max() == 1 and (known.count() - 1).clip(0).sum() >= _FEWEST_REPEATS)
 
 
-def _groupings(frame: pd.DataFrame, design: Design) -> list[Array]:
+def _groupings(frame: pd.DataFrame, design: Design) -> list[Positions]:
     """The same label in two strata is two units."""
     units = [name for name in (design.strata, design.first_cluster or design.matched) if name is not None]
     keys = [units, list(design.cluster_columns[1:])]
@@ -125,13 +157,12 @@ def _groupings(frame: pd.DataFrame, design: Design) -> list[Array]:
 
 def _with_auxiliary(table: Table, frame: pd.DataFrame, names: list[str], design: Design) -> tuple[Table, list[str]]:
     """With those of these columns that it lacks, and the log of the weights, which says who was sampled."""
-    labels, added = frame.attrs.get("value_labels", {}), []
-    columns = {name: frame[name] for name in names}
+    columns, added = {name: frame[name] for name in names}, []
     if design.weights is not None and design.weights not in table.columns:
         columns[design.weights] = pd.Series(np.log(numbers(frame[design.weights])), name=design.weights)
     for name, column in columns.items():
         if name not in table.columns and len(categories(column)[0]) > 1:
-            variable, values = code_node(Confounder(name), column, labels.get(name, {}))
+            variable, values = code_node(Confounder(name), column, value_labels(column))
             table = table.with_columns({name: values}, [variable])
             added.append(name)
     return table, added

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Mask
 from causalmed.core.notices import collecting
 from causalmed.data.frames import in_rows
 from causalmed.data.items import latent_nodes
@@ -28,7 +28,7 @@ _FEWEST_WHO_LEAVE, _MOST_ROWS, _LEVEL = 10, 50_000, 0.001
 _OTHER_REMEDIES = "Give missing=Impute(), which takes gaps of any pattern"
 
 
-def check_dropout(frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph) -> None:
+def check_dropout(frame: pd.DataFrame, gaps: Mapping[str, Mask], graph: Graph) -> None:
     """Refuse gaps that are not those of people who leave."""
     stages, none = _stages(graph), np.zeros(len(frame), dtype=bool)
     for name in gaps:
@@ -64,7 +64,7 @@ def _stages(graph: Graph) -> dict[str, list[str]]:
     return stages
 
 
-def dropout_advice(frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph, design: Design) -> str | None:
+def dropout_advice(frame: pd.DataFrame, gaps: Mapping[str, Mask], graph: Graph, design: Design) -> str | None:
     """What to say of dropping the incomplete rows, if they are people whose leaving follows what was measured."""
     try:
         check_dropout(frame, gaps, graph)
@@ -83,7 +83,7 @@ def dropout_advice(frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph,
     )
 
 
-def _p_value(everyone: Table, lacks: Array, name: str, graph: Graph) -> float:
+def _p_value(everyone: Table, lacks: Mask, name: str, graph: Graph) -> float:
     """The likelihood ratio test of a model of staying."""
     present = rows_with(everyone, graph.before(name))
     seen = ~lacks[present.owners]

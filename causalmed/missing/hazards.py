@@ -10,19 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask, Positions
 from causalmed.core.caching import cached_property
 from causalmed.engine.compile.event_over_visits import terms_over_visits
 from causalmed.engine.fits.formulas import joined
 from causalmed.engine.fits.specification import Specification
-from causalmed.missing.column_model import ColumnModel, Moved, Subgroup
+from causalmed.missing.column_model import ColumnModel, Moved, RandomTerms, Subgroup
 from causalmed.models.families.base import FollowUp
 from causalmed.models.families.survival import Semiparametric
 from causalmed.models.fitting.aalen import AalenEquations
 from causalmed.models.fitting.cox import CoxEquations
 from causalmed.models.fitting.newton import Equations
 from causalmed.models.fitting.risk_sets import HazardEquations
-from causalmed.models.formulas.terms import Factor, Formula
+from causalmed.models.formulas.terms import Factor, Formula, variables_of
 from causalmed.models.matrices import Matrix, without_first_column
 from causalmed.models.table import Table
 from causalmed.options.analysis import Options
@@ -37,17 +37,17 @@ _LEAST_ADDITIVE_HAZARD = 0.05
 class Period(NamedTuple):
     """A stretch of follow-up in which nothing that the hazard depends on changes. Its ends may differ by row."""
 
-    start: Array | float = 0.0
-    end: Array | float = np.inf
+    start: Floats | float = 0.0
+    end: Floats | float = np.inf
     #: The variables that say which period it is, such as whether a mediator's event has happened.
     fixed: Mapping[str, float] = {}
     #: Gives the current value of each repeated node, from a function that gives any measurement.
-    current: Callable[[Callable[[str], Array]], Mapping[str, Array | float]] = lambda measurement: {}
+    current: Callable[[Callable[[str], Floats]], Mapping[str, Floats | float]] = lambda measurement: {}
 
     @property
     def measurements(self) -> set[str]:
         """Those that `current` reads."""
-        read = defaultdict[str, Array](lambda: np.zeros(1))
+        read = defaultdict[str, Floats](lambda: np.zeros(1))
         self.current(read.__getitem__)
         return set(read)
 
@@ -56,12 +56,7 @@ class FollowUpModel(ColumnModel):
     """A model of a time to an event, in which each row is a record for each period."""
 
     def __init__(
-        self,
-        spec: Specification,
-        periods: Sequence[Period],
-        rows: Array,
-        subgroup: Subgroup | None = None,
-        random: Sequence[tuple[Array, Formula]] = (),
+        self, spec: Specification, periods: Sequence[Period], rows: Mask, subgroup: Subgroup | None, random: RandomTerms
     ) -> None:
         self._periods, self._first_entry, columns = periods, spec.entry, spec.table.columns
         super().__init__(replace(spec, entry=_ENTRY), rows, subgroup, random if spec.family.link == "log" else ())
@@ -69,7 +64,7 @@ class FollowUpModel(ColumnModel):
         self._throughout = self.holds - {*periods[0].fixed, *periods[0].current(columns.__getitem__)}
         self.holds = self._throughout.union(*self._measurements)
 
-    def likelihood_along(self, table: Table, moved: Moved) -> Callable[[Array], Array]:
+    def likelihood_along(self, table: Table, moved: Moved) -> Callable[[Floats], Floats]:
         """It leaves out any period on which the moved columns have no bearing."""
         along = []
         for period, measurements in zip(self._periods, self._measurements, strict=True):
@@ -108,11 +103,11 @@ class HazardModel(FollowUpModel):
     family: Semiparametric
 
     @cached_property
-    def _strata(self) -> dict[str, Array]:
+    def _strata(self) -> dict[str, Floats]:
         return {name: np.unique(self.spec.table.columns[name]) for name in self.spec.strata}
 
     @cached_property
-    def _knots(self) -> Array:
+    def _knots(self) -> Floats:
         columns = self.spec.table.columns
         assert self.spec.event is not None
         times = columns[self.name][columns[self.spec.event] > 0]
@@ -120,31 +115,31 @@ class HazardModel(FollowUpModel):
         ends = np.quantile(times, np.linspace(0, 1, pieces + 1)[1:], method="inverted_cdf")
         return np.unique([0, *ends, np.nanmax(columns[self.name])])
 
-    def _stratum(self, columns: Mapping[str, Array]) -> Array:
+    def _stratum(self, columns: Mapping[str, Floats]) -> Positions:
         number = np.zeros(1, dtype=np.intp)
         for name, values in self._strata.items():
             number = number * len(values) + np.searchsorted(values, columns[name])
         return number
 
-    def _equations(self, table: Table, columns: Sequence[Matrix], offset: Array) -> Equations:
+    def _equations(self, table: Table, columns: Sequence[Matrix], offset: Floats) -> Equations:
         x, follow_up = without_first_column(columns[0]), self._response(table.columns)
         strata = np.broadcast_to(self._stratum(table.columns), table.size)
         if self.family.hazard_ratios:
             return CoxEquations(x, follow_up, offset, strata, efron=False)
         return AalenEquations(x, follow_up, strata)
 
-    def _take_parameters(self, drawn: Array, equations: Equations, table: Table, rng: np.random.Generator) -> None:
+    def _take_parameters(self, drawn: Floats, equations: Equations, table: Table, rng: np.random.Generator) -> None:
         assert isinstance(equations, HazardEquations)
         self._coefficients, self._extras, self._dispersion = [self._bases[self._designs[0]][:, 1:] @ drawn[0]], [], []
         self._baseline = np.zeros((np.prod([1, *map(len, self._strata.values())]), len(self._knots)))
         for stratum in np.unique(self._stratum(table.columns)):
             self._baseline[stratum] = equations.baseline(drawn, table.weights[None], stratum, self._knots)[0]
 
-    def _log_density(self, response: FollowUp, theta: Sequence[Array], columns: Mapping[str, Array]) -> Array:
+    def _log_density(self, response: FollowUp, theta: Sequence[Floats], columns: Mapping[str, Floats]) -> Floats:
         stratum, knots = self._stratum(columns), self._knots
         rates = np.diff(self._baseline) / np.diff(knots)
 
-        def baseline(time: Array) -> tuple[Array, Array]:
+        def baseline(time: Floats) -> tuple[Floats, Floats]:
             """The baseline hazard, and its integral."""
             piece = np.clip(np.searchsorted(knots, time) - 1, 0, len(knots) - 2)
             return rates[stratum, piece], self._baseline[stratum, piece] + rates[stratum, piece] * (time - knots[piece])
@@ -165,13 +160,13 @@ def over_periods(spec: Specification, graph: Graph, options: Options) -> tuple[S
         visits = pairwise([*graph.visits, np.inf])
         periods = [Period(start, end, current=partial(history.current, start)) for start, end in visits]
         spec = replace(spec, table=spec.table.with_columns({}, history.variables(spec.table)))
-    cuts: dict[str, Array | float] = {
+    cuts: dict[str, Floats | float] = {
         name: np.where(columns[event] > 0, columns[name], np.inf)
         for name, event in graph.events.items()
         if name in spec.inputs
     }
     for name, times in (getattr(graph[spec.name], "changes_at", None) or {}).items():
-        changing = [term for term in spec.formula.terms if name in Formula((term,)).variables]
+        changing = [term for term in spec.formula.terms if name in variables_of(term)]
         for time in times:
             cuts[after := f"(after {time})"] = time - (options.landmark or 0)
             formula = joined(formula, Formula(tuple((*term, Factor(after)) for term in changing)))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.models.fitting.gram import Gram
 from causalmed.models.fitting.newton import Equations, Solver
 from causalmed.models.matrices import Matrix, SparseMatrix, times_by_column
@@ -18,20 +18,20 @@ _SHORT_STEP = 0.1
 
 
 class Posterior(NamedTuple):
-    mode: Array
+    mode: Floats
     #: The prior's centre and precision.
-    centre: Array
-    precision: Array
+    centre: Floats
+    precision: Floats
 
     @classmethod
-    def before(cls, equations: Equations, weights: Array) -> "Posterior":
+    def before(cls, equations: Equations, weights: Floats) -> "Posterior":
         """Before any fit."""
         information = equations.derivatives(equations.start, weights, None)[1][0]
         return cls(equations.start, equations.start, _PRIOR_ROWS * np.abs(np.diag(information)) / weights.shape[1])
 
     def refitted(
-        self, equations: Equations, weights: Array, rng: np.random.Generator, name: str
-    ) -> tuple["Posterior", Array]:
+        self, equations: Equations, weights: Floats, rng: np.random.Generator, name: str
+    ) -> tuple["Posterior", Floats]:
         """The posterior given these equations, and a draw from it, (1, parameters)."""
         penalised = _Penalised(equations, self)
         gradient, (information,) = penalised.derivatives(self.mode, weights, None)
@@ -56,23 +56,23 @@ class _Penalised(Equations):
         self._equations, self._posterior, self.quadratic = equations, posterior, equations.quadratic
 
     @property
-    def start(self) -> Array:
+    def start(self) -> Floats:
         return self._posterior.mode
 
-    def derivatives(self, params: Array, weights: Array, response: Array | None) -> tuple[Array, Array]:
+    def derivatives(self, params: Floats, weights: Floats, response: Floats | None) -> tuple[Floats, Floats]:
         _, centre, precision = self._posterior
         gradient, information = self._equations.derivatives(params, weights, response)
         return gradient - precision * (params - centre), information + np.diag(precision)
 
-    def objective(self, params: Array, weights: Array, response: Array | None) -> Array:
+    def objective(self, params: Floats, weights: Floats, response: Floats | None) -> Floats:
         _, centre, precision = self._posterior
         return self._equations.objective(params, weights, response) - (params - centre) ** 2 @ precision / 2
 
-    def scores(self, params: Array, weights: Array) -> Array:
+    def scores(self, params: Floats, weights: Floats) -> Floats:
         return self._equations.scores(params, weights)
 
 
-def whitening(x: Matrix) -> Array:
+def whitening(x: Matrix) -> Floats:
     """The T for which xT is an intercept and uncorrelated columns of variance 1. It drops any that are collinear.
 
     The prior then depends on neither the columns' units nor their order.
@@ -90,5 +90,5 @@ def whitening(x: Matrix) -> Array:
     return np.block([[np.ones((1, 1)), -means[None] @ slopes], [np.zeros((len(slopes), 1)), slopes]])
 
 
-def whitened(x: Matrix, basis: Array) -> Matrix:
+def whitened(x: Matrix, basis: Floats) -> Matrix:
     return x.times(basis) if isinstance(x, SparseMatrix) else times_by_column(np.asarray(x), basis)

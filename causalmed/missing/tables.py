@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Mask
 from causalmed.core.notices import note, warn
 from causalmed.core.settings import refusal
 from causalmed.data.detection_limits import undetected
 from causalmed.data.imputed_elsewhere import observed_in_all
 from causalmed.data.items import latent_nodes
 from causalmed.data.landmark import landmark_advice
-from causalmed.data.reading import read_data
-from causalmed.data.rows import gaps_by_row, gaps_in_words
+from causalmed.data.reading import gaps_by_row, gaps_in_words, read_data
 from causalmed.missing.chain import impute
 from causalmed.missing.dropout import check_dropout, dropout_advice
 from causalmed.options.analysis import Options
@@ -33,7 +32,7 @@ class Tables:
     """A private copy of the columns that are used, as they were given."""
     complete: list[pd.DataFrame]
     """One table, or one for each imputation."""
-    observed: Array | None
+    observed: Mask | None
     """Which rows of the first had nothing imputed; None if there was no imputation."""
     details: Mapping[str, Any]
     """The fields of a result's `Details` that say how the rows narrowed, and what was done about gaps."""
@@ -91,7 +90,7 @@ def complete_tables(
     return Tables(reading.given, complete, observed, details)
 
 
-def _counts(rows: Mapping[str, Array]) -> dict[str, int]:
+def _counts(rows: Mapping[str, Mask]) -> dict[str, int]:
     return {name: int(each.sum()) for name, each in rows.items()}
 
 
@@ -104,12 +103,11 @@ def _with_filled(frame: pd.DataFrame, filled: Mapping[str, Array]) -> pd.DataFra
 
 
 def _complete_rows(
-    frame: pd.DataFrame, gaps: Mapping[str, Array], graph: Graph, design: Design, options: Options
+    frame: pd.DataFrame, gaps: Mapping[str, Mask], graph: Graph, design: Design, options: Options
 ) -> pd.DataFrame:
-    missing = _counts(gaps)
-    kept, counts = frame[~np.any(list(gaps.values()), axis=0)], gaps_in_words(missing)
+    kept, counts = frame[~np.any(list(gaps.values()), axis=0)], gaps_in_words(gaps)
     lost = f"{len(frame) - len(kept):,} of {len(frame):,} rows"
-    if empty := [name for name, count in missing.items() if count == len(frame)]:
+    if empty := [name for name, rows in gaps.items() if rows.all()]:
         raise DataError(f"There are no values at all of {listing(empty)}. Check the data, or remove it from the study.")
     if not len(kept):
         raise DataError(
@@ -120,7 +118,7 @@ def _complete_rows(
         latent, remedies = latent_nodes(graph), ["missing='drop' to leave those rows out"]
         if not latent:
             remedies.append("missing='dropout' if they are people who left")
-        if not any(node.items and node.name in missing for node in latent):
+        if not any(node.items and node.name in gaps for node in latent):
             remedies.append("missing='impute' or missing=Impute(...) to impute them")
         raise DataError(f"There are missing values in {lost}: {counts}. Give {', or '.join(remedies)}.")
     note(f"Dropped {lost} for missing values: {counts}. This is unbiased only if the complete rows are representative.")

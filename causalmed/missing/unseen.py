@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Floats, Mask, Positions
 from causalmed.missing.column_model import ColumnModel
 from causalmed.models.table import Table
 
@@ -23,19 +23,15 @@ _NEAREST, _FURTHEST = 0.01, 1.0
 class Unseen:
     """Some values of one column, and what else is known of them."""
 
-    rows: Array
-    limits: Array
+    rows: Positions
+    limits: Floats
     """What each is at or under; infinite for a value that is simply missing."""
-    clusters: Array | None = None
+    clusters: Positions | None = None
     """Each one's cluster, if all the rows of a cluster have one value."""
 
-    def where(self, chosen: Array) -> "Unseen":
+    def where(self, chosen: Mask) -> "Unseen":
         clusters = None if self.clusters is None else self.clusters[chosen]
         return replace(self, rows=self.rows[chosen], limits=self.limits[chosen], clusters=clusters)
-
-    def log_likelihood(self, values: Array) -> Array:
-        """Of what else is known, if they had these values."""
-        return np.where(values <= self.limits, 0, -np.inf)
 
     def shared(self, values: Array) -> Array:
         """With the first row's entry, along the last axis, in all the rows that must have one value."""
@@ -44,7 +40,7 @@ class Unseen:
         _, first, cluster = np.unique(self.clusters, return_index=True, return_inverse=True)
         return values[..., first[cluster]]
 
-    def pooled(self, heights: Array) -> Array:
+    def pooled(self, heights: Floats) -> Floats:
         """Log likelihoods, (candidates, rows), added up over the rows that must have one value."""
         if self.clusters is None:
             return heights
@@ -53,17 +49,17 @@ class Unseen:
 
 def draw(
     unseen: Unseen, own: ColumnModel, later: Sequence[ColumnModel], table: Table, rng: np.random.Generator
-) -> Array:
+) -> Floats:
     """New values for the unseen ones of `own`'s column, given all else in the table."""
     rows = table.take(unseen.rows)
     present, size = rows.columns[own.name], rows.size
 
-    def choose(candidates: Array, models: Sequence[ColumnModel]) -> Array:
+    def choose(candidates: Floats, models: Sequence[ColumnModel]) -> Floats:
         possible = own.family.allows(candidates)
         candidates = np.where(possible, candidates, candidates[0])
-        heights = np.where(possible, unseen.log_likelihood(candidates), -np.inf)
+        heights = np.where(possible & (candidates <= unseen.limits), 0.0, -np.inf)
         for model in models:
-            heights = heights + model.log_likelihood(rows, {own.name: candidates})
+            heights = heights + model.likelihood_along(rows, {own.name: candidates})(np.zeros(()))
         heights = unseen.pooled(np.where(np.isnan(heights), -np.inf, heights))
         chances = np.cumsum(np.exp(heights - heights.max(axis=0)), axis=0)
         # Where no candidate is possible the chances are NaN, and the first is kept.
@@ -76,7 +72,7 @@ def draw(
     # These candidates come from the value's own model, so only the later ones weight them.
     fresh = unseen.shared(own.sample(rows, rng.random((_FRESH_CANDIDATES, size)), unseen.limits))
     present = choose(np.vstack([fresh] if np.isnan(present).any() else [present, fresh]), later)
-    if not later or not own.has_density:
+    if not later or own.family.observed_residuals:  # Resampled errors have no density.
         return present
 
     # Where a later model all but fixes the value, few of those would be close enough, so it also takes a short step.

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.models.families.base import Family, Theta
 from causalmed.models.families.binary import Loglinear
 from causalmed.models.families.catalogue import family_named
@@ -23,18 +23,18 @@ _LARGEST_COUNT = 1000
 class _CappedLoglinear(Loglinear):
     """A fitted risk may be above 1."""
 
-    def probabilities(self, theta: Theta) -> Sequence[Array]:
+    def probabilities(self, theta: Theta) -> Sequence[Floats]:
         return super().probabilities([np.minimum(theta[0], -1e-3)])
 
 
 class _FractionalWithEnds(Fractional):
     """A beta distribution has no density at 0 or 1, where the quasi-likelihood stands in."""
 
-    def log_density(self, y: Array, theta: Theta) -> Array:
+    def log_density(self, y: Floats, theta: Theta) -> Floats:
         return np.where((y > 0) & (y < 1), super().log_density(y, theta), self.log_likelihood(y, theta) / theta[1])
 
 
-def drawn_as(variable: Variable, values: Array, *, as_categories: bool = False) -> Variable:
+def drawn_as(variable: Variable, values: Floats, *, as_categories: bool = False) -> Variable:
     """The variable with the family to draw it from. A number that takes only its known values has them as levels."""
     family, levels = variable.family, variable.levels
     if family is not None and family.estimator is None:
@@ -49,7 +49,7 @@ def drawn_as(variable: Variable, values: Array, *, as_categories: bool = False) 
     return replace(variable, levels=levels, family=family_named(name))
 
 
-def _whole(family: Family, values: Array) -> Family:
+def _whole(family: Family, values: Floats) -> Family:
     match family:
         case Loglinear():
             return _CappedLoglinear()

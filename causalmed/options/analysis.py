@@ -3,21 +3,23 @@
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, FiniteFloat, PlainValidator, field_validator
+from pydantic import BeforeValidator, Field, FiniteFloat, PlainValidator, PositiveFloat
 
 from causalmed.core.settings import Settings, refusal
 from causalmed.options.inference import Automatic, Inference, as_inference
-from causalmed.options.moderator import Moderator
 from causalmed_graphs.fields import Level, OneLevel, is_list
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.helpful import with_fields_in_help
 
+# With two moderators each gives its name to a level of the index, so it must not be another level's.
+_OTHER_LEVELS = ("effect", "mean", "exposure", "outcome", "visit", "subgroup", "active", "control", "level", "horizon")
 
-def _word(value: object) -> Any:
+
+def _word(value: object) -> object:
     return value.strip().casefold() if isinstance(value, str) else value
 
 
-def _several(value: Any) -> Any:
+def _several(value: Any) -> object:
     return value if value is None else tuple(value) if is_list(value) else (value,)
 
 
@@ -37,6 +39,28 @@ def _numbering(value: object) -> object:
     return value
 
 
+def _scale(value: object) -> object:
+    return "standardised" if _word(value) == "standardized" else _word(value)
+
+
+def _at(value: Any) -> object:
+    if hasattr(value, "items") and len(value):
+        if any(is_list(each) for _, each in value.items()):
+            raise ValueError("give one value for each confounder; for several, estimate again or use `by`")
+        return dict(value.items())
+    if value is not None and _word(value) != "mean":
+        raise ValueError("give 'mean', or a mapping from confounders to values, such as {'age': 60}")
+    return _word(value)
+
+
+def _missing(value: object) -> object:
+    if isinstance(value, Mapping) and _word(value.get("method", "impute")) == "impute":
+        return Impute(**{str(key): each for key, each in value.items() if key != "method"})
+    if not isinstance(value, Impute) and _word(value) not in ("error", "drop", "dropout", "impute"):
+        raise ValueError("give 'error', 'drop', 'dropout' or Impute()")
+    return Impute() if _word(value) == "impute" else _word(value)
+
+
 def _population(value: Any) -> str | dict[str, list[Any]] | None:
     """A table is held as plain columns, as a study file would hold it."""
     if isinstance(value, str | None):
@@ -48,7 +72,26 @@ def _population(value: Any) -> str | dict[str, list[Any]] | None:
     return {name: each if isinstance(each, list) else list(each) for name, each in columns.items()}
 
 
+def _moderator(given: Any) -> object:
+    if given is None or isinstance(given, str):
+        return given
+    names = [name for name, _ in given.items()] if hasattr(given, "items") else list(given) if is_list(given) else []
+    if len(names) not in (1, 2) or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise ValueError(
+            "give one confounder or two, as in 'age' or ['age', 'sex'], or with values, as in {'age': [40, 60]}"
+        )
+    if len(names) == 2 and (taken := [name for name in names if name in _OTHER_LEVELS]):
+        raise ValueError(f"{taken[0]!r} is also the name of a level of the result's index; rename that column")
+    if not hasattr(given, "items"):
+        return names[0] if len(names) == 1 else names
+    values = {name: list(each) if is_list(each) else [] for name, each in given.items()}
+    for name in (name for name in names if len(values[name]) < 2):
+        raise ValueError(f"give a list of two or more values of {name!r} to compare; for one value, use `at`")
+    return values
+
+
 Word = BeforeValidator(_word)
+Split = Literal["via", "through", "paths"]
 Scale = Literal["standardised", "additive", "ratio", "odds"]
 
 
@@ -85,25 +128,23 @@ class Impute(Settings):
 
 class Options(Settings):
     approach: Annotated[str, BeforeValidator(str.strip)] = "auto"
-    scale: Annotated[Scale | None, Word] = None
-    at: Literal["mean"] | dict[str, OneLevel] | None = None
+    scale: Annotated[Scale | None, BeforeValidator(_scale)] = None
+    at: Annotated[Literal["mean"] | dict[str, OneLevel] | None, BeforeValidator(_at)] = None
     rare: bool = False
     draw: Annotated[Literal["conditional", "marginal", "history"] | None, Word] = None
-    horizon: Annotated[
-        tuple[Annotated[float, Field(gt=0)], ...] | None, BeforeValidator(_several), Field(min_length=1)
-    ] = None
+    horizon: Annotated[tuple[PositiveFloat, ...] | None, BeforeValidator(_several), Field(min_length=1)] = None
     measure: Annotated[Literal["risk", "rmst", "time_lost"] | None, Word] = None
     inference: Annotated[Inference, PlainValidator(as_inference)] = Automatic()
     level: float = Field(default=0.95, gt=0, lt=1)
-    missing: Any = "error"
+    missing: Annotated[Literal["error", "drop", "dropout"] | Impute, PlainValidator(_missing)] = "error"
     imputations: Annotated[str | None, BeforeValidator(_numbering)] = None
-    landmark: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    landmark: PositiveFloat | None = None
     subset: Annotated[str | None, BeforeValidator(_condition)] = None
     by: str | None = None
     population: Annotated[str | dict[str, list[Any]] | None, PlainValidator(_population)] = None
     variation: Annotated[Literal["within", "between"] | None, Word] = None
-    moderator: Moderator = None
-    split: Annotated[Literal["via", "through", "paths"] | None, Word] = None
+    moderator: Annotated[str | list[str] | dict[str, list[OneLevel]] | None, BeforeValidator(_moderator)] = None
+    split: Annotated[Split | None, Word] = None
     estimand: Annotated[Literal["effect", "disparity"], Word] = "effect"
     formulas: dict[str, str] = {}
     truncate: float | None = Field(default=None, gt=0, lt=0.5)
@@ -133,31 +174,6 @@ class Options(Settings):
             plain["horizon"] = self.horizon[0]
         return {key: value for key, value in plain.items() if key != "settings"} | self.settings
 
-    @field_validator("at", mode="before")
-    @classmethod
-    def _as_at(cls, value: Any) -> Any:
-        if hasattr(value, "items") and len(value):
-            if any(is_list(each) for _, each in value.items()):
-                raise ValueError("give one value for each confounder; for several, estimate again or use `by`")
-            return dict(value.items())
-        if value is not None and _word(value) != "mean":
-            raise ValueError("give 'mean', or a mapping from confounders to values, such as {'age': 60}")
-        return _word(value)
-
-    @field_validator("scale", mode="before")
-    @classmethod
-    def _either_spelling(cls, value: object) -> object:
-        return "standardised" if _word(value) == "standardized" else value
-
-    @field_validator("missing", mode="before")
-    @classmethod
-    def _as_missing(cls, value: object) -> Any:
-        if isinstance(value, Mapping) and _word(value.get("method", "impute")) == "impute":
-            return Impute(**{str(key): each for key, each in value.items() if key != "method"})
-        if not isinstance(value, Impute) and _word(value) not in ("error", "drop", "dropout", "impute"):
-            raise ValueError("give 'error', 'drop', 'dropout' or Impute()")
-        return Impute() if _word(value) == "impute" else _word(value)
-
     def _check(self) -> None:
         if self.measure is not None and self.horizon is None:
             raise refusal(f"measure={self.measure!r} needs a `horizon`: the time to measure it at.", "measure")
@@ -178,7 +194,7 @@ class Options(Settings):
         for name in {self.by, *self.fixed}.intersection(self.moderators):
             raise refusal(f"The moderator {name!r} is also in `by` or `at`. Keep one of them.", "moderator")
 
-    def split_for(self, graph: Graph) -> str | None:
+    def split_for(self, graph: Graph) -> Split | None:
         """The split of the indirect effect: by default "through" for parallel mediators, and otherwise "via"."""
         if self.estimand == "disparity" or not graph.mediators or graph.declared.repeated:
             return None

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Annotated, Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field, NonNegativeFloat, field_validator
 
 from causalmed.core.settings import Settings, located_under, refusal
+from causalmed.options.analysis import Word
 from causalmed_graphs.fields import is_list
 from causalmed_graphs.helpful import with_fields_in_help
 
@@ -17,7 +18,6 @@ _METHOD_NAMES = {
     "bootstrap": "the survey bootstrap",
     "sdr": "successive difference replication",
 }
-_Scale = Annotated[float, Field(ge=0)]
 
 
 class CaseControl(Settings):
@@ -38,17 +38,12 @@ class Replicates(Settings):
 
     columns: str | tuple[str, ...]
     """The columns of whole weights: a list, or a pattern such as "rw*"."""
-    method: Literal["brr", "fay", "jk1", "jkn", "bootstrap", "sdr"]
+    method: Annotated[Literal["brr", "fay", "jk1", "jkn", "bootstrap", "sdr"], Word]
     """How they were made, as the survey's documentation says."""
     rho: float | None = Field(default=None, ge=0, lt=1)
     """For "fay", the share of its weight that a unit keeps when it is left out."""
-    scales: _Scale | tuple[_Scale, ...] | None = None
+    scales: NonNegativeFloat | tuple[NonNegativeFloat, ...] | None = None
     """For "jkn", each replicate's factor in the variance, in the order of the columns; or one factor for all."""
-
-    @field_validator("method", mode="before")
-    @classmethod
-    def _as_method(cls, value: object) -> object:
-        return value.strip().casefold() if isinstance(value, str) else value
 
     @field_validator("columns", "scales", mode="before")
     @classmethod

@@ -142,6 +142,7 @@ def test_variable_labels_are_the_default_labels(labelled):
         ("grade", ["Refused"]),
     ],
 )
+@pytest.mark.sampled
 def test_the_advice_on_a_likely_code_gives_the_right_answer(column, codes, tmp_path):
     rows = CLEAN.index < 6
     data = CLEAN.assign(**{column: CLEAN[column].mask(rows, pd.Series(codes * len(CLEAN)))})
@@ -174,6 +175,12 @@ def test_a_refusal_of_the_column_gives_the_advice_too():
         estimate(study(mediator=cm.Mediator("visits", family="poisson")), CLEAN.replace({"visits": {5: -9}}))
 
 
+def test_a_declared_code_is_missing_in_another_population_too():
+    other = pd.DataFrame({"age": [40, 50, 999] + [60] * 40})
+    with pytest.raises(cm.DataError, match="The `population` table lacks 'age' in 1 row"):
+        estimate(study(cm.Confounder("age", missing_codes=[999])), CLEAN, population=other)
+
+
 def test_ordinary_columns_are_seldom_taken_to_hold_codes():
     rng = np.random.default_rng(0)
     draws = [
@@ -189,6 +196,13 @@ def test_ordinary_columns_are_seldom_taken_to_hold_codes():
     assert np.mean([bool(missing_code_advice(cm.Confounder("x"), column, {})) for column in columns]) < 0.005
 
 
+@pytest.fixture(scope="module")
+def by_dose():
+    outcome = cm.Outcome("score", formula="treated * dose + age")
+    model = study(mediator=cm.Mediator("dose", family="ordinal", control=0.2), outcome=outcome)
+    return estimate(model, CLEAN), estimate(with_term("dose > 0.2", "dose"), CLEAN)
+
+
 @pytest.mark.parametrize(
     "change",
     [
@@ -200,12 +214,10 @@ def test_ordinary_columns_are_seldom_taken_to_hold_codes():
         lambda dose: dose.astype("float32").astype("category"),
     ],
 )
-def test_a_single_precision_value_equals_the_one_that_was_typed(change):
-    outcome = cm.Outcome("score", formula="treated * dose + age")
-    model = study(mediator=cm.Mediator("dose", family="ordinal", control=0.2), outcome=outcome)
+def test_a_single_precision_value_equals_the_one_that_was_typed(change, by_dose):
     data = CLEAN.assign(dose=change(CLEAN["dose"]))
-    assert_same(estimate(model, data), estimate(model, CLEAN))
-    assert_same(estimate(with_term("dose > 0.2", "dose"), data), estimate(with_term("dose > 0.2", "dose"), CLEAN))
+    for expected in by_dose:
+        assert_same(estimate(expected.study, data), expected)
 
 
 @pytest.mark.parametrize(

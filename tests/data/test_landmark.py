@@ -19,6 +19,7 @@ def table():
 @pytest.mark.parametrize(
     ("family", "measure"), [("coxph", "risk"), ("coxph", "rmst"), ("aft_weibull", "risk"), ("aalen", "risk")]
 )
+@pytest.mark.sampled
 def test_it_is_the_analysis_of_the_survivors_on_a_clock_that_starts_again(table, family, measure):
     declared, options = study(y={"family": family, "event": "died"}), {"measure": measure, "checks": False}
     found = declared.estimate(table, landmark=2, horizon=7, **options)

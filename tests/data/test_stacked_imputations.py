@@ -19,8 +19,8 @@ def stacked(name, tables=TABLES, original=()):
 @pytest.mark.parametrize("original", [[], [ORIGINAL]])
 def test_a_stack_gives_what_its_list_gives(original):
     by_subject = stacked(".imp", original=original).sort_index(kind="stable")
-    found = study().estimate(by_subject, imputations=".imp")
-    pd.testing.assert_frame_equal(found.table, study().estimate(TABLES).table)
+    found = study().estimate(by_subject, imputations=".imp", checks=False)
+    pd.testing.assert_frame_equal(found.table, study().estimate(TABLES, checks=False).table)
     assert (found.details.rows, found.details.imputations, found.describe().groups[0]) == (200, 5, "All")
 
 

@@ -70,3 +70,19 @@ def test_a_mediator_that_outlasts_the_outcome_can_be_censored_there(coding):
     pd.testing.assert_frame_equal(result.table, study().estimate(by_hand, horizon=3, checks=False).table)
     assert any(f"leaves out {np.sum((time < onset) & (onset < 5))} later events" in text for text in result.notes)
     assert str(study(censor_at_outcome=True).describe(followed)) == str(study().describe(by_hand))
+
+
+@pytest.mark.parametrize("coding", [{True: 1, False: 0}, {True: "relapsed", False: "censored"}])
+def test_a_blank_time_without_the_mediators_event_is_the_outcomes_time(coding):
+    rng = np.random.default_rng(3)
+    onset, time = rng.exponential(2, 200), rng.exponential(3, 200)
+    data = pd.DataFrame({"a": rng.integers(2, size=200), "time": time, "had": 1, "ill": onset < time})
+    mediator = cm.Mediator("onset", family="coxph", event="ill")
+    study = cm.Study(cm.Exposure("a"), mediator, cm.Outcome("time", family="coxph", event="had"))
+    blank = data.assign(onset=np.where(data["ill"], onset, np.nan), ill=data["ill"].map(coding))
+    found, by_hand = (
+        study.estimate(each, horizon=3, missing="drop", inference="none", checks=False)
+        for each in (blank, data.assign(onset=np.minimum(onset, time)))
+    )
+    assert found.details.rows == 200
+    pd.testing.assert_frame_equal(found.table, by_hand.table)

@@ -1,5 +1,7 @@
 """Tables as people have them."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,6 +22,11 @@ def study(names=NAMES, **changes):
     return cm.Study(*(node.replace(**changes.get(key, {})) for key, node in nodes.items()))
 
 
+@cache
+def plain_result(approach="auto"):
+    return study().estimate(cm.datasets.load("cohort"), approach=approach, checks=False)
+
+
 def assert_same(first, second):
     pd.testing.assert_frame_equal(first.table, second.table, rtol=1e-5, atol=1e-8)
 
@@ -34,10 +41,11 @@ def assert_same(first, second):
         ["1", "2", "3", "4", "5"],
     ],
 )
+@pytest.mark.covering
 def test_any_column_name_works(cohort, names, approach):
     names = dict(zip(NAMES, names, strict=True))
     result = study(names).estimate(cohort.rename(columns=names), approach=approach)
-    plain = study().estimate(cohort, approach=approach)
+    plain = plain_result(approach)
     assert_same(result, plain)
     assert [len(m.coefficients) for m in result.models.values()] == [len(m.coefficients) for m in plain.models.values()]
 
@@ -61,7 +69,7 @@ def test_any_column_name_works(cohort, names, approach):
     ],
 )
 def test_any_type_of_column_or_index_works(cohort, change):
-    assert_same(study().estimate(change(cohort)), study().estimate(cohort))
+    assert_same(study().estimate(change(cohort), checks=False), plain_result())
 
 
 def test_the_table_is_never_modified(cohort):
@@ -73,9 +81,9 @@ def test_the_table_is_never_modified(cohort):
 
 def test_the_level_that_counts_is_the_one_named(cohort):
     text = cohort.assign(improved=np.where(cohort["improved"], "better", "worse"))
-    assert_same(study(improved={"level": "better"}).estimate(text), study().estimate(cohort))
-    flipped = study(improved={"level": 0}).estimate(cohort).table.loc["te", "estimate"]
-    assert flipped == pytest.approx(1 / study().estimate(cohort).table.loc["te", "estimate"])
+    assert_same(study(improved={"level": "better"}).estimate(text, checks=False), plain_result())
+    flipped = study(improved={"level": 0}).estimate(cohort, checks=False).table.loc["te", "estimate"]
+    assert flipped == pytest.approx(1 / plain_result().table.loc["te", "estimate"])
 
 
 def put(column, value, rows=(4,)):
@@ -137,7 +145,7 @@ def test_a_fault_is_refused_by_name(cohort, change, nodes, message):
 )
 def test_a_doubt_is_warned_of_and_kept(cohort, change, nodes, message):
     with pytest.warns(cm.CausalMedWarning) as caught:
-        result = study(**nodes).estimate(change(cohort), scale="additive")
+        result = study(**nodes).estimate(change(cohort), scale="additive", checks=False)
     assert [str(each.message) for each in caught] == list(result.warnings)
     assert pd.Series(result.warnings).str.contains(message).any()
     assert caught[0].filename == __file__

@@ -11,7 +11,8 @@ import pyreadstat
 import pytest
 
 import causalmed as cm
-from causalmed.files.tables import read_columns
+from causalmed.files.reading import Reading
+from causalmed.files.tables import read_file
 from tests.files import r_objects as r
 
 pytestmark = pytest.mark.filterwarnings("error::causalmed.CausalMedWarning")
@@ -90,5 +91,6 @@ def test_a_workbook_that_calamine_cannot_open_is_read(tmp_path, oddity):
 
 def test_a_study_may_ask_for_columns_that_are_absent_or_hold_text(tmp_path):
     (tmp_path / "t.csv").write_text("age,lead,Imp,other\n40,<0.5,1,x\n50,0.7,2,y\n60,0.9,last,z\n")
-    found = read_columns(tmp_path / "t.csv", ["age", "lead"], {}, optional=["imp", ".imp", "AGE"], unchecked=["lead"])
+    reading = Reading("t.csv", ["age", "lead"], optional=["imp", ".imp", "AGE"], unchecked=["lead"])
+    found = read_file(tmp_path / "t.csv", reading)
     assert found.to_dict("list") == {"age": [40, 50, 60], "lead": ["<0.5", "0.7", "0.9"], "Imp": ["1", "2", "last"]}

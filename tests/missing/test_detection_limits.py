@@ -11,6 +11,7 @@ from tests.missing.worlds import hide, people, study
     ("name", "family", "limit"),
     [("m", "linear", 0), ("m", "lognormal", 1), ("m", "gamma", 1), ("y", "linear", 0), ("c", None, -0.3)],
 )
+@pytest.mark.sampled
 def test_undetected_values_are_drawn_as_they_were_distributed(name, family, limit):
     rng = np.random.default_rng(1)
     draw = {"lognormal": rng.lognormal, "gamma": lambda eta: rng.gamma(2, np.exp(eta) / 2)}.get(family)

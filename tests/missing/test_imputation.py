@@ -31,13 +31,14 @@ def plain(mediator="diet", **rest):
 
 
 @pytest.mark.parametrize("names", ["m", "a", "cm"])
+@pytest.mark.sampled
 def test_it_removes_the_bias_of_dropping_and_keeps_the_interaction(names):
     rng = np.random.default_rng(1)
     table = simulate(rng)
     table = hide(table, rng, *names, chance=expit(table.y / 2 - 1.3))
     truth = pd.Series({"cde": 0.5, "pnde": 0.5, "tnie": 0.8, "int_med": 0.48, "te": 1.3})
     imputed, dropped = (
-        SIMULATED.estimate(table, missing=missing).table.loc[truth.index]
+        SIMULATED.estimate(table, missing=missing, checks=False).table.loc[truth.index]
         for missing in (cm.Impute(imputations=5, iterations=5, seed=1), "drop")
     )
     assert ((imputed.estimate - truth).abs() < 3 * imputed.std_error).all()
@@ -49,7 +50,9 @@ def test_an_auxiliary_column_removes_a_bias_that_the_studys_own_cannot():
     table = simulate(rng).assign(proxy=lambda t: t.y + rng.normal(size=len(t)) / 2)
     table = hide(table, rng, "y", chance=expit(table.proxy - 1.5))
     helped, alone = (
-        SIMULATED.estimate(table, missing=cm.Impute(imputations=5, auxiliary=names, seed=1)).table.loc["te"]
+        SIMULATED.estimate(table, missing=cm.Impute(imputations=5, auxiliary=names, seed=1), checks=False).table.loc[
+            "te"
+        ]
         for names in ("proxy", ())
     )
     assert abs(helped.estimate - 1.3) < 3 * helped.std_error
@@ -62,7 +65,9 @@ def test_a_survival_outcome_informs_the_mediator():
     time = rng.exponential(np.exp(-0.5 * table.m - 0.3 * table.a))
     table = table.assign(y=np.minimum(time, 0.4), died=time < 0.4)
     study = SIMULATED.replace(cm.Outcome("y", family="coxph", event="died", interaction=False))
-    result = study.estimate(hide(table, rng, "m", chance=0.2 + 0.4 * table.died), missing=QUICK, inference="delta")
+    result = study.estimate(
+        hide(table, rng, "m", chance=0.2 + 0.4 * table.died), missing=QUICK, inference="delta", checks=False
+    )
     assert result.models["y"].coefficients["m"] == pytest.approx(0.5, abs=0.08)
 
 
@@ -137,7 +142,7 @@ def test_a_result_says_how_to_repeat_it_and_leaves_numpys_state_alone(cohort):
 def test_units_change_nothing(cohort):
     table = hide(cohort, np.random.default_rng(11), "age", "stress")
     rescaled = table.assign(age=table.age * 1e6 + 1e9, stress=table.stress * 1e-6)
-    first, second = (plain("stress").estimate(each, missing=QUICK).table for each in (table, rescaled))
+    first, second = (plain("stress").estimate(each, missing=QUICK, checks=False).table for each in (table, rescaled))
     pd.testing.assert_frame_equal(first, second, rtol=1e-4)
 
 
@@ -148,13 +153,16 @@ def test_units_change_nothing(cohort):
 def test_every_approach_pools_with_weights_clusters_and_subgroups(cohort, approach):
     study = plain("adherent", design={"weights": "weight", "cluster": "clinic"})
     table = hide(cohort, np.random.default_rng(12), "female", "adherent", chance=0.05)
-    full = study.estimate(cohort, approach=approach, by="female").table
-    pooled = study.estimate(table, approach=approach, by="female", missing=QUICK).table
+    full = study.estimate(cohort, approach=approach, by="female", checks=False).table
+    pooled = study.estimate(table, approach=approach, by="female", missing=QUICK, checks=False).table
     assert ((pooled.estimate - full.estimate).abs() < pooled.std_error).all()
 
 
 def test_a_column_that_only_chooses_the_population_is_imputed_too(cohort):
-    table, options = hide(cohort, np.random.default_rng(15), "dose", chance=0.05), {"population": "dose > 1"}
+    table, options = (
+        hide(cohort, np.random.default_rng(15), "dose", chance=0.05),
+        {"population": "dose > 1", "checks": False},
+    )
     full, pooled = plain().estimate(cohort, **options).table, plain().estimate(table, missing=QUICK, **options).table
     assert ((pooled.estimate - full.estimate).abs() < pooled.std_error / 4).all()
 
@@ -183,6 +191,14 @@ def test_a_level_in_which_nothing_is_known_is_warned_of(cohort):
 def test_what_cannot_be_imputed_is_refused(cohort, study, name, chance, message):
     with pytest.raises(cm.DataError, match=message):
         study.estimate(hide(cohort, np.random.default_rng(13), name, chance=chance), missing=QUICK)
+
+
+@pytest.mark.parametrize("design", [{"case_control": {"rare": True}}, {"matched": "set"}])
+def test_the_outcome_that_rows_were_sampled_by_is_not_imputed(design):
+    rng = np.random.default_rng(16)
+    table = simulate(rng, 400).assign(set=np.arange(400) // 4, y=np.tile([1, 0, 0, 0], 100))
+    with pytest.raises(cm.DataError, match="cannot be imputed, being what the rows were sampled by"):
+        SIMULATED.replace(design=design).estimate(hide(table, rng, "y"), missing=QUICK)
 
 
 AGE, TREATED, MARKER = cm.Confounder("age"), cm.Exposure("treated"), cm.Mediator("marker")
@@ -222,9 +238,10 @@ AGE, TREATED, MARKER = cm.Confounder("age"), cm.Exposure("treated"), cm.Mediator
         ),
     ],
 )
+@pytest.mark.sampled
 def test_it_goes_with_other_designs_and_models(cohort, nodes, design, names, options):
     study = cm.Study(AGE, TREATED, *nodes, design=design)
-    full = study.estimate(cohort, **options).table
+    full = study.estimate(cohort, checks=False, **options).table
     pooled = study.estimate(hide(cohort, np.random.default_rng(14), *names, chance=0.05), missing=QUICK, **options)
     assert pooled.details.rows == len(cohort)
     assert ((pooled.table.estimate - full.estimate).abs() < pooled.table.std_error).all()

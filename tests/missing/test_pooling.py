@@ -11,13 +11,14 @@ from causalmed.core.notices import warn
 from causalmed.inference.rubin import rubin
 
 
-def study(outcome="score", family="linear", control=0, **rest):
+def study(outcome="score", family="linear", control=0, design=None, **analysis):
     return cm.Study(
         *cm.confounders("age", "female"),
         cm.Exposure("treated", family="logistic"),
         cm.Mediator("marker", family="linear", control=control),
         cm.Outcome(outcome, family=family),
-        **rest,
+        design=design,
+        analysis={"checks": False, **analysis},
     )
 
 
@@ -48,7 +49,7 @@ def test_a_large_sample_gives_rubins_own_freedom_and_missing_information():
 
 @pytest.mark.parametrize(("design", "complete"), [(None, 400 - 6), ({"cluster": "clinic"}, None)])
 def test_differences_means_and_coefficients(tables, design, complete):
-    declared = study(design=design, analysis={"inference": "sandwich"})
+    declared = study(design=design, inference="sandwich")
     complete = complete or tables[0].clinic.nunique() - 1
     pooled, each = declared.estimate(tables), [declared.estimate(table) for table in tables]
     for pick in (
@@ -66,7 +67,7 @@ def test_differences_means_and_coefficients(tables, design, complete):
 
 
 def test_ratios_and_their_subgroup_comparisons_pool_on_the_log_scale(tables):
-    declared = study("improved", "logistic", analysis={"inference": "sandwich"})
+    declared = study("improved", "logistic", inference="sandwich")
     pooled, each = declared.estimate(tables, by="female"), [declared.estimate(t, by="female") for t in tables]
     complete = tables[0].female.value_counts().min() - 5
     for key in [(0, "tnie"), ("1 vs 0", "pnde")]:
