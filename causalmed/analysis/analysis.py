@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
+from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import Compilation
 from causalmed.results.description import Description
@@ -20,10 +21,16 @@ class Analysis(Findings):
     #: In the result of one pair among several, the whole study, if they shared its imputations.
     _imputed_with: Declaration | None = None
     #: After imputation, a root of what that adds to the covariance of the table's rows, with a row for each table.
-    _between_tables: Array | None = None
+    _between_tables: Floats | None = None
     # What a saved result keeps in their place, for its E-values and its Table 1.
     _ratio_inputs: RatioInputs | None = field(default=None, metadata={"saved": True})
     _description: Description | None = field(default=None, metadata={"saved": True})
+
+    def __post_init__(self) -> None:
+        """The parts are told of the whole study here, so that those of a loaded result are too."""
+        if self._parts and Options.of(self.options).impute:
+            for part in self._parts:
+                object.__setattr__(part, "_imputed_with", self.study)
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_compilation": None}

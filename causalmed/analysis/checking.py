@@ -8,7 +8,7 @@ import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.keys import keys_of
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Mask
 from causalmed.core.notices import collecting, note, warn
 from causalmed.core.progress import doing
 from causalmed.diagnostics import natural_course, outliers, wording
@@ -24,7 +24,7 @@ from causalmed_graphs.errors import ModelWarning
 _MOST_ROWS, _MANY_CLUSTERS, _MOST_PANELS = 250_000, 1000, 6
 
 
-def with_checks(result: Analysis, tables: Sequence[pd.DataFrame], observed: Array | None = None) -> Analysis:
+def with_checks(result: Analysis, tables: Sequence[pd.DataFrame], observed: Mask | None = None) -> Analysis:
     """The result with its checks. `observed` says which rows of its tables have no imputed value, if any has."""
     try:
         # A shift is wanted to a tenth of a standard error, and not to seven digits.
@@ -49,7 +49,7 @@ def with_checks(result: Analysis, tables: Sequence[pd.DataFrame], observed: Arra
 
 
 def _diagnose(
-    result: Analysis, tables: Sequence[pd.DataFrame], observed: Array | None
+    result: Analysis, tables: Sequence[pd.DataFrame], observed: Mask | None
 ) -> tuple[Diagnosis, Outliers | None]:
     study, options, whole = result.study, Options.of(result.options), tables[0]
     units = study.design.first_cluster or study.design.matched
@@ -76,7 +76,7 @@ def _flag_outliers(found: Outliers) -> Verdict:
     return Verdict(Evidence(node, outliers.CHECK, found.p_value), found.p_value, found.move.shift, True, text)
 
 
-def _note_rows(checked: Refit, rows: int, observed: Array | None) -> None:
+def _note_rows(checked: Refit, rows: int, observed: Mask | None) -> None:
     if observed is not None:
         rows = int(observed.sum())
         note(f"The working models were checked on the {rows:,} rows in which no value was imputed.")

@@ -14,7 +14,7 @@ import pandas as pd
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.assembly import shown_rows
 from causalmed.analysis.pairs import Pair, labels_of, merged, stacked
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import collecting, note
 from causalmed.data.sample import Sample, rows_of_any
 from causalmed.inference import linearisation
@@ -113,7 +113,7 @@ def _compilation(part: Analysis, frame: pd.DataFrame) -> Compilation:
         return part._compilation or compile_plans(situation_of(graph, design, options, frame))
 
 
-def _influence(compilation: Compilation, everyone: Sample) -> Array:
+def _influence(compilation: Compilation, everyone: Sample) -> Floats:
     """(everyone's rows, the table's rows), up to a factor in each column."""
     program, effects = compilation.program, shown_rows(compilation)
     on_means = linearisation.influence_on_means(program)

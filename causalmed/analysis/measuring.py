@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 from scipy.sparse.csgraph import connected_components
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.core.notices import note, warn
 from causalmed.data.items import latent_nodes
 from causalmed.engine.compile.context import Context
@@ -53,7 +53,7 @@ def measurement_of(context: Context, units: Units) -> Measurement | None:
     )
 
 
-def _loadings(factor: OneFactor, units: Units) -> list[Array]:
+def _loadings(factor: OneFactor, units: Units) -> list[Floats]:
     (intercepts,), (loadings,), (errors,) = factor.items(factor.estimate)
     relative = loadings / loadings[0]
     on_logs = np.split(factor.influence / factor.estimate, 3, axis=1)[1]
@@ -113,7 +113,7 @@ def _noncentrality(statistic: float, freedom: int, below: float) -> float:
     return float(special.chndtrinc(statistic, freedom, below)) if special.chdtr(freedom, statistic) > below else 0.0
 
 
-def _standing_apart(covariance: Array, implied: Array) -> Array:
+def _standing_apart(covariance: Floats, implied: Floats) -> Positions:
     """The pair whose errors go together most, by the likelihood's slope, and any items that go with those."""
     inverse = np.linalg.inv(implied)
     slopes = inverse @ (covariance - implied) @ inverse / np.sqrt(np.outer(np.diag(inverse), np.diag(inverse)))
@@ -127,7 +127,7 @@ def _standing_apart(covariance: Array, implied: Array) -> Array:
 class _Patterns:
     """Normal items, summed up for each set of rows that answered the same ones."""
 
-    def __init__(self, answers: Array, weights: Array) -> None:
+    def __init__(self, answers: Floats, weights: Floats) -> None:
         answered, pattern = np.unique(np.isfinite(answers), axis=1, return_inverse=True)
         self._answered = answered.T.astype(float)
         self._both = self._answered[:, :, None] * self._answered[:, None, :]
@@ -135,24 +135,24 @@ class _Patterns:
         sums = np.array([[np.bincount(pattern.ravel(), weights * x * y) for x in filled] for y in filled]).T
         self._counts, self._sums, self._products = sums[:, 0, 0], sums[:, 0, 1:], sums[:, 1:, 1:]
 
-    def _about(self, means: Array, covariance: Array) -> tuple[Array, Array, Array]:
+    def _about(self, means: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats]:
         """Each pattern's covariance, padded to full size; and its sums of deviations, and of their products."""
         centre = means * self._answered
         sums = self._sums - self._counts[:, None] * centre
         products = self._products - self._sums[:, :, None] * centre[:, None] - centre[:, :, None] * sums[:, None]
         return covariance * self._both + np.eye(len(means)) * (1 - self._both), sums, products
 
-    def deviance(self, means: Array, covariance: Array) -> float:
+    def deviance(self, means: Floats, covariance: Floats) -> float:
         """-2 times the log likelihood, less a constant."""
         own, _, products = self._about(means, covariance)
         return float(self._counts @ np.linalg.slogdet(own)[1] + np.sum(np.linalg.inv(own) * products))
 
-    def independent(self) -> tuple[Array, Array]:
+    def independent(self) -> tuple[Floats, Floats]:
         counts = self._counts @ self._answered
         means = self._sums.sum(axis=0) / counts
         return means, np.diag(np.diag(self._products.sum(axis=0)) / counts - means**2)
 
-    def saturated(self, covariance: Array) -> tuple[Array, Array]:
+    def saturated(self, covariance: Floats) -> tuple[Floats, Floats]:
         """The most likely means and covariance with no model, by EM from this covariance."""
         means, total, deviance = np.zeros(len(covariance)), self._counts.sum(), np.inf
         for _ in range(200):

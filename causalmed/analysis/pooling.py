@@ -9,7 +9,7 @@ import pandas as pd
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.assembly import assemble, shown_rows
 from causalmed.analysis.completed_tables import NoticesByTable, compile_tables
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import collecting, note, warn
 from causalmed.core.parallel import side_by_side
 from causalmed.core.settings import refusal
@@ -36,7 +36,7 @@ def analyse_and_pool(study: Declaration, frames: Sequence[pd.DataFrame], options
     method = _for_pooling(resolve(compilations[0].program, options.inference))
     count, rows = len(frames), len(frames[0])
 
-    def point(index: int) -> Array:
+    def point(index: int) -> Floats:
         with by_table.table(index):
             return infer(compilations[index].program, NoInference(), options.level).estimate
 

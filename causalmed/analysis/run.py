@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,26 +10,31 @@ from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.assembly import assemble
 from causalmed.analysis.checking import with_checks
 from causalmed.analysis.joining import joined
-from causalmed.analysis.moderator_curve import with_moderator_curve
 from causalmed.analysis.pairs import Pair, naming, pass_on, single_studies
 from causalmed.analysis.pooling import analyse_and_pool
-from causalmed.core.notices import Notices, collecting
+from causalmed.core.notices import Notices, collecting, note
 from causalmed.core.processors import reuse_freed_memory, single_threaded_blas
 from causalmed.core.settings import refusal
 from causalmed.data.labels import with_variable_labels
 from causalmed.data.moments import Moments, moments_note, stand_in
 from causalmed.engine.compile.context import sharing_fits
+from causalmed.engine.compile.moderation import moderator_levels, quantiles
 from causalmed.inference.fieller import with_fieller_limits
 from causalmed.inference.infer import infer
 from causalmed.missing.tables import Tables, complete_tables, seeded
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import compile_plans, situation_of
-from causalmed.recommend.situation import Situation
+from causalmed.recommend.situation import Situation, sample_of
 from causalmed.recommend.visits import as_analysed
 from causalmed.results.cautions import caution
+from causalmed.results.moderation import regions_in_words
 from causalmed.results.pairs import pairs_of
+from causalmed.results.rows import compares_questions
+from causalmed_graphs.errors import CausalMedError
 from causalmed_graphs.pairs import has_several
+
+_CURVE_POINTS, _CURVE_QUANTILES = 9, (0.01, 0.99)
 
 
 def estimate(study: Declaration, data: object, options: Options, imputed_with: Declaration | None = None) -> Analysis:
@@ -65,7 +69,7 @@ def _estimate_one(study: Declaration, tables: Tables, options: Options) -> Analy
     caution(result)
     if options.checks:
         result = with_checks(result, tables.complete, tables.observed)
-    result = with_moderator_curve(result, tables.complete[0], partial(analyse_tables, study, tables.complete))
+    result = _with_moderator_curve(result, tables.complete)
     return replace(result, details=replace(result.details, **tables.details), _data=tables.given)
 
 
@@ -85,7 +89,7 @@ def _estimate_pairs(study: Declaration, data: object, options: Options) -> Analy
         for pair, (single, own) in studies.items():
             with collecting(repeat=False) as notices[pair], naming(pair):
                 tables = imputed or tables_of(single, data, own)
-                part = replace(_estimate_one(single, tables, own), _imputed_with=study if imputed else None)
+                part = _estimate_one(single, tables, own)
             parts[pair], frames[pair] = _with_notices(part, notices[pair]), tables.complete[0]
     pass_on(notices)
     for frame in frames.values():
@@ -119,3 +123,31 @@ def situation_for(study: Declaration, data: object, options: Options) -> Situati
         data, options = stand_in(data, study.graph, study.design, options)
     frame = None if data is None else tables_of(study, data, seeded(options), first_only=True).complete[0]
     return situation_of(study.graph, study.design, options, frame)
+
+
+def _with_moderator_curve(result: Analysis, frames: Sequence[pd.DataFrame]) -> Analysis:
+    """The effects over a numeric moderator's whole range, for the plot. The same seed gives the same replicates."""
+    if result.details.moderator is None:
+        return result
+    name, study, options = result.details.moderator, result.study, Options.of(result.options)
+    with collecting(repeat=False):
+        sample = sample_of(situation_of(study.graph, study.design, options, frames[0]))
+    assert sample is not None
+    if moderator_levels([sample.table], name) is not None:
+        return result
+    ends = [*quantiles([sample.table], name, _CURVE_QUANTILES), *map(float, result.options["moderator"][name])]
+    grid = np.linspace(min(ends), max(ends), _CURVE_POINTS).tolist()
+    try:
+        with collecting(repeat=False):  # The result has given these notices already.
+            along = analyse_tables(study, frames, options.replace(moderator={name: grid}, checks=False))
+    except CausalMedError as error:
+        note(f"The effects are known only at the chosen values of {name}, and not over its whole range. {error}")
+        return result
+
+    table = along.table[~compares_questions(along)].reset_index()
+    table = table[[along.details.effects[effect].kind == "contrast" for effect in table["effect"]]]
+    columns = [*along.table.index.names, "estimate", "std_error", "conf_low", "conf_high"]
+    result = replace(result, moderator_curve=table[columns].astype({"moderator": float}).reset_index(drop=True))
+    for sentence in regions_in_words(result):
+        note(sentence)
+    return result

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from causalmed.analysis.reanalysis import same_questions, units_of
-from causalmed.core.arrays import Array, square_root, weighted_mean
+from causalmed.core.arrays import Floats, square_root, weighted_mean
 from causalmed.display.numbers import number
 from causalmed.engine.compile.context import Context
 from causalmed.engine.expressions.quantities import Scope
@@ -61,7 +61,7 @@ def calibrate(compilation: Compilation, variable: str, error_sd: float, *, error
     """The means. Their influence counts the calibrations' own uncertainty, by a refit along each parameter."""
     old, calibrations = compilation.program.context, dict[tuple[str, Formula], _Calibration]()
 
-    def refit(perturbations: Mapping["_Calibration", Array], *, errors: bool) -> Corrected:
+    def refit(perturbations: Mapping["_Calibration", Floats], *, errors: bool) -> Corrected:
         common = (old.graph, old.design, old.options, old.sample, old.scale)
         context = _Calibrated(
             *common, variable=variable, error=error_sd**2, calibrations=calibrations, perturbations=perturbations
@@ -84,7 +84,7 @@ def calibrate(compilation: Compilation, variable: str, error_sd: float, *, error
 class _Calibration:
     """The regression of W on other predictors. Its parameters are the coefficients, then log s²."""
 
-    def __init__(self, variable: str, others: Formula, table: Table, weights: Array) -> None:
+    def __init__(self, variable: str, others: Formula, table: Table, weights: Floats) -> None:
         self.variable, self.table, self.weights = variable, table, weights / weights.sum()
         root = np.sqrt(self.weights)[:, None]
         matrix = Design(others, table).matrix(table)
@@ -97,11 +97,11 @@ class _Calibration:
         self.mean_square = float(self.weights @ self.residual**2)
 
     @cached_property
-    def influence(self) -> Array:
+    def influence(self) -> Floats:
         scores = np.column_stack([self.basis * self.residual[:, None], self.residual**2 / self.mean_square - 1])
         return self.table.collect(scores * self.weights[:, None])
 
-    def shrunk(self, error: float, power: float, perturbation: Array | None) -> tuple[Array, float]:
+    def shrunk(self, error: float, power: float, perturbation: Floats | None) -> tuple[Floats, float]:
         """W with its residual times reliability**power, and the reliability: the share of s² that is not error."""
         rows = np.count_nonzero(self.weights)
         residual, variance = self.residual, self.mean_square * rows / (rows - 1)
@@ -122,7 +122,7 @@ class _Calibrated(Context):
     #: The error's variance.
     error: float = 0
     calibrations: dict[tuple[str, Formula], _Calibration] = field(default_factory=dict)
-    perturbations: Mapping[_Calibration, Array] = field(default_factory=dict)
+    perturbations: Mapping[_Calibration, Floats] = field(default_factory=dict)
 
     def _new_fit(self, spec: Specification) -> Fit:
         doubt = 0.0
@@ -169,7 +169,7 @@ class _Denoised(Regression):
         super().__init__(spec)
         self._variable, self._doubt, self._own = variable, doubt, own
 
-    def distribution(self, scope: Scope, values: Values) -> list[Array]:
+    def distribution(self, scope: Scope, values: Values) -> list[Floats]:
         mean, variance = super().distribution(scope, values)
         variance = variance - self._own
         if self._doubt:

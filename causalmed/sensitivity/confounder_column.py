@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import linalg
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.engine.compile.context import Context
 from causalmed.engine.fits.cluster_means import Averager
 from causalmed.engine.fits.formulas import joined, node_formula
@@ -37,7 +37,7 @@ class _Rows:
         self.table, self._variation, self._clusters = table, context.options.variation, context.sample.clusters
         self.root = np.sqrt(table.weights / table.weights.sum())[:, None]
 
-    def scaled(self, columns: Array) -> Array:
+    def scaled(self, columns: Floats) -> Floats:
         if self._variation is not None and self._clusters is not None:
             means = Averager(self.table, self._clusters).by_cluster(columns)[self._clusters[self.table.owners]]
             columns = means if self._variation == "between" else columns - means
@@ -51,40 +51,40 @@ class _Stage:
     rows: _Rows
     names: tuple[str, ...]
     #: (rows, columns): the terms in all that comes before, and the variables in each.
-    terms: Array
+    terms: Floats
     variables: list[set[str]]
     #: (rows, nodes).
-    scores: Array
+    scores: Floats
 
     @cached_property
-    def residuals(self) -> Array:
+    def residuals(self) -> Floats:
         return _residuals(self.scores, self.terms)
 
     @cached_property
-    def spreads(self) -> Array:
+    def spreads(self) -> Floats:
         return np.linalg.norm(self.residuals, axis=0)
 
     @cached_property
-    def precision(self) -> Array:
+    def precision(self) -> Floats:
         """The inverse of the residuals' correlation matrix."""
         return np.linalg.pinv(self.residuals.T @ self.residuals / np.outer(self.spreads, self.spreads))
 
     @cached_property
-    def _span(self) -> Array:
+    def _span(self) -> Floats:
         return linalg.orth(np.hstack([self.terms, self.residuals / self.spreads]), _NEGLIGIBLE)
 
-    def mixed_into(self, column: Array, strength: Strength) -> Array:
+    def mixed_into(self, column: Floats, strength: Strength) -> Floats:
         """The column, made to have these correlations with the stage's nodes, and none with its terms."""
         rest, wanted = self.rows.scaled(column[:, None])[:, 0], self.correlations(strength)
         rest = rest - self._span @ (rest @ self._span)
         own = self.residuals / self.spreads @ self.precision @ wanted
         return (own + np.sqrt(1 - self.explained(wanted)) * rest / np.linalg.norm(rest)) / self.rows.root[:, 0]
 
-    def explained(self, covariances: Array) -> float:
+    def explained(self, covariances: Floats) -> float:
         """The variance that the standardised residuals explain, of a column with these covariances with them."""
         return float(covariances @ self.precision @ covariances)
 
-    def correlations(self, strength: Strength) -> Array:
+    def correlations(self, strength: Strength) -> Floats:
         return np.array([strength.get(name, 0.0) for name in self.names])
 
 
@@ -99,7 +99,7 @@ class ConfounderColumn:
         self.rows = self._table.owners
         self._stages = list(self._in_stages())
 
-    def values(self, strength: Strength) -> Array:
+    def values(self, strength: Strength) -> Floats:
         """The column, with mean 0 and variance 1, and uncorrelated with the measured confounders."""
         column = self._noise.copy()
         for stage in reversed(self._stages):
@@ -141,7 +141,7 @@ class ConfounderColumn:
             left -= stage.explained(stage.correlations(covariances))
         return strength
 
-    def _part_of(self, benchmark: str, stage: _Stage) -> Array:
+    def _part_of(self, benchmark: str, stage: _Stage) -> Floats:
         """What the benchmark adds to each node's fitted values, beyond the other confounders."""
         holds = np.array([benchmark in names for names in stage.variables])
         baseline = np.array([names <= self._confounders for names in stage.variables])
@@ -157,7 +157,7 @@ class ConfounderColumn:
         return _residuals(part, stage.terms[:, baseline & ~holds])
 
     @cached_property
-    def _noise(self) -> Array:
+    def _noise(self) -> Floats:
         """For each row of the sample. It is dealt by rank, so that the order of the rows does not matter."""
         ranks, noise = np.zeros((len(self._stages), self._table.sample_size)), np.zeros(self._table.sample_size)
         for rank, stage in zip(ranks, self._stages, strict=True):
@@ -182,7 +182,7 @@ class ConfounderColumn:
             scores = np.column_stack([self._score(name, rows, baseline) for name in names])
             yield _Stage(rows, names, terms, variables, rows.scaled(scores))
 
-    def _score(self, name: str, rows: _Rows, baseline: Array) -> Array:
+    def _score(self, name: str, rows: _Rows, baseline: Floats) -> Floats:
         """The node as one number for each row."""
         graph, question, table = self._context.graph, self._question, rows.table
         variable, column = table.variables[name], table.columns[name]
@@ -200,7 +200,7 @@ class ConfounderColumn:
         return indicators @ np.linalg.lstsq(_residuals(rows.scaled(indicators), baseline), exposure)[0]
 
 
-def _log_rank_score(table: Table, time: str, status: str, entered: str | None) -> Array:
+def _log_rank_score(table: Table, time: str, status: str, entered: str | None) -> Floats:
     """The event, less the Nelson-Aalen hazard over the row's follow-up."""
     exit_, event, weights = table.columns[time], table.columns[status] > 0, table.weights
     entry = table.columns[entered] if entered else np.full(len(exit_), -np.inf)
@@ -225,5 +225,5 @@ def is_unordered(variable: Variable) -> bool:
     return len(variable.levels or ()) > 2 and not ordered
 
 
-def _residuals(values: Array, terms: Array) -> Array:
+def _residuals(values: Floats, terms: Floats) -> Floats:
     return values - terms @ np.linalg.lstsq(terms, values, _NEGLIGIBLE)[0]

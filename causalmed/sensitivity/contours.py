@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.display.figures import literal
 from causalmed.display.numbers import number, ratio
 from causalmed.sensitivity.confounded import Candidate, ConfoundedRow
@@ -55,7 +55,7 @@ def draw(row: ConfoundedRow, label: str, marks: Sequence[Candidate], robustness:
     label_axes(ax, caption, f"Partial correlation with {graph[outcome].title}")
 
 
-def _grid(marked: Array, robustness: float, most: float, towards: float) -> Array:
+def _grid(marked: Floats, robustness: float, most: float, towards: float) -> Floats:
     """From 0 to past the marks and the robustness value, and short of what cannot exist."""
     furthest = float(np.abs(marked).max())
     reach = max(min(max(1.4 * furthest, 1.2 * robustness, 0.4), 0.85 * most), min(furthest, 0.99 * most))
@@ -63,11 +63,11 @@ def _grid(marked: Array, robustness: float, most: float, towards: float) -> Arra
     return np.linspace(reach * signs.min(), reach * signs.max(), _ANALYSES)
 
 
-def _odds(correlation: Array) -> Array:
+def _odds(correlation: Floats) -> Floats:
     return correlation / np.sqrt(1 - correlation**2)
 
 
-def _draw_lines(ax: "Axes", across: Array, up: Array, values: Array, null: float, label: str) -> None:
+def _draw_lines(ax: "Axes", across: Floats, up: Floats, values: Floats, null: float, label: str) -> None:
     lines = ax.contour(across, up, values, levels=8, colors=BLUE, linewidths=0.8, linestyles="solid")
     ax.clabel(lines, [level for level in lines.levels if not np.isclose(level, null)], fmt="%g", fontsize="small")
     handles, names = ax.plot([], [], color=BLUE, linewidth=0.8), [label]
@@ -77,10 +77,10 @@ def _draw_lines(ax: "Axes", across: Array, up: Array, values: Array, null: float
     legend(ax, handles, names)
 
 
-def _draw_marks(ax: "Axes", x: Array, y: Array, texts: Sequence[str]) -> None:
+def _draw_marks(ax: "Axes", x: Floats, y: Floats, texts: Sequence[str]) -> None:
     """The strongest are labelled first, and a label that would cover another is left out."""
     ax.plot(x, y, "D", color=INK, markersize=4, clip_on=False, zorder=4)
-    room, labelled = np.array([0.25 * np.ptp(ax.get_xlim()), 0.04 * np.ptp(ax.get_ylim())]), list[Array]()
+    room, labelled = np.array([0.25 * np.ptp(ax.get_xlim()), 0.04 * np.ptp(ax.get_ylim())]), list[Floats]()
     backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.85}
     for k in np.argsort(-np.hypot(x, y)):
         place = np.array([x[k], y[k]])

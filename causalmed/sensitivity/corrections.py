@@ -15,7 +15,7 @@ import pandas as pd
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.assembly import row_index
 from causalmed.analysis.reanalysis import units_of
-from causalmed.core.arrays import Array, square_root
+from causalmed.core.arrays import Floats, square_root
 from causalmed.core.notices import note, warn
 from causalmed.engine.compile.program import Program
 from causalmed.inference import intervals
@@ -34,13 +34,13 @@ class Corrected(NamedTuple):
     #: Says what the means are, and turns them into effects.
     program: Program
     #: (1, means).
-    means: Array
+    means: Floats
     #: None when the result has no intervals.
-    covariance: Array | None = None
+    covariance: Floats | None = None
     #: Each sampling unit's influence on the means, where the covariance comes from that.
-    influence: Array | None = None
+    influence: Floats | None = None
 
-    def with_influence(self, influence: Array) -> Self:
+    def with_influence(self, influence: Floats) -> Self:
         return self._replace(covariance=influence.T @ influence, influence=influence)
 
 
@@ -78,7 +78,7 @@ def _effects_table(result: Analysis, found: Sequence[Corrected], effects: Sequen
         programs = with_tangents(programs, np.vstack([each.program.outputs(each.means) for each in found]))
     centres, variances, roots = zip(*map(_working, programs, found), strict=True)
     centre, variance = centres[0], variances[0]
-    freedom: Array | float = units_of(programs[0].context).freedom
+    freedom: Floats | float = units_of(programs[0].context).freedom
     if len(found) > 1:
         complete = np.minimum(freedom, residual_freedom(result))
         centre, variance, freedom, _ = rubin(np.array(centres), np.array(variances), complete)
@@ -134,7 +134,7 @@ def wants_intervals(result: Analysis, program: Program) -> bool:
     return details.inference != "none"
 
 
-def _working(program: Program, found: Corrected) -> tuple[Array, Array, Array]:
+def _working(program: Program, found: Corrected) -> tuple[Floats, Floats, Floats]:
     """Each row's estimate and variance, and a root of the rows' covariance. Ratios are on the log scale."""
     estimate, is_ratio = program.outputs(found.means)[0], program.is_ratio
     if found.covariance is None:

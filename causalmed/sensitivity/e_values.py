@@ -11,7 +11,7 @@ import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.keys import keys_of
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import note
 from causalmed.display import references
 from causalmed.display.numbers import ratio
@@ -35,7 +35,7 @@ from causalmed.sensitivity.rows import (
 from causalmed_graphs.errors import OptionError
 
 
-def e_value(risk_ratio: Array) -> Array:
+def e_value(risk_ratio: Floats) -> Floats:
     away = np.maximum(risk_ratio, 1 / risk_ratio)
     return away + np.sqrt(away * (away - 1))
 

@@ -15,7 +15,7 @@ from scipy import optimize, special
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.keys import keys_of, question_of
 from causalmed.analysis.reanalysis import compilations, fresh_context, plan_for
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import note
 from causalmed.display import references
 from causalmed.display.numbers import number
@@ -69,7 +69,7 @@ def error_correlation(result: Analysis, rho: object, asked: Names, data: object)
     analyses = [_Correlated(each) for each in compilations(result, data, "The error correlation analysis")]
     errors = wants_intervals(result, analyses[0].program(0))
     found = [[solved(each.program(value), errors=errors) for each in analyses] for value in (0, *rhos)]
-    table = by_scenario(corrected_tables(result, found, effects)[1:], "rho", rhos)
+    table = by_scenario(corrected_tables(result, found, effects)[1:], [{"rho": value} for value in rhos])
 
     questions = [dict(answer.question.labels) for answer in analyses[0].answers]
     named = headline(result, [name for name in indirect if name in effects] or indirect)
@@ -239,7 +239,7 @@ def _error(plan: Plan, mediator: Model) -> Quantity:
     return residual / apply(np.sqrt, _mean_square(plan, residual, mediator))
 
 
-def _score(family: Family, observed: Array, index: Array) -> Array:
+def _score(family: Family, observed: Floats, index: Floats) -> Floats:
     return family.derivatives(observed, [index]).scores[0]
 
 

@@ -13,7 +13,7 @@ from scipy import special
 
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.reanalysis import compilations, fresh_context, units_of
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import note, warn
 from causalmed.display import references
 from causalmed.display.numbers import p_value
@@ -84,7 +84,7 @@ def _verdict(table: pd.DataFrame, alpha: float) -> str:
     return f"The data contradict {share}{tested}, {which} of {first} and {second} ({p}), so an arrow may be missing."
 
 
-def _added(compilation: Compilation, first: str, second: str, given: Sequence[str]) -> tuple[Array, Array, int]:
+def _added(compilation: Compilation, first: str, second: str, given: Sequence[str]) -> tuple[Floats, Floats, int]:
     """The coefficients of `first` in the regression of `second`, their covariance, and the residual rows."""
     context = fresh_context(compilation)
     graph, node, constant = context.graph, context.graph[second], context.constants(None)
@@ -129,7 +129,7 @@ def _added(compilation: Compilation, first: str, second: str, given: Sequence[st
     return model.coefficients[terms].to_numpy(), model.covariance.loc[terms, terms].to_numpy(), spare
 
 
-def _wald(fits: Sequence[tuple[Array, Array, int]], units: Units) -> tuple[float, float, float]:
+def _wald(fits: Sequence[tuple[Floats, Floats, int]], units: Units) -> tuple[float, float, float]:
     """F, its numerator's degrees of freedom, and p. Imputations pool as in Li, Raghunathan and Rubin (1991)."""
     estimates, within = np.array([fit[0] for fit in fits]), np.mean([fit[1] for fit in fits], axis=0)
     count, size = estimates.shape

@@ -59,17 +59,14 @@ def measurement_error(
     shares = [name for name in names if result.details.effects[name].main and name not in contrasts(result)]
     effects = chosen_effects(asked, names, [*contrasts(result), *shares])
     analyses = compilations(result, data, "Correcting for measurement error")
-    if with_gaps(analyses[0].program.sample.table, [variable]):
+    if with_gaps(recorded := analyses[0].program.sample.table, [variable]):
         raise OptionError(
             f"Error in {variable!r} cannot be corrected, as dropout left gaps in it. Impute them instead."
         )
     errors, title = wants_intervals(result, analyses[0].program), result.study.graph[variable].title
 
     if misclassification is not None:
-        noises = [
-            misclassification_noise(each, analyses[0].program.sample.table, variable)
-            for each in _matrices(misclassification)
-        ]
+        noises = [misclassification_noise(each, recorded, variable) for each in _matrices(misclassification)]
         used, level, sizes = "MC-SIMEX", "matrix", list[float](range(1, len(noises) + 1))
         axis = f"Misclassification of {title}"
         cause = f"misclassification of {title}" + (f" by matrix {len(sizes)}" if len(sizes) > 1 else "")
@@ -90,7 +87,8 @@ def measurement_error(
     note(f"The error in {variable} is taken to be of known size, and unrelated to the other variables given its truth.")
     note(f"The rows where {level} is 0 take {variable} as it was recorded.")
 
-    keys, details, table = keys_of(tables[0]), as_shown(result), by_scenario(tables, level, [0, *sizes])
+    table = by_scenario(tables, [{level: size} for size in (0, *sizes)])
+    keys, details = keys_of(tables[0]), as_shown(result)
     first = headline_row(result, keys, effects)
     before, after = from_and_to(
         details, keys[first]["effect"], tables[0]["estimate"].iloc[first], tables[-1].iloc[first]

@@ -1,6 +1,6 @@
 """The effects under a confounder that was not measured (Cinelli and Hazlett 2020; Zhang and Ding 2022)."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -18,13 +18,21 @@ from causalmed.results.indexes import index_of
 from causalmed.results.rows import compares_questions
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import contours
-from causalmed.sensitivity.confounded import Candidate, Confounded, ConfoundedRow, confounded_analyses, rounded_down
+from causalmed.sensitivity.confounded import (
+    Candidate,
+    Confounded,
+    ConfoundedRow,
+    Robustness,
+    confounded_analyses,
+    robustness,
+    rounded_down,
+)
 from causalmed.sensitivity.confounder_column import is_unordered
-from causalmed.sensitivity.robustness import Robustness, robustness
 from causalmed.sensitivity.rows import (
     MOST_SCENARIOS,
     Names,
     as_shown,
+    by_scenario,
     chosen_effects,
     contrasts,
     effect_names,
@@ -60,24 +68,23 @@ def omitted_confounder(result: Analysis, asked: Asked, named: Names, data: objec
     judged = [name for name in effects if _has_robustness(result, name, asked_for=named is not None or name == first)]
     analyses = list(confounded_analyses(result, compilations(result, data, "Adding an omitted confounder")))
     confounders = [_stated(each, asked) if asked.benchmark is None else _like(each, asked) for each in analyses]
-    tables = [[each.table(c.strength) for c in own] for each, own in zip(analyses, confounders, strict=True)]
-    questions = result.table.index[~compares_questions(result)]
-    values = {
-        label: robustness(ConfoundedRow(each, label, details.effects[name]))
-        for each, own in zip(analyses, tables, strict=True)
-        for label in own[0].index.intersection(questions, sort=False)
-        if (name := effect_of(label)) in judged
-    }
+    questions, tables, values = result.table.index[~compares_questions(result)], [], {}
+    for analysis, own in zip(analyses, confounders, strict=True):
+        found = [analysis.table(each.strength) for each in own]
+        tables.append(by_scenario(found, [_levels(graph, each) for each in own]))
+        for label in found[0].index.intersection(questions, sort=False):
+            if effect_of(label) in judged:
+                values[label] = robustness(ConfoundedRow(analysis, label, details.effects[effect_of(label)]))
     _note_assumptions(result, analyses[0], asked)
 
     # The sentence and the plot are about the first question.
-    label = next(label for label in tables[0][0].index if effect_of(label) == first)
+    label = next(label for label in analyses[0].trial(confounders[0][0].strength).index if effect_of(label) == first)
     row, value = ConfoundedRow(analyses[0], label, details.effects[first]), values.get(label)
     name = row_label(as_shown(result), keys_of(result.table.loc[[label]])[0])
     sentence = _leaves(result, row, small(name), confounders[0])
     return Sensitivity(
         title="Effects under an omitted confounder",
-        table=_by_effect(graph, effects, confounders, tables),
+        table=_by_effect(tables, effects),
         interpretation=f"{sentence} {_would_remove(graph, row, value)}" if value else sentence,
         citations=(references.OMITTED_VARIABLES, references.OMITTED_IN_MEDIATION),
         robustness=_robustness_table(result, values) if values else None,
@@ -165,18 +172,11 @@ def _has_robustness(result: Analysis, name: str, *, asked_for: bool) -> bool:
     return asked_for or (effect.main and effect.route != "total")
 
 
-def _by_effect(
-    graph: Graph, effects: list[str], confounders: list[list[Candidate]], tables: list[list[pd.DataFrame]]
-) -> pd.DataFrame:
-    """One table: by effect, then by question, then by confounder."""
-    keys, parts = [], []
-    for effect in effects:
-        for own, found in zip(confounders, tables, strict=True):
-            rows = [table[table.index.get_level_values("effect") == effect] for table in found]
-            levels = [_levels(graph, each) for each in own]
-            keys += [{"effect": effect, **key, **each} for key in keys_of(rows[0]) for each in levels]
-            parts += [each.iloc[[k]] for k in range(len(rows[0])) for each in rows]
-    return pd.concat(parts).set_axis(index_of(keys))
+def _by_effect(tables: Iterable[pd.DataFrame], effects: Sequence[str]) -> pd.DataFrame:
+    """One table, whose first level is the effect."""
+    table = pd.concat(tables)
+    table = pd.concat(table[table.index.get_level_values("effect") == effect] for effect in effects)
+    return table.set_axis(index_of([{"effect": key["effect"], **key} for key in keys_of(table)]))
 
 
 def _levels(graph: Graph, confounder: Candidate) -> dict[str, object]:

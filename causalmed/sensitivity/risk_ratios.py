@@ -10,7 +10,7 @@ from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.keys import keys_of
 from causalmed.analysis.ratio_inputs import ratio_inputs
 from causalmed.analysis.reanalysis import data_of
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import note
 from causalmed.display.numbers import number
 from causalmed.estimands.effects import is_additive
@@ -21,7 +21,7 @@ from causalmed_graphs.errors import OptionError
 
 _RARE = 0.15
 # What turns each ratio into a risk ratio when the outcome is common, in words and in numbers.
-_IF_COMMON: dict[str, tuple[str, Callable[[Array], Array]]] = {
+_IF_COMMON: dict[str, tuple[str, Callable[[Floats], Floats]]] = {
     "odds ratio": ("its square root", np.sqrt),
     "hazard ratio": (
         "(1 - 0.5^√h) / (1 - 0.5^√(1/h))",

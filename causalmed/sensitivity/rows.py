@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -70,11 +70,11 @@ def scenarios(given: object, name: str, valid: Callable[[float], bool], requirem
     return list(values)
 
 
-def by_scenario(tables: Sequence[pd.DataFrame], name: str, values: Sequence[object]) -> pd.DataFrame:
-    """One table, in which each effect's scenarios follow one another."""
-    numbers = np.stack([table.to_numpy() for table in tables], axis=1).reshape(-1, tables[0].shape[1])
-    keys = [{**key, name: value} for key in keys_of(tables[0]) for value in values]
-    return pd.DataFrame(numbers, index_of(keys), tables[0].columns)
+def by_scenario(tables: Sequence[pd.DataFrame], levels: Sequence[Mapping[str, object]]) -> pd.DataFrame:
+    """One table, in which each row's scenarios follow one another. Each scenario has a table, and its own levels."""
+    order = np.arange(len(tables) * len(tables[0])).reshape(len(tables), -1).T.ravel()
+    index = index_of([{**key, **each} for key in keys_of(tables[0]) for each in levels])
+    return pd.concat(tables, ignore_index=True).iloc[order].set_axis(index)
 
 
 def as_shown(result: Analysis) -> Details:
@@ -82,10 +82,10 @@ def as_shown(result: Analysis) -> Details:
     return replace(result.details, labels=shown_labels(result))
 
 
-def row_label(details: Details, key: Mapping[str, Any]) -> str:
+def row_label(details: Details, key: Mapping[str, object]) -> str:
     """The effect's label, with its question in brackets if there are several."""
     parts = (f"{k} {v:g}" if isinstance(v, float) else f"{k} {v}" for k, v in question_of(key).items())
-    return details.labels[key["effect"]] + (f" ({text})" if (text := ", ".join(parts)) else "")
+    return details.labels[str(key["effect"])] + (f" ({text})" if (text := ", ".join(parts)) else "")
 
 
 def in_a_sentence(details: Details, key: Mapping[str, object]) -> str:

@@ -54,7 +54,7 @@ def tipping_point(result: Analysis, column: str | None, shifts: object, effects:
         chosen = table.index.get_level_values("effect").isin(names)
         return table.loc[chosen, ["estimate", "std_error", "conf_low", "conf_high"]]
 
-    table = by_scenario([shifted(amount) for amount in values], "shift", values)
+    table = by_scenario([shifted(amount) for amount in values], [{"shift": amount} for amount in values])
     starts = range(0, len(table), len(values))
     points = [_tipping_point(table.iloc[start : start + len(values)], details) for start in starts]
     table["tipping_point"] = np.repeat(points, len(values))

@@ -16,7 +16,7 @@ from numpy.random import SeedSequence
 from scipy import linalg, special
 
 from causalmed.analysis.reanalysis import fresh_context, same_questions
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import note
 from causalmed.data.sample import Sample
 from causalmed.estimands.effects import is_additive
@@ -30,12 +30,12 @@ from causalmed_graphs.fields import Level
 _STEPS = (0.5, 1.0, 1.5, 2.0)
 _MOST_NUMERIC_LEVELS = 20
 _ROUNDING = 1e-9
-_Function = Callable[[Array], Array]
+_Function = Callable[[Floats], Floats]
 
 
 class Noise(NamedTuple):
     #: A column with λ times the error added, from the column, a standard normal score for each row, and λ.
-    add: Callable[[Array, Array, float], Array]
+    add: Callable[[Floats, Floats, float], Floats]
     steps: Sequence[float] = _STEPS
 
 
@@ -62,9 +62,9 @@ def simex(
                     f"SIMEX failed on a table with more error added to {variable}. Try a smaller error. {error}"
                 ) from error
 
-    total: Array = np.zeros(())
-    influence: Array = np.zeros(())
-    covariance: Array = np.zeros(())
+    total: Floats = np.zeros(())
+    influence: Floats = np.zeros(())
+    covariance: Floats = np.zeros(())
     for weight, step in zip(weights, [0, *noise.steps], strict=True):
         values, share = [], weight / simulations if step else weight
         for found in runs(step) if step else [observed]:
@@ -92,7 +92,7 @@ def _working_scale(compilation: Compilation) -> tuple[_Function, _Function, _Fun
     return lambda mean: np.log(sign * mean), lambda value: sign * np.exp(value), np.reciprocal
 
 
-def _scores(sample: Sample, variable: str, simulations: int, seed: SeedSequence) -> Iterator[Array]:
+def _scores(sample: Sample, variable: str, simulations: int, seed: SeedSequence) -> Iterator[Floats]:
     """Normal scores in opposite pairs. Every step and error size gets the same ones, which steadies the curve."""
     rng, column, owners = np.random.default_rng(seed), sample.table.columns[variable], sample.table.owners
     if sample.clusters is not None:
@@ -125,13 +125,13 @@ def misclassification_noise(given: object, table: Table, name: str) -> Noise:
         powers = {1.0: matrix, 2.0: matrix @ matrix}
     thresholds = {step: np.real(power).cumsum(axis=1)[:, :-1] for step, power in powers.items()}
 
-    def add(column: Array, scores: Array, step: float) -> Array:
+    def add(column: Floats, scores: Floats, step: float) -> Floats:
         return codes[(special.ndtr(scores)[:, None] > thresholds[step][np.searchsorted(codes, column)]).sum(axis=1)]
 
     return Noise(add, tuple(powers))
 
 
-def _read_matrix(given: object, name: str, levels: tuple[Level, ...], labels: Mapping[Level, Level]) -> Array:
+def _read_matrix(given: object, name: str, levels: tuple[Level, ...], labels: Mapping[Level, Level]) -> Floats:
     """The chance of each recorded level, given each true one."""
     given = given.T if isinstance(given, pd.DataFrame) else given
     rows = list(given.items()) if isinstance(given, Mapping | pd.DataFrame) else []
@@ -167,7 +167,7 @@ def _read_matrix(given: object, name: str, levels: tuple[Level, ...], labels: Ma
     return matrix
 
 
-def _check_matrix(matrix: Array, name: str, levels: tuple[Level, ...]) -> None:
+def _check_matrix(matrix: Floats, name: str, levels: tuple[Level, ...]) -> None:
     if (faulty := ~((matrix >= 0) & (matrix <= 1))).any():
         true, recorded = np.argwhere(faulty)[0]
         raise OptionError(

@@ -10,7 +10,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.data.coding import categories, code_node, numbers
 from causalmed.data.frames import as_frame, missing_counts, offsets, select, used_columns
 from causalmed.data.items import item_names, latent_nodes
@@ -282,7 +282,7 @@ def _distribution_text(distribution: Any) -> str:
     return f"{distribution.dist.name}({', '.join(arguments)})"
 
 
-def _coded(graph: Graph, column: pd.Series, labels: Mapping[Level, Level] | None = None) -> tuple[Variable, Array]:
+def _coded(graph: Graph, column: pd.Series, labels: Mapping[Level, Level] | None = None) -> tuple[Variable, Floats]:
     name = str(column.name)
     if name in graph.dag:
         variable, codes = code_node(_node(graph, name), column, labels or {})

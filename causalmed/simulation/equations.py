@@ -9,7 +9,7 @@ from numbers import Real
 import numpy as np
 from scipy import optimize, special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.engine.fits.random_terms import covariance_name
 from causalmed.models.families.base import Family, predictor_prefixes
 from causalmed.models.families.survival import Semiparametric
@@ -150,11 +150,11 @@ class Equation:
         kept = {term: value for term, value in self.coefficients.items() if term != _VARIANCE or _SD not in changes}
         return Equation(self.model, kept | dict(changes))
 
-    def theta(self, rows: Rows, uniform: Array) -> list[Array]:
+    def theta(self, rows: Rows, uniform: Floats) -> list[Floats]:
         """Each row's parameters, given its random effects and without the dispersion; over visits, each visit's."""
         return [part for history in self.model.histories for part in self._theta(rows, history, uniform)]
 
-    def _theta(self, rows: Rows, history: History, uniform: Array) -> list[Array]:
+    def _theta(self, rows: Rows, history: History, uniform: Floats) -> list[Floats]:
         model, rows = self.model, rows.reading(history)
         matrices = {design: rows.matrix(design) for design in dict.fromkeys(model.designs)}
         pairs = zip(self._slopes, model.designs, strict=True)
@@ -170,7 +170,7 @@ class Equation:
         known = [rows.columns[each] if isinstance(each, str) else np.asarray(each) for each in model.family.known]
         return [*predictors, *self._extras, *known, *(rows.columns[name] for name in self._strata)]
 
-    def draw(self, rows: Rows, uniform: Array) -> Array:
+    def draw(self, rows: Rows, uniform: Floats) -> Floats:
         theta = self.theta(rows, uniform) + self._dispersion
         if self.family.trials is not None and ((theta[1] < 1) | (theta[1] % 1 > 0)).any():
             raise OptionError(
@@ -191,7 +191,7 @@ class Equation:
         self._check_defined(np.where(np.isposinf(values), 0, values) if self.model.baseline else values)
         return values
 
-    def expected(self, measure: Callable[[Family, list[Array]], Array], rows: Rows, uniform: Array) -> Array:
+    def expected(self, measure: Callable[[Family, list[Floats]], Floats], rows: Rows, uniform: Floats) -> Floats:
         """Each row's mean, risk or the like."""
         theta = self.theta(rows, uniform)
         if self.model.levels:
@@ -199,7 +199,7 @@ class Equation:
         self._check_defined(values := measure(self.family, theta))
         return values
 
-    def _check_defined(self, values: Array) -> None:
+    def _check_defined(self, values: Floats) -> None:
         if not np.isfinite(values).all():
             raise OptionError(
                 f"The {self.model.family} model of {self.name!r} is no distribution in some rows: a risk is above 1, "
@@ -247,7 +247,7 @@ def _working(model: Model, values: Mapping[str, float]) -> dict[str, float]:
         return working
     unknown = [name for name in zeros if name not in values]
 
-    def misses(guess: Array) -> Array:
+    def misses(guess: Floats) -> Floats:
         shown = model.reported(working | dict(zip(unknown, guess, strict=True)))
         return np.array([shown[name] - values[name] for name in derived])
 
@@ -264,7 +264,7 @@ def _working(model: Model, values: Mapping[str, float]) -> dict[str, float]:
     return working | dict(zip(unknown, found.x.tolist(), strict=True))
 
 
-def _random_spread(model: Model, values: Mapping[str, float]) -> Array:
+def _random_spread(model: Model, values: Mapping[str, float]) -> Floats:
     """The matrix that turns independent standard normal numbers into random effects."""
     if model.random is None:
         return np.zeros((0, 0))

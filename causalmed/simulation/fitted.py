@@ -7,7 +7,6 @@ import pandas as pd
 
 from causalmed.analysis.analysis import kept_data
 from causalmed.analysis.run import tables_of
-from causalmed.core.arrays import Array
 from causalmed.core.notices import collecting, warn
 from causalmed.data.sample import Sample
 from causalmed.engine.compile.context import Context
@@ -174,7 +173,7 @@ def _censoring(sample: Sample, outcome: str, event: str) -> Independent | None:
     if not censored.any():
         return None
     times, slot = np.unique(time, return_inverse=True)
-    leaving: Array = np.bincount(slot, censored)
+    leaving = np.bincount(slot, censored)
     # At a tie the event comes first, so those rows were not at risk of censoring.
     at_risk = len(time) - np.cumsum(np.bincount(slot)) + leaving
     remaining = np.cumprod(1 - leaving / np.maximum(at_risk, 1))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask
 from causalmed.models.families.base import Family, Theta
 from causalmed.models.families.survival import Semiparametric, Survival
 from causalmed_graphs.errors import OptionError
@@ -19,17 +19,17 @@ class ConstantHazard(Survival):
     def __init__(self, model: Semiparametric, baseline: float) -> None:
         self.name, self.link, self._model, self._baseline = model.name, model.link, model, baseline
 
-    def _rate(self, theta: Theta) -> Array:
+    def _rate(self, theta: Theta) -> Floats:
         rate = self._model.with_baseline(np.asarray(self._baseline), theta[0], 1.0)
         return np.where(rate > 0, rate, np.nan)
 
-    def cumulative_hazard(self, time: float | Array, theta: Theta) -> Array:
+    def cumulative_hazard(self, time: float | Floats, theta: Theta) -> Floats:
         return self._rate(theta) * time
 
-    def restricted_mean(self, time: float, theta: Theta) -> Array:
+    def restricted_mean(self, time: float, theta: Theta) -> Floats:
         return time * special.exprel(-self.cumulative_hazard(time, theta))
 
-    def quantile(self, probability: Array, theta: Theta) -> Array:
+    def quantile(self, probability: Floats, theta: Theta) -> Floats:
         return -np.log1p(-probability) / self._rate(theta)
 
 
@@ -37,8 +37,8 @@ class ConstantHazard(Survival):
 class Curve:
     """A cumulative baseline hazard, straight between its times. They run from 0 to the last follow-up."""
 
-    times: Array
-    hazard: Array
+    times: Floats
+    hazard: Floats
 
     def until(self, horizon: float) -> "Curve":
         if horizon > self.times[-1]:
@@ -63,32 +63,32 @@ class FittedHazard(Survival):
     def __init__(self, strata: tuple[str, ...], curves: Mapping[tuple[float, ...], Curve]) -> None:
         self.strata, self._curves = strata, curves
 
-    def _by_stratum(self, theta: Theta) -> list[tuple[Curve, Array]]:
+    def _by_stratum(self, theta: Theta) -> list[tuple[Curve, Mask]]:
         """Each curve that some row follows, and those rows."""
         codes = np.reshape(theta[1 : 1 + len(self.strata)], (len(self.strata), len(theta[0]))).T
         found = [(curve, (codes == key).all(axis=1)) for key, curve in self._curves.items()]
         return [(curve, rows) for curve, rows in found if rows.any()]
 
-    def last_follow_up(self, theta: Theta) -> Array:
+    def last_follow_up(self, theta: Theta) -> Floats:
         end = np.full(len(theta[0]), np.nan)
         for curve, rows in self._by_stratum(theta):
             end[rows] = curve.times[-1]
         return end
 
-    def cumulative_hazard(self, time: float | Array, theta: Theta) -> Array:
+    def cumulative_hazard(self, time: float | Floats, theta: Theta) -> Floats:
         baseline = np.full(len(theta[0]), np.nan)
         for curve, rows in self._by_stratum(theta):
             baseline[rows] = curve.until(float(time)).hazard[-1]
         return baseline * np.exp(theta[0])
 
-    def restricted_mean(self, time: float, theta: Theta) -> Array:
+    def restricted_mean(self, time: float, theta: Theta) -> Floats:
         eta, area = theta[0], np.full(len(theta[0]), np.nan)
         grid = np.arange(eta.min() - 0.2, eta.max() + 0.25, 0.05)
         for curve, rows in self._by_stratum(theta):
             area[rows] = CubicSpline(grid, list(map(curve.until(time).area, grid)))(eta[rows])
         return area
 
-    def quantile(self, probability: Array, theta: Theta) -> Array:
+    def quantile(self, probability: Floats, theta: Theta) -> Floats:
         """Infinite for a row that outlives the curve."""
         needed, time = -np.log1p(-probability) * np.exp(-theta[0]), np.full(len(theta[0]), np.nan)
         for curve, rows in self._by_stratum(theta):
@@ -107,17 +107,17 @@ class OverVisits(Survival):
         size, ends = len(theta) // len(self._starts), [*self._starts[1:], np.inf]
         return [(start, ends[k], theta[k * size : (k + 1) * size]) for k, start in enumerate(self._starts)]
 
-    def cumulative_hazard(self, time: float | Array, theta: Theta) -> Array:
+    def cumulative_hazard(self, time: float | Floats, theta: Theta) -> Floats:
         hazard, total = self._family.cumulative_hazard, np.zeros(())
         for start, end, own in self._intervals(theta):
             if start < time:
                 total = total + hazard(min(end, float(time)), own) - hazard(start, own)
         return total
 
-    def restricted_mean(self, time: float, theta: Theta) -> Array:
+    def restricted_mean(self, time: float, theta: Theta) -> Floats:
         raise OptionError("Over visits a scenario gives the risk, and no restricted mean. Leave `measure` out.")
 
-    def quantile(self, probability: Array, theta: Theta) -> Array:
+    def quantile(self, probability: Floats, theta: Theta) -> Floats:
         needed, time = -np.log1p(-probability), np.full(len(probability), np.inf)
         for start, end, own in self._intervals(theta):
             left = needed - self.cumulative_hazard(start, theta)

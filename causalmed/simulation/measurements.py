@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.data.items import latent_nodes
 from causalmed.data.sample import Sample
 from causalmed.models.factors import OneFactor
@@ -55,7 +55,7 @@ def fitted_measurements(graph: Graph, sample: Sample) -> dict[str, Equation]:
     return found
 
 
-def without_error(sample: Sample, baseline: list[str]) -> dict[str, Array]:
+def without_error(sample: Sample, baseline: list[str]) -> dict[str, Floats]:
     """The scores of the latent nodes among these, narrowed to their true covariances given the others."""
     latent, table = [name for name in baseline if name in sample.latent], sample.table
     if not latent:

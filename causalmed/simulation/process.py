@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Floats, Positions
 from causalmed.models.variables import Variable
 from causalmed.options.sampling import Design
 from causalmed.simulation.equations import Equation
@@ -47,7 +47,7 @@ class Process:
         rows = self.population.resample(size, rng) if self.population else Rows({}, np.ones(size))
         return rows if self.cluster_size is None else replace(rows, clusters=np.arange(size) // self.cluster_size)
 
-    def share_within(self, clusters: Array | None, noise: Mapping[str, Array]) -> None:
+    def share_within(self, clusters: Positions | None, noise: Mapping[str, Floats]) -> None:
         """Give a cluster's rows the same random effects, and the same values of what belongs to the whole cluster."""
         if clusters is None:
             return
@@ -55,7 +55,7 @@ class Process:
             shared = slice(0 if name in self.cluster_level else 1, None)
             noise[name][shared] = noise[name][shared][:, np.searchsorted(clusters, clusters)]
 
-    def draw(self, rows: Rows, names: Iterable[str], noise: Mapping[str, Array]) -> Rows:
+    def draw(self, rows: Rows, names: Iterable[str], noise: Mapping[str, Floats]) -> Rows:
         """The rows with these variables too, in turn. One that is resampled is there already."""
         for name in (name for name in names if name in self.steps):
             rows = rows.given({name: self.steps[name].draw(rows, noise[name])})
@@ -88,7 +88,7 @@ class Process:
     def decoded(self, rows: Rows) -> "dict[str, Array | pd.Categorical]":
         return {name: _decoded(self.variables[name], codes) for name, codes in rows.columns.items()}
 
-    def _as_measured(self, rows: Rows, clusters: Array | None, rng: np.random.Generator) -> dict[str, Array]:
+    def _as_measured(self, rows: Rows, clusters: Positions | None, rng: np.random.Generator) -> dict[str, Floats]:
         """The items, the columns that have error, and those that stop at a detection limit."""
         columns = {}
         for name, equation in self.measurements.items():
@@ -101,7 +101,7 @@ class Process:
                 columns[node.name] = np.maximum(rows.columns[node.name], node.detection_limit)
         return columns
 
-    def _end_of_follow_up(self, outcome: Equation, rows: Rows, noise: Array, rng: np.random.Generator) -> Array:
+    def _end_of_follow_up(self, outcome: Equation, rows: Rows, noise: Floats, rng: np.random.Generator) -> Floats:
         end = np.full(len(rows.weights), np.inf)
         if self.censoring is not None:
             end = self.censoring.draw(rows, uniform(rng, (1, len(end))))
@@ -109,7 +109,7 @@ class Process:
             end = np.minimum(end, baseline.last_follow_up(outcome.theta(rows, noise)))
         return end
 
-    def _check_cluster_level(self, rows: Rows, clusters: Array) -> None:
+    def _check_cluster_level(self, rows: Rows, clusters: Positions) -> None:
         for name in self.cluster_level:
             if varies_within(rows.columns[name], clusters):
                 raise OptionError(
@@ -118,17 +118,17 @@ class Process:
                 )
 
 
-def varies_within(column: Array, clusters: Array) -> bool:
+def varies_within(column: Floats, clusters: Positions) -> bool:
     _, first, cluster = np.unique(clusters, return_index=True, return_inverse=True)
     return not np.allclose(column, column[first][cluster], rtol=1e-12, atol=0)
 
 
-def uniform(rng: np.random.Generator, shape: tuple[int, int]) -> Array:
+def uniform(rng: np.random.Generator, shape: tuple[int, int]) -> Floats:
     """Never 0, whose normal quantile is infinite."""
     return np.maximum(rng.random(shape), 2.0**-54)
 
 
-def _decoded(variable: Variable, codes: Array) -> "Array | pd.Categorical":
+def _decoded(variable: Variable, codes: Floats) -> "Array | pd.Categorical":
     """The column that an analysis will code back to these codes."""
     levels, family = variable.levels, variable.family
     if levels is None:
@@ -173,7 +173,7 @@ class SharedEffects:
             )
         self._mixing = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
 
-    def __call__(self, noise: Mapping[str, Array]) -> dict[str, Array]:
+    def __call__(self, noise: Mapping[str, Floats]) -> dict[str, Floats]:
         """Each variable's uniform numbers: the first row is its own, and the others are its random effects'."""
         if not self.names:
             return dict(noise)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.models.formulas.design import Design
 from causalmed.models.formulas.history import Reading
 from causalmed_graphs.errors import OptionError, listing
@@ -17,14 +17,14 @@ from causalmed_graphs.errors import OptionError, listing
 class Rows:
     """Coded columns, real or counterfactual. Design columns in the `averaged` variables stand at their means."""
 
-    columns: Mapping[str, Array]
-    weights: Array
+    columns: Mapping[str, Floats]
+    weights: Floats
     averaged: frozenset[str] = frozenset()
-    clusters: Array | None = None
+    clusters: Positions | None = None
     #: The rows whose cluster means these keep, whatever is set.
     keeping_means_of: "Rows | None" = None
 
-    def given(self, values: Mapping[str, Array | float]) -> "Rows":
+    def given(self, values: Mapping[str, Floats | float]) -> "Rows":
         full = {name: np.broadcast_to(value, self.weights.shape) for name, value in values.items()}
         return replace(self, columns={**self.columns, **full})
 
@@ -34,7 +34,7 @@ class Rows:
         rows = self.given(history.values(self.columns, len(self.weights)))
         return replace(rows, averaged=self.averaged | baseline) if self.averaged else rows
 
-    def matrix(self, design: Design) -> Array:
+    def matrix(self, design: Design) -> Floats:
         """(design columns, rows)."""
         encodings = dict.fromkeys(encoding for column in design.columns for encoding, _ in column)
         encoded = {encoding: encoding.columns(self.columns) for encoding in encodings}
@@ -49,7 +49,7 @@ class Rows:
                 values *= encoded[encoding][index]
         return matrix
 
-    def cluster_means(self, values: Array) -> Array:
+    def cluster_means(self, values: Floats) -> Floats:
         assert self.clusters is not None
         return (np.bincount(self.clusters, values) / np.bincount(self.clusters))[self.clusters]
 
@@ -68,7 +68,7 @@ class History(NamedTuple):
     start: float
     sources: Mapping[Reading, Sequence[str]]
 
-    def values(self, columns: Mapping[str, Array], size: int) -> dict[str, Array]:
+    def values(self, columns: Mapping[str, Floats], size: int) -> dict[str, Floats]:
         """A reading that does not exist yet is 0, which leaves out its term."""
         values = {}
         for reading, names in self.sources.items():
@@ -81,10 +81,10 @@ class History(NamedTuple):
 class Shares:
     """The quantile function of some values with these relative frequencies."""
 
-    values: Array
-    shares: Array
+    values: Floats
+    shares: Floats
 
-    def __call__(self, probability: Array) -> Array:
+    def __call__(self, probability: Floats) -> Floats:
         reached = np.cumsum(self.shares)
         return self.values[np.searchsorted(reached[:-1], probability * reached[-1], side="right")]
 
@@ -93,13 +93,13 @@ class Shares:
 class Independent:
     """A variable that depends on no other."""
 
-    quantile: Callable[[Array], Array]
+    quantile: Callable[[Floats], Floats]
     description: str
     inputs: frozenset[str] = frozenset()
     #: How many uniform numbers a row's value takes.
     width: int = 1
 
-    def draw(self, rows: object, uniform: Array) -> Array:
+    def draw(self, rows: object, uniform: Floats) -> Floats:
         return np.asarray(self.quantile(uniform[0]), dtype=float)
 
 
@@ -107,11 +107,11 @@ class Independent:
 class Population:
     """Coded columns to resample together, in whole clusters if the rows have any."""
 
-    columns: Mapping[str, Array]
+    columns: Mapping[str, Floats]
     size: int
-    clusters: Array | None = None
+    clusters: Positions | None = None
 
-    def take(self, chosen: Array) -> dict[str, Array]:
+    def take(self, chosen: Positions) -> dict[str, Floats]:
         return {name: column[chosen] for name, column in self.columns.items()}
 
     def resample(self, rows: int, rng: np.random.Generator) -> Rows:
@@ -126,7 +126,7 @@ class Population:
         return Rows(self.take(chosen[:rows]), np.ones(rows), clusters=clusters)
 
     @cached_property
-    def _members(self) -> list[Array]:
+    def _members(self) -> list[Positions]:
         assert self.clusters is not None
         sizes = np.unique(self.clusters, return_counts=True)[1]
         return np.split(np.argsort(self.clusters, kind="stable"), np.cumsum(sizes)[:-1])

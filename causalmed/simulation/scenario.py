@@ -26,11 +26,8 @@ from causalmed.study import Study
 from causalmed_graphs.errors import OptionError, suggest
 from causalmed_graphs.fields import Level
 
-#: The options that change what is estimated.
-_ESTIMAND = (
-    *("scale", "at", "draw", "horizon", "measure", "by", "moderator", "split", "estimand"),
-    *("variation", "population", "subset", "landmark"),
-)
+#: The arguments of `true_effects`. They change what is estimated, as `subset` and `landmark` do.
+_ASKED = "scale", "at", "draw", "horizon", "measure", "by", "moderator", "split", "estimand", "variation", "population"
 
 
 class _Counts(Settings):
@@ -193,8 +190,8 @@ class Scenario(Displayed):
             The `truth` for each row of a result with these options, and its `simulation_error`.
         """
         values = (scale, at, draw, horizon, measure, by, moderator, split, estimand, variation, population)
-        given = dict(zip(_ESTIMAND, values, strict=False))
-        defaults = {key: value for key, value in self.study.analysis.items() if key in _ESTIMAND}
+        given = dict(zip(_ASKED, values, strict=True))
+        defaults = {key: value for key, value in self.study.analysis.items() if key in (*_ASKED, "subset", "landmark")}
         if self.study.analysis.get("rare") and self.study.graph.outcome.event is None:
             defaults["scale"] = "odds"  # Which is what a rare-outcome analysis means by a ratio.
         options = Options.of(defaults | {key: value for key, value in given.items() if value is not None})

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed_graphs.errors import OptionError
 
 _FEWEST_ROWS, _MOST_ROWS, _WIDEST_GAP, _DRAWS = 20, 200_000, 3, 1000
@@ -35,27 +35,29 @@ def sizes_to_try(signal: float, rows: int, level: float, target: float) -> list[
     return sorted({max(int(float(f"{centre * factor:.2g}")), _FEWEST_ROWS) for factor in (0.4, 0.65, 1, 1.4, 2)})
 
 
-def power_curve(sizes: Array, power: Array, simulations: int, at: Array) -> Array:
+def power_curve(sizes: Positions, power: Floats, simulations: int, at: Floats) -> Floats:
     """Power between the sizes that were tried, interpolated as `required_size` does it."""
     return special.ndtr(np.interp(np.sqrt(at), np.sqrt(sizes), _probits(_rising(power), simulations)))
 
 
-def _rising(power: Array) -> Array:
+def _rising(power: Floats) -> Floats:
     return optimize.isotonic_regression(power).x
 
 
-def _probits(power: Array, simulations: int) -> Array:
+def _probits(power: Floats, simulations: int) -> Floats:
     return special.ndtri(np.clip(power, 0.25 / simulations, 1 - 0.25 / simulations))
 
 
-def required_size(sizes: Array, detected: Array, simulations: int, target: float) -> tuple[RequiredSize, str | None]:
+def required_size(
+    sizes: Positions, detected: Positions, simulations: int, target: float
+) -> tuple[RequiredSize, str | None]:
     """With a remark, where the sizes do not pin it down.
 
     The probit of power is close to a straight line in the root of the size, so it is interpolated on those scales,
     between the two sizes around the target. The limits come from doing so for other counts as likely as these.
     """
 
-    def crossing(counts: Array) -> float:
+    def crossing(counts: Floats | Positions) -> float:
         power = _rising(counts / simulations)
         if power[0] >= target or power[-1] < target:
             return -np.inf if power[0] >= target else np.inf

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.assembly import row_index
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.data.populations import population_rows
 from causalmed.data.sample import Sample
 from causalmed.engine.compile.context import Context
@@ -162,7 +162,7 @@ class _Counterfactuals:
         self._observed: dict[int, Rows] = {}
 
     @cached_property
-    def _noise(self) -> list[dict[str, Array]]:
+    def _noise(self) -> list[dict[str, Floats]]:
         """Uniform numbers by variable, for the row and then its twin."""
         from scipy.stats import qmc
 
@@ -209,7 +209,7 @@ class _Counterfactuals:
         outcome = process.equations[question.outcome]
         measure = partial(_measure, question, self._options, process.graph.outcome)
         names = stages.later[: stages.later.index(question.outcome)]
-        unfolding: Unfolding[Array] = Unfolding(names, _Equations(process, own, twin, self._noise))
+        unfolding: Unfolding[Floats] = Unfolding(names, _Equations(process, own, twin, self._noise))
         weights = own.weights * twin.weights if stages.marginal else own.weights
 
         def mean(world: World) -> float:
@@ -249,7 +249,7 @@ class _Counterfactuals:
         process, sample, everyone = self._process, self.sample(copy), self._options.replace(by=None)
         chosen = population_rows(sample.table, sample, process.graph, process.design, everyone, None)
         if not chosen.outside:
-            return replace(rows, weights=np.bincount(chosen.owners, chosen.weights, len(rows.weights)))
+            return replace(rows, weights=np.bincount(chosen.owners, chosen.weights, len(rows.weights)).astype(float))
         drawn = chosen.take((self._noise[copy][_ROW][0] * chosen.size).astype(np.intp))
         return replace(rows.given(drawn.columns), weights=drawn.weights)
 
@@ -271,9 +271,9 @@ class _Equations:
     process: Process
     own: Rows
     twin: Rows
-    noise: Sequence[Mapping[str, Array]]
+    noise: Sequence[Mapping[str, Floats]]
 
-    def natural(self, name: str, values: Mapping[str, Array | float], person: int) -> Array:
+    def natural(self, name: str, values: Mapping[str, Floats | float], person: int) -> Floats:
         rows = (self.twin if person else self.own).given(values)
         if name in rows.columns:  # An exposure that was resampled, or that another population brought.
             return rows.columns[name]
@@ -281,12 +281,12 @@ class _Equations:
         shared = name == self.process.graph.exposure.name and self.twin is self.own
         return self.process.steps[name].draw(rows, self.noise[0 if shared else person][name])
 
-    def ruled(self, regime: Regime, values: Mapping[str, Array | float], person: int) -> Array:
+    def ruled(self, regime: Regime, values: Mapping[str, Floats | float], person: int) -> Floats:
         columns = (self.twin if person else self.own).given(values).columns
         return regime(*(np.asarray(columns[name]) for name in regime.inputs))
 
 
-def _measure(question: Question, options: Options, outcome: Outcome, family: Family, theta: list[Array]) -> Array:
+def _measure(question: Question, options: Options, outcome: Outcome, family: Family, theta: list[Floats]) -> Floats:
     if isinstance(family, Survival) and question.horizon is not None:
         if options.measure == "rmst":
             return family.restricted_mean(question.horizon, theta)

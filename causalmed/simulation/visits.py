@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.engine.fits.formulas import written
 from causalmed.models.formulas.history import readings_in, with_readings
 from causalmed.models.formulas.terms import Factor, Formula
@@ -79,7 +79,7 @@ def column_of(name: str, graph: Graph) -> str:
     return str(columns[graph.measurements(declared).index(name)]) if columns else declared
 
 
-def as_declared(subjects: pd.DataFrame, graph: Graph, follow_up: Array | None) -> pd.DataFrame:
+def as_declared(subjects: pd.DataFrame, graph: Graph, follow_up: Floats | None) -> pd.DataFrame:
     """From a column for each measurement to the study's own wide or long table, with none after follow-up ended."""
     if not isinstance(graph, Timeline):
         return subjects

@@ -127,6 +127,7 @@ def test_the_chosen_mediators_make_a_study_with_a_caution(edges):
 
 
 @pytest.mark.parametrize(("single_nulls", "mediators"), [(0, 0), (0.02, 0), (0.02, 0.01), (0.3, 0.01)])
+@pytest.mark.sampled
 def test_false_discoveries_are_held_with_more_power_than_benjamini_and_hochberg(single_nulls, mediators):
     rng, rates, found, found_by_bh = np.random.default_rng(1), [], 0, 0
     shares = [1 - 2 * single_nulls - mediators, single_nulls, single_nulls, mediators]

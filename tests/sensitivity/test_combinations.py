@@ -151,6 +151,7 @@ def test_hidden_confounding_can_be_probed_only_on_request(data):
 
 
 @pytest.mark.parametrize("name", ["regression", "imputed"])
+@pytest.mark.sampled
 def test_a_saved_result_needs_its_own_data(data, name, tmp_path):
     study, options, _ = CASES[name]
     (result := study.estimate(data, checks=False, **options)).save(tmp_path / "result.json")

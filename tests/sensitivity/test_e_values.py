@@ -36,6 +36,7 @@ SURVIVAL = {"family": "coxph", "event": "died"}
         ("score", {"family": "gamma"}, {"scale": "ratio"}, np.positive, "ratio of means"),
     ],
 )
+@pytest.mark.sampled
 def test_an_e_value_is_just_enough_to_explain_the_ratio(cohort, outcome, fields, options, convert, words):
     result = study(outcome, **fields).estimate(cohort, **options)
     found = result.e_values()
@@ -140,6 +141,7 @@ def test_rarity_is_judged_in_the_weighted_population(cohort, heavy, convert):
         (study("months", **SURVIVAL).replace(design={"weights": "weight"}), {}),
     ],
 )
+@pytest.mark.sampled
 def test_a_loaded_result_has_the_same_e_values_without_the_data(cohort, tmp_path, model, options):
     data = cohort.head(300).assign(centred=cohort.score - 9)
     if "missing" in options:

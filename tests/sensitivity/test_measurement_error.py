@@ -38,6 +38,7 @@ def linear_world(size, seed=4):
 
 @pytest.mark.parametrize("variable", ["c", "a", "m"])
 @pytest.mark.parametrize(("error_sd", "how"), [(0.6, {}), (0.3, {"method": "simex", "simulations": 2, "seed": 4})])
+@pytest.mark.sampled
 def test_a_correction_removes_the_bias(variable, error_sd, how):
     """SIMEX has the data's own seed, which must do no harm."""
     study, data, rng = linear_world(40_000)
@@ -53,6 +54,7 @@ def test_a_correction_removes_the_bias(variable, error_sd, how):
 
 
 @pytest.mark.parametrize(("variable", "slope", "precision"), [("c", 0.2, 2.49), ("m", 0.4, 1)])
+@pytest.mark.sampled
 def test_calibration_corrects_the_variances_that_a_nonlinear_mean_depends_on(variable, slope, precision):
     study, data, rng = linear_world(60_000)
     data["y"] = rng.poisson(np.exp(0.2 * data.a + 0.4 * data.m + 0.2 * data.c))
@@ -79,6 +81,7 @@ def test_calibration_errors_count_the_calibration():
     assert row.std_error == pytest.approx(np.std(draws), rel=0.08)
 
 
+@pytest.mark.slow
 def test_simex_errors_approach_those_of_calibration_for_a_small_error():
     study, data, _ = linear_world(2000)
     result = study.estimate(data, checks=False)

@@ -89,6 +89,7 @@ def test_weights_formulas_and_drawn_edges_are_kept():
 
 
 @pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.sampled
 def test_each_of_several_mediators_has_its_own_correlation(parallel):
     data, group = table(), "both" if parallel else None
     nodes = (A, M.replace(group=group), cm.Mediator("second", group=group), Y.replace(name="y2"))
@@ -157,6 +158,7 @@ def test_in_clusters_the_correlations_are_those_of_the_variation(variation):
     assert_same_effects(without.omitted_confounder(**strength_of_u(part)), adjusted)
 
 
+@pytest.mark.slow
 def test_a_matrix_of_moments_gives_what_its_rows_give():
     data, nodes = table()[["c", "a", "m", "y"]], (C, A.replace(family="linear", active=1, reference=0), M, Y)
     moments = cm.Moments(data.cov(), n=len(data))
@@ -177,6 +179,7 @@ def test_several_outcomes_each_get_their_own_confounder(tmp_path):
     pd.testing.assert_frame_equal(cm.Result.load(tmp_path / "result.json").e_values().table, result.e_values().table)
 
 
+@pytest.mark.slow
 def test_a_benchmark_stands_for_a_confounder_just_like_it():
     data = table(8000)
     without, adjusted = (estimate(C, *u, A, M, Y, data=data) for u in ([], [U]))
@@ -226,7 +229,7 @@ def test_subgroups_and_imputations_each_get_the_stated_strength():
     tables = [data, data.assign(c=data["c"] + 0.1 * data["spare"])]
     found = estimate(C, groups, A, M, Y, data=tables, by="g").omitted_confounder(exposure=0.2, effects="tnie")
     alone = [estimate(C, A, M, Y, data=each.query("g == 1")) for each in tables]
-    expected = [each.omitted_confounder(exposure=0.2).table.loc["tnie", "estimate"].item() for each in alone]
+    expected = [each.omitted_confounder(exposure=0.2, effects="tnie").table.loc["tnie", "estimate"].item() for each in alone]
     assert found.table.xs(("tnie", 1))["estimate"].item() == pytest.approx(np.mean(expected), rel=1e-8)
 
 

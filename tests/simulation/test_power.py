@@ -106,6 +106,7 @@ def test_faulty_arguments_are_errors_not_failures(scenario, arguments, message):
         scenario.power(**{"effect": "te", "rows": [100], **arguments})
 
 
+@pytest.mark.slow
 def test_the_interval_of_the_size_needed_covers():
     rng, sizes = np.random.default_rng(0), np.array([50, 80, 130, 180, 250])
     found = [required_size(sizes, rng.binomial(300, analytic(sizes)), 300, 0.8)[0] for _ in range(20)]

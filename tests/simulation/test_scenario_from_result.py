@@ -32,6 +32,7 @@ def assert_truth_is_estimate(result):
         ([MARKER, cox()], {"horizon": 30, "measure": "rmst"}),
     ],
 )
+@pytest.mark.sampled
 def test_the_truth_is_the_estimate(cohort, nodes, options):
     assert_truth_is_estimate(cm.Study(*BASE, *nodes).estimate(cohort, **options))
 

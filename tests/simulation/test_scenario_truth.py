@@ -70,6 +70,7 @@ def test_paths_through_two_mediators_and_subgroups():
 
 
 @pytest.mark.parametrize("draw", ["conditional", "marginal"])
+@pytest.mark.sampled
 def test_randomised_analogues_against_direct_counterfactuals(draw):
     study = cm.Study(
         cm.Confounder("c"),
