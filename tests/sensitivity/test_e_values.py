@@ -36,7 +36,6 @@ SURVIVAL = {"family": "coxph", "event": "died"}
         ("score", {"family": "gamma"}, {"scale": "ratio"}, np.positive, "ratio of means"),
     ],
 )
-@pytest.mark.sampled
 def test_an_e_value_is_just_enough_to_explain_the_ratio(cohort, outcome, fields, options, convert, words):
     result = study(outcome, **fields).estimate(cohort, **options)
     found = result.e_values()

@@ -45,7 +45,6 @@ def world(mediator, outcome, interaction, rho, size=12_000):
 
 @pytest.mark.parametrize(("interaction", "rho"), [(False, 0.6), (True, -0.5)])
 @pytest.mark.parametrize("families", [("linear", "linear"), ("linear", "probit"), ("probit", "linear")])
-@pytest.mark.sampled
 def test_the_true_correlation_recovers_the_truth(families, interaction, rho):
     study, data, truth = world(*families, interaction, rho)
     result = study.estimate(data, scale="additive")

@@ -229,7 +229,9 @@ def test_subgroups_and_imputations_each_get_the_stated_strength():
     tables = [data, data.assign(c=data["c"] + 0.1 * data["spare"])]
     found = estimate(C, groups, A, M, Y, data=tables, by="g").omitted_confounder(exposure=0.2, effects="tnie")
     alone = [estimate(C, A, M, Y, data=each.query("g == 1")) for each in tables]
-    expected = [each.omitted_confounder(exposure=0.2, effects="tnie").table.loc["tnie", "estimate"].item() for each in alone]
+    expected = [
+        each.omitted_confounder(exposure=0.2, effects="tnie").table.loc["tnie", "estimate"].item() for each in alone
+    ]
     assert found.table.xs(("tnie", 1))["estimate"].item() == pytest.approx(np.mean(expected), rel=1e-8)
 
 
