@@ -4,6 +4,8 @@ A row quantity is (batch, rows) and a parameter vector is (batch, parameters), w
 resamples or parameter draws. Either axis has length 1 when nothing varies along it.
 """
 
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -25,7 +27,7 @@ _BLOCK_ROWS = 2**12, 2**15
 
 def block_size(rows: int) -> int:
     """How many members of a batch to solve together."""
-    return int(np.clip(_BLOCK_CELLS // rows, 1, 250))
+    return min(max(_BLOCK_CELLS // rows, 1), 250)
 
 
 def weighted_mean(values: Floats, weights: Floats) -> Floats:
@@ -39,6 +41,21 @@ def weighted_mean(values: Floats, weights: Floats) -> Floats:
 def members(batch: Array, chosen: Array) -> Array:
     """Some members of a batch. What the whole batch shares is returned as it is."""
     return batch if len(batch) in (1, len(chosen)) else batch[chosen]
+
+
+def among(values: Floats, rows: slice) -> Floats:
+    """Some rows of a row quantity. What all rows share is returned as it is."""
+    return values if values.shape[-1] == 1 else values[..., rows]
+
+
+def slices(lengths: Iterable[int]) -> list[slice]:
+    """Where each of some parts stands when they are laid end to end."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(lengths, initial=0))]
+
+
+def triangular(matrices: Floats) -> Floats:
+    """R of each matrix's QR decomposition."""
+    return np.asarray(np.linalg.qr(matrices, mode="r"))
 
 
 def square_root(covariance: Floats, negligible: float = 1e-12) -> Floats:

@@ -1,15 +1,17 @@
 """The derivative of each NumPy function that the engine uses, and finite differences for elementwise ones without."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial, wraps
-from itertools import pairwise
-from typing import Any
+from operator import itemgetter
+from typing import TypeAlias
 
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
-from causalmed.core.tracing import RULES, Backward, NotDifferentiableError, is_traced, record, unchanged, untraced
+from causalmed.core.arrays import Array, slices
+from causalmed.core.tracing import RULES, NotDifferentiableError, Traced, is_traced, record, unchanged, untraced
+
+Function: TypeAlias = Callable[[Array], Array]
 
 _STEP = 1e-6
 
@@ -38,7 +40,7 @@ def by_differences(function: Callable[..., Sequence[Array]], *arguments: Array) 
     plain = [untraced(argument) for argument in arguments]
     # The function may itself read a traced array, such as a baseline hazard.
     results = function(*plain)
-    inputs: list[list[tuple[Array, Backward]]] = [[(result, unchanged)] for result in results]
+    inputs: list[list[tuple[Array, Function]]] = [[(result, unchanged)] for result in results]
     for index, argument in enumerate(arguments):
         if not is_traced(argument):
             continue
@@ -78,27 +80,26 @@ def _slopes(function: Callable[..., Sequence[Array]], arguments: Sequence[Array]
     return [change / (2 * step) if np.any(change) else None for change in changes]
 
 
-def batchwise(function: Callable[[Array], Array], parameters: Array) -> Array:
+def differences(function: Function, point: Array, steps: Array) -> Array:
+    """Central differences of a function that takes a batch of points, with a row for each coordinate."""
+    ahead, behind = point + np.diag(steps), point - np.diag(steps)
+    values = function(np.vstack([ahead, behind]))
+    return ((values[: len(steps)] - values[len(steps) :]).T / np.diag(ahead - behind)).T
+
+
+def batchwise(function: Function, parameters: Array) -> Array:
     """A quick function of a batch of parameters, (batch, parameters), differenced in each if they are traced."""
     if not is_traced(parameters):
         return function(parameters)
     plain = untraced(parameters)
-    steps = _STEP * (np.abs(plain[0]) + 1)
-    change = function(plain + np.diag(steps)) - function(plain - np.diag(steps))
-    slopes = change.reshape(len(steps), -1) / (2 * steps[:, None])
+    slopes = differences(function, plain[0], _STEP * (np.abs(plain[0]) + 1)).reshape(plain.size, -1)
     return record(function(plain), (parameters, lambda gradient: (slopes @ gradient.ravel())[None]))
 
 
-def _smooth_rule(ufunc: np.ufunc, *arguments: Array) -> Array:
-    return by_differences(lambda *given: [ufunc(*given)], *arguments)[0]
-
-
-def with_slope(
-    slope: Callable[[Array, Array], Array],
-) -> Callable[[Callable[[Array], Array]], Callable[[Array], Array]]:
+def with_slope(slope: Callable[[Array, Array], Array]) -> Callable[[Function], Function]:
     """Gives an elementwise function its derivative, as a function of its argument and its value."""
 
-    def decorate(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    def decorate(function: Function) -> Function:
         @wraps(function)
         def traceable(x: Array) -> Array:
             if not is_traced(x):
@@ -138,12 +139,16 @@ _SLOPES: dict[np.ufunc, Callable[[Array, Array], Array]] = {
 _SMOOTH = (special.gammainc, special.gammaincinv, special.betaln, special.betaincinv, special.digamma, np.logaddexp)
 
 
+def _smooth(ufunc: np.ufunc, *arguments: Array) -> Array:
+    return by_differences(lambda *given: [ufunc(*given)], *arguments)[0]
+
+
 def _multiply(left: object, right: object) -> Array:
     a, b = untraced(left), untraced(right)
     return record(a * b, (left, partial(_product_like, a, b)), (right, partial(_product_like, b, a)))
 
 
-def _product_like(own: Any, other: Any, gradient: Array) -> Array:
+def _product_like(own: Array, other: Array, gradient: Array) -> Array:
     """gradient × other. Where that is to be summed over the rows, a dot product does both at once."""
     if own.shape[-1:] == (1,) and np.shape(other)[-1:] == gradient.shape[-1:]:
         return np.vecdot(gradient, other)[..., None]
@@ -173,12 +178,12 @@ def _extreme(function: np.ufunc, left: object, right: object) -> Array:
     return record(value, (left, lambda g: g * is_left), (right, lambda g: g * ~is_left))
 
 
-def _clip(x: Any, low: Any, high: Any) -> Array:
+def _clip(x: Array, low: Array | None, high: Array | None) -> Array:
     x = x if low is None else np.maximum(x, low)
     return x if high is None else np.minimum(x, high)
 
 
-def _matmul(left: Any, right: Any) -> Array:
+def _matmul(left: Array, right: Array) -> Array:
     if right.ndim == 1:
         return _matmul(left, right[:, None])[..., 0]
     if left.ndim == 1:
@@ -187,14 +192,14 @@ def _matmul(left: Any, right: Any) -> Array:
     return record(a @ b, (left, lambda g: g @ b.swapaxes(-1, -2)), (right, lambda g: a.swapaxes(-1, -2) @ g))
 
 
-def _sum(x: Any, axis: Any = None, *, keepdims: bool = False) -> Array:
+def _sum(x: Array, axis: int | tuple[int, ...] | None = None, *, keepdims: bool = False) -> Array:
     shape, kept = x.shape, untraced(x).sum(axis=axis, keepdims=True)
     return record(
         kept if keepdims else kept.squeeze(axis), (x, lambda g: np.broadcast_to(g.reshape(kept.shape), shape))
     )
 
 
-def _mean(x: Any, axis: Any = None, *, keepdims: bool = False) -> Array:
+def _mean(x: Array, axis: int | tuple[int, ...] | None = None, *, keepdims: bool = False) -> Array:
     total = _sum(x, axis, keepdims=keepdims)
     return total * (total.size / x.size)
 
@@ -203,47 +208,43 @@ def _cumsum(x: object, axis: int) -> Array:
     return record(np.cumsum(untraced(x), axis), (x, lambda g: np.flip(np.cumsum(np.flip(g, axis), axis), axis)))
 
 
-def _concatenate(arrays: Sequence[Any], axis: int = 0) -> Array:
+def _concatenate(arrays: Sequence[Array], axis: int = 0) -> Array:
     value = np.concatenate([untraced(array) for array in arrays], axis)
-    ends = np.cumsum([0, *(array.shape[axis] for array in arrays)]).tolist()
-    before = (slice(None),) * (axis % value.ndim)
-    pieces = [(*before, slice(start, stop)) for start, stop in pairwise(ends)]
-    return record(value, *((array, partial(_piece, piece)) for array, piece in zip(arrays, pieces, strict=True)))
+    return _joined(value, arrays, axis, slices(array.shape[axis] for array in arrays))
 
 
 def _stack(arrays: Sequence[object], axis: int = 0) -> Array:
-    value = np.stack([untraced(array) for array in arrays], axis)
+    return _joined(np.stack([untraced(array) for array in arrays], axis), arrays, axis, range(len(arrays)))
+
+
+def _joined(value: Array, arrays: Sequence[object], axis: int, places: Iterable[int | slice]) -> Array:
     before = (slice(None),) * (axis % value.ndim)
-    return record(value, *((array, partial(_piece, (*before, k))) for k, array in enumerate(arrays)))
+    return record(value, *zip(arrays, (itemgetter((*before, place)) for place in places), strict=True))
 
 
-def _piece(index: Any, gradient: Array) -> Array:
-    return gradient[index]
-
-
-def _broadcast_to(x: Any, shape: tuple[int, ...]) -> Any:
+def _broadcast_to(x: Traced, shape: tuple[int, ...]) -> Traced:
     return x.view_of(np.broadcast_to(x.value, shape), unchanged)
 
 
-def _broadcast_arrays(*arrays: Any) -> list[Array]:
+def _broadcast_arrays(*arrays: Array) -> list[Array]:
     shape = np.broadcast_shapes(*map(np.shape, arrays))
     return [np.broadcast_to(array, shape) for array in arrays]
 
 
-def _moveaxis(x: Any, source: int, destination: int) -> Any:
+def _moveaxis(x: Traced, source: int, destination: int) -> Traced:
     return x.view_of(np.moveaxis(x.value, source, destination), lambda g: np.moveaxis(g, destination, source))
 
 
-def _swapaxes(x: Any, first: int, second: int) -> Any:
+def _swapaxes(x: Traced, first: int, second: int) -> Traced:
     return x.view_of(x.value.swapaxes(first, second), lambda g: g.swapaxes(first, second))
 
 
-def _on_values(function: Callable[..., Any]) -> Callable[..., Any]:
+def _on_values(function: Callable[..., object]) -> Callable[..., object]:
     return lambda x, *arguments, **options: function(untraced(x), *arguments, **options)
 
 
 RULES |= {ufunc: with_slope(slope)(ufunc) for ufunc, slope in _SLOPES.items()}
-RULES |= {ufunc: partial(_smooth_rule, ufunc) for ufunc in _SMOOTH}
+RULES |= {ufunc: partial(_smooth, ufunc) for ufunc in _SMOOTH}
 RULES |= {each: _on_values(each) for each in (np.shape, np.ndim, np.size, np.isfinite, np.isnan, np.zeros_like)}
 RULES |= {
     np.add: lambda a, b: record(untraced(a) + untraced(b), (a, unchanged), (b, unchanged)),

@@ -24,14 +24,12 @@ _MOST_NAMED = 5
 class Notices:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    #: The class that each warning is given as.
-    categories: dict[str, type[CausalMedWarning]] = field(default_factory=dict)
-    #: The sentence that names each warning's rows, which is raised and never kept.
-    identities: dict[str, str] = field(default_factory=dict)
+    #: The class that each warning is given as, and the sentence that names its rows, which is raised and never kept.
+    _as_raised: dict[str, tuple[type[CausalMedWarning], str]] = field(default_factory=dict)
 
     def warn_again(self, text: str, addition: str = "") -> None:
         """Give one of these warnings to the enclosing collector, or to the user."""
-        _give(text + addition, self.categories.get(text, CausalMedWarning), self.identities.get(text, ""))
+        _give(text + addition, *self._as_raised.get(text, (CausalMedWarning, "")))
 
     def pass_on(self) -> None:
         """Give all of these to the enclosing collector."""
@@ -68,8 +66,7 @@ def _give(text: str, category: type[CausalMedWarning], identities: str) -> None:
         warnings.warn(text + identities, category, stacklevel=_user_stack_level())
     elif text not in notices.warnings:
         notices.warnings.append(text)
-        notices.categories[text] = category
-        notices.identities[text] = identities
+        notices._as_raised[text] = category, identities
 
 
 def note(text: str) -> None:

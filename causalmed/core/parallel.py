@@ -33,18 +33,30 @@ def run_blocks(
     job: Job, blocks: Sequence[Block], *, workers: int | None = None, progress: bool | None = None
 ) -> list[Array]:
     """Each block's values, in order."""
+    finished = partial(_blocks_in_order, job, blocks, workers)
+    return _gathered(finished, [size for size, _ in blocks], progress, "Replicates")
+
+
+def side_by_side(work: Callable[[int], T], count: int, rows: int, title: str, *, threads: bool = True) -> list[T]:
+    """`work(k)` for each of `count` tables of so many rows, in order. Notices and errors come in that order too."""
+    most = _MOST_ROWS // rows if threads else 1
+    return _gathered(partial(_tables_in_order, work, count, most), [1] * count, None, title)
+
+
+def _gathered(
+    finished: Callable[[ExitStack], Iterator[T]], sizes: Sequence[int], progress: bool | None, title: str
+) -> list[T]:
+    """The results as they come. Any workers are left on the stack, which stops them however the run ends."""
     reuse_freed_memory()
-    values: list[Array] = []
-    with ExitStack() as stack:
-        stack.enter_context(single_threaded_blas())
-        advance = stack.enter_context(progress_bar(sum(size for size, _ in blocks), progress))
-        for (size, _), value in zip(blocks, _in_order(job, blocks, workers, stack), strict=True):
-            values.append(value)
+    results = []
+    with single_threaded_blas(), progress_bar(sum(sizes), progress, title) as advance, ExitStack() as stack:
+        for size, result in zip(sizes, finished(stack), strict=True):
+            results.append(result)
             advance(size)
-    return values
+    return results
 
 
-def _in_order(job: Job, blocks: Sequence[Block], workers: int | None, stack: ExitStack) -> Iterator[Array]:
+def _blocks_in_order(job: Job, blocks: Sequence[Block], workers: int | None, stack: ExitStack) -> Iterator[Array]:
     # The first block fills the caches that the others share, and shows how long they will take.
     start = perf_counter()
     yield from (job(*block) for block in blocks[:1])
@@ -101,26 +113,15 @@ def _threads(count: int, *, wait: bool) -> Iterator[ThreadPoolExecutor]:
         pool.shutdown(wait, cancel_futures=True)
 
 
-def side_by_side(work: Callable[[int], T], count: int, rows: int, title: str, *, threads: bool = True) -> list[T]:
-    """`work(k)` for each of `count` tables of so many rows, in order. Notices and errors come in that order too."""
-    reuse_freed_memory()
-    with ExitStack() as stack:
-        stack.enter_context(single_threaded_blas())
-        advance = stack.enter_context(progress_bar(count, None, title))
-        start = perf_counter()
-        results = [work(0)]
-        advance(1)
-        is_long = (perf_counter() - start) * (count - 1) > _LONG_RUN
-        workers = min(_backend(None, long=True)[1], _MOST_ROWS // rows) if threads and is_long else 1
-        rest = _on_threads(work, range(1, count), workers, stack) if workers > 1 else map(work, range(1, count))
-        for result in rest:
-            results.append(result)
-            advance(1)
-    return results
-
-
-def _on_threads(work: Callable[[int], T], numbers: range, workers: int, stack: ExitStack) -> Iterator[T]:
+def _tables_in_order(work: Callable[[int], T], count: int, most: int, stack: ExitStack) -> Iterator[T]:
     """Always threads, whatever the backend: a table's fits stay in this process for the steps that follow."""
+    start = perf_counter()
+    yield work(0)
+    is_long = (perf_counter() - start) * (count - 1) > _LONG_RUN
+    workers = min(_backend(None, long=True)[1], most) if most > 1 and is_long else 1
+    if workers == 1:
+        yield from map(work, range(1, count))
+        return
     # NumPy and scikit-learn keep their settings for each thread.
     handling, sklearn = np.geterr(), sys.modules.get("sklearn")
     configured = nullcontext if sklearn is None else partial(sklearn.config_context, **sklearn.get_config())
@@ -130,7 +131,7 @@ def _on_threads(work: Callable[[int], T], numbers: range, workers: int, stack: E
             return work(number), notices
 
     # A table can take long, and Ctrl-C should not wait for it.
-    for result, notices in stack.enter_context(_threads(workers, wait=False)).map(task, numbers):
+    for result, notices in stack.enter_context(_threads(workers, wait=False)).map(task, range(1, count)):
         notices.pass_on()
         yield result
 

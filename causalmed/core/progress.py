@@ -10,9 +10,10 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sized
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from math import inf
 from time import perf_counter
 from typing import Any, TypeVar
 
@@ -61,7 +62,7 @@ class _Call:
         now = perf_counter()
         if task.since is None:
             task.since = now, task.done
-        elif now - task.since[0] > _TRIAL and task.at_once < float("inf") and task in self.tasks:
+        elif now - task.since[0] > _TRIAL and task.at_once < inf and task in self.tasks:
             self._check_pace(task, (now - task.since[0]) / max(task.done - task.since[1], 1), now - self.start)
         if self.is_shown and now - self._drawn > _REDRAW:
             self.draw()
@@ -78,9 +79,10 @@ class _Call:
 
     def _place(self) -> str:
         """Each title's outermost task."""
-        outermost = {task.title: task for task in reversed(list(self.tasks))}
-        tasks = [task for task in list(self.tasks) if outermost.get(task.title) is task]
-        return ", ".join(map(str, tasks))
+        outermost: dict[str, _Task] = {}
+        for task in self.tasks.copy():
+            outermost.setdefault(task.title, task)
+        return ", ".join(map(str, outermost.values()))
 
     def keep_drawing(self) -> None:
         wait = min(_PATIENCE, threading.TIMEOUT_MAX)
@@ -114,17 +116,17 @@ _call: ContextVar[_Call | None] = ContextVar("call", default=None)
 
 
 @contextmanager
-def watched() -> Iterator[None]:
+def watched() -> Iterator[_Call]:
     """Follow a call, unless one around it is being followed already."""
-    if _call.get() is not None:
-        yield
+    if (call := _call.get()) is not None:
+        yield call
         return
     call = _Call(_has_audience())
     token = _call.set(call)
     try:
         if call.is_shown and has_threads():
             threading.Thread(target=call.keep_drawing, name="causalmed progress", daemon=True).start()
-        yield
+        yield call
     finally:
         call.ended.set()
         call.erase()
@@ -132,33 +134,35 @@ def watched() -> Iterator[None]:
 
 
 @contextmanager
-def doing(title: str) -> Iterator[None]:
-    """A stage of the call in progress that has nothing to count."""
-    with watched():
-        call, task = _call.get(), _Task(title, 1, _SMALLER_STUDY, float("inf"))
-        assert call is not None
+def _running(task: _Task) -> Iterator[_Call]:
+    with watched() as call:
         call.tasks.append(task)
         try:
-            call.advance(task, 0)
-            yield
+            yield call
         finally:
             call.tasks.remove(task)
 
 
+@contextmanager
+def doing(title: str) -> Iterator[None]:
+    """A stage of the call in progress that has nothing to count."""
+    task = _Task(title, 1, _SMALLER_STUDY, inf)
+    with _running(task) as call:
+        call.advance(task, 0)
+        yield
+
+
 def counted(items: Iterable[T], title: str, total: int | None = None, *, even_pace: bool = True) -> Iterator[T]:
     """The items, as a task of the call in progress. At an `even_pace`, the first few predict the rest."""
-    call, count = _call.get(), len(items) if isinstance(items, Sized) else total or 0
-    if call is None or count < 2:
+    count = len(items) if isinstance(items, Sized) else total or 0
+    if _call.get() is None or count < 2:
         yield from items
         return
-    task = _Task(title, count, _SMALLER_STUDY, 1 if even_pace else float("inf"))
-    call.tasks.append(task)
-    try:
+    task = _Task(title, count, _SMALLER_STUDY, 1 if even_pace else inf)
+    with _running(task) as call:
         for item in items:
             yield item
             call.advance(task, 1)
-    finally:
-        call.tasks.remove(task)
 
 
 @contextmanager
@@ -169,21 +173,18 @@ def progress_bar(
 
     If a bar is `wanted`, it appears at once and stays. If it is refused, nothing is shown while the task runs.
     """
-    with watched(), ExitStack() as stack:
-        call, task = _call.get(), _Task(title, total, remedy, os.cpu_count() or 1, wanted)
-        assert call is not None
-        call.tasks.append(task)
-        stack.callback(call.tasks.remove, task)
+    task = _Task(title, total, remedy, os.cpu_count() or 1, wanted)
+    with _running(task) as call:
         if wanted is not None:
             call.erase()
-        bar = stack.enter_context(_bar(title, total)) if wanted else None
+        with _bar(title, total) if wanted else nullcontext() as bar:
 
-        def advance(count: int) -> None:
-            if bar is not None:
-                bar.update(count)
-            call.advance(task, count)
+            def advance(count: int) -> None:
+                if bar is not None:
+                    bar.update(count)
+                call.advance(task, count)
 
-        yield advance
+            yield advance
 
 
 def _has_audience() -> bool:

@@ -6,7 +6,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from threading import Lock
-from typing import Any, TypeAlias
+from typing import TypeAlias
 from uuid import uuid4
 
 import numpy as np
@@ -32,10 +32,6 @@ class Parcel:
     #: The pickled job, if the workers do not hold it. As an array, joblib writes it once to a file that they share.
     contents: Array | None = None
 
-    @property
-    def wanted(self) -> bool:
-        return self.contents is not None or self.name in _held
-
     def open(self) -> Job:
         if self.name in _held or self.contents is None:
             return _held[self.name]
@@ -51,7 +47,7 @@ def run_task(parcel: Parcel, blocks: Sequence[Block]) -> tuple[list[Array], Noti
     job = parcel.open()
     with single_threaded_blas(), collecting(repeat=False) as notices:
         # A thread cannot be interrupted, so it looks between blocks at whether its run is still on.
-        return [job(*block) for block in blocks if parcel.wanted], notices
+        return [job(*block) for block in blocks if parcel.contents is not None or parcel.name in _held], notices
 
 
 @contextmanager
@@ -67,11 +63,13 @@ def delivered(job: Job, backend: object) -> Iterator[Parcel]:
                 client.register_plugin(_dask_plugin(name, _pickled(job)), name=name)
                 yield Parcel(name)
             finally:
-                _withdraw(client, name)
+                # It may never have arrived, or a worker may be gone. Neither should hide the run's own outcome.
+                with suppress(KeyError, ValueError, OSError, RuntimeError, CancelledError):
+                    client.unregister_worker_plugin(name)
         else:
             yield Parcel(name, np.frombuffer(_pickled(job), dtype=np.uint8))
     finally:
-        _held.pop(name, None)
+        _release(name)
 
 
 def _pickled(job: Job) -> bytes:
@@ -96,7 +94,7 @@ def _release(name: str) -> None:
     _held.pop(name, None)
 
 
-def _dask_plugin(name: str, pickled: bytes) -> Any:
+def _dask_plugin(name: str, pickled: bytes) -> object:
     """Scattered data dies with its worker. The scheduler keeps a plug-in, and gives it to each worker that joins."""
     from distributed import WorkerPlugin
 
@@ -108,9 +106,3 @@ def _dask_plugin(name: str, pickled: bytes) -> Any:
             _release(name)
 
     return Delivery()
-
-
-def _withdraw(client: Any, name: str) -> None:
-    # It may never have arrived, or a worker may be gone. Neither should hide the run's result or its own error.
-    with suppress(KeyError, ValueError, OSError, RuntimeError, CancelledError):
-        client.unregister_worker_plugin(name)

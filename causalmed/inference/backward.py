@@ -6,7 +6,6 @@ cannot be traced is differenced instead, with all other steps held still.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -40,8 +39,10 @@ class _RowSum(NamedTuple):
 
     quantity: Quantity
     table: Table
-    #: The seeds of a stretch of rows, (columns, rows).
-    seeds: Callable[[slice], Array]
+    #: (columns, rows).
+    seeds: Array
+    #: What the seeds are divided by, which spares a very long table a copy of its weights for each average.
+    divisor: float = 1.0
 
 
 class _Sweep:
@@ -54,11 +55,13 @@ class _Sweep:
         for column, mean in enumerate(means):
             self._add(self._of_mean(mean), np.eye(1, self._count, column))
         averages = [step for step in self._found if isinstance(step, Average) and type(step).solve is Average.solve]
-        of_averages = dict(zip(averages, self._of_averages(averages), strict=True))
+        of_averages = dict(zip(averages, _of_row_sums([_as_row_sum(each) for each in averages]), strict=True))
         for step in counted(list(reversed(self._found)), "Standard errors", even_pace=False):
             gradient = self._found[step]
             if step in of_averages:
-                self._add(of_averages[step], gradient)
+                if (partials := of_averages[step]) is None:
+                    partials = self._by_differences(step.solve, step.needs, np.eye(1))
+                self._add(partials, gradient)
             elif step.needs and gradient.any():
                 self._pass_back(step, gradient)
         return self._found
@@ -76,13 +79,6 @@ class _Sweep:
             return {mean: np.ones((1, 1))}
         table = self._program.sample.table
         return self._of_function(lambda state: np.atleast_2d(mean.value(Scope(state, table))), mean.lineage, np.eye(1))
-
-    def _of_averages(self, averages: Sequence[Average]) -> list[Gradients]:
-        found = _of_row_sums([_as_row_sum(average) for average in averages])
-        return [
-            self._by_differences(average.solve, average.needs, np.eye(1)) if each is None else each
-            for average, each in zip(averages, found, strict=True)
-        ]
 
     def _pass_back(self, step: Step, gradient: Array) -> None:
         # Whichever are fewer: the step's parameters, or the means that depend on it.
@@ -146,11 +142,10 @@ def _of_row_sums(sums: Sequence[_RowSum]) -> list[Gradients | None]:
     """The derivatives of each sum, or None if it cannot be traced. Sums over one table share each block of it."""
     found: list[Gradients | None] = [{} for _ in sums]
     passes: dict[tuple[Table, int], dict[object, list[int]]] = {}
-    for index, (quantity, table, _) in enumerate(sums):
+    for index, (quantity, table, *_) in enumerate(sums):
         if quantity.lineage:
-            passes.setdefault((table, _block_rows(quantity, table)), {}).setdefault(quantity.integrals, []).append(
-                index
-            )
+            groups = passes.setdefault((table, _block_rows(quantity, table)), {})
+            groups.setdefault(quantity.integrals, []).append(index)
     for (table, size), groups in passes.items():
         steps = {step: None for group in groups.values() for k in group for step in sums[k].quantity.lineage}
         for span, block in blocks(table, size, "Standard errors"):
@@ -168,8 +163,9 @@ def _with_block(total: Gradients | None, row_sum: _RowSum, scope: Scope, span: s
     if total is None:
         return None
     variables = {step: scope.state.solutions[step] for step in row_sum.quantity.lineage if step.estimate.size}
+    seeds = row_sum.seeds[:, None, span] / row_sum.divisor
     try:
-        return _plus(total, _backward(row_sum.quantity.value(scope), row_sum.seeds(span)[:, None], variables))
+        return _plus(total, _backward(row_sum.quantity.value(scope), seeds, variables))
     except Exception:  # Code that was not written for traced arrays may fail on them in any way.
         return None
 
@@ -190,7 +186,7 @@ def _as_row_sum(average: Average) -> _RowSum:
     total = average.row_weights(State()).sum()
     if average.weights is not None:
         quantity = average.weights * (quantity - average.estimate.item())
-    return _RowSum(quantity, table, lambda span: table.weights[None, span] / total)
+    return _RowSum(quantity, table, table.weights[None], total)
 
 
 def _through_rows(
@@ -199,19 +195,15 @@ def _through_rows(
     """From the derivatives in each row's weight and response, (columns, rows), to those in the steps behind them."""
     sums = []
     if fit.spec.weights is not None:
-        sums.append(_RowSum(fit.spec.weights, fit.table, partial(_stretch, by_weight() * fit.table.weights)))
+        sums.append(_RowSum(fit.spec.weights, fit.table, by_weight() * fit.table.weights))
     if fit.spec.response is not None:
-        sums.append(_RowSum(fit.spec.response, fit.table, partial(_stretch, by_response())))
+        sums.append(_RowSum(fit.spec.response, fit.table, by_response()))
     total: Gradients = {}
     for each in _of_row_sums(sums):
         if each is None:
             return None
         total = _plus(total, each)
     return total
-
-
-def _stretch(seeds: Array, span: slice) -> Array:
-    return seeds[:, span]
 
 
 def _of_regression(fit: Regression, seeds: Array) -> Gradients | None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, triangular
 from causalmed.inference.intervals import Limits, Skew, natural, working
 from causalmed.inference.skew import skewed_limits
 from causalmed.options.inference import Inference
@@ -56,8 +56,7 @@ def compact(root: Array) -> Array:
     if len(root) <= root.shape[1]:
         return root
     defined = np.isfinite(root).all(axis=0)
-    triangle = np.linalg.qr(np.where(defined, root, 0), mode="r")
-    return np.where(defined, triangle, np.nan)
+    return np.where(defined, triangular(np.where(defined, root, 0)), np.nan)
 
 
 def root_of_sample(values: Array) -> Array:

@@ -51,7 +51,7 @@ def warn_of_decisive_clusters(program: Program, units: Units, variances: Varianc
 
 
 def _warned_of_exposure(program: Program, units: Units, unit_of_row: Array) -> bool:
-    name, table = program.context.graph.exposure.name, program.sample.table
+    name, table = program.answers[0].question.exposure, program.sample.table
     exposure, found = table.variables[name], False
     compared = {code for answer in program.answers for code in (answer.question.active, answer.question.reference)}
     for code in (code for code in range(len(exposure.levels or ())) if code in compared):
@@ -73,7 +73,7 @@ def _warned_of_exposure(program: Program, units: Units, unit_of_row: Array) -> b
 def _exposure_shares(program: Program, unit_of_row: Array) -> tuple[Array, Array]:
     """The largest share of the exposure's variation that one unit has, and that unit, as for each effect."""
     table = program.sample.table
-    exposure = table.columns[program.context.graph.exposure.name]
+    exposure = table.columns[program.answers[0].question.exposure]
     squares = np.bincount(unit_of_row, (table.weights * (exposure - np.average(exposure, weights=table.weights))) ** 2)
     return np.full(len(program.rows), squares.max() / squares.sum()), np.full(len(program.rows), squares.argmax())
 

@@ -10,9 +10,9 @@ from causalmed.core.arrays import Array
 from causalmed.core.notices import warn
 from causalmed.core.settings import refusal
 from causalmed.engine.compile.program import Program
-from causalmed.engine.expressions.steps import State, Step
+from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.regression import Fit, Regression
-from causalmed.inference import covarying, intervals, linearisation, replication
+from causalmed.inference import backward, intervals, linearisation, replication
 from causalmed.inference.estimates import Estimates, root_of_sample
 from causalmed.inference.few_units import warn_of_decisive_clusters, warn_of_few_units
 from causalmed.inference.products import skew_of
@@ -50,7 +50,7 @@ def infer(program: Program, method: Inference, level: float) -> Estimates:
         root, failed = replication.replicate_variance(program, units, method, intervals.working(estimate, is_ratio))
         found = replace(Estimates.of(method, estimate, is_ratio, root, level, units.freedom), failed=failed)
     elif isinstance(method, SmallSample):
-        sandwich = CorrectedSandwich(linearisation.gradients(program), units)
+        sandwich = CorrectedSandwich(backward.gradients(program), units)
         root, gradient = _linearised(program, sandwich.covariances, method, estimate)
         variances = sandwich.variances(gradient)
         skew = skew_of(program, units, gradient, variances, np.linalg.norm(root, axis=0))
@@ -137,12 +137,12 @@ def _point_estimates(program: Program) -> Array:
     means = program.estimate
     if not np.isfinite(means).all():
         raise FitError(f"Some counterfactual means are infinite or undefined. {_likely_cause(program)}")
-    loose: dict[Step, Array] = {s: s.flat for s in program.steps if isinstance(s, Regression) and s.flat.any()}
-    if loose and program.follows(means, State(perturbations=loose)).any():
-        names = [step.spec.name for step in loose if isinstance(step, Regression)]
+    loose = [step for step in program.steps if isinstance(step, Regression) and step.flat.any()]
+    if loose and program.follows(means, State(perturbations={fit: fit.flat for fit in loose})).any():
+        names = [fit.spec.name for fit in loose]
         raise FitError(
             f"The data do not determine the effects, because of separation in the model {listing(names)}: "
-            f"{' '.join(dict.fromkeys(step.separation for step in loose if isinstance(step, Regression)))} "
+            f"{' '.join(dict.fromkeys(fit.separation for fit in loose))} "
             "Merge rare categories, remove the term, or set interaction=False."
         )
     estimate = program.outputs(means)[0]
@@ -158,8 +158,9 @@ def _point_estimates(program: Program) -> Array:
 
 def _likely_cause(program: Program) -> str:
     fits = [step for step in program.steps if isinstance(step, Fit)]
-    for fit in (fit for fit in fits if fit.spec.variable.name != program.context.graph.outcome.name):
-        if (fit.family.kind, fit.family.link) == ("binary", "log"):
+    outcomes = {answer.question.outcome for answer in program.answers}
+    for fit in fits:
+        if fit.family.kind == "binary" and fit.family.link == "log" and fit.spec.variable.name not in outcomes:
             return (
                 f"The loglinear model {fit.spec.name!r} may give risks above 1, which are no distribution. "
                 "Use 'logistic' for it."
@@ -205,19 +206,18 @@ def _from_replicates(
 
 
 def _replicates(program: Program, units: Units, method: Bootstrap | Simulation, level: float) -> Array:
-    job: replication.Resamples | replication.ParameterDraws = replication.Resamples(program, units)
     if isinstance(method, Simulation):
-        job = replication.ParameterDraws(program, covarying.independent_errors(program))
-    values, succeeded = replication.replicate(job, method)
+        job = partial(replication.in_draws, program, linearisation.independent_errors(program))
+    else:
+        job = partial(replication.in_resamples, program, units)
+    values, succeeded = replication.replicate(program, job, method)
     values = values[succeeded]
     asked, failed = method.replicates, method.replicates - len(values)
-    cause = replication.WHY_FAILED
+    report, cause = f"{failed:,} of {asked:,} replicates failed", replication.WHY_FAILED
     if len(values) < max(2, asked / 2):
-        raise FitError(
-            f"{failed:,} of {asked:,} replicates failed: {cause}. Simplify the models, or use 'small_sample'."
-        )
+        raise FitError(f"{report}: {cause}. Simplify the models, or use 'small_sample'.")
     if failed:
-        warn(f"{failed:,} of {asked:,} replicates failed and are left out, so intervals may be too narrow: {cause}.")
+        warn(f"{report} and are left out, so intervals may be too narrow: {cause}.")
     enough = ceil(round(2 * _FEWEST_IN_A_TAIL / (1 - level), 6)) * (2 if method.interval == "bca" else 1)
     if asked < enough:
         warn(

@@ -30,6 +30,7 @@ _NEGLIGIBLE = 1e-3
 # The residuals of two units are correlated to speak of only among the few with most leverage.
 _MOST_CORRELATED, _LEAST_CORRELATED = 100, 0.005
 _MOST_CELLS = 2**24
+_WITH_COLUMNS = Likelihood, HazardEquations, ConditionalEquations
 
 
 class Predictor(NamedTuple):
@@ -57,9 +58,7 @@ def predictors_of(step: Step) -> Iterator[Predictor]:
         information = equations.family.expected_information(equations.y, step.theta(Scope(State(), step.table), {}))
         for k, x in enumerate(equations.matrices):
             yield Predictor(step.table, x, weights, np.fmax(np.ravel(information[k, k]), 0))
-    elif isinstance(equations, Likelihood | HazardEquations | ConditionalEquations) and len(equations.x) == len(
-        weights
-    ):
+    elif isinstance(equations, _WITH_COLUMNS) and len(equations.x) == len(weights):
         yield Predictor(step.table, equations.x, weights)
 
 

@@ -9,8 +9,8 @@ from causalmed.engine.compile.program import Program
 from causalmed.inference import intervals
 from causalmed.inference.estimates import Estimates, compact
 from causalmed.inference.fieller import with_fieller_limits
-from causalmed.inference.rubin import rubin
-from causalmed.inference.skew import pooled_skew, skewed_limits
+from causalmed.inference.rubin import on_natural_scale, rubin
+from causalmed.inference.skew import pooled_skew
 from causalmed.options.inference import Inference, SmallSample
 
 
@@ -30,14 +30,11 @@ def pooled_estimates(
 
     skews = [each.skew for each in found if each.skew is not None]
     skew = pooled_skew(skews, variances.mean(axis=0) / pooled.variance) if skews else None
-    estimate, error = np.where(is_ratio, np.exp(pooled.estimate), pooled.estimate), np.sqrt(pooled.variance)
     roots = [each.root for each in found if each.root is not None]
     shifts = centres - centres[0]
     estimates = Estimates(
         method,
-        estimate,
-        np.where(is_ratio, estimate * error, error),
-        intervals.natural(skewed_limits(pooled.estimate, error, level, pooled.freedom, skew), is_ratio),
+        *on_natural_scale(pooled.estimate, pooled.variance, pooled.freedom, is_ratio, level, skew),
         freedom=complete if by_row else np.inf,
         failed=sum(each.failed for each in found),
         root=compact(np.vstack(roots)) / np.sqrt(len(roots)) if roots else None,

@@ -15,7 +15,7 @@ from causalmed.engine.expressions.quantities import Average, Scope
 from causalmed.engine.expressions.steps import State, Step
 from causalmed.engine.fits.learners import LearnerFit
 from causalmed.engine.fits.regression import Regression
-from causalmed.inference import intervals, linearisation
+from causalmed.inference import backward, intervals, linearisation
 from causalmed.inference.intervals import Skew
 from causalmed.inference.skew import NEGLIGIBLE
 from causalmed.inference.small_sample import Variances
@@ -52,7 +52,7 @@ def _by_moving_fits(
     leads = np.arange(len(shares))[:, None] == shares.argmax(axis=0)
     first, second, product = skew
     first[:], second[:] = (np.sqrt(np.sum(shares, axis=0, where=chosen)) for chosen in (leads, ~leads))
-    effects, gradients = effects[second[effects] > NEGLIGIBLE], linearisation.gradients(program)
+    effects, gradients = effects[second[effects] > NEGLIGIBLE], backward.gradients(program)
     for start in range(0, len(effects), _MOST_EFFECTS):
         rows, solutions = effects[start : start + _MOST_EFFECTS], {}
         for fit, share, is_first in zip(variances.by_fit, shares[:, rows], leads[:, rows], strict=True):

@@ -32,7 +32,7 @@ class Tangent:
 def with_tangents(programs: Sequence[Program], estimates: Array) -> list[Program]:
     """The programs with each proportion replaced by its tangent. `estimates` is (tables, rows)."""
     first = programs[0]
-    centres = working(estimates, np.array([row.form == "ratio" for row in first.rows])).mean(axis=0)
+    centres = working(estimates, first.is_ratio).mean(axis=0)
     of_effects = iter(centre for centre, row in zip(centres, first.rows, strict=True) if row.form)
     tangents = [_tangents(a.effects, [next(of_effects) for _ in a.effects]) for a in first.answers]
 

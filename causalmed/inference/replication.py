@@ -1,7 +1,7 @@
 """The means in resamples, or under parameter draws. Each block has its own seed, so any worker can do it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,12 +10,13 @@ from causalmed.core.exponentials import single_precision
 from causalmed.core.limits import check_memory
 from causalmed.core.notices import warn
 from causalmed.core.parallel import run_blocks
+from causalmed.core.tasks import Job
 from causalmed.engine.compile.program import Program
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.learners import LearnerFit
-from causalmed.inference.covarying import Errors, drawn_errors
 from causalmed.inference.estimates import compact
 from causalmed.inference.intervals import working
+from causalmed.inference.linearisation import Errors, drawn_errors
 from causalmed.inference.units import Units
 from causalmed.options.inference import Replicated, Replication
 from causalmed_graphs.errors import FitError, listing
@@ -40,42 +41,25 @@ def reweighted_means(program: Program, multipliers: Array) -> Array:
     return means
 
 
-@dataclass(frozen=True)
-class Resamples:
+def in_resamples(program: Program, units: Units, size: int, seed: np.random.SeedSequence) -> Array:
     """The means in bootstrap resamples."""
-
-    program: Program
-    units: Units
-
-    def __call__(self, size: int, seed: np.random.SeedSequence) -> Array:
-        with np.errstate(all="ignore"), single_precision():
-            return reweighted_means(self.program, self.units.resample(size, np.random.default_rng(seed)))
+    with np.errstate(all="ignore"), single_precision():
+        return reweighted_means(program, units.resample(size, np.random.default_rng(seed)))
 
 
-@dataclass(frozen=True)
-class ParameterDraws:
+def in_draws(program: Program, errors: Sequence[Errors], size: int, seed: np.random.SeedSequence) -> Array:
     """The means when the models' parameters are drawn from their normal approximation."""
-
-    program: Program
-    errors: Sequence[Errors]
-
-    def __call__(self, size: int, seed: np.random.SeedSequence) -> Array:
-        perturbations = drawn_errors(self.errors, size, np.random.default_rng(seed))
-        with np.errstate(all="ignore"):
-            return self.program.means(State(perturbations=perturbations, drawn=True))
+    perturbations = drawn_errors(errors, size, np.random.default_rng(seed))
+    with np.errstate(all="ignore"):
+        return program.means(State(perturbations=perturbations, drawn=True))
 
 
-@dataclass(frozen=True)
-class Reweightings:
+def _in_replicate_weights(program: Program, units: Units, size: int, seed: np.random.SeedSequence) -> Array:
     """The means under the design's own replicate weights. A block's seed only says which block it is."""
-
-    program: Program
-    units: Units
-
-    def __call__(self, size: int, seed: np.random.SeedSequence) -> Array:
-        start = seed.spawn_key[0] * _block_length(self.program)
-        with np.errstate(all="ignore"):
-            return reweighted_means(self.program, self.units.replicate_multipliers(slice(start, start + size)))
+    assert units.replicates is not None
+    start = seed.spawn_key[0] * _block_length(program)
+    with np.errstate(all="ignore"):
+        return reweighted_means(program, units.at_prevalence(units.replicates.multipliers(slice(start, start + size))))
 
 
 def _block_length(program: Program) -> int:
@@ -83,17 +67,17 @@ def _block_length(program: Program) -> int:
     return min(size, _MOST_LEARNERS) if any(type(step) is LearnerFit for step in program.steps) else size
 
 
-def replicate(job: Resamples | ParameterDraws | Reweightings, method: Replicated) -> tuple[Array, Array]:
+def replicate(program: Program, job: Job, method: Replicated) -> tuple[Array, Array]:
     """Run a job in blocks. Returns every row of the program, (replicates, rows), and which replicates succeeded."""
-    size = _block_length(job.program)
+    size = _block_length(program)
     # The replicates of every mean and effect are kept, and copied a few times as intervals are read off them.
-    kept = 4 * method.replicates * (job.program.estimate.shape[1] + len(job.program.rows))
+    kept = 4 * method.replicates * (program.estimate.shape[1] + len(program.rows))
     check_memory(kept, f"{method.replicates:,} replicates", "Ask for fewer: 10,000 are enough for any usual interval.")
     sizes = [min(size, method.replicates - start) for start in range(0, method.replicates, size)]
     blocks = [(each, np.random.SeedSequence(method.seed, spawn_key=(k,))) for k, each in enumerate(sizes)]
-    values = job.program.outputs(np.vstack(run_blocks(job, blocks, workers=method.workers, progress=method.progress)))
-    needed = [row.form != "proportion" for row in job.program.rows]
-    return values, np.asarray(np.isfinite(working(values, job.program.is_ratio)[:, needed]).all(axis=1))
+    values = program.outputs(np.vstack(run_blocks(job, blocks, workers=method.workers, progress=method.progress)))
+    needed = [row.form != "proportion" for row in program.rows]
+    return values, np.asarray(np.isfinite(working(values, program.is_ratio)[:, needed]).all(axis=1))
 
 
 def replicate_variance(program: Program, units: Units, method: Replication, centre: Array) -> tuple[Array, int]:
@@ -104,7 +88,7 @@ def replicate_variance(program: Program, units: Units, method: Replication, cent
     assert units.replicates is not None
     names, factors = units.replicates.names, units.replicates.factors
     run = Replicated(replicates=len(names), seed=0, workers=method.workers, progress=method.progress)
-    values, sound = replicate(Reweightings(program, units), run)
+    values, sound = replicate(program, partial(_in_replicate_weights, program, units), run)
     failed = [name for name, succeeded in zip(names, sound, strict=True) if not succeeded]
     report = f"{len(failed):,} of {len(names):,} replicate weights failed ({listing(failed, most=8)})"
     if sound.sum() < 2 or factors[sound].sum() < factors.sum() / 2:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from causalmed.core.arrays import Array
-from causalmed.inference import intervals
+from causalmed.inference.intervals import Limits, Skew, natural
+from causalmed.inference.skew import skewed_limits
 
 
 class Pooled(NamedTuple):
@@ -42,11 +43,11 @@ def missing_information(share: Array | float, freedom: Array | float, complete_f
 
 
 def on_natural_scale(
-    centre: Array, variance: Array, freedom: Array | float, is_ratio: Array, level: float
-) -> tuple[Array, Array, intervals.Limits]:
-    """Estimates, standard errors and Wald limits, from figures in which a ratio is on the log scale."""
+    centre: Array, variance: Array, freedom: Array | float, is_ratio: Array, level: float, skew: Skew | None = None
+) -> tuple[Array, Array, Limits]:
+    """Estimates, standard errors and limits, from figures in which a ratio is on the log scale."""
     estimate, error = np.where(is_ratio, np.exp(centre), centre), np.sqrt(variance)
-    limits = intervals.natural(intervals.wald(centre, error, level, freedom), is_ratio)
+    limits = natural(skewed_limits(centre, error, level, freedom, skew), is_ratio)
     return estimate, np.where(is_ratio, estimate * error, error), limits
 
 

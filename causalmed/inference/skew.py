@@ -17,7 +17,7 @@ NEGLIGIBLE = 1e-3
 _SPACING = 0.04
 _GRID = np.arange(-7, 7, _SPACING)
 # In standard errors. The secant method leaves far less than its last step.
-_LAST_STEP, _MOST_STEPS = 1e-6, 100
+_LAST_STEP, _MOST_STEPS = 1e-5, 100
 
 
 def pooled_skew(skews: list[Skew], within: Floats) -> Skew:
@@ -55,6 +55,7 @@ class _Errors:
     def __init__(self, skew: Skew, freedom: Floats) -> None:
         self._freedom = np.minimum(freedom, 1e7)
         first, second, product, freedom = (each[:, None] for each in (*skew, self._freedom))
+        self._lean = skew.first * skew.second * skew.product
         # The integrand has a step where the slope in x changes sign, so that is put midway between two nodes.
         nodes = _GRID + (np.arcsinh(-first / product) + _SPACING / 2) % _SPACING
         y = np.sinh(nodes)
@@ -78,13 +79,15 @@ class _Errors:
             chance = np.clip(self.below(values, chosen), 1e-15, 1 - 1e-15)
             return special.stdtrit(self._freedom[chosen], chance) - plain[chosen]
 
-        values, active = plain.copy(), np.arange(len(plain))
+        # From Cornish and Fisher's first correction, as far as that is small.
+        values, active = plain + np.clip(self._lean * (plain**2 - 1), -1, 1), np.arange(len(plain))
         low, high = np.full_like(plain, -np.inf), np.full_like(plain, np.inf)
         excess = excess_at(values, active)
         step = -excess
         for _ in range(_MOST_STEPS):
             # A step that would leave the interval known to hold the quantile goes to its middle instead.
-            low[active[excess < 0]], high[active[excess > 0]] = values[active[excess < 0]], values[active[excess > 0]]
+            under, over = active[excess < 0], active[excess > 0]
+            low[under], high[over] = values[under], values[over]
             room = (high - low)[active]
             step = np.where(np.abs(step) < room, step, np.copysign(room / 2, step))
             values[active] += step

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array, row_blocks
+from causalmed.core.arrays import Array, row_blocks, slices
 from causalmed.core.progress import counted
 from causalmed.engine.expressions.quantities import Average
 from causalmed.engine.expressions.steps import State, Step
@@ -81,9 +81,9 @@ class _OneWay:
         averages: dict[Hashable, Gradients] = {}
         predictors: list[tuple[Step, slice, Leverage]] = []
         for step, gradient in gradients.items():
-            rest, start = gradient.copy(), 0
-            for leverage in self._leverages(step, predictors_of(step)) if gradient.any() else ():
-                predictors.append((step, own := slice(start, start := start + leverage.coefficients), leverage))
+            rest, leverages = gradient.copy(), self._leverages(step, predictors_of(step)) if gradient.any() else []
+            for own, leverage in zip(slices(each.coefficients for each in leverages), leverages, strict=True):
+                predictors.append((step, own, leverage))
                 rest[own] = 0
             # Parameters that are not coefficients are like averages.
             if rest.any():

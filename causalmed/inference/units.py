@@ -34,29 +34,31 @@ class Units:
         """The user's names for the rows."""
         self.by_column = clusters_of(sample, design)
         """The clusters of each cluster column, or the matched sets."""
+        self.noun = "matched set" if design.matched else "cluster"
+        """What one of those is called."""
+        self.strata = None if sample.strata is None else len(sample.strata.sizes)
+        """How many strata hold analysed rows, in a stratified design."""
         self.column: str | None = None
         """The column that the units come from."""
         self._clusters = sample.clusters
-        self._crossed: list[Clusters] = []
+        self.crossed = False
+        """Whether there are two cluster columns, neither of which is nested in the other."""
         if self.by_column:
             fewest = min(self.by_column, key=lambda each: each.count)
             self.column, self._clusters = fewest.column, fewest.codes
-            if not all(each.is_nested_in(fewest) for each in self.by_column):
-                self._crossed = [*self.by_column, self.by_column[0].cells_with(self.by_column[1])]
-
-    @property
-    def crossed(self) -> bool:
-        """Whether there are two cluster columns, neither of which is nested in the other."""
-        return bool(self._crossed)
+            self.crossed = not all(each.is_nested_in(fewest) for each in self.by_column)
 
     @cached_property
     def ways(self) -> list["Units"]:
         """Each of two crossed columns as if it were the only one, and then their cells. Otherwise just these units."""
-        return [self._only(clusters) for clusters in self._crossed] or [self]
+        if not self.crossed:
+            return [self]
+        first, second = self.by_column
+        return [self._only(clusters) for clusters in (first, second, first.cells_with(second))]
 
     def _only(self, clusters: Clusters) -> "Units":
         one_way = copy(self)
-        one_way.column, one_way._clusters, one_way._crossed = clusters.column, clusters.codes, []
+        one_way.column, one_way._clusters, one_way.crossed = clusters.column, clusters.codes, False
         return one_way
 
     @property
@@ -73,16 +75,6 @@ class Units:
     def unit_of_row(self) -> Array | None:
         """Each row's place among those `size` units; None if they are simply the rows."""
         return self._clusters if self._strata is None else self._strata.unit_of_row
-
-    @property
-    def noun(self) -> str:
-        """What one of the units of `column` is called."""
-        return "matched set" if self._design.matched else "cluster"
-
-    @property
-    def strata(self) -> int | None:
-        """How many strata hold analysed rows, in a stratified design."""
-        return None if self._strata is None else len(self._strata.sizes)
 
     @property
     def clusters(self) -> int | None:
@@ -152,11 +144,6 @@ class Units:
         else:
             picks = rng.integers(0, self.count, (size, self.count), dtype=np.int32).astype(np.intp)
         return self.to_rows(_counts(picks, self.count))
-
-    def replicate_multipliers(self, chosen: slice) -> Array:
-        """How many times each row counts under some of the design's replicate weights."""
-        assert self.replicates is not None
-        return self.at_prevalence(self.replicates.multipliers(chosen))
 
     def to_rows(self, counts: Array) -> Array:
         """Each row's multiplier, from the count of each unit that holds analysed rows."""

@@ -181,7 +181,7 @@ class _FactorLikelihood(Equations):
         w, answered, slope = weights[:, None], self._answered, h * (1 - h * _LEAST_ERROR)
 
         def total(rows: Array, by: Array) -> Array:
-            return np.asarray(rows @ by.mT)
+            return rows @ by.mT
 
         count, unsure = total(answered, w), total(answered, w * variance)
         by_intercept, by_loading = total(error, w), total(error, w * mean) - loadings * unsure

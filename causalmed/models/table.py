@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from causalmed.core.arrays import Array
-from causalmed.core.caching import cached_property
 from causalmed.models.variables import Variable
 
 T = TypeVar("T")
@@ -32,6 +31,8 @@ class Table:
     absent: Mapping[str, Collection[int]] = field(default_factory=dict)
     #: Its rows are another population's, which no resample changes.
     outside: bool = False
+    #: What has been computed for these rows. It is freed with them, so a passing block leaves nothing behind.
+    cache: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def size(self) -> int:
@@ -59,11 +60,6 @@ class Table:
         if self.size <= most:
             return self
         return self.cached(("thinned", most), lambda: self.take(np.linspace(0, self.size - 1, most).astype(np.intp)))
-
-    @cached_property
-    def cache(self) -> dict[Hashable, Any]:
-        """What has been computed for these rows. It is freed with them, so a passing block leaves nothing behind."""
-        return {}
 
     def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
         if key not in self.cache:

@@ -13,7 +13,7 @@ from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.regression import Dispersion
 from causalmed.extend import Family, apply
 from causalmed.inference import backward
-from causalmed.inference.linearisation import gradients
+from causalmed.inference.backward import gradients
 from causalmed.models.families.catalogue import FAMILIES
 from causalmed.options.analysis import Options
 from causalmed.recommend.compilation import compile_plans

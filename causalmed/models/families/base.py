@@ -1,6 +1,6 @@
 """What a family is."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from itertools import combinations_with_replacement
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from causalmed.core.arrays import Floats, Mask
-from causalmed.core.derivatives import with_slope
+from causalmed.core.derivatives import Function, with_slope
 from causalmed.core.exponentials import exp
 from causalmed.core.tracing import unchanged
 
@@ -46,12 +46,7 @@ def expit(eta: Floats) -> Floats:
 
 
 _LINKS = {"identity": np.positive, "log": np.log, "logit": special.logit, "probit": special.ndtri}
-_INVERSE_LINKS: dict[str, Callable[[Floats], Floats]] = {
-    "identity": unchanged,
-    "log": exp,
-    "logit": expit,
-    "probit": special.ndtr,
-}
+_INVERSE_LINKS: dict[str, Function] = {"identity": unchanged, "log": exp, "logit": expit, "probit": special.ndtr}
 
 
 class Family:
@@ -445,6 +440,21 @@ class Family:
         return self.name
 
 
+class WithLogExtra(Family):
+    """A family with one positive parameter beside its coefficients, which is estimated as its log."""
+
+    extra_name: str
+
+    def extras(self, levels: int) -> Sequence[str]:
+        return (f"log {self.extra_name}",)
+
+    def reported(self, parameters: Mapping[str, Floats], levels: Sequence[object]) -> Mapping[str, Floats]:
+        shown, name = dict(parameters), self.extra_name
+        if f"(log {name})" in shown:
+            shown[f"({name})"] = np.exp(shown.pop(f"(log {name})"))
+        return shown
+
+
 @cache
 def normal_rule(size: int) -> tuple[Floats, Floats]:
     """Nodes and weights for a standard normal variable.
@@ -463,14 +473,6 @@ def normal_rule(size: int) -> tuple[Floats, Floats]:
 def normal_score(probability: Floats) -> Floats:
     """The standard normal quantile, kept finite at 0 and 1."""
     return special.ndtri(np.clip(probability, 1e-9, 1 - 1e-9))
-
-
-def exponentiated(parameters: Mapping[str, Floats], name: str) -> dict[str, Floats]:
-    """The parameters with the extra "log `name`", if there is one, on its own scale."""
-    shown = dict(parameters)
-    if f"(log {name})" in shown:
-        shown[f"({name})"] = np.exp(shown.pop(f"(log {name})"))
-    return shown
 
 
 def predictor_prefixes(family: Family, levels: Sequence[object]) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from causalmed.core.arrays import Floats, Mask
-from causalmed.models.families.base import Derivatives, Family, Link, Theta, exponentiated, normal_score
+from causalmed.models.families.base import Derivatives, Family, Link, Theta, WithLogExtra, normal_score
 from causalmed.models.families.errors import NormalErrors
 
 _Z = np.linspace(-6.5, 6.5, 4097)
@@ -49,7 +49,7 @@ class Linear(Family):
         return self.spread(y, mean)
 
 
-class LogVariance(Family):
+class LogVariance(WithLogExtra):
     """A linear model whose `theta` is its mean, the log of its variance, and any masses of observed residuals.
 
     The log variance is a linear predictor if it `varies`, and the fit is then by maximum likelihood. Otherwise it is
@@ -58,7 +58,7 @@ class LogVariance(Family):
 
     name, kind = "linear", "continuous"
     link: Link = "identity"
-    linear = True
+    linear, extra_name = True, "residual variance"
     errors = NormalErrors()
     #: (n - p) / n.
     _freedom = 1.0
@@ -75,7 +75,7 @@ class LogVariance(Family):
         return value
 
     def extras(self, levels: int) -> Sequence[str]:
-        return () if self.submodels else ("log residual variance",)
+        return () if self.submodels else super().extras(levels)
 
     def start(self, y: Floats, levels: int) -> Sequence[float]:
         values = self.to_normal_scale(y)
@@ -87,18 +87,14 @@ class LogVariance(Family):
             fitted._freedom = 1 - coefficients / y.size
         return fitted
 
-    def standardised(self, y: Floats, theta: Theta) -> Floats:
-        """The residuals over their standard deviation."""
+    def to_normal(self, y: Floats, theta: Theta) -> Floats:
         return (self.to_normal_scale(y) - theta[0]) * np.exp(-theta[1] / 2)
 
-    def to_normal(self, y: Floats, theta: Theta) -> Floats:
-        return self.standardised(y, theta)
-
     def residuals(self, y: Floats, theta: Theta) -> tuple[Floats, Mask]:
-        return self.standardised(y, theta), np.ones((), dtype=bool)
+        return self.to_normal(y, theta), np.ones((), dtype=bool)
 
     def log_likelihood(self, y: Floats, theta: Theta) -> Floats:
-        return -(self.standardised(y, theta) ** 2 + self._freedom * theta[1]) / 2
+        return -(self.to_normal(y, theta) ** 2 + self._freedom * theta[1]) / 2
 
     def derivatives(self, y: Floats, theta: Theta) -> Derivatives:
         residual, precision = self.to_normal_scale(y) - theta[0], np.exp(-theta[1])
@@ -112,7 +108,7 @@ class LogVariance(Family):
         return {(0, 0): np.exp(-theta[1]), (1, 1): np.full((1, 1), self._freedom / 2)}
 
     def log_density(self, y: Floats, theta: Theta) -> Floats:
-        return self.errors.log_density(self.standardised(y, theta), theta[2:]) - theta[1] / 2
+        return self.errors.log_density(self.to_normal(y, theta), theta[2:]) - theta[1] / 2
 
     def quantile(self, probability: Floats, theta: Theta) -> Floats:
         return self.from_normal_scale(theta[0] + self.errors.quantile(probability, theta[2:]) * np.exp(theta[1] / 2))
@@ -121,9 +117,6 @@ class LogVariance(Family):
         deviation = np.exp(theta[1] / 2)
         for z, weight in self.errors.rule(size, theta[2:]):
             yield self.from_normal_scale(theta[0] + z * deviation), weight
-
-    def reported(self, parameters: Mapping[str, Floats], levels: Sequence[object]) -> Mapping[str, Floats]:
-        return exponentiated(parameters, "residual variance")
 
 
 class Lognormal(LogVariance):
@@ -219,13 +212,11 @@ class Gamma(Family):
         return (y / mean - 1) ** 2
 
 
-class JointGamma(Family):
+class JointGamma(WithLogExtra):
     """The gamma model with its log shape among the fitted parameters, to be the positive part of a two-part node."""
 
     name, kind, link = "gamma", "continuous", "log"
-
-    def extras(self, levels: int) -> Sequence[str]:
-        return ("log shape",)
+    extra_name = "shape"
 
     def start(self, y: Floats, levels: int) -> Sequence[float]:
         shape = Gamma().dispersion(Gamma().spread(y, y.mean()).mean(), 1)
@@ -249,6 +240,3 @@ class JointGamma(Family):
 
     def cumulant(self, slope: Floats, theta: Theta) -> Floats:
         return Gamma().cumulant(slope, [theta[0], np.exp(theta[1])])
-
-    def reported(self, parameters: Mapping[str, Floats], levels: Sequence[object]) -> Mapping[str, Floats]:
-        return exponentiated(parameters, "shape")

@@ -1,14 +1,16 @@
 """Families for counts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy import special
 
 from causalmed.core.arrays import Floats
-from causalmed.models.families.base import Derivatives, Family, Theta, exponentiated
+from causalmed.models.families.base import Derivatives, Family, Theta, WithLogExtra, normal_rule
 
 _LONGEST_TABLE = 5000
+# A sum over the counts is smooth in the random part, but the chance of one large count is a narrow peak in it.
+_NODES_OF_A_SUM, _NODES_OF_ONE_COUNT = 16, 257
 
 
 class Poisson(Family):
@@ -58,14 +60,37 @@ class Quasipoisson(Poisson):
         return -np.exp(theta[0]) / excess * np.log1p(-excess * np.expm1(slope))
 
 
-class NegativeBinomial(Family):
+class PoissonLognormal(Poisson):
+    """A Poisson count over all clusters. `theta` is the log of its mean, then the variance of its normal log rate."""
+
+    def log_density(self, y: Floats, theta: Theta) -> Floats:
+        log_rates, weights = _mixture(theta, _NODES_OF_ONE_COUNT)
+        total = np.full((), -np.inf)
+        for log_rate, weight in zip(log_rates, weights, strict=True):
+            total = np.logaddexp(total, super().log_density(y, [log_rate]) + np.log(weight))
+        return total
+
+    def nodes(self, size: int, theta: Theta) -> Iterator[tuple[Floats, Floats]]:
+        log_rates, weights = _mixture(theta, _NODES_OF_A_SUM)
+        log_rate = np.array(list(log_rates))
+        log_chance = -np.exp(log_rate)
+        for count in range(size):
+            yield np.asarray(float(count)), np.tensordot(weights, np.exp(log_chance), 1)
+            log_chance += log_rate - special.log1p(count)
+
+
+def _mixture(theta: Theta, size: int) -> tuple[Iterator[Floats], Floats]:
+    log_mean, variance = theta
+    nodes, weights = normal_rule(size)
+    centre, spread = log_mean - variance / 2, np.sqrt(variance)
+    return (centre + node * spread for node in nodes), weights
+
+
+class NegativeBinomial(WithLogExtra):
     """Variance μ + αμ², with log α estimated beside the coefficients."""
 
     name, kind, link = "negbin", "count", "log"
-    support = Poisson.support
-
-    def extras(self, levels: int) -> Sequence[str]:
-        return ("log alpha",)
+    support, extra_name = Poisson.support, "alpha"
 
     def start(self, y: Floats, levels: int) -> Sequence[float]:
         mean = float(np.mean(y))
@@ -98,9 +123,6 @@ class NegativeBinomial(Family):
         mean, observed = np.exp(theta[0]), self.derivatives(y, theta).information
         return {(0, 0): mean / (1 + np.exp(theta[1]) * mean), (1, 1): observed[1, 1]}
 
-    def reported(self, parameters: Mapping[str, Floats], levels: Sequence[object]) -> Mapping[str, Floats]:
-        return exponentiated(parameters, "alpha")
-
 
 def _rising_sums(y: Floats, alpha: Floats) -> tuple[Floats, Floats, Floats]:
     """Σ log(1 + kα) over k < y, and its first two derivatives in log α.
@@ -111,11 +133,8 @@ def _rising_sums(y: Floats, alpha: Floats) -> tuple[Floats, Floats, Floats]:
         size = 1 / alpha
         digamma = size * (special.digamma(y + size) - special.digamma(size))
         trigamma = size**2 * (special.polygamma(1, y + size) - special.polygamma(1, size))
-        return (
-            special.gammaln(y + size) - special.gammaln(size) + y * np.log(alpha),
-            y - digamma,
-            digamma + trigamma,
-        )
+        value = special.gammaln(y + size) - special.gammaln(size) + y * np.log(alpha)
+        return value, y - digamma, digamma + trigamma
     counts = np.atleast_2d(y).astype(np.intp)
     steps = np.maximum(np.arange(-1, counts.max()), 0) * np.reshape(alpha, (-1, 1))
     value, first, second = (

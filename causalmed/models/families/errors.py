@@ -50,7 +50,7 @@ class ObservedErrors(NormalErrors):
         self._rules: dict[int, tuple[Floats, Floats, Floats]] = {}
 
     @cached_property
-    def residuals(self) -> tuple[Floats, Mask]:
+    def residuals(self) -> tuple[Floats, Floats]:
         """The residuals that have any weight, and their weights, which sum to 1."""
         values, weights = (each[0] for each in self._sample())
         return values[weights > 0], weights[weights > 0] / weights.sum()
@@ -177,11 +177,7 @@ def masses_of(knots: Floats, points: Floats, weights: Floats | Mask, order: int 
 
 def shares(knots: Floats, points: Floats) -> Floats:
     """The share of each point's weight that each knot gets, (points, knots)."""
-    first, basis = _lagrange_basis(knots, points, _ORDER)
-    matrix = np.zeros((len(points), len(knots)))
-    for step, share in enumerate(basis):
-        matrix[np.arange(len(points)), first + step] = share
-    return matrix
+    return masses_of(knots, points[:, None], np.ones((1, 1)))
 
 
 def _lagrange_basis(knots: Floats, points: Floats, order: int) -> tuple[Positions, list[Floats]]:

@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy import special
 
 from causalmed.core.arrays import Floats, Mask
 from causalmed.models.families.base import Derivatives, Family, Theta, expit, normal_score
-from causalmed.models.families.beta_rule import beta_rule
 from causalmed.models.families.binary import Logistic
 
 _LARGEST_GAUSS_RULE = 24
@@ -51,7 +51,7 @@ class Fractional(Family):
     def nodes(self, size: int, theta: Theta) -> Iterator[tuple[Floats, Floats]]:
         if size > _LARGEST_GAUSS_RULE:
             return super().nodes(size, theta)
-        return zip(*beta_rule(size, theta[0], _precision(theta[1])), strict=True)
+        return zip(*_beta_rule(size, theta[0], _precision(theta[1])), strict=True)
 
 
 def _precision(dispersion: Floats) -> Floats:
@@ -62,6 +62,44 @@ def _precision(dispersion: Floats) -> Floats:
 def _shapes(theta: Theta) -> tuple[Floats, Floats]:
     precision = _precision(theta[1])
     return precision * expit(theta[0]), precision * expit(-theta[0])
+
+
+def _beta_rule(size: int, log_odds: Floats, precision: Floats) -> tuple[Floats, Floats]:
+    """Gauss-Jacobi nodes and weights, each (size, *log_odds.shape), for betas of these log odds and this a + b.
+
+    A rule costs an eigendecomposition, but is smooth in the log odds. So with many rows, it is worked out at a few
+    Chebyshev points and interpolated.
+    """
+    finite = log_odds[np.isfinite(log_odds)]
+    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
+    degree = 12 + int(4 * (high - low))
+    if log_odds.shape[-1] < 4 * degree or low == high:
+        return _gauss_jacobi(size, log_odds, precision)
+    middle, half = (high + low) / 2, (high - low) / 2
+    points = chebyshev.chebpts1(degree + 1)
+    to_coefficients = np.linalg.inv(chebyshev.chebvander(points, degree))
+    polynomials = chebyshev.chebvander((log_odds - middle) / half, degree)
+    # (2 × size, batch, points), and then (..., batch, 2 × size, rows).
+    tabulated = np.concatenate(_gauss_jacobi(size, middle + half * points[None], precision))
+    values = np.moveaxis((tabulated @ to_coefficients.T).swapaxes(0, 1) @ polynomials.mT, -2, 0)
+    return np.clip(values[:size], 1e-300, 1 - 1e-16), values[size:]
+
+
+def _gauss_jacobi(size: int, log_odds: Floats, precision: Floats) -> tuple[Floats, Floats]:
+    """By Golub and Welsch's method, from the continued fraction of the beta distribution's moments."""
+    a, total = (each[..., None] for each in np.broadcast_arrays(precision * expit(log_odds), precision))
+    k = np.arange(1, size)
+    odd = np.concatenate([a / total, (a + k) * (total + k - 1) / ((total + 2 * k - 1) * (total + 2 * k))], axis=-1)
+    even = k * (total - a + k - 1) / ((total + 2 * k - 2) * (total + 2 * k - 1))
+    matrix = np.zeros((*a.shape[:-1], size, size))
+    matrix[..., np.arange(size), np.arange(size)] = odd
+    matrix[..., k, k] += even
+    matrix[..., k, k - 1] = np.sqrt(odd[..., :-1] * even)
+    failed = ~np.isfinite(matrix).all(axis=(-2, -1))
+    matrix[failed] = 0
+    nodes, vectors = np.linalg.eigh(matrix)
+    nodes[failed] = np.nan
+    return np.moveaxis(nodes, -1, 0), np.moveaxis(vectors[..., 0, :] ** 2, -1, 0)
 
 
 class Binomial(Family):
@@ -85,7 +123,9 @@ class Binomial(Family):
         return Derivatives([y - trials * chance], {(0, 0): trials * chance * (1 - chance)})
 
     def log_density(self, y: Floats, theta: Theta) -> Floats:
-        return _log_choose(theta[1], y) + self.log_likelihood(y, theta)
+        failures = theta[1] - y
+        log_ways = -special.betaln(y + 1, np.maximum(failures, 0) + 1) - np.log(theta[1] + 1)
+        return np.where(failures >= 0, log_ways, -np.inf) + self.log_likelihood(y, theta)
 
     def nodes(self, size: int, theta: Theta) -> Iterator[tuple[Floats, Floats]]:
         eta, trials = theta
@@ -126,9 +166,3 @@ class BinomialShare(Family):
 
     def quantile(self, probability: Floats, theta: Theta) -> Floats:
         return self._counts.quantile(probability, theta) / theta[1]
-
-
-def _log_choose(trials: Floats, successes: Floats) -> Floats:
-    failures = trials - successes
-    ways = -special.betaln(successes + 1, np.maximum(failures, 0) + 1) - np.log(trials + 1)
-    return np.where(failures >= 0, ways, -np.inf)

@@ -1,12 +1,12 @@
 """Families for a time to an event."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
 
 from causalmed.core.arrays import Floats, Mask
-from causalmed.models.families.base import Derivatives, Family, FollowUp, Link, Theta, exponentiated
+from causalmed.models.families.base import Derivatives, Family, FollowUp, Link, Theta, WithLogExtra
 
 
 class Survival(Family):
@@ -26,17 +26,14 @@ class Survival(Family):
         raise NotImplementedError(f"The family {self.name!r} has no restricted_mean.")
 
 
-class Weibull(Survival):
+class Weibull(Survival, WithLogExtra):
     """log T = η + σ·ε, where ε has the standard minimum extreme-value distribution."""
 
-    name = "aft_weibull"
+    name, extra_name = "aft_weibull", "scale"
 
     @property
     def mean_link(self) -> Link | None:
         return self.link if type(self).mean is Weibull.mean else None
-
-    def extras(self, levels: int) -> Sequence[str]:
-        return ("log scale",)
 
     def start(self, y: FollowUp, levels: int) -> Sequence[float]:
         return [float(np.log(y.time.sum() / y.event.sum())), *(0.0 for _ in self.extras(levels))]
@@ -50,14 +47,9 @@ class Weibull(Survival):
         scale, residual = _scale(theta), hazard - y.event
         if len(theta) == 1:
             return Derivatives([residual], {(0, 0): hazard})
-        return Derivatives(
-            [residual / scale, first - y.event * (z + 1)],
-            {
-                (0, 0): hazard / scale**2,
-                (0, 1): (first + residual) / scale,
-                (1, 1): first + second - y.event * z,
-            },
-        )
+        cross, by_scale = (first + residual) / scale, first + second - y.event * z
+        scores = [residual / scale, first - y.event * (z + 1)]
+        return Derivatives(scores, {(0, 0): hazard / scale**2, (0, 1): cross, (1, 1): by_scale})
 
     def _exposure(self, y: FollowUp, theta: Theta) -> tuple[Floats, Floats, Floats, Floats]:
         """The standardised log time z, and the growth of e^z, z·e^z and z²·e^z from entry to exit."""
@@ -81,9 +73,6 @@ class Weibull(Survival):
 
     def quantile(self, probability: Floats, theta: Theta) -> Floats:
         return np.exp(theta[0]) * (-np.log1p(-probability)) ** _scale(theta)
-
-    def reported(self, parameters: Mapping[str, Floats], levels: Sequence[object]) -> Mapping[str, Floats]:
-        return exponentiated(parameters, "scale")
 
 
 class Exponential(Weibull):

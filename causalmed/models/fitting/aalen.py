@@ -27,11 +27,8 @@ class AalenEquations(HazardEquations):
         # An empty risk set sums to rounding error, not to 0.
         occupied = total[:, 0] > 1e-11 * columns.sum(axis=0)
         inverse = occupied / np.where(occupied, total[:, 0], 1)
-        return (
-            inverse,
-            self._as_columns(sums.transpose(2, 0, 1)).T * inverse,
-            self.sets.by_slot @ columns[self.sets.events],
-        )
+        centre = self._as_columns(sums.transpose(2, 0, 1)).T * inverse
+        return inverse, centre, self.sets.by_slot @ columns[self.sets.events]
 
     def derivatives(self, params: Array, weights: Array, response: Array | None) -> tuple[Array, Array]:
         inverse, centre, events = self._risk_sets(weights)

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from causalmed.core.arrays import Array, row_blocks
-from causalmed.core.caching import cached_property
+from causalmed.core.arrays import Array, among, row_blocks
 from causalmed.models.fitting.likelihood import Likelihood
 from causalmed.models.fitting.newton import Equations
 from causalmed.models.matrices import BlockMatrix
@@ -24,7 +23,7 @@ class Blockwise(Equations):
     def __init__(self, whole: Likelihood) -> None:
         self.whole, self.quadratic = whole, whole.quadratic
 
-    @cached_property
+    @property
     def start(self) -> Array:
         return self.whole.start
 
@@ -56,4 +55,4 @@ class Blockwise(Equations):
 
 
 def _among(response: Array | None, rows: slice) -> Array | None:
-    return response if response is None or response.shape[-1] == 1 else response[..., rows]
+    return None if response is None else among(response, rows)

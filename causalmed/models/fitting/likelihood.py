@@ -5,7 +5,7 @@ from copy import copy
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, among, slices
 from causalmed.core.caching import cached_property
 from causalmed.models.families.base import Family, FollowUp
 from causalmed.models.fitting.gram import Gram
@@ -38,7 +38,7 @@ class Likelihood(Equations):
         self.matrices = [x, *submodels] if submodels else [x] * self._predictors
         self._grams = _grams(self.matrices)
         widths = [matrix.shape[1] for matrix in self.matrices] + [1] * len(family.extras(levels))
-        self._blocks = [slice(end - width, end) for width, end in zip(widths, np.cumsum(widths), strict=True)]
+        self._blocks = slices(widths)
 
     @cached_property
     def start(self) -> Array:
@@ -51,18 +51,15 @@ class Likelihood(Equations):
 
     def part(self, rows: slice) -> "Likelihood":
         """The terms of some rows."""
-
-        def among(values: Array) -> Array:
-            return values if values.shape[-1] == 1 else values[..., rows]
-
         part, taken = copy(self), {gram: gram.x[rows] for gram in set(self._grams)}
         part.matrices = [taken[gram] for gram in self._grams]
-        part.x, part._grams, part.known = part.matrices[0], _grams(part.matrices), list(map(among, self.known))
+        part.x, part._grams = part.matrices[0], _grams(part.matrices)
+        part.known = [among(each, rows) for each in self.known]
         part.offset = None if self.offset is None else self.offset[rows]
         if isinstance(y := self.y, FollowUp):
             part.y = FollowUp(y.time[rows], y.event[rows], None if y.entry is None else y.entry[rows])
         else:
-            part.y = among(y)
+            part.y = among(y, rows)
         return part
 
     def derivatives(self, params: Array, weights: Array, response: Array | None) -> tuple[Array, Array]:

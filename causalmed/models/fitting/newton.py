@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array, block_size, members
+from causalmed.core.arrays import Array, Positions, block_size, members
 from causalmed.core.caching import cached_property
 
 _QUICK_STEPS, _CAREFUL_STEPS, _HALVINGS = 8, 100, 40
@@ -101,14 +101,12 @@ class Solver:
         start, flat = self.full_fit
         params, settled = np.repeat(start, size, axis=0), np.zeros(size, dtype=bool)
         active = np.arange(0 if flat.any() else size)
-
-        def among(chosen: Array) -> tuple[Array, Array | None]:
-            return members(weights, chosen), None if response is None else members(response, chosen)
-
         for iteration in range(_QUICK_STEPS):
             if not len(active):
                 break
-            step, regular = self._quick_step(params[active] if iteration else start, *among(active))
+            step, regular = self._quick_step(
+                params[active] if iteration else start, *_members(active, weights, response)
+            )
             step, small = (step, regular) if self.equations.quadratic else self._corrected(step)
             params[active] += step / self._scale
             settled[active] = regular & small
@@ -118,7 +116,9 @@ class Solver:
         if len(rest := np.flatnonzero(~settled)):
             # From afresh if the full fit ran off to infinity, where it could not be brought back.
             origin = self.equations.start if self.full_fit.flat.any() else start
-            params[rest], flat[rest] = self._careful(np.repeat(origin, len(rest), axis=0), *among(rest))
+            params[rest], flat[rest] = self._careful(
+                np.repeat(origin, len(rest), axis=0), *_members(rest, weights, response)
+            )
         return Solution(params, flat)
 
     def _corrected(self, step: Array) -> tuple[Array, Array]:
@@ -181,7 +181,7 @@ class Solver:
         done, active = np.zeros(len(params), dtype=bool), np.arange(len(params))
         heights = np.full(len(params), np.nan)  # The objective, where it is known.
         for iteration in range(_CAREFUL_STEPS):
-            data = members(weights, active), None if response is None else members(response, active)
+            data = _members(active, weights, response)
             known = at_start if iteration == 0 else None
             gradient, information, finite = self._scaled(*(known or self.equations.derivatives(params[active], *data)))
             values, vectors = np.linalg.eigh(information)
@@ -223,3 +223,7 @@ class Solver:
                 break
             fraction[falls] /= 2
         return fraction, after
+
+
+def _members(chosen: Positions, weights: Array, response: Array | None) -> tuple[Array, Array | None]:
+    return members(weights, chosen), None if response is None else members(response, chosen)

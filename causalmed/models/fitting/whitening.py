@@ -6,7 +6,7 @@ from typing import TypeVar, cast
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from causalmed.core.arrays import Array, row_blocks
+from causalmed.core.arrays import Array, row_blocks, triangular
 from causalmed.models.matrices import BlockMatrix, Matrix, SparseMatrix, times_by_column
 from causalmed_graphs.errors import DataError, listing
 
@@ -45,7 +45,7 @@ def _whiten_dense(x: Array | BlockMatrix, names: Sequence[str], model: str) -> t
     centring[0] -= shift
     triangle = _cholesky(np.sum([each.T @ each for each in (x[block] - shift for block in blocks)], axis=0))
     if triangle is None:
-        triangle = _triangle(np.vstack([_triangle(x[block] - shift) for block in blocks]))
+        triangle = triangular(np.vstack([triangular(x[block] - shift) for block in blocks]))
     _check_rank(triangle, np.abs(shift) * np.sqrt(rows), names, model)
     inverse = solve_triangular(triangle, np.eye(size), check_finite=False) * np.sqrt(rows)
 
@@ -79,10 +79,6 @@ def _cholesky(gram: Array) -> Array | None:
     except np.linalg.LinAlgError:
         return None
     return triangle if (triangle.diagonal() > _WELL_APART * np.sqrt(gram.diagonal())).all() else None
-
-
-def _triangle(matrix: Array) -> Array:
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _check_rank(triangle: Array, removed: Array, names: Sequence[str], model: str) -> None:

@@ -14,10 +14,11 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
 from causalmed.core.arrays import Array
 from causalmed.core.limits import check_memory
-from causalmed.core.multiples import is_long, sum_of_multiples
+from causalmed.core.tracing import record, untraced
 from causalmed.models.formulas.expressions import Expression
 from causalmed.models.formulas.terms import MOST_COLUMNS, Factor, Formula
 from causalmed.models.matrices import BlockMatrix, Matrix, Operator, SparseMatrix
@@ -47,7 +48,7 @@ class Encoding:
             self.levels = self.variables[factor.text].levels
         elif self._expression.categorical:
             self._values = np.unique(self._computed(table.columns)[0])
-            self.levels = [f"{value:g}" if isinstance(value, float) else value for value in self._values.tolist()]
+            self.levels = _level_names(self._values.tolist())
             if len(self.levels) > MOST_LEVELS:
                 raise DataError(f"{self.text} has {len(self.levels):,} categories. Group them, or drop C().")
         width = len(self.levels or self.columns(table.columns))
@@ -97,6 +98,12 @@ class Encoding:
             return computed
         known = np.where(np.isin(computed[0], self._values), 1.0, np.nan)
         return [known * (computed[0] == level) for level in self._values]
+
+
+def _level_names(values: Sequence[object]) -> list[object]:
+    """Numbers to six digits, unless two of them would then share a name, and so a coefficient."""
+    short = [f"{value:g}" if isinstance(value, float) else value for value in values]
+    return short if len(set(short)) == len(short) else [str(value).removesuffix(".0") for value in values]
 
 
 Column: TypeAlias = tuple[tuple[Encoding, int], ...]
@@ -197,9 +204,9 @@ def combine(
             coefficient = merged[id(array)][1] + coefficient
         merged[id(array)] = array, coefficient
     terms = list(merged.values())
-    multiples = [(c, array) for array, c in terms if array is not None and c.size == 1 and is_long(array)]
+    multiples = [(c, array) for array, c in terms if array is not None and c.size == 1 and _is_long(array)]
     if len(multiples) > 2 and len({array.shape for _, array in multiples}) == 1:
-        by_row.append(sum_of_multiples(multiples))
+        by_row.append(_sum_of_multiples(multiples))
         summed = {id(array) for _, array in multiples}
         terms = [(array, c) for array, c in terms if id(array) not in summed]
     for array, coefficient in terms:
@@ -211,6 +218,25 @@ def combine(
     # The smaller parts are added first, while their sum is small.
     by_row = [shared, *by_row] if shared.any() or not by_row else by_row
     return reduce(np.add, sorted(by_row, key=lambda each: each.size))
+
+
+def _is_long(array: Array) -> bool:
+    """Whether it holds enough numbers for `_sum_of_multiples` to be the quicker way."""
+    return array.ndim >= 2 and array.size >= 2**12 and untraced(array).dtype == np.float64
+
+
+def _sum_of_multiples(terms: Sequence[tuple[Array, Array]]) -> Array:
+    """Σ number × array, with no array in between, and as one operation for derivatives."""
+    plain = [(untraced(number).item(), untraced(array)) for number, array in terms]
+    total = np.multiply(*plain[0], order="C")
+    flat = total.reshape(-1)
+    for number, array in plain[1:]:
+        blas.daxpy(array.reshape(-1), flat, a=number)
+    ways_back = []
+    for (traced_number, traced_array), (number, array) in zip(terms, plain, strict=True):
+        ways_back.append((traced_array, lambda gradient, number=number: gradient * number))
+        ways_back.append((traced_number, lambda gradient, array=array: np.vdot(gradient, array).reshape(1, 1)))
+    return record(total, *ways_back)
 
 
 def _times(first: Array, second: Array) -> Array:

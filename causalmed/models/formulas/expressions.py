@@ -15,13 +15,13 @@ from causalmed.models.formulas.splines import natural_spline, quantile_knots
 from causalmed.models.variables import Variable
 from causalmed_graphs.errors import GraphError, listing, suggest
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_OPERATORS: dict[type, Callable[..., Array]] = {
     **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power},
     **{ast.Mod: np.mod, ast.FloorDiv: np.floor_divide, ast.USub: np.negative, ast.UAdd: np.positive},
     **{ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge},
     **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.And: np.logical_and, ast.Or: np.logical_or},
 }
-_ELEMENTWISE: dict[str, tuple[int, Callable[..., Any]]] = {
+_ELEMENTWISE: dict[str, tuple[int, Callable[..., Array]]] = {
     **{name: (1, getattr(np, name)) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")},
     **{"minimum": (2, np.minimum), "maximum": (2, np.maximum), "I": (1, np.asarray)},
 }
@@ -164,7 +164,7 @@ class Expression:
             raise TypeError("a basis of several columns must stand alone")
         return Side(np.asarray(value))
 
-    def _value(self, node: ast.expr, columns: Mapping[str, Side]) -> Any:
+    def _value(self, node: ast.expr, columns: Mapping[str, Side]) -> Array | list[Array]:
         def number(part: ast.expr) -> Array:
             return as_numbers(self._side(part, columns))
 

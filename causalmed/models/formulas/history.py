@@ -38,20 +38,25 @@ class Reading(NamedTuple):
         return own if self.function else own[-1:]
 
 
+def _reading(token: re.Match[str], text: str, graph: Timeline) -> Reading | None:
+    function, name = token["function"] or "", (token["of"] or token["plain"] or "").strip("`")
+    is_repeated = any(node.name == name for node in graph.declared.repeated)
+    if token["call"] in ("lag", "cumsum", "cummean") or (function and not is_repeated):
+        raise GraphError(
+            f"In {text!r}, {function or token['call']}() takes the name of one node that has `visits`, as in "
+            "lag(dose), lag(dose, 2) or cumsum(dose). Put any other function outside it."
+        )
+    if token["back"] and (function != "lag" or not int(token["back"])):
+        raise GraphError(f"In {text!r}, only lag() takes a number of visits, which starts from 1.")
+    return Reading(name, function, int(token["back"] or 1)) if name in graph.declared else None
+
+
 def with_readings(text: str, graph: Timeline, write: Callable[[Reading], str]) -> str:
     """The text with each reading of a declared node written anew."""
 
-    def replace(found: re.Match[str]) -> str:
-        function, name = found["function"] or "", (found["of"] or found["plain"] or "").strip("`")
-        is_repeated = any(node.name == name for node in graph.declared.repeated)
-        if found["call"] in ("lag", "cumsum", "cummean") or (function and not is_repeated):
-            raise GraphError(
-                f"In {text!r}, {function or found['call']}() takes the name of one node that has `visits`, as in "
-                "lag(dose), lag(dose, 2) or cumsum(dose). Put any other function outside it."
-            )
-        if found["back"] and (function != "lag" or not int(found["back"])):
-            raise GraphError(f"In {text!r}, only lag() takes a number of visits, which starts from 1.")
-        return write(Reading(name, function, int(found["back"] or 1))) if name in graph.declared else found[0]
+    def replace(token: re.Match[str]) -> str:
+        reading = _reading(token, text, graph)
+        return token[0] if reading is None else write(reading)
 
     return _TOKEN.sub(replace, text)
 
@@ -70,11 +75,5 @@ def at_visit(text: str, graph: Timeline, history: Sequence[str], now: float) -> 
 
 
 def readings_in(text: str, graph: Timeline) -> list[Reading]:
-    found: list[Reading] = []
-
-    def collect(reading: Reading) -> str:
-        found.append(reading)
-        return ""
-
-    with_readings(text, graph, collect)
-    return list(dict.fromkeys(found))
+    found = (_reading(token, text, graph) for token in _TOKEN.finditer(text))
+    return list(dict.fromkeys(reading for reading in found if reading is not None))

@@ -12,6 +12,8 @@ from causalmed_graphs.errors import GraphError
 
 MOST_COLUMNS = 2000
 _LONGEST_TEXT = 10_000
+# What the parser raises on some bad text, besides its own errors.
+_PARSER_FAULTS = SyntaxError, ValueError, RecursionError, MemoryError, IndexError, StopIteration
 
 
 class Factor(NamedTuple):
@@ -89,9 +91,7 @@ def offset_factor(text: str, columns: Container[str]) -> Factor:
 
 @lru_cache(maxsize=256)
 def parse(text: str) -> Formula:
-    from formulaic import Formula as Parsed
-    from formulaic import SimpleFormula
-    from formulaic.errors import FormulaicError
+    import formulaic
 
     if len(text) > _LONGEST_TEXT:
         raise GraphError(f"The formula is longer than {_LONGEST_TEXT:,} characters. Shorten it.")
@@ -99,21 +99,13 @@ def parse(text: str) -> Formula:
         raise GraphError(f"The formula {text!r} has a '.'. Name each term, or leave the formula out to get them all.")
     try:
         _check_size(text)
-        parsed = Parsed(text)
-    except (
-        FormulaicError,
-        SyntaxError,
-        ValueError,
-        RecursionError,
-        MemoryError,
-        IndexError,
-        StopIteration,
-    ) as error:
+        parsed = formulaic.Formula(text)
+    except (formulaic.errors.FormulaicError, *_PARSER_FAULTS) as error:
         cause = str(error).partition("\n")[0].rstrip(".")
         raise GraphError(
             f"The formula {text[:200]!r} cannot be read: {cause}. Put a name with spaces or symbols in `backticks`."
         ) from None
-    if not isinstance(parsed, SimpleFormula):
+    if not isinstance(parsed, formulaic.SimpleFormula):
         raise GraphError(
             f"The formula {text!r} must be a right-hand side only, such as 'treat * age'. "
             "Leave out '~' and '|'; random effects go in `random`."

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from causalmed.core.arrays import Array, Positions, slices
 from causalmed.core.caching import cached_property
 from causalmed.core.limits import check_memory
 from causalmed.models.families.base import Family
 from causalmed.models.mixed.laplace import MOST_STEPS
-from causalmed.models.mixed.likelihood import FLAT, NO_CONVERGENCE, SEPARATED, ZERO, check_random_terms, whitened
-from causalmed.models.mixed.minimise import Array, Indices, minimise, principal_errors, supported_errors
+from causalmed.models.mixed.likelihood import NO_CONVERGENCE, SEPARATED, ZERO, check_random_terms, whitened
+from causalmed.models.mixed.minimise import minimise, principal_errors, supported_errors
 from causalmed.models.mixed.precision import Precision
 from causalmed.models.mixed.stacking import Response, stacked
 from causalmed_graphs.errors import FitError
@@ -29,7 +30,7 @@ class Grouping(NamedTuple):
     """One cluster column's part in a model."""
 
     #: Each row's cluster, numbered from 0.
-    clusters: Indices
+    clusters: Positions
     #: The model's random columns times this are the ones that vary by these clusters.
     terms: Array
 
@@ -56,12 +57,13 @@ class CrossedLikelihood(ABC):
         self._clusters, self._z, self._z_units = [], [], []
         for clusters, terms in (groupings[k] for k in self._order):
             own, units = whitened(z @ terms, "random")
-            check_random_terms(np.transpose([[np.bincount(clusters, j * k) for k in own.T] for j in own.T], (2, 0, 1)))
+            check_random_terms(own, clusters)
             self._clusters.append(clusters)
             self._z.append(own)
             self._z_units.append(terms @ units)
         self._lower = [np.tril_indices(own.shape[1]) for own in self._z]
-        self._entries = sum(len(rows) for rows, _ in self._lower)
+        self._places = slices(len(rows) for rows, _ in self._lower)
+        self._entries = self._places[-1].stop
 
     @property
     @abstractmethod
@@ -103,11 +105,9 @@ class CrossedLikelihood(ABC):
         (point,), (value,) = minimise(self._objective, np.zeros(1, np.intp), start[None], guess @ guess.T, 1e-9)
         if not np.isfinite(value):
             raise FitError(NO_CONVERGENCE)
-        if (errors := supported_errors(self._objective, point, value)) is None:
-            raise FitError(FLAT)
-        return point, errors
+        return point, supported_errors(self._objective, point, value)
 
-    def _objective(self, _: Indices, points: Array) -> tuple[Array, Array]:
+    def _objective(self, _: Positions, points: Array) -> tuple[Array, Array]:
         values, gradients = np.full(len(points), np.inf), np.zeros_like(points)
         for index, point in enumerate(points):
             # A wild trial step may leave a precision that rounding has made singular.
@@ -116,10 +116,9 @@ class CrossedLikelihood(ABC):
         return np.where(np.isfinite(values), values, np.inf), gradients
 
     def _factors(self, entries: Array) -> list[Array]:
-        factors, start = [], 0
-        for own, (rows, columns) in zip(self._z, self._lower, strict=True):
-            factors.append(np.zeros((len(entries), own.shape[1], own.shape[1])))
-            factors[-1][:, rows, columns] = entries[:, start : (start := start + len(rows))]
+        factors = [np.zeros((len(entries), own.shape[1], own.shape[1])) for own in self._z]
+        for factor, lower, own in zip(factors, self._lower, self._places, strict=True):
+            factor[:, *lower] = entries[:, own]
         return factors
 
     def _loadings(self, entries: Array) -> list[Array]:
@@ -141,7 +140,7 @@ class CrossedLinear(CrossedLikelihood):
 
     def __init__(self, responses: Sequence[Response], groupings: Sequence[Sequence[Grouping]]) -> None:
         """`groupings` has those of each response."""
-        (x, z, y), self.equations, self._spreads = stacked(responses)
+        (x, z, y), self.equations = stacked(responses)
         joined = [
             Grouping(np.concatenate([each.clusters for each in own]), linalg.block_diag(*(each.terms for each in own)))
             for own in zip(*groupings, strict=True)
@@ -169,7 +168,7 @@ class CrossedLinear(CrossedLikelihood):
 
     def residual_variance(self, params: Array, equation: int = 0) -> Array:
         """σ², (B,), for parameters (B, P)."""
-        return np.exp(2 * params[:, equation - len(self.equations)]) * self._spreads[equation] ** 2
+        return np.exp(2 * params[:, equation - len(self.equations)]) * self.equations[equation].spread ** 2
 
     def _start(self, entries: Array) -> Array:
         return np.append(entries, np.full(len(self.equations), np.log(0.7)))
@@ -244,9 +243,6 @@ class CrossedLaplace(CrossedLikelihood):
         scores, information = self._family.derivatives(self._y[None], [eta[None]])
         return scores[0][0], information[0, 0][0]
 
-    def _misfit(self, eta: Array, u: Sequence[Array]) -> float:
-        return float(sum(each @ each for each in u) / 2 - self._family.log_likelihood(self._y[None], [eta[None]]).sum())
-
     def _modes(self, fixed: Array, loadings: Sequence[Array]) -> tuple[Array, Precision]:
         """The linear predictor at the likeliest random effects, and their precision, by Newton's method."""
         u = self._u
@@ -254,9 +250,8 @@ class CrossedLaplace(CrossedLikelihood):
         for _ in range(MOST_STEPS):
             scores, weights = self._derivatives(eta)
             precision = Precision(loadings, self._clusters, weights, nested=self._nested)
-            step = precision.solve(
-                [design.T @ scores - each for design, each in zip(precision.designs, u, strict=True)]
-            )
+            gradient = [design.T @ scores - each for design, each in zip(precision.designs, u, strict=True)]
+            step = precision.solve(gradient)
             move = precision.predict(step)
             reach = np.abs(move).max()
             if max(reach, *(np.abs(each).max() for each in step)) < 1e-10:
@@ -281,5 +276,6 @@ class CrossedLaplace(CrossedLikelihood):
             by_eta[:, None] * modes + scores[:, None] * shifted + weights[:, None] * solution
             for modes, shifted, solution in zip(self._by_row(self._u), self._by_row(shift), own, strict=True)
         ]
-        value = self._misfit(eta, self._u) + precision.log_det / 2
+        log_likelihood = self._family.log_likelihood(self._y[None], [eta[None]]).sum()
+        value = float(sum(each @ each for each in self._u) / 2 - log_likelihood) + precision.log_det / 2
         return value, np.append(by_eta @ self._x, self._by_entries(by_loadings))

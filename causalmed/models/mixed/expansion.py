@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from causalmed.models.mixed.minimise import Array, Mask
+from causalmed.core.arrays import Array, Mask
 
 _STEP, _FURTHEST = 0.02, 6  # in standard errors
 _NEWTON_STEPS = 3

@@ -4,12 +4,13 @@ from abc import abstractmethod
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import linalg, sparse, special
 
+from causalmed.core.arrays import Array, Mask, Positions
 from causalmed.core.caching import cached_property
 from causalmed.models.mixed.likelihood import Criterion, MixedLikelihood
-from causalmed.models.mixed.minimise import Array, Indices, Mask, differences
+from causalmed.models.mixed.minimise import jacobian
+from causalmed.models.mixed.precision import by_cluster_columns
 from causalmed_graphs.errors import FitError
 
 MOST_STEPS = 60
@@ -37,16 +38,15 @@ class LaplaceMixed(MixedLikelihood):
     log p(y | u) - u'u/2 - log|I + F'z'WzF|/2 at the u that maximises the first two terms.
     """
 
-    def __init__(
-        self, x: ArrayLike, z: ArrayLike, y: ArrayLike, cluster: ArrayLike, offset: ArrayLike | None = None
-    ) -> None:
+    def __init__(self, x: Array, z: Array, y: Array, cluster: Positions, offset: Array | None = None) -> None:
         super().__init__(x, z, y, cluster, offset)
         self._check_response()
         self._cells = len(self._y)
-        self._sums = self._summing(np.ones((len(self._y), 1)))
-        self._z_sums = self._summing(self._z)
-        self._zz_sums = self._summing((self._z[:, :, None] * self._z[:, None, :]).reshape(len(self._z), -1))
-        self._z_rows, self._zz_rows = self._z_sums.T, self._zz_sums.T
+        squares = (self._z[:, :, None] * self._z[:, None, :]).reshape(len(self._z), -1)
+        self._z_rows, self._zz_rows = (by_cluster_columns(each, self._cluster) for each in (self._z, squares))
+        # Each of these sums its columns, times a vector, within each cluster.
+        self._sums = by_cluster_columns(np.ones((len(self._y), 1)), self._cluster).T
+        self._z_sums, self._zz_sums = self._z_rows.T, self._zz_rows.T
         self._observed_score = self._to_clusters(self._z_sums, self._y[:, None])
         self._reach = np.zeros((len(self._sizes), self._q))
         np.maximum.at(self._reach, self._cluster, np.abs(self._z))
@@ -73,7 +73,7 @@ class LaplaceMixed(MixedLikelihood):
     @cached_property
     def covariance(self) -> Array:
         """The inverse Hessian of the Laplace criterion."""
-        root = linalg.block_diag(self._x_units, np.eye(len(self.estimate) - self._p)) @ self._optimum.errors
+        root = linalg.block_diag(self._x_units, np.eye(self._entries)) @ self._optimum.errors
         return np.asarray(root @ root.T)
 
     def _starts(self) -> list[tuple[Array, Array]]:
@@ -83,7 +83,7 @@ class LaplaceMixed(MixedLikelihood):
         # The search for the modes resumes where it last ended.
         last = np.zeros((*counts.shape, self._q, 1)) if near is None else self._predicted_modes(near)
 
-        def criterion(rows: Indices, beta: Array, factor: Array) -> tuple[Array, Array, Array]:
+        def criterion(rows: Positions, beta: Array, factor: Array) -> tuple[Array, Array, Array]:
             modes = self._modes(beta, factor, last[rows], _EXACT if near is None else _NEAR)
             last[rows[modes.found]] = modes.u[modes.found]
             value = np.where(modes.found, np.vecdot(counts[rows], self._values(modes)), np.inf)
@@ -120,7 +120,7 @@ class LaplaceMixed(MixedLikelihood):
             found = [self._modes_at(points[batch]).u for batch in self._batches(len(points))]
             return np.vstack(found).reshape(len(points), -1)
 
-        return modes(self._optimum.point[None]), differences(modes, self._optimum.point)
+        return modes(self._optimum.point[None]), jacobian(modes, self._optimum.point)
 
     def _predicted_modes(self, points: Array) -> Array:
         centre, slopes = self._mode_line
@@ -169,12 +169,6 @@ class LaplaceMixed(MixedLikelihood):
         by_sigma = shrinkage @ (information / 2 + by_modes @ score.mT) - score @ score.mT / 2
         by_sigma = np.einsum("bg,bgij->bij", counts, by_sigma)
         return by_eta.T @ self._x, (by_sigma + by_sigma.mT) / 2
-
-    def _summing(self, columns: Array) -> sparse.csc_array:
-        """The (G k, n) matrix that sums each of k columns, times a vector, within each cluster."""
-        n, k = columns.shape
-        places = (k * self._cluster[:, None] + np.arange(k)).ravel()
-        return sparse.csc_array((columns.ravel(), places, k * np.arange(n + 1)), (k * len(self._sizes), n))
 
     def _to_clusters(self, sums: sparse.csc_array, rows: Array) -> Array:
         """From (n, B) to (B, G, q, 1) or (B, G, q, q)."""

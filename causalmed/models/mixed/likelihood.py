@@ -5,25 +5,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from causalmed.core.arrays import Array, Mask, Positions, triangular
 from causalmed.core.caching import cached_property
 from causalmed.models.mixed.expansion import Expansion
-from causalmed.models.mixed.minimise import (
-    Array,
-    Indices,
-    Mask,
-    Objective,
-    differences,
-    minimise,
-    principal_errors,
-    supported_errors,
-)
+from causalmed.models.mixed.minimise import Objective, jacobian, minimise, principal_errors, supported_errors
+from causalmed.models.mixed.precision import cluster_grams
 from causalmed_graphs.errors import FitError
 
 # Given which resamples (B,), their coefficients (B, k) and factors F (B, q, q) of Σ = FF': the negative
 # log-likelihood (B,) and its derivatives by the coefficients (B, k) and by Σ (B, q, q).
-Criterion = Callable[[Indices, Array, Array], tuple[Array, Array, Array]]
+Criterion = Callable[[Positions, Array, Array], tuple[Array, Array, Array]]
 
 ZERO = 1e-4  # a standard deviation below this, in working units, is zero
 CELLS = 60_000  # how many numbers an array of one batch may hold and stay in the processor's cache
@@ -35,10 +27,6 @@ SEPARATED = (
 )
 NO_CONVERGENCE = (
     "The mixed model did not converge. Use fewer random terms, and check that no term predicts the response perfectly."
-)
-FLAT = (
-    "The data do not determine the mixed model: its likelihood is flat. Remove terms that "
-    "single out clusters or predict the response perfectly, or use fewer random terms."
 )
 
 
@@ -62,9 +50,7 @@ class MixedLikelihood(ABC):
 
     _cells: int  # the size of the criterion's largest array, for one resample
 
-    def __init__(
-        self, x: ArrayLike, z: ArrayLike, y: ArrayLike, cluster: ArrayLike, offset: ArrayLike | None = None
-    ) -> None:
+    def __init__(self, x: Array, z: Array, y: Array, cluster: Positions, offset: Array | None = None) -> None:
         self._y = np.array(y, dtype=float)
         self._offset = np.zeros_like(self._y) if offset is None else np.array(offset, dtype=float)
         self._cluster = np.array(cluster, dtype=np.intp)
@@ -74,11 +60,11 @@ class MixedLikelihood(ABC):
         self._x, self._x_units = whitened(np.asarray(x, dtype=float), "fixed")
         self._z, self._z_units = whitened(np.asarray(z, dtype=float), "random")
         self._p, self._q = self._x.shape[1], self._z.shape[1]
-        self._lower = np.tril_indices(self._q)
-        self._diagonal = np.flatnonzero(np.equal(*self._lower)) - len(self._lower[0])  # from the end of a point
+        self._lower, self._entries = np.tril_indices(self._q), self._q * (self._q + 1) // 2
+        self._diagonal = np.flatnonzero(np.equal(*self._lower)) - self._entries  # from the end of a point
         self._members = np.split(np.argsort(self._cluster, kind="stable"), np.cumsum(self._sizes)[:-1])
         self._everyone = np.ones((1, len(self._sizes)))
-        check_random_terms(np.array([self._z[rows].T @ self._z[rows] for rows in self._members]))
+        check_random_terms(self._z, self._cluster)
 
     @cached_property
     def estimate(self) -> Array:
@@ -111,18 +97,17 @@ class MixedLikelihood(ABC):
 
     def random_covariance(self, params: Array) -> Array:
         """Σ in the units of z and y, (B, q, q), for parameters (B, P)."""
-        entries = params[:, self._p : self._p + len(self._lower[0])]
+        entries = params[:, self._p : self._p + self._entries]
         factor = self._z_units @ self._factor(entries, self._optimum.axes)
         return factor @ factor.mT
 
     def influence(self) -> Array:
         """The derivative of `estimate` in each cluster's count, (G, P)."""
         _, point, _, errors = self._optimum
-        moves = -differences(self._cluster_values, point) @ errors @ errors.T
-        jacobian = differences(lambda points: self._parameters(points, self._everyone), point)
-        return np.asarray(moves @ jacobian.T)
+        moves = -jacobian(self._cluster_values, point) @ errors @ errors.T
+        return moves @ jacobian(lambda points: self._parameters(points, self._everyone), point).T
 
-    def refit(self, counts: ArrayLike) -> Array:
+    def refit(self, counts: Array) -> Array:
         """Estimates (B, P) with cluster g taken counts[b, g] times, as distinct clusters; NaN if none."""
         counts = np.asarray(counts, dtype=float)
         full_rank = np.linalg.eigvalsh(np.tensordot(counts, self._cluster_grams, 1))[:, 0] > 1e-10 * len(self._x)
@@ -224,10 +209,8 @@ class MixedLikelihood(ABC):
         axes, deviations, _ = np.linalg.svd(self._factor(points[best, None], axes)[0])
         axes *= np.copysign(1, axes[np.abs(axes).argmax(axis=0), range(self._q)])  # their signs are arbitrary
         point = points[best]
-        point[-len(self._lower[0]) :] = np.diag(np.where(deviations < ZERO, 0, deviations))[self._lower]
+        point[-self._entries :] = np.diag(np.where(deviations < ZERO, 0, deviations))[self._lower]
         errors = supported_errors(self._objective(criterion, axes), point, values[best])
-        if errors is None:
-            raise FitError(FLAT)
         return Optimum(axes, point, float(values[best]), errors)
 
     def _descend(self, criterion: Criterion, axes: Array, starts: Array, metric: Array) -> tuple[Array, Array]:
@@ -237,19 +220,18 @@ class MixedLikelihood(ABC):
         direction in which more variance would fit better, though the factor's own gradient is zero.
         """
         objective = self._objective(criterion, axes)
-        entries = len(self._lower[0])
         rows = np.arange(len(starts))
         points, values = minimise(objective, rows, starts, metric)
         for perturbation in (0.1, 1.0):
             factor = self._factor(points[rows], axes)
-            slopes, directions = np.linalg.eigh(criterion(rows, points[rows, :-entries], factor)[2])
+            slopes, directions = np.linalg.eigh(criterion(rows, points[rows, : -self._entries], factor)[2])
             stuck = (slopes[:, 0] < -0.01) | np.isinf(values[rows])
             if not stuck.any():
                 break
             rows = rows[stuck]
             wider = axes.T @ np.concatenate([factor[stuck], perturbation * directions[stuck, :, :1]], axis=2)
             restarts = points[rows]
-            restarts[:, -entries:] = triangular(wider.mT).mT[:, *self._lower]
+            restarts[:, -self._entries :] = triangular(wider.mT).mT[:, *self._lower]
             again, lower = minimise(objective, rows, restarts, metric)
             better = lower < values[rows]
             points[rows[better]], values[rows[better]] = again[better], lower[better]
@@ -258,11 +240,11 @@ class MixedLikelihood(ABC):
     def _objective(self, criterion: Criterion, axes: Array) -> Objective:
         """The criterion as a function of one vector: the coefficients, then the factor along `axes`."""
 
-        def objective(rows: Indices, points: Array) -> tuple[Array, Array]:
+        def objective(rows: Positions, points: Array) -> tuple[Array, Array]:
             values, gradients = np.empty(len(points)), np.empty_like(points)
             for batch in self._batches(len(points)):
                 factor = self._factor(points[batch], axes)
-                coefficients = points[batch, : -len(self._lower[0])]
+                coefficients = points[batch, : -self._entries]
                 values[batch], by_coefficients, by_sigma = criterion(rows[batch], coefficients, factor)
                 by_factor = 2 * axes.T @ by_sigma @ factor
                 gradients[batch] = np.hstack([by_coefficients, by_factor[:, *self._lower]])
@@ -273,7 +255,7 @@ class MixedLikelihood(ABC):
     def _factor(self, points: Array, axes: Array) -> Array:
         """F in Σ = FF', from the entries that end each point."""
         triangle = np.zeros((len(points), self._q, self._q))
-        triangle[:, *self._lower] = points[:, -len(self._lower[0]) :]
+        triangle[:, *self._lower] = points[:, -self._entries :]
         return axes @ triangle
 
     def _batches(self, count: int) -> list[slice]:
@@ -281,9 +263,9 @@ class MixedLikelihood(ABC):
         return [slice(first, first + size) for first in range(0, count, size)]
 
 
-def check_random_terms(grams: Array) -> None:
-    """Refuse a Σ that could change without changing zΣz' in any cluster. `grams` has each cluster's z'z."""
-    lower = np.tril_indices(grams.shape[1])
+def check_random_terms(z: Array, clusters: Positions) -> None:
+    """Refuse a Σ that could change without changing zΣz' in any cluster."""
+    lower, grams = np.tril_indices(z.shape[1]), cluster_grams(z, clusters)
     information = np.einsum("gik,gjl->ijkl", grams, grams)
     information = (information + information.swapaxes(2, 3))[lower][:, *lower]
     if np.linalg.matrix_rank(information, rtol=1e-12) < len(information):
@@ -291,11 +273,6 @@ def check_random_terms(grams: Array) -> None:
             "The random effects cannot be told apart, as happens when a term with a random slope "
             "does not vary within clusters. Remove that term from `random`."
         )
-
-
-def triangular(matrices: Array) -> Array:
-    """R of each matrix's QR decomposition."""
-    return np.asarray(np.linalg.qr(matrices, mode="r"))
 
 
 def whitened(design: Array, kind: str) -> tuple[Array, Array]:

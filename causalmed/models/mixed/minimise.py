@@ -3,15 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
+from causalmed.core.arrays import Array, Positions
+from causalmed.core.derivatives import differences
+from causalmed_graphs.errors import FitError
 
 # Given which problems (B,) and a point for each (B, k): the values (B,) and gradients (B, k).
 # The value is infinite where it cannot be computed.
-Objective = Callable[[Indices, Array], tuple[Array, Array]]
+Objective = Callable[[Positions, Array], tuple[Array, Array]]
 
 TOLERANCE = 1e-11  # on the squared distance to the minimum, in standard errors
 ROUNDING = 1e-13  # the relative error of a value
@@ -19,7 +18,7 @@ MOST_EVALUATIONS = 400
 
 
 def minimise(
-    objective: Objective, problems: Indices, start: Array, metric: Array, tolerance: float = TOLERANCE
+    objective: Objective, problems: Positions, start: Array, metric: Array, tolerance: float = TOLERANCE
 ) -> tuple[Array, Array]:
     """Each problem's minimiser and minimum by BFGS; the minimum is infinite where it was not reached.
 
@@ -45,12 +44,8 @@ def minimise(
         enough = 1e-4 * length[live] * descent[live] - ROUNDING * np.abs(value[live])
         lower = new_value <= value[live] - enough
         moved = live[lower]
-        metric[moved] = _updated(
-            metric[moved],
-            step[lower],
-            change=new_gradient[lower] - gradient[moved],
-            expected=-length[moved, None] * gradient[moved],
-        )
+        change, expected = new_gradient[lower] - gradient[moved], -length[moved, None] * gradient[moved]
+        metric[moved] = _updated(metric[moved], step[lower], change, expected)
         point[moved] += step[lower]
         value[moved], gradient[moved] = new_value[lower], new_gradient[lower]
         length[live] = np.where(lower, 1, length[live] / 3)
@@ -67,11 +62,9 @@ def _updated(metric: Array, step: Array, change: Array, expected: Array) -> Arra
     return np.asarray(projection @ metric @ projection.mT + scaled[:, :, None] * step[:, None, :])
 
 
-def differences(function: Callable[[Array], Array], point: Array) -> Array:
-    """The Jacobian, by central differences, of a function that takes a batch of points."""
-    steps = 1e-4 * (0.1 + np.abs(point))
-    ahead, behind = np.split(function(point + np.vstack([np.diag(steps), -np.diag(steps)])), 2)
-    return np.asarray((ahead - behind).T / (2 * steps))
+def jacobian(function: Callable[[Array], Array], point: Array) -> Array:
+    """By central differences, of a function that takes a batch of points."""
+    return differences(function, point, 1e-4 * (0.1 + np.abs(point))).T
 
 
 def principal_errors(objective: Objective, point: Array) -> Array:
@@ -80,14 +73,14 @@ def principal_errors(objective: Objective, point: Array) -> Array:
     Curvature counts by its size, and no step is out of all proportion to the point, so the result is
     finite even on a saddle or a plateau.
     """
-    hessian = differences(lambda points: objective(np.zeros(len(points), np.intp), points)[1], point)
+    hessian = jacobian(lambda points: objective(np.zeros(len(points), np.intp), points)[1], point)
     curvature, directions = np.linalg.eigh(np.nan_to_num(hessian + hessian.T) / 2)
     longest = 20 * (1 + np.abs(point).max())
     return np.asarray(directions / np.sqrt(np.maximum(np.abs(curvature), longest**-2)))
 
 
-def supported_errors(objective: Objective, point: Array, minimum: float) -> Array | None:
-    """`principal_errors` at a minimum, cut to what the likelihood supports. None if it is flat.
+def supported_errors(objective: Objective, point: Array, minimum: float) -> Array:
+    """`principal_errors` at a minimum, cut to what the likelihood supports.
 
     As a variance reaches zero the surface turns quartic in its square root: the curvature vanishes
     though the data do bound the variance. A step of one standard error should raise the value by 1/2,
@@ -100,7 +93,10 @@ def supported_errors(objective: Objective, point: Array, minimum: float) -> Arra
         values, _ = objective(np.zeros(2 * len(steps), np.intp), point + np.vstack([steps, -steps]))
         rise = values.reshape(2, -1) - minimum
         if (np.abs(rise).max(axis=0) < 1e-4).any():
-            return None
+            raise FitError(
+                "The data do not determine the mixed model: its likelihood is flat. Remove terms that "
+                "single out clusters or predict the response perfectly, or use fewer random terms."
+            )
         unchecked = unchecked[rise.min(axis=0) > 2]
         errors[:, unchecked] *= 0.75
     return errors

@@ -10,8 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, sparse
 
-from causalmed.core.arrays import Array
-from causalmed.models.mixed.minimise import Indices
+from causalmed.core.arrays import Array, Positions
 
 # With a larger share of its cells filled, a matrix is multiplied sooner as a dense one.
 _DENSE = 0.05
@@ -27,14 +26,17 @@ class Precision:
         nested: Whether the first column is nested in the second.
     """
 
-    def __init__(self, loadings: Sequence[Array], clusters: Sequence[Indices], weights: Array, *, nested: bool) -> None:
+    def __init__(
+        self, loadings: Sequence[Array], clusters: Sequence[Positions], weights: Array, *, nested: bool
+    ) -> None:
         self._loadings, self._clusters = loadings, clusters
-        self.designs = [_spread(each, codes) for each, codes in zip(loadings, clusters, strict=True)]
+        self.designs = [by_cluster_columns(each, codes) for each, codes in zip(loadings, clusters, strict=True)]
         """Each column's part of A."""
-        first, second = (_own_blocks(each, codes, weights) for each, codes in zip(loadings, clusters, strict=True))
+        grams = (cluster_grams(each, codes, weights) for each, codes in zip(loadings, clusters, strict=True))
+        first, second = (each + np.eye(each.shape[1]) for each in grams)
         self._first_blocks = np.linalg.inv(first)
         self._first_inverse = _block_diagonal(self._first_blocks)
-        between = self.designs[0].T.tocsr() @ _spread(loadings[1] * weights[:, None], clusters[1])
+        between = self.designs[0].T.tocsr() @ by_cluster_columns(loadings[1] * weights[:, None], clusters[1])
         if not nested and between.nnz > _DENSE * np.prod(between.shape):
             between = between.toarray()
         self._eliminated = self._first_inverse @ between
@@ -75,7 +77,7 @@ class Precision:
         ]
 
 
-def _spread(loadings: Array, clusters: Indices) -> sparse.csr_array:
+def by_cluster_columns(loadings: Array, clusters: Positions) -> sparse.csr_array:
     """(rows, clusters × terms), with each row's loadings in its own cluster's columns."""
     rows, terms = loadings.shape
     columns = clusters[:, None] * terms + np.arange(terms)
@@ -83,10 +85,9 @@ def _spread(loadings: Array, clusters: Indices) -> sparse.csr_array:
     return sparse.csr_array(entries, (rows, (clusters.max() + 1) * terms))
 
 
-def _own_blocks(loadings: Array, clusters: Indices, weights: Array) -> Array:
-    """A column's own part of H, (clusters, terms, terms)."""
-    sums = [[np.bincount(clusters, weights * left * right) for right in loadings.T] for left in loadings.T]
-    return np.transpose(sums, (2, 0, 1)) + np.eye(loadings.shape[1])
+def cluster_grams(z: Array, clusters: Positions, weights: Array | float = 1) -> Array:
+    """Each cluster's z'Wz, (clusters, terms, terms)."""
+    return np.transpose([[np.bincount(clusters, weights * left * right) for right in z.T] for left in z.T], (2, 0, 1))
 
 
 def _block_diagonal(blocks: Array) -> sparse.csr_array:

@@ -6,11 +6,12 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
+from causalmed.core.arrays import Array, Positions, triangular
 from causalmed.core.caching import cached_property
-from causalmed.models.mixed.likelihood import Criterion, MixedLikelihood, triangular
-from causalmed.models.mixed.minimise import Array, Indices, differences
+from causalmed.models.mixed.likelihood import Criterion, MixedLikelihood
+from causalmed.models.mixed.minimise import jacobian
 from causalmed_graphs.errors import FitError
 
 LARGEST = 1e6  # beyond this many residual standard deviations, the residual is lost in rounding
@@ -22,6 +23,8 @@ class Equation(NamedTuple):
     rows: slice
     fixed: slice
     random: slice
+    #: What the whole equation was divided by.
+    spread: float = 1.0
 
 
 class Profile(NamedTuple):
@@ -48,11 +51,11 @@ class LinearMixed(MixedLikelihood):
 
     def __init__(
         self,
-        x: ArrayLike,
-        z: ArrayLike,
-        y: ArrayLike,
-        cluster: ArrayLike,
-        offset: ArrayLike | None = None,
+        x: Array,
+        z: Array,
+        y: Array,
+        cluster: Positions,
+        offset: Array | None = None,
         equations: Sequence[Equation] = (),
     ) -> None:
         """With `equations`, x and z are block diagonal, and each block has its own residual variance."""
@@ -70,7 +73,7 @@ class LinearMixed(MixedLikelihood):
 
     def _reduce(self, index: int) -> Array:
         """Fill in one equation's triangles. Returns a rough guess at its random effects' relative variances."""
-        rows, _, random = self.equations[index]
+        rows, _, random, _ = self.equations[index]
         p, q = self._p, random.stop - random.start
         response = self._y - self._offset
         columns = np.column_stack([self._z[:, random], self._x, response - self._x @ self._least_squares])
@@ -94,20 +97,17 @@ class LinearMixed(MixedLikelihood):
 
     def residual_variance(self, params: Array, equation: int = 0) -> Array:
         """σ², (B,), for parameters (B, P)."""
-        return np.exp(2 * params[:, equation - len(self.equations)])
+        return np.exp(2 * params[:, equation - len(self.equations)]) * self.equations[equation].spread ** 2
 
     @cached_property
     def covariance(self) -> Array:
         """Generalised least squares for β; for the rest, the inverse Hessian of the REML criterion."""
         p, (_, point, _, errors) = self._p, self._optimum
         profile = self._profile_at(point[None], self._everyone)
-        jacobian = differences(lambda points: self._parameters(points, self._everyone)[:, p:], point)
+        slopes = jacobian(lambda points: self._parameters(points, self._everyone)[:, p:], point)
         # Given the point, log σ has variance 1 / 2(n - p).
-        root = np.column_stack([jacobian @ errors, self._by_log_scale / np.sqrt(2 * (len(self._y) - p))])
-        covariance = np.zeros((len(self.estimate), len(self.estimate)))
-        covariance[:p, :p] = profile.variance[0] * self._x_units @ profile.bread[0] @ self._x_units.T
-        covariance[p:, p:] = root @ root.T
-        return covariance
+        root = np.column_stack([slopes @ errors, self._by_log_scale / np.sqrt(2 * (len(self._y) - p))])
+        return block_diag(profile.variance[0] * self._x_units @ profile.bread[0] @ self._x_units.T, root @ root.T)
 
     def influence(self) -> Array:
         """A cluster moves β and σ directly, as well as through the point."""
@@ -155,7 +155,7 @@ class LinearMixed(MixedLikelihood):
         return [(np.zeros(len(self.equations) - 1), multiple * self._initial) for multiple in (1, 0.01, 10, 0.1)]
 
     def _criterion(self, counts: Array, near: Array | None = None) -> Criterion:
-        def criterion(rows: Indices, log_ratios: Array, factor: Array) -> tuple[Array, Array, Array]:
+        def criterion(rows: Positions, log_ratios: Array, factor: Array) -> tuple[Array, Array, Array]:
             profile = self._profile(log_ratios, factor, counts[rows])
             return profile.value, profile.by_ratios, profile.by_sigma
 
@@ -190,7 +190,7 @@ class LinearMixed(MixedLikelihood):
         log_det += np.log(ratios) @ self._within_rows.T
         r, u = decorrelate @ self._r, decorrelate @ self._u
         within = np.tensordot(counts, self._within, 1) / ratios[..., None, None]
-        products = within.sum(axis=1) + _total(counts, u)
+        products = within.sum(axis=1) + _sum_of_products(u, counts[..., None, None] * u)
 
         information, directions = np.linalg.eigh(products[:, :p, :p])
         freedom = counts @ self._sizes - p
@@ -246,11 +246,6 @@ def _inverse_root(rf: Array, diagonal: Array) -> tuple[Array, Array]:
         row /= np.sqrt(square)
         rows[k + 1 :] -= np.einsum("ijbg,jbg->ibg", rows[k + 1 :], row)[:, None] * row
     return np.ascontiguousarray((rows[:, q:] / root).transpose(2, 3, 0, 1)), log_det
-
-
-def _total(counts: Array, blocks: Array) -> Array:
-    """The sum over clusters of count × block'block, for blocks (B, G, rows, columns)."""
-    return _sum_of_products(blocks, counts[..., None, None] * blocks)
 
 
 def _sum_of_products(left: Array, right: Array) -> Array:
