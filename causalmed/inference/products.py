@@ -130,7 +130,7 @@ def _means_in(program: Program, state: State, functions: Array) -> Array:
 
 def _moved_means(program: Program, solutions: dict[Step, Array], functions: Array) -> Array:
     """The means under a batch of the fits' solutions, to which it adds those of the averages."""
-    state, used = State(solutions=solutions), iter(np.any(functions != 0, axis=1).tolist())
+    state, used = State(solutions=solutions, few_targets=True), iter(np.any(functions != 0, axis=1).tolist())
     for answer in program.answers:
         # A question chooses its own rows, so that its limits do not depend on which others are asked.
         choosers: dict[Table, Average] = {}

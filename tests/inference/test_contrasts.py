@@ -32,11 +32,12 @@ def study(outcome="score", family="linear", **design):
 def estimate(declared, table, method, **options):
     if method == "imputed":
         table = table.assign(marker=table["marker"].mask(table.index % 5 == 0))
-    return declared.estimate(table, **METHODS[method], **options)
+    return declared.estimate(table, checks=False, **METHODS[method], **options)
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("outcome", "family"), [("score", "linear"), ("improved", "logistic")])
+@pytest.mark.sampled
 def test_a_contrast_gives_the_row_that_the_table_has_for_it(cohort, method, outcome, family):
     result = estimate(study(outcome, family), cohort, method, by="female")
     table = result.table
@@ -72,8 +73,10 @@ def test_a_joint_test_is_walds_and_counts_no_row_twice(cohort, method):
 
 def test_the_sandwich_covariance_is_that_of_the_bootstrap(cohort):
     rows = ["pnde", "tnie", "cde"]
-    linear = study().estimate(cohort).covariance.loc[rows, rows]
-    resampled = study().estimate(cohort, inference=cm.Bootstrap(replicates=4000, seed=1)).replicates[rows].cov()
+    linear = study().estimate(cohort, checks=False).covariance.loc[rows, rows]
+    resampled = (
+        study().estimate(cohort, inference=cm.Bootstrap(replicates=4000, seed=1), checks=False).replicates[rows].cov()
+    )
     scale = np.sqrt(np.outer(np.diag(linear), np.diag(linear)))
     np.testing.assert_allclose(linear / scale, resampled / scale, atol=0.08)
 
@@ -89,14 +92,14 @@ def test_a_saved_result_compares_as_the_fresh_one_did(cohort, method, tmp_path):
 
 
 def test_what_cannot_be_compared_is_refused_with_the_reason(cohort):
-    result = study().estimate(cohort)
+    result = study().estimate(cohort, checks=False)
     for call, message in [
         (lambda: result.contrast("tnie", "pm"), "one kind"),
         (lambda: result.contrast("tnie", "tnie"), "two different rows"),
         (lambda: result.contrast("tnie", "pnd"), "Did you mean 'pnde'"),
         (lambda: result.test([]), "at least one row"),
-        (lambda: study().estimate(cohort, by="female").contrast("tnie", "pnde"), r"as in \(0, 'tnie'\)"),
-        (lambda: study().estimate(cohort, inference="none").covariance, "inference was 'none'"),
+        (lambda: study().estimate(cohort, by="female", checks=False).contrast("tnie", "pnde"), r"as in \(0, 'tnie'\)"),
+        (lambda: study().estimate(cohort, inference="none", checks=False).covariance, "inference was 'none'"),
         (lambda: cm.Result.load(Path(__file__).parents[1] / "files/result_version_1.json").test("te"), "version 1"),
     ]:
         with pytest.raises(cm.OptionError, match=message):
@@ -105,12 +108,12 @@ def test_what_cannot_be_compared_is_refused_with_the_reason(cohort):
 
 def with_total_effect(cohort, z):
     """The cohort with its total effect moved to z standard errors."""
-    total = study().estimate(cohort).table.loc["te"]
+    total = study().estimate(cohort, checks=False).table.loc["te"]
     return cohort.assign(score=cohort["score"] + (z * total["std_error"] - total["estimate"]) * cohort["treated"])
 
 
 def test_fiellers_limits_are_where_the_part_differs_from_that_share_of_the_whole(cohort):
-    result, rows = study().estimate(with_total_effect(cohort, 3), inference="sandwich"), ["tnie", "te"]
+    result, rows = study().estimate(with_total_effect(cohort, 3), inference="sandwich", checks=False), ["tnie", "te"]
     for limit in result.table.loc["pm", ["conf_low", "conf_high"]]:
         weights = np.array([1, -limit])
         error = np.sqrt(weights @ result.covariance.loc[rows, rows] @ weights)
@@ -127,6 +130,6 @@ def test_a_proportion_of_a_null_total_effect_is_unbounded(cohort, method):
 
 def test_the_bootstrap_gives_fiellers_limits_too(cohort):
     table = with_total_effect(cohort, 4)
-    linear = study().estimate(table).table.loc["pm"]
-    resampled = study().estimate(table, inference=cm.Bootstrap(replicates=3000, seed=1)).table.loc["pm"]
+    linear = study().estimate(table, checks=False).table.loc["pm"]
+    resampled = study().estimate(table, inference=cm.Bootstrap(replicates=3000, seed=1), checks=False).table.loc["pm"]
     np.testing.assert_allclose(resampled[:4], linear[:4], rtol=0.08)

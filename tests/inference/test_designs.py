@@ -18,13 +18,14 @@ def off_by(result, truth, effect="te"):
 
 
 @pytest.mark.parametrize("approach", APPROACHES)
+@pytest.mark.sampled
 def test_sampling_weights(approach):
     world = World()
     data = world.data(40_000)
     chance = expit(2 * (data["y"] - 3.5) * (data["a"] - 0.5) - 0.5)
     data = data.assign(w=1 / chance)[np.random.default_rng(2).random(len(data)) < chance]
-    assert off_by(world.study().estimate(data, approach=approach), world.effects()) > 10
-    result = world.study(weights="w").estimate(data, approach=approach)
+    assert off_by(world.study().estimate(data, approach=approach, checks=False), world.effects()) > 10
+    result = world.study(weights="w").estimate(data, approach=approach, checks=False)
     assert_recovers(result, world.expected(result))
 
 
@@ -32,8 +33,10 @@ def test_sampling_weights(approach):
 def test_a_whole_weight_is_that_many_copies_of_the_row(approach):
     world = World("logistic")
     data = world.data(500).assign(w=np.arange(500) % 4)
-    weighted = world.study(weights="w").estimate(data, approach=approach, inference="none")
-    copied = world.study().estimate(data.loc[data.index.repeat(data["w"])], approach=approach, inference="none")
+    weighted = world.study(weights="w").estimate(data, approach=approach, inference="none", checks=False)
+    copied = world.study().estimate(
+        data.loc[data.index.repeat(data["w"])], approach=approach, inference="none", checks=False
+    )
     np.testing.assert_allclose(weighted.table["estimate"], copied.table["estimate"], rtol=1e-6)
 
 
@@ -51,10 +54,14 @@ def test_copies_within_a_cluster_add_no_information(inference):
     data = world.data(300).assign(id=range(300))
     once = (
         world.study()
-        .estimate(data, inference=inference if isinstance(inference, str) else "sandwich")
+        .estimate(data, inference=inference if isinstance(inference, str) else "sandwich", checks=False)
         .table["std_error"][:6]
     )
-    thrice = world.study(cluster="id").estimate(pd.concat([data] * 3), inference=inference).table["std_error"][:6]
+    thrice = (
+        world.study(cluster="id")
+        .estimate(pd.concat([data] * 3), inference=inference, checks=False)
+        .table["std_error"][:6]
+    )
     np.testing.assert_allclose(thrice, once, rtol=1e-3 if isinstance(inference, str) else 0.1)
 
 
@@ -63,19 +70,24 @@ def case_control(data, seed=1):
 
 
 @pytest.mark.parametrize("approach", APPROACHES)
+@pytest.mark.sampled
 def test_case_control_with_a_known_prevalence(approach):
     world = World("loglinear", ("ordinal",))
     population = world.data(50_000)
     study = world.study(case_control={"prevalence": population["y"].mean()})
-    result = study.estimate(case_control(population), approach=approach, scale="additive")
+    result = study.estimate(case_control(population), approach=approach, scale="additive", checks=False)
     assert_recovers(result, world.expected(result))
     assert (
-        off_by(world.study().estimate(case_control(population), approach=approach, scale="additive"), world.effects())
+        off_by(
+            world.study().estimate(case_control(population), approach=approach, scale="additive", checks=False),
+            world.effects(),
+        )
         > 4
     )
 
 
 @pytest.mark.parametrize("approach", ["regression", "iorw", "msm", "gformula"])
+@pytest.mark.sampled
 def test_case_control_with_a_rare_outcome(approach):
     rng, rows = np.random.default_rng(1), 600_000
     c, u = rng.normal(size=rows), rng.random(rows)
@@ -89,21 +101,25 @@ def test_case_control_with_a_rare_outcome(approach):
     study = cm.Study(*nodes, design={"case_control": {"rare": True}})
     y00, y10, y11 = (risk(*pair).mean() for pair in ((0, 0), (1, 0), (1, 1)))
     assert_recovers(
-        study.estimate(case_control(data), approach=approach), {"pnde": y10 / y00, "tnie": y11 / y10, "te": y11 / y00}
+        study.estimate(case_control(data), approach=approach, checks=False),
+        {"pnde": y10 / y00, "tnie": y11 / y10, "te": y11 / y00},
     )
     with pytest.raises(cm.OptionError, match="prevalence"):
-        study.estimate(case_control(data), approach=approach, scale="additive")
+        study.estimate(case_control(data), approach=approach, scale="additive", checks=False)
 
 
 def test_the_case_control_bootstrap_keeps_the_numbers_of_cases_and_controls():
     world = World("logistic")
     study, data = world.study(case_control={"prevalence": 0.05}), world.data(800)
-    linear, resampled = (study.estimate(data, inference=m).means for m in ("sandwich", cm.Bootstrap(seed=1)))
+    linear, resampled = (
+        study.estimate(data, inference=m, checks=False).means for m in ("sandwich", cm.Bootstrap(seed=1))
+    )
     np.testing.assert_allclose(resampled["std_error"][:4], linear["std_error"][:4], rtol=0.1)
 
 
 @pytest.mark.parametrize("family", ["coxph", "aft_weibull", "aalen"])
 @pytest.mark.parametrize("approach", ["regression", "iorw"])
+@pytest.mark.sampled
 def test_delayed_entry(family, approach):
     world = World(family, ("ordinal",))
     data = world.data(20_000)
@@ -132,7 +148,9 @@ def test_stratified_risks_match_lifelines(cohort, strata_is_confounder):
     rows = data.assign(treated=1, adherent=1, both=1)
     baseline = fit.baseline_cumulative_hazard_.ffill().loc[:30].iloc[-1]
     expected = np.mean(1 - np.exp(-baseline[data["site"]].to_numpy() * fit.predict_partial_hazard(rows).sort_index()))
-    assert study.estimate(data, horizon=30).means.loc["y1m", "estimate"] == pytest.approx(expected, rel=1e-4)
+    assert study.estimate(data, horizon=30, checks=False).means.loc["y1m", "estimate"] == pytest.approx(
+        expected, rel=1e-4
+    )
 
 
 @pytest.mark.parametrize(("horizon", "message"), [(1e4, "past the last follow-up"), (1e-4, "No event")])
@@ -178,7 +196,7 @@ def mixed_study(family):
 @pytest.mark.parametrize("family", ["linear", "logistic"])
 def test_mixed_models_recover_the_truth(family):
     data, mean = clustered_world(family, 120, 50, seed=1)
-    result = mixed_study(family).estimate(data, scale="additive", inference="delta")
+    result = mixed_study(family).estimate(data, scale="additive", inference="delta", checks=False)
     y00, y10, y11 = mean(0, 0), mean(1, 0), mean(1, 1)
     assert_recovers(result, {"pnde": y10 - y00, "tnie": y11 - y10, "te": y11 - y00})
 
@@ -195,7 +213,7 @@ def test_mixed_models_default_to_a_cluster_bootstrap_that_agrees_with_the_delta_
 @pytest.mark.parametrize("family", ["linear", "logistic"])
 def test_a_variance_at_zero_gives_a_finite_result_and_a_note(family):
     data, _ = clustered_world(family, 5, 100, seed=3, spread=0)
-    result = mixed_study(family).estimate(data, inference="delta")
+    result = mixed_study(family).estimate(data, inference="delta", checks=False)
     assert np.isfinite(result.table.loc[["pnde", "tnie", "te"]]).all(axis=None)
     assert any("estimated at zero" in text for text in result.notes)
     assert result.details.degrees_of_freedom == 4
@@ -215,20 +233,24 @@ def test_a_stratum_keeps_its_interaction_with_the_exposure(cohort):
         strata="site",
     )
     study = stratified("age + marker + treated * site")
-    found = study.estimate(cohort[cohort["site"] != "south"], at={"site": "north"}).table.loc["cde", "estimate"]
+    found = study.estimate(cohort[cohort["site"] != "south"], at={"site": "north"}, checks=False).table.loc[
+        "cde", "estimate"
+    ]
     assert np.log(found) == pytest.approx(fit.params_[["treated", "north"]].sum(), abs=1e-3)
 
 
 def test_stratified_hazard_ratios_do_not_depend_on_a_stratums_origin(cohort):
     study = stratified().replace(cm.Mediator("marker", formula="treated + age + site"))
     moved = cohort.assign(age=cohort["age"] + 100 * (cohort["site"] == "north"))
-    np.testing.assert_allclose(*(study.estimate(t).table["estimate"] for t in (cohort, moved)), rtol=1e-6)
+    np.testing.assert_allclose(*(study.estimate(t, checks=False).table["estimate"] for t in (cohort, moved)), rtol=1e-6)
 
 
 def test_a_natural_effect_models_copies_keep_efrons_ties():
     world = World("coxph")
     data = world.data(4000).assign(y=lambda t: np.ceil(t["y"] * 2) / 2)
-    ours, direct = (world.study().estimate(data, approach=name, horizon=2).means for name in ("ne", "regression"))
+    ours, direct = (
+        world.study().estimate(data, approach=name, horizon=2, checks=False).means for name in ("ne", "regression")
+    )
     np.testing.assert_allclose(ours["estimate"], direct["estimate"], rtol=0.01)
 
 

@@ -26,16 +26,16 @@ def linear_study(**design):
 def test_the_delta_method_is_sobels_formula(cohort):
     a, b = (smf.ols(f, cohort).fit() for f in ("marker ~ treated + age", "score ~ treated + marker + age"))
     sobel = np.hypot(a.params["treated"] * b.bse["marker"], b.params["marker"] * a.bse["treated"])
-    table = linear_study().estimate(cohort, inference="delta").table
+    table = linear_study().estimate(cohort, inference="delta", checks=False).table
     assert table.loc["tnie", "std_error"] == pytest.approx(sobel, rel=1e-4)
     assert table.loc["pnde", "std_error"] == pytest.approx(b.bse["treated"], rel=1e-6)
 
 
 def test_the_sandwich_is_the_robust_error_of_the_total_regression(cohort):
     model = smf.ols("score ~ treated + age", cohort)
-    plain = linear_study().estimate(cohort, inference="sandwich").table.loc["te"]
+    plain = linear_study().estimate(cohort, inference="sandwich", checks=False).table.loc["te"]
     assert plain["std_error"] == pytest.approx(model.fit(cov_type="HC0").bse["treated"], rel=1e-4)
-    clustered = linear_study(cluster="clinic").estimate(cohort, inference="sandwich").table.loc["te"]
+    clustered = linear_study(cluster="clinic").estimate(cohort, inference="sandwich", checks=False).table.loc["te"]
     fit = model.fit(cov_type="cluster", cov_kwds={"groups": cohort["clinic"], "use_correction": False}, use_t=True)
     assert clustered["std_error"] == pytest.approx(fit.bse["treated"], rel=1e-4)
     assert clustered["conf_low"] == pytest.approx(fit.conf_int().loc["treated", 0], rel=1e-4)
@@ -60,11 +60,14 @@ def test_the_sandwich_is_the_infinitesimal_jackknife_of_the_whole_analysis(appro
 
 
 @pytest.mark.parametrize("approach", APPROACHES)
+@pytest.mark.sampled
 def test_the_bootstrap_agrees_with_the_sandwich(approach):
     world = World("logistic", ("ordinal",))
     study, data = world.study(), world.data(1500)
     linear, resampled = (
-        study.estimate(data, approach=approach, scale="additive", inference=method).table.loc[["pnde", "tnie", "te"]]
+        study.estimate(data, approach=approach, scale="additive", inference=method, checks=False).table.loc[
+            ["pnde", "tnie", "te"]
+        ]
         for method in ("sandwich", cm.Bootstrap(replicates=500, seed=2))
     )
     pd.testing.assert_series_equal(linear["estimate"], resampled["estimate"])
@@ -76,7 +79,9 @@ def test_parameter_draws_agree_with_the_delta_method(outcome, horizon):
     world = World(outcome, ("gamma",))
     study, data = world.study(), world.data(1000)
     linear, drawn = (
-        study.estimate(data, scale="additive", horizon=horizon, at="mean", inference=method).table["std_error"][:6]
+        study.estimate(data, scale="additive", horizon=horizon, at="mean", inference=method, checks=False).table[
+            "std_error"
+        ][:6]
         for method in ("delta", cm.Simulation(replicates=1500, seed=2))
     )
     np.testing.assert_allclose(drawn, linear, rtol=0.1)
@@ -102,7 +107,9 @@ def test_intervals_match_scipys(kind):
 
 def test_bca_takes_its_acceleration_from_the_influence_function(cohort):
     data = cohort.iloc[:150].assign(score=lambda t: np.exp(t["score"] / 2))
-    result = linear_study().estimate(data, inference=cm.Bootstrap(replicates=2000, interval="bca", seed=1))
+    result = linear_study().estimate(
+        data, inference=cm.Bootstrap(replicates=2000, interval="bca", seed=1), checks=False
+    )
     fit = smf.ols("score ~ treated + age", data).fit()
     influence = np.linalg.pinv(fit.model.exog)[1] * fit.resid.to_numpy()
     skew = np.sum(influence**3) / (6 * np.sum(influence**2) ** 1.5)
@@ -142,9 +149,9 @@ def test_a_level_absent_from_a_resample_costs_nothing_unless_it_is_asked_about(c
     data = cohort.iloc[:200].assign(site=lambda t: t["site"].where(t.index > 1, "island"))
     study = cm.Study(cm.Confounder("site"), cm.Exposure("treated"), cm.Mediator("adherent"), cm.Outcome("score"))
     method = cm.Bootstrap(replicates=400, seed=1)
-    assert study.estimate(data, inference=method).details.failed_replicates == 0
+    assert study.estimate(data, inference=method, checks=False).details.failed_replicates == 0
     with pytest.warns(cm.CausalMedWarning, match="of 400 replicates failed"):
-        result = study.estimate(data, inference=method, at={"site": "island"})
+        result = study.estimate(data, inference=method, at={"site": "island"}, checks=False)
     assert result.details.failed_replicates == pytest.approx(400 * np.exp(-2), abs=25)
     assert len(result.replicates) == 400 - result.details.failed_replicates
 
@@ -157,7 +164,7 @@ def test_too_few_replicates_and_too_few_clusters_are_warned_of(cohort):
 
 @pytest.mark.parametrize("inference", ["sandwich", "delta", {"method": "bootstrap", "replicates": 200, "seed": 1}])
 def test_an_interaction_that_the_model_omits_is_exactly_zero(cohort, inference):
-    row = linear_study().estimate(cohort, inference=inference).table.loc["int_med"]
+    row = linear_study().estimate(cohort, inference=inference, checks=False).table.loc["int_med"]
     assert row.iloc[:4].tolist() == [0, 0, 0, 0]
     assert np.isnan(row["p_value"])
 
@@ -165,8 +172,8 @@ def test_an_interaction_that_the_model_omits_is_exactly_zero(cohort, inference):
 def test_a_huge_effect_does_not_make_the_others_zero(cohort):
     study = linear_study().replace(cm.Mediator("marker", control=1e12), cm.Outcome("score"))
     natural = ["pnde", "tnie", "int_med"]
-    usual = study.replace(cm.Mediator("marker")).estimate(cohort).table.loc[natural]
-    pd.testing.assert_frame_equal(study.estimate(cohort).table.loc[natural], usual)
+    usual = study.replace(cm.Mediator("marker")).estimate(cohort, checks=False).table.loc[natural]
+    pd.testing.assert_frame_equal(study.estimate(cohort, checks=False).table.loc[natural], usual)
 
 
 @pytest.mark.parametrize("method", ["delta", "simulation"])

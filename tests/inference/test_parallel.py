@@ -39,7 +39,9 @@ ANALYSES = {
 def replicates(cohort, name, method=cm.Bootstrap, **settings):
     nodes, options = ANALYSES[name]
     study = cm.Study(*CONFOUNDERS, cm.Exposure("treated"), *nodes)
-    return study.estimate(cohort, inference=method(replicates=400, seed=3, **settings), **options).replicates
+    return study.estimate(
+        cohort, inference=method(replicates=400, seed=3, **settings), checks=False, **options
+    ).replicates
 
 
 def assert_identical(first, second):
@@ -95,6 +97,7 @@ def deliveries(folder):
 
 
 @pytest.mark.parametrize("name", ANALYSES)
+@pytest.mark.sampled
 def test_any_number_of_threads_gives_the_same_replicates(cohort, name):
     alone = replicates(cohort, name, workers=1)
     assert_identical(alone, replicates(cohort, name, workers=3))
@@ -182,6 +185,7 @@ class Terminal(io.StringIO):
 def test_a_bar_shows_in_a_long_watched_run_or_on_request(monkeypatch, stream, wanted, patience, shown):
     monkeypatch.setattr(sys, "stderr", stream())
     monkeypatch.setattr(progress, "_PATIENCE", patience)
+    monkeypatch.setattr(progress, "_REDRAW", 0)  # The line may first be drawn before the task has begun.
     run_blocks(thread_id, blocks(4), progress=wanted)
     assert ("Replicates" in sys.stderr.getvalue()) == shown
 
@@ -191,7 +195,7 @@ def test_memory_does_not_grow_with_the_replicates(cohort):
 
     def peak(count):
         tracemalloc.start()
-        study.estimate(cohort, inference=cm.Bootstrap(replicates=count, seed=1, workers=1))
+        study.estimate(cohort, inference=cm.Bootstrap(replicates=count, seed=1, workers=1), checks=False)
         try:
             return tracemalloc.get_traced_memory()[1]
         finally:
@@ -205,8 +209,10 @@ def test_memory_does_not_grow_with_the_replicates(cohort):
 def test_processes_give_the_same_replicates_and_get_the_data_once(cohort, notebook_family, tmp_path):
     study = notebook_family(tmp_path)
     with joblib.parallel_config(backend="loky", n_jobs=2):
-        spread = study.estimate(cohort, inference=cm.Bootstrap(seed=1))
-    assert_identical(spread.replicates, study.estimate(cohort, inference=cm.Bootstrap(seed=1, workers=1)).replicates)
+        spread = study.estimate(cohort, inference=cm.Bootstrap(seed=1), checks=False)
+    assert_identical(
+        spread.replicates, study.estimate(cohort, inference=cm.Bootstrap(seed=1, workers=1), checks=False).replicates
+    )
     assert set(deliveries(tmp_path)) == {1}
 
 
@@ -248,6 +254,7 @@ def test_a_cluster_gives_the_same_replicates(cohort, client, name):
         (Kind("one mediator", "linear", "linear", ("crossed random intercepts",)), cm.Simulation),
     ],
 )
+@pytest.mark.sampled
 def test_a_cluster_gives_the_same_figures_for_each_kind_of_study(client, monkeypatch, kind, replicated):
     monkeypatch.setattr(replication, "block_size", lambda rows: 4)
     draft, method = draft_of(kind, seed=1, rows=400), replicated(replicates=12, seed=1)
@@ -259,7 +266,7 @@ def test_a_cluster_gives_the_same_figures_for_each_kind_of_study(client, monkeyp
 
 def test_a_cluster_gets_the_data_once_and_lets_it_go(cohort, client, notebook_family, tmp_path):
     with joblib.parallel_config(backend="dask"):
-        notebook_family(tmp_path).estimate(cohort, inference=cm.Bootstrap(seed=1))
+        notebook_family(tmp_path).estimate(cohort, inference=cm.Bootstrap(seed=1), checks=False)
     assert deliveries(tmp_path) == [1, 1]
     assert len(list(tmp_path.glob("used-*"))) == 2
     assert not any(client.run(lambda: len(sys.modules["causalmed.core.tasks"]._held)).values())
@@ -268,9 +275,11 @@ def test_a_cluster_gets_the_data_once_and_lets_it_go(cohort, client, notebook_fa
 def test_a_worker_that_dies_in_mid_run_changes_nothing(cohort, client, notebook_family, tmp_path):
     study = notebook_family(tmp_path, fatal=True)
     with joblib.parallel_config(backend="dask"):
-        spread = study.estimate(cohort, inference=cm.Bootstrap(seed=1))
+        spread = study.estimate(cohort, inference=cm.Bootstrap(seed=1), checks=False)
     assert (tmp_path / "died").exists()
-    assert_identical(spread.replicates, study.estimate(cohort, inference=cm.Bootstrap(seed=1, workers=1)).replicates)
+    assert_identical(
+        spread.replicates, study.estimate(cohort, inference=cm.Bootstrap(seed=1, workers=1), checks=False).replicates
+    )
     assert set(deliveries(tmp_path)) == {1}
 
 

@@ -21,6 +21,7 @@ ROLES = {
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("role", ROLES)
+@pytest.mark.sampled
 def test_the_truth_is_recovered(role, kind):
     make, estimand = ROLES[role]
     world, study = make(kind)

@@ -74,7 +74,8 @@ def analysis(case, data=None, design=None, **options):
     nodes = [cm.Confounder("age"), cm.Exposure("treated"), cm.Mediator("marker"), outcome]
     with warnings.catch_warnings(action="ignore", category=cm.CausalMedWarning):
         study = cm.Study(*nodes, **({"design": design} if design else {}))
-        return study.estimate(table() if data is None else data, approach="regression", inference="none", **options)
+        data = table() if data is None else data
+        return study.estimate(data, approach="regression", inference="none", checks=False, **options)
 
 
 @cache

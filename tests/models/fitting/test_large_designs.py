@@ -54,6 +54,7 @@ CASES = {
 
 @pytest.mark.filterwarnings("ignore::causalmed.CausalMedWarning")
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.sampled
 def test_every_form_of_the_design_gives_the_same_result(case, data, monkeypatch):
     declared, options = CASES[case]
     sparse = declared.estimate(data, checks=False, **options)
@@ -78,3 +79,14 @@ def test_a_property_of_the_sites_is_named_as_collinear_with_them(data):
 def test_an_undefined_column_beside_a_wide_one_is_named(data):
     with pytest.raises(cm.DataError, match=r"'log\(poisson\)' .* is infinite or undefined"):
         study(cm.Outcome("linear", formula="a + m + site + year + log(poisson)"), "poisson").estimate(data)
+
+
+def test_long_codes_that_agree_to_six_digits_keep_a_coefficient_each(data):
+    outcome = cm.Outcome("linear", formula="a + m + C(code)")
+    declared = cm.Study(cm.Confounder("code"), cm.Exposure("a"), cm.Mediator("m"), outcome)
+    short, long = (
+        declared.estimate(data.assign(code=np.resize(codes, len(data))), checks=False).models["linear"].coefficients
+        for codes in ([1, 2, 3], [1_000_000, 2_000_001, 2_000_002])
+    )
+    assert list(long.index[-2:]) == ["C(code)[2000001]", "C(code)[2000002]"]
+    assert_allclose(long, short)

@@ -27,6 +27,7 @@ def assert_same_coefficients(model):
 
 
 @pytest.mark.parametrize("case", [*CASES, *OFFSETS])
+@pytest.mark.sampled
 def test_the_library_fits_the_same_model(case):
     model, _ = fitted(case)
     if model.family == "aalen":
@@ -36,6 +37,7 @@ def test_the_library_fits_the_same_model(case):
 
 
 @pytest.mark.parametrize("case", [*RESPONSES, "coxph entry strata", "coxph offset"])
+@pytest.mark.sampled
 def test_the_library_gets_the_weights_or_is_left_out(case):
     data = table().assign(weight=lambda data: data["weight"].mask(data.index % 10 == 0, 0))
     model = analysis(case, data, cm.Design(weights="weight")).models[RESPONSES[case.split()[0]]]
@@ -52,7 +54,7 @@ def test_residuals_have_the_users_row_labels():
 def test_derived_weights_and_imputed_responses_reach_the_library(cohort):
     study = cm.Study(cm.Confounder("age"), cm.Exposure("treated"), cm.Mediator("adherent"), cm.Outcome("improved"))
     for approach in ("msm", "natural_effect"):
-        for model in study.estimate(cohort, approach=approach, inference="none").models.values():
+        for model in study.estimate(cohort, approach=approach, inference="none", checks=False).models.values():
             assert_allclose(model.library_fit.params, model.coefficients, atol=1e-7)
 
 
@@ -63,7 +65,7 @@ def test_a_linear_mixed_model_has_named_terms(schools):
         cm.Outcome("mark", random="1"),
         design=cm.Design(cluster="school"),
     )
-    model = study.estimate(schools, inference="none").models["mark"]
+    model = study.estimate(schools, inference="none", checks=False).models["mark"]
     terms = [term for term in model.coefficients.index if not term.startswith("(")]
     assert_allclose(model.library_fit.fe_params, model.coefficients[terms], atol=1e-4)
     assert all(term in str(model.library_fit.summary()) for term in terms)

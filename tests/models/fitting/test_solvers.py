@@ -34,6 +34,7 @@ def test_the_full_fit_matches_the_reference(case):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.sampled
 def test_batched_refits_match_the_reference_on_each_resample(case):
     (model, fit), counts = fitted(case), resamples(20)
     for found, each in zip(refits(fit, counts), counts[:2], strict=False):

@@ -105,6 +105,8 @@ def test_other_families_have_the_least_laplace_deviance(family, nested):
             mean = special.expit(fixed + z @ u) if family == "logistic" else np.exp(fixed + z @ u)
             precision = z.T * (mean * (1 - mean * (family == "logistic"))) @ z + np.eye(len(u))
             step = np.linalg.solve(precision, z.T @ (data.y.to_numpy() - mean) - u)
+            if np.abs(step).max() < 1e-12:
+                break
             u += step / max(np.abs(z @ step).max(), 1)
         chances = (stats.bernoulli if family == "logistic" else stats.poisson).logpmf(data.y, mean)
         return u @ u + np.linalg.slogdet(precision)[1] - 2 * chances.sum()

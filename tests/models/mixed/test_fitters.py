@@ -149,6 +149,7 @@ def test_five_identical_clusters_give_the_ordinary_regression(fitter, terms):
 
 @each_fitter
 @pytest.mark.parametrize("deviations", [[0], [0, 0]])
+@pytest.mark.sampled
 def test_five_clusters_with_no_true_variance_give_finite_results(fitter, deviations):
     resamples = np.random.default_rng(0).multinomial(5, [0.2] * 5, size=10)
     singular = 0

@@ -50,7 +50,7 @@ def test_the_indirect_effect_counts_the_covariance_of_the_slopes(result):
 
 @pytest.mark.parametrize("inference", ["sandwich", cm.Simulation(seed=1), cm.Bootstrap(replicates=200, seed=1)])
 def test_every_inference_agrees_on_it(result, inference):
-    other = slopes_study().estimate(slopes_data(), inference=inference).table.loc[["pnde", "tnie", "te"]]
+    other = slopes_study().estimate(slopes_data(), inference=inference, checks=False).table.loc[["pnde", "tnie", "te"]]
     assert_allclose(other["estimate"], result.table.loc[other.index, "estimate"])
     assert_allclose(other["std_error"], result.table.loc[other.index, "std_error"], rtol=0.2)
 
@@ -88,7 +88,8 @@ def test_the_covariance_passes_through_a_later_mediator_unless_the_draw_is_from_
     scenario = cm.Scenario(study, coefficients, cluster_size=12)
     assert scenario.true_effects().loc["tnie", "truth"] == pytest.approx(indirect, abs=3e-3)
     assert_recovers(
-        study.estimate(scenario.simulate(2400, seed=1), inference="sandwich"), {"tnie": indirect, "te": 0.2 + indirect}
+        study.estimate(scenario.simulate(2400, seed=1), inference="sandwich", checks=False),
+        {"tnie": indirect, "te": 0.2 + indirect},
     )
 
 
