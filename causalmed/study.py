@@ -31,6 +31,7 @@ from causalmed.results.description import Description
 from causalmed.results.plan import CompiledPlan
 from causalmed.screening.run import screen
 from causalmed.screening.screen import Screen
+from causalmed_graphs import exchange
 from causalmed_graphs.arrows import Edges
 from causalmed_graphs.errors import DataError, suggest
 from causalmed_graphs.fields import Level
@@ -392,8 +393,7 @@ class Study(Declaration, Displayed):
             >>> cm.Study.from_dagitty("dag { a -> m -> y; a -> y }", exposure="a", outcome="y").nodes[1]
             Mediator('m')
         """
-        graph = Graph.from_dagitty(text, exposure=exposure, mediators=mediators, outcome=outcome)
-        return cls._drawn(graph)
+        return cls._drawn(exchange.from_dagitty(text, exposure, mediators, outcome))
 
     @classmethod
     def from_networkx(
@@ -415,8 +415,7 @@ class Study(Declaration, Displayed):
         Returns:
             The study. A warning names any nodes that were set aside.
         """
-        found = Graph.from_networkx(graph, exposure=exposure, mediators=mediators, outcome=outcome)
-        return cls._drawn(found)
+        return cls._drawn(exchange.from_networkx(graph, exposure, mediators, outcome))
 
     @classmethod
     def _drawn(cls, graph: Graph) -> Self:

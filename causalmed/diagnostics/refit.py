@@ -22,7 +22,7 @@ from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import Compilation, compile_plans, situation_of
 from causalmed_graphs.errors import CausalMedError, listing
-from causalmed_graphs.rules import Rule
+from causalmed_graphs.fields import Rule
 from causalmed_graphs.timeline import Timeline
 
 #: How a model or a family says that it cannot do what a check asks. That must not stop the analysis.

@@ -1,6 +1,6 @@
 """The arrows that a declaration stands for."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import TypeAlias
 
@@ -9,7 +9,7 @@ from causalmed_graphs.dagitty import Pair, Sketch
 from causalmed_graphs.errors import listing, suggest
 from causalmed_graphs.fields import is_list, refusal
 from causalmed_graphs.groups import in_one_group, mediator_groups
-from causalmed_graphs.nodes import ROLES, Node, Unmeasured
+from causalmed_graphs.nodes import ROLES, Mediator, Node, Unmeasured
 
 Edges: TypeAlias = str | Iterable[Sequence[str]]
 """Dagitty text, or pairs (cause, effect), among which (one, "<->", other) marks a hidden common cause."""
@@ -26,12 +26,8 @@ def plain_edges(edges: object) -> str | list[list[str]] | None:
         parts = list(edge) if is_list(edge) else []
         shaped = len(parts) == 2 or (len(parts) == 3 and parts[1] in ("->", "<-", "<->"))
         if not shaped or not all(isinstance(part, str) for part in parts):
-            raise refusal(
-                f"The edge {edge!r} is not a pair of names. Write (cause, effect), "
-                "or give all the edges as one text, such as 'A -> M -> Y; A -> Y'.",
-                "edges",
-                index,
-            )
+            remedy = "Write (cause, effect), or give all the edges as one text, such as 'A -> M -> Y; A -> Y'."
+            raise refusal(f"The edge {edge!r} is not a pair of names. {remedy}", "edges", index)
         plain.append([str(part) for part in parts])
     return plain
 
@@ -47,7 +43,7 @@ def by_role(nodes: Collection[Node]) -> list[str]:
 
 def declared_arrows(nodes: Mapping[str, Node], edges: str | list[list[str]] | None) -> tuple[list[Pair], list[Pair]]:
     """Every arrow, and every pair that shares an unnamed hidden cause."""
-    own = _arrows_on_nodes(nodes)
+    own = list(_arrows_on_nodes(nodes))
     if edges is None:
         default = [
             (cause, effect)
@@ -80,19 +76,15 @@ def feedback_among(arrows: Iterable[Pair], nodes: Mapping[str, Node]) -> frozens
     )
 
 
-def _arrows_on_nodes(nodes: Mapping[str, Node]) -> list[Pair]:
-    arrows = []
+def _arrows_on_nodes(nodes: Mapping[str, Node]) -> Iterator[Pair]:
     for index, node in enumerate(nodes.values()):
         for key in ("parents", "affects"):
             for other in getattr(node, key, None) or ():
                 if other not in nodes:
-                    raise refusal(
-                        f"{type(node).__name__} {node.name!r}: {key!r} names {other!r}, "
-                        f"which is not a node of the study. {suggest(other, nodes)}",
-                        *("nodes", index, key),
-                    )
-                arrows.append((other, node.name) if key == "parents" else (node.name, other))
-    return arrows
+                    names = f"{type(node).__name__} {node.name!r}: {key!r} names {other!r}"
+                    message = f"{names}, which is not a node of the study. {suggest(other, nodes)}"
+                    raise refusal(message, "nodes", index, key)
+                yield (other, node.name) if key == "parents" else (node.name, other)
 
 
 def _sketch(edges: str | list[list[str]], nodes: Mapping[str, Node]) -> Sketch:
@@ -108,19 +100,11 @@ def _sketch(edges: str | list[list[str]], nodes: Mapping[str, Node]) -> Sketch:
             remedy = f'Put double quotes round "{whole[0]}".' if whole else suggest(name, nodes)
             raise refusal(f"The edges name {name!r}, which is not a node of the study. {remedy}", "edges")
         if (role := marked_role(name, attributes)) not in (None, nodes[name].role):
-            raise refusal(
-                f"The edges mark {name!r} as {role}, but it is declared as {nodes[name].role}. Change one of the two.",
-                "edges",
-            )
-        if nodes[name].role == "mediator" and attributes.get("group") not in (
-            None,
-            getattr(nodes[name], "group", None),
-        ):
-            raise refusal(
-                f"The edges put {name!r} in the group {attributes['group']!r}, but its node is not. "
-                f"Declare Mediator({name!r}, group={attributes['group']!r}), or remove that mark.",
-                "edges",
-            )
+            fault = f"The edges mark {name!r} as {role}, but it is declared as {nodes[name].role}."
+            raise refusal(f"{fault} Change one of the two.", "edges")
+        if isinstance(node := nodes[name], Mediator) and (group := attributes.get("group")) not in (None, node.group):
+            fault = f"The edges put {name!r} in the group {group!r}, but its node is not."
+            raise refusal(f"{fault} Declare Mediator({name!r}, group={group!r}), or remove that mark.", "edges")
     return sketch
 
 
@@ -147,8 +131,6 @@ def _check_parents_agree(nodes: Mapping[str, Node], arrows: list[Pair]) -> None:
         drawn[effect].add(cause)
     for index, node in enumerate(nodes.values()):
         if node.parents is not None and (disputed := drawn[node.name] ^ set(node.parents)):
-            raise refusal(
-                f"The 'parents' of {node.name!r} and the study's 'edges' disagree about "
-                f"{listing(sorted(disputed))}. The edges are the whole graph, so leave out 'parents'.",
-                *("nodes", index, "parents"),
-            )
+            fault = f"The 'parents' of {node.name!r} and the study's 'edges' disagree about {listing(sorted(disputed))}"
+            remedy = "The edges are the whole graph, so leave out 'parents'"
+            raise refusal(f"{fault}. {remedy}.", "nodes", index, "parents")

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,11 +17,9 @@ from causalmed_graphs.errors import OptionError
 from causalmed_graphs.fields import arrow_ends
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Node
-from causalmed_graphs.routes import carriers
-from causalmed_graphs.styles import KeyLine, Style, columns, is_latent, stack
-from causalmed_graphs.visits_diagram import visits_diagram
-
-__all__ = ["to_dot"]
+from causalmed_graphs.paths import carriers
+from causalmed_graphs.styles import Drawing, KeyLine, Style, columns, is_latent, stack
+from causalmed_graphs.visits_diagram import VisitsDrawing
 
 _MOST_APART = 4  # More confounders than this share a box, even if their arrows differ.
 _MOST_LISTED = 60
@@ -45,11 +43,10 @@ def to_dot(
     """
     paths = list(dict.fromkeys(tuple(path) for path in highlight if path))
     if graph.repeated:
-        return visits_diagram(graph, families or {}, key, paths, caption, style or Style())
+        return VisitsDrawing(graph, families or {}, key, paths, caption, style or Style()).source()
     declared = {node.name: node.moderates for node in graph.confounders if node.moderates}
-    return _Drawing(graph, families or {}, key, paths, style or Style(), {**declared, **(moderators or {})}).source(
-        caption
-    )
+    drawing = _OneVisitDrawing(graph, families or {}, key, paths, caption, style or Style())
+    return drawing.source({**declared, **(moderators or {})})
 
 
 class _End(NamedTuple):
@@ -68,37 +65,27 @@ class _Frame(NamedTuple):
 
 
 @dataclass
-class _Line:
-    """One drawn arrow, which may stand for several of the graph's."""
-
-    arrows: list[Pair] = field(default_factory=list)
-    transition: bool = False
-
-
-class _Drawing:
-    def __init__(
-        self,
-        graph: Graph,
-        families: Mapping[str, object],
-        key: Sequence[KeyLine],
-        paths: Sequence[Sequence[str]],
-        style: Style,
-        moderators: Mapping[str, Sequence[str]],
-    ) -> None:
-        self.moderated = {name: set(map(arrow_ends, arrows)) for name, arrows in moderators.items() if arrows}
-        self.graph, self.families, self.key, self.paths, self.style = graph, families, key, paths, style
-        self.open = _arrows_on(paths, graph)
-        self.on_open_path = {name for path in paths for name in path}
+class _OneVisitDrawing(Drawing):
+    def __post_init__(self) -> None:
+        graph = self.graph
+        self.open = {self.arrow(*step) for path in self.paths for step in pairwise(path)}
+        self.on_open_path = {name for path in self.paths for name in path}
         self.multistate = len(graph.mediators) == 1 and graph.mediators[0].event is not None
-        self.carriers = carriers(graph, {line.route for line in key})
+        self.carriers = carriers(graph, {line.route for line in self.key})
         self.notes: list[str] = []
         self.frames: list[_Frame] = []
         # A name may hold anything, so shapes go by a plain version of it.
         self.ids = {name: f"{re.sub('[^A-Za-z0-9]+', '_', name)[:40]}_{index}" for index, name in enumerate(graph.dag)}
         self.places = {name: _End(shape) for name, shape in self.ids.items()}
-        self.page = Digraph("study", **style.attributes())
+        self.page = self.style.page("study")
 
-    def source(self, caption: str | None) -> str:
+    def arrow(self, one: str, other: str) -> Pair:
+        for arrow in ((one, other), (other, one)):
+            if self.graph.dag.has_edge(*arrow):
+                return arrow
+        raise OptionError(f"No arrow joins {one!r} and {other!r}. Highlight a path of this study's graph.")
+
+    def source(self, moderators: Mapping[str, Sequence[str]]) -> str:
         graph = self.graph
         self.draw_confounders()
         self.draw_nodes(self.page, [*graph.exposures, *graph.post_confounders, *graph.unmeasured])
@@ -108,18 +95,27 @@ class _Drawing:
             self.draw_mediators()
             self.draw_nodes(self.page, graph.outcomes)
         self.draw_nodes(self.page, [graph.competing_event] if graph.competing_event else [])
-        self.draw_arrows()
+        self.draw_arrows({name: set(map(arrow_ends, arrows)) for name, arrows in moderators.items() if arrows})
         self.draw_shared_causes()
         if self.style.items:
             self.draw_items()
         # Set last, so that the frames do not inherit it.
-        if footer := self.style.footer(graph, self.key, self.paths, caption, self.notes):
+        if footer := self.footer(graph, self.notes):
             self.page.attr(label=footer)
         return str(self.page.source)
 
     def draw_nodes(self, page: Digraph, nodes: Iterable[Node]) -> None:
         for node in nodes:
-            page.node(self.ids[node.name], stack(self.node_lines(node)), **self.style.node_look(node, self.graph))
+            role = role_in_words(node.role).removeprefix("baseline ").replace("exposure ", "exposure\n")
+            look = self.style.look(node.role)
+            # Where a study has latent nodes, they alone are ellipses, as in a structural equation model.
+            if is_latent(node):
+                role, look = f"latent {role}", look | {"shape": "ellipse", "margin": "0.04,0.04", "style": "filled"}
+            elif node.role == "mediator" and any(map(is_latent, self.graph.nodes)):
+                look |= {"shape": "box", "margin": "0.16,0.12"}
+            lines = self.style.text(node.title, bold=True, width=20)
+            lines += self.style.small(role) + self.style.small(self.family(node))
+            page.node(self.ids[node.name], stack(lines), **look)
 
     def draw_items(self) -> None:
         for node in self.graph.measured:
@@ -154,9 +150,9 @@ class _Drawing:
         for name in names:
             self.places[name] = _End("confounders")
         if len(ties) > 1:
-            self.notes += self.style.small("An arrow at the box of confounders applies to at least one of them.", 99)
+            self.notes.append("An arrow at the box of confounders applies to at least one of them.")
         if self.graph.edges is not None and dag.subgraph(names).number_of_edges():
-            self.notes += self.style.small("Arrows among the confounders in the box are not drawn.", 99)
+            self.notes.append("Arrows among the confounders in the box are not drawn.")
 
     def draw_mediators(self) -> None:
         """Each group of parallel mediators has a frame. Where there is none, all the mediators share one."""
@@ -168,7 +164,7 @@ class _Drawing:
                 self.draw_nodes(group, map(nodes.__getitem__, members))
                 if len(members) < 2:
                     continue
-                group.attr(**self.style.frame())
+                group.attr(**styles.FRAME)
                 ends = (members[0], members[-1])
                 if has_groups:
                     is_named = name != " + ".join(members)
@@ -177,42 +173,46 @@ class _Drawing:
                 head, tail = self.places[ends[0]].shape, self.places[ends[1]].shape
                 self.frames.append(_Frame(members, _End(head, group.name), _End(tail, group.name)))
         if self.frames and (graph.confounders or any(len(frame.members) > _MOST_APART for frame in self.frames)):
-            self.notes += self.style.small("An arrow at a shaded area applies to every mediator in it.", 99)
+            self.notes.append("An arrow at a shaded area applies to every mediator in it.")
         if has_groups:
-            self.notes += self.style.small("Parallel mediators have no order, and may share unmeasured causes.", 99)
+            self.notes.append("Parallel mediators have no order, and may share unmeasured causes.")
 
     def draw_states(self) -> None:
         """A mediator that is an event is a state, which may or may not come between start and outcome."""
         with self.page.subgraph(name="cluster_states") as group:
-            group.attr(
-                label=stack(self.style.small("States, and the transitions between them", 99)), **self.style.frame()
-            )
+            group.attr(label=stack(self.style.small("States, and the transitions between them", 99)), **styles.FRAME)
             group.node("start", stack(self.style.text("Start", bold=True)), **self.style.look("start"))
             self.draw_nodes(group, [*self.graph.mediators, self.graph.outcome])
         states = [self.graph.mediators[0].name, self.graph.outcome.name]
         self.frames = [_Frame(states, _End("start", group.name), _End(self.ids[states[-1]], group.name))]
-        self.notes += self.style.small("An arrow into the shaded area acts on every transition.", 99)
+        self.notes.append("An arrow into the shaded area acts on every transition.")
 
-    def draw_arrows(self) -> None:
-        lines = self.lines()
+    def draw_arrows(self, moderated: Mapping[str, set[Pair]]) -> None:
+        """One line may stand for several of the graph's arrows."""
+        lines = self.transitions() if self.multistate else {}
+        transitions = set(lines)
+        for cause, effect in (arrow for arrow in self.graph.dag.edges if arrow[0] in self.graph):
+            tail, head = self.ends(cause, effect)
+            if tail != head:
+                lines.setdefault((tail, head), []).append((cause, effect))
         causal = {name for name in self.graph.order if self.graph[name].role != "confounder"}
-        for (tail, head), line in lines.items():
+        for (tail, head), arrows in lines.items():
             look = {"ltail": tail.frame, "lhead": head.frame}
-            if line.transition or any(cause in causal for cause, _ in line.arrows):
+            if (tail, head) in transitions or any(cause in causal for cause, _ in arrows):
                 look |= {"color": styles.INK, "penwidth": "1.3", "weight": "4"}
-            elif any(cause in self.graph.hidden for cause, _ in line.arrows):
+            elif any(cause in self.graph.hidden for cause, _ in arrows):
                 look |= {"color": styles.MUTED, "style": "dashed"}
-            if line.transition:
+            if (tail, head) in transitions:
                 look |= {"arrowhead": "vee", "penwidth": "2"}
             # The arrow into the states carries every effect, and the transitions tell them apart.
-            if head.frame != "cluster_states" and (carried := sorted(self.carriers.keys() & line.arrows)):
+            if head.frame != "cluster_states" and (carried := sorted(self.carriers.keys() & arrows)):
                 look |= {"color": self.style.colour(self.carriers[carried[0]]), "penwidth": "2"}
-            if self.open.intersection(line.arrows):
+            if self.open.intersection(arrows):
                 look |= {"color": self.style.colour("open path"), "penwidth": "3"}
-            self.draw_line(tail, head, look, [name for name, own in self.moderated.items() if own & {*line.arrows}])
+            self.draw_line(tail, head, look, [name for name, own in moderated.items() if own & {*arrows}])
         self.keep_in_order({(tail.shape, head.shape) for tail, head in lines})
-        if self.moderated:
-            self.notes += self.style.small("An arrow onto an arrow changes that arrow's strength.", 99)
+        if moderated:
+            self.notes.append("An arrow onto an arrow changes that arrow's strength.")
 
     def draw_line(self, tail: _End, head: _End, look: Mapping[str, str | None], moderators: Sequence[str]) -> None:
         """An arrow that is moderated has a point in its middle, at which each moderator's arrow ends."""
@@ -244,25 +244,16 @@ class _Drawing:
                 placed.add_edge(tail, head)
                 self.page.edge(tail, head, style="invis", weight="0")
 
-    def lines(self) -> dict[tuple[_End, _End], _Line]:
-        lines = self.transitions() if self.multistate else {}
-        for cause, effect in self.graph.dag.edges:
-            if cause in self.graph:
-                tail, head = self.ends(cause, effect)
-                if tail != head:
-                    lines.setdefault((tail, head), _Line()).arrows.append((cause, effect))
-        return lines
-
-    def transitions(self) -> dict[tuple[_End, _End], _Line]:
+    def transitions(self) -> dict[tuple[_End, _End], list[Pair]]:
         """The exposure acts indirectly in the transition to the mediator, and directly in the other two."""
         graph = self.graph
         exposure, mediator, outcome = graph.exposure.name, graph.mediators[0].name, graph.outcome.name
         if self.carriers:
             self.carriers[mediator, outcome] = "direct"
         return {
-            (_End("start"), self.places[mediator]): _Line([(exposure, mediator)], transition=True),
-            (_End("start"), self.places[outcome]): _Line([(exposure, outcome)], transition=True),
-            (self.places[mediator], self.places[outcome]): _Line(transition=True),
+            (_End("start"), self.places[mediator]): [(exposure, mediator)],
+            (_End("start"), self.places[outcome]): [(exposure, outcome)],
+            (self.places[mediator], self.places[outcome]): [],
         }
 
     def ends(self, cause: str, effect: str) -> tuple[_End, _End]:
@@ -285,11 +276,10 @@ class _Drawing:
         rank = {name: index for index, name in enumerate(self.graph.order)}
         order = list(nx.lexicographical_topological_sort(self.graph.dag, lambda name: rank.get(name, -1)))
         drawn: dict[tuple[_End, _End], bool] = {}
-        for name, ends in self.graph.dag.nodes(data="joins"):
-            if ends:
-                first, last = sorted(ends, key=order.index)
-                line = self.places[first], self.places[last]
-                drawn[line] = drawn.get(line, False) or name in self.on_open_path
+        for name, ends in nx.get_node_attributes(self.graph.dag, "joins").items():
+            first, last = sorted(ends, key=order.index)
+            line = self.places[first], self.places[last]
+            drawn[line] = drawn.get(line, False) or name in self.on_open_path
         for (tail, head), is_open in drawn.items():
             look = {"color": self.style.colour("open path"), "penwidth": "3"} if is_open else {"color": styles.MUTED}
             look |= {"dir": "both", "style": "dashed", "minlen": "2"}
@@ -297,28 +287,8 @@ class _Drawing:
                 look["constraint"] = "false"
             self.page.edge(tail.shape, head.shape, ltail=tail.frame, lhead=head.frame, **look)
         if drawn:
-            self.notes += self.style.small("A dashed arrow with two heads marks an unmeasured common cause.", 99)
-
-    def node_lines(self, node: Node) -> list[str]:
-        role = role_in_words(node.role).removeprefix("baseline ").replace("exposure ", "exposure\n")
-        return [
-            *self.style.text(node.title, bold=True, width=20),
-            *self.style.small(f"latent {role}" if is_latent(node) else role),
-            *self.style.small(self.family(node)),
-        ]
+            self.notes.append("A dashed arrow with two heads marks an unmeasured common cause.")
 
     def family(self, node: Node) -> str:
         family = self.families.get(node.name, getattr(node, "family", None))
         return "" if family is None else family if isinstance(family, str) else type(family).__name__
-
-
-def _arrows_on(paths: Iterable[Sequence[str]], graph: Graph) -> set[Pair]:
-    arrows = set()
-    for path in paths:
-        for step in pairwise(path):
-            if not graph.dag.has_edge(*(arrow := step if graph.dag.has_edge(*step) else step[::-1])):
-                raise OptionError(
-                    f"No arrow joins {step[0]!r} and {step[1]!r}. Highlight a path of this study's graph."
-                )
-            arrows.add(arrow)
-    return arrows

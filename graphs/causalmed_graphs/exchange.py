@@ -1,52 +1,27 @@
-"""Graphs to and from dagitty and networkx, where roles may have to be read off the arrows."""
+"""Reads a graph from dagitty or networkx. Roles come from the arguments, then its marks, then the arrows.
 
-from collections.abc import Iterable, Sequence, Set
-from typing import Any, NamedTuple
+A published graph shows more than one analysis needs. Adjusting for the rest would at best cost precision and ask for
+columns that the data lack, and at worst, as with a collider or a child of the outcome, bias the effects.
+"""
+
+from collections.abc import Mapping, Sequence, Set
+from typing import Any
 
 import networkx as nx
 
 from causalmed_graphs import dagitty
 from causalmed_graphs.arrows import marked_role
 from causalmed_graphs.dagitty import Pair
-from causalmed_graphs.errors import GraphError, suggest
+from causalmed_graphs.errors import GraphError, listing, suggest
 from causalmed_graphs.fields import is_list
-from causalmed_graphs.nodes import ROLES, Node
-from causalmed_graphs.relevance import roles_in
+from causalmed_graphs.graph import ATTRIBUTES, Graph
+from causalmed_graphs.nodes import ROLES
+from causalmed_graphs.paths import reached
 
 
-class Declaration(NamedTuple):
-    """The nodes and edges from which a graph is built, and what was set aside to get them."""
-
-    nodes: list[dict[str, Any]]
-    edges: list[tuple[str, ...]]
-    notes: list[str]
-
-
-_DAGITTY_FLAGS = {"confounder": "adjusted", "unmeasured": "latent"}
-_FIELDS = {key for kind in ROLES.values() for key in kind.model_fields} - {"name", "parents", "affects"}
-
-
-def to_dagitty(nodes: Iterable[Node], dag: nx.DiGraph) -> str:
-    """Dagitty text, in which a role that dagitty lacks is a flag of the same name."""
-    names = {}
-    for node in nodes:
-        written = {key: value for key, value in node.to_dict().items() if key in ("label", "group")}
-        names[node.name] = {_DAGITTY_FLAGS.get(node.role, node.role): "", **written}
-    arrows = [(cause, effect) for cause, effect in dag.edges if cause in names]
-    return dagitty.write(names, arrows, nx.get_node_attributes(dag, "joins").values())
-
-
-def to_networkx(nodes: Iterable[Node], dag: nx.DiGraph) -> nx.DiGraph:
-    """A copy of `dag` with each node's role and fields."""
-    graph = nx.DiGraph(dag)
-    nx.set_node_attributes(graph, "unmeasured", "role")
-    for node in nodes:
-        graph.add_node(node.name, role=node.role, **_fields(node.to_dict()))
-    return graph
-
-
-def from_dagitty(text: str, exposure: str | None, mediators: Sequence[str] | None, outcome: str | None) -> Declaration:
-    """The declaration that dagitty text stands for."""
+def from_dagitty(
+    text: str, exposure: str | None = None, mediators: Sequence[str] | None = None, outcome: str | None = None
+) -> Graph:
     if not isinstance(text, str):
         raise GraphError(f"Dagitty text is a string such as 'dag {{ A -> M -> Y }}', not {text!r}.")
     sketch = dagitty.read(text)
@@ -54,45 +29,47 @@ def from_dagitty(text: str, exposure: str | None, mediators: Sequence[str] | Non
     for name, attributes in sketch.names.items():
         graph.add_node(name)
         # An empty label is none.
-        graph.nodes[name].update((key, value) for key, value in attributes.items() if value or key not in _FIELDS)
+        graph.nodes[name].update((key, value) for key, value in attributes.items() if value or key not in ATTRIBUTES)
     graph.add_edges_from(sketch.arrows)
-    return _declaration(graph, sketch.shared, exposure, mediators, outcome)
+    return _with_roles(graph, sketch.shared, exposure, mediators, outcome)
 
 
 def from_networkx(
-    graph: nx.DiGraph, exposure: str | None, mediators: Sequence[str] | None, outcome: str | None
-) -> Declaration:
-    """The declaration that a directed graph stands for. Attributes that are no field of a node are left."""
+    graph: nx.DiGraph, exposure: str | None = None, mediators: Sequence[str] | None = None, outcome: str | None = None
+) -> Graph:
+    """Attributes that are no field of a node are left."""
     if not isinstance(graph, nx.DiGraph):
         raise GraphError(f"A causal graph must be a networkx DiGraph, not a {type(graph).__name__}.")
-    joining = [name for name, ends in graph.nodes(data="joins") if ends and _only_joins(graph, name)]
+    marked = (name for name, ends in graph.nodes(data="joins") if ends)
+    joining = [name for name in marked if not graph.pred[name] and len(graph.succ[name]) == 2]
     shared = [(one, other) for one, other in map(graph.successors, joining)]
     named = nx.DiGraph(graph)
     named.remove_nodes_from(joining)
-    return _declaration(named, shared, exposure, mediators, outcome)
+    return _with_roles(named, shared, exposure, mediators, outcome)
 
 
-def _declaration(
+def _with_roles(
     graph: nx.DiGraph, shared: list[Pair], exposure: str | None, mediators: Sequence[str] | None, outcome: str | None
-) -> Declaration:
+) -> Graph:
     marked = {name: marked_role(name, marks) for name, marks in graph.nodes.items()}
     mediators = mediators if mediators is None else _listed(mediators)
     given = _given_roles(marked, exposure, mediators, outcome)
     marked = {name: None if role in given.values() else role for name, role in marked.items()} | given
-    roles, notes = roles_in(graph, shared, marked)
+    roles, notes = _relevant_roles(graph, shared, marked)
 
     nodes = {}
     for name, role in roles.items():
-        fields = _fields(graph.nodes[name])
-        if role != "mediator":
-            fields.pop("group", None)
+        kept = ATTRIBUTES if role == "mediator" else ATTRIBUTES - {"group"}
         if role == "unmeasured" and marked[name] is None:
-            fields = {key: value for key, value in fields.items() if key == "label"}
+            kept = {"label"}
+        fields = {key: value for key, value in graph.nodes[name].items() if key in kept}
         nodes[name] = {"name": name, "role": role, **fields}
     edges: list[tuple[str, ...]] = [edge for edge in graph.edges() if set(edge) <= roles.keys()]
     edges += [(one, "<->", other) for one, other in shared if one in roles and other in roles]
     order = _causes_first(graph.subgraph(roles), nodes, mediators or ())
-    return Declaration([nodes[name] for name in order], edges, notes)
+    read = Graph([nodes[name] for name in order], edges)
+    read.notes = tuple(notes)
+    return read
 
 
 def _listed(mediators: Any) -> list[str]:
@@ -118,14 +95,6 @@ def _given_roles(
     return given
 
 
-def _fields(attributes: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in attributes.items() if key in _FIELDS}
-
-
-def _only_joins(graph: nx.DiGraph, name: str) -> bool:
-    return bool(graph.in_degree(name) == 0 and len(graph.succ[name]) == 2)
-
-
 def _causes_first(graph: nx.DiGraph, nodes: dict[str, dict[str, Any]], mediators: Sequence[str]) -> list[str]:
     """The names as listed, except that mediators and post-exposure confounders are put in time order."""
     listed = list(nodes)
@@ -141,3 +110,59 @@ def _causes_first(graph: nx.DiGraph, nodes: dict[str, dict[str, Any]], mediators
         in_time = (name for each in ordered if each in rank for name in peers if place[name] == each)
         listed = [next(in_time) if nodes[name]["role"] == role else name for name in listed]
     return listed
+
+
+def _relevant_roles(
+    graph: nx.DiGraph, shared: Sequence[Pair], marked: Mapping[str, str | None]
+) -> tuple[dict[str, str], list[str]]:
+    """The role of each node that is kept, and a note on each kind of node that is left out or not adjusted for.
+
+    `marked` has the role that the user gave each node, or None. A measured node with a role is always kept.
+    """
+    exposure, outcome = (_the_one(role, marked) for role in ("exposure", "outcome"))
+    affected, causes = nx.descendants(graph, exposure), nx.ancestors(graph, outcome)
+    latent = {name for name, role in marked.items() if role == "unmeasured"}
+    free = {name for name, role in marked.items() if role is None}
+    adjusted = {name for name in free if "adjusted" in graph.nodes[name]}
+    # Once the user has named mediators, whatever else the exposure affects is not one.
+    mediators = {name for name, role in marked.items() if role == "mediator"} or (affected & causes & free) - adjusted
+    too_late = (reached(graph.succ, [*mediators, outcome]) & free) - mediators
+
+    wanted = (marked.keys() - free - latent) | (adjusted - too_late)
+    leading = reached(graph.pred, wanted)
+    links = nx.Graph([*graph.edges, *shared])
+    links.add_nodes_from(graph)
+    apart = nx.connected_components(links.subgraph(leading - {exposure}))
+    instruments = {name for part in apart if wanted.isdisjoint(part) for name in part} - latent
+    kept = (leading - instruments) | latent
+    kept -= {name for name in latent if kept.isdisjoint(links[name])}
+
+    def role(name: str) -> str:
+        if name in mediators:
+            return "mediator"
+        if name in too_late:
+            return "unmeasured"
+        return "post_confounder" if name in affected else "confounder"
+
+    remarks = {
+        f"Set aside, as not leading to {outcome}": marked.keys() - kept - instruments - latent,
+        f"Set aside, as acting on {outcome} only through {exposure}": instruments,
+        "Set aside, as latent and joined to no node that is kept": latent - kept,
+        f"Kept as unmeasured, as lying on the way from a mediator to {outcome}": too_late & kept,
+        "Not adjusted for, in spite of the mark, as affected by a mediator or the outcome": too_late & adjusted,
+    }
+    in_order = {remark: [name for name in marked if name in names] for remark, names in remarks.items()}
+    notes = [f"{remark}: {listing(names, most=len(names))}." for remark, names in in_order.items() if names]
+    return {name: marked[name] or role(name) for name in marked if name in kept}, notes
+
+
+def _the_one(role: str, marked: Mapping[str, str | None]) -> str:
+    for name, given in marked.items():
+        if given is not None and given not in ROLES:
+            raise GraphError(f"{name!r} has the unknown role {given!r}. Use {listing(ROLES, 'or')}.")
+    names = [name for name, given in marked.items() if given == role]
+    if not names:
+        raise GraphError(f"No node of the graph is marked as the {role}. Name it with {role}=...")
+    if len(names) > 1:
+        raise GraphError(f"The graph marks {listing(names)} as {role}s. Choose one, as in {role}={names[0]!r}.")
+    return names[0]

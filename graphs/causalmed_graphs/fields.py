@@ -3,16 +3,46 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias, TypeVar
 
 from pydantic import PlainValidator
 
 from causalmed_graphs.errors import GraphError, listing
-from causalmed_graphs.rules import Rule
+from causalmed_graphs.helpful import with_fields_in_help
 
+T = TypeVar("T")
 Level: TypeAlias = bool | int | float | str
 """One value of a variable, as it appears in the data."""
+
+
+@with_fields_in_help
+@dataclass(frozen=True, repr=False)
+class Rule:
+    """Sets an exposure, or holds a mediator, at a value that depends on the person. Python never runs its text.
+
+    Example:
+        >>> cm.Exposure("dose", active=cm.Rule("dose - 2"), reference=cm.Rule("dose")).active
+        Rule('dose - 2')
+    """
+
+    text: str
+    """An expression, as in a formula. A name is that node's latest value, and `visit` is the time. The node's own name
+    is the value that it would have taken.
+    """
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.text, str) or not self.text.strip():
+            raise GraphError(
+                f"A Rule is text, as in Rule('dose - 2'), not {self.text!r}. For one value, give it plainly."
+            )
+
+    def __str__(self) -> str:
+        return self.text
+
+    def __repr__(self) -> str:
+        return f"Rule({self.text!r})"
 
 
 def refusal(message: str, *location: str | int) -> GraphError:
@@ -20,11 +50,6 @@ def refusal(message: str, *location: str | int) -> GraphError:
     error = GraphError(message)
     vars(error)["location"] = location
     return error
-
-
-def repeated(items: Iterable[object]) -> list[Any]:
-    """The items that occur more than once."""
-    return [item for item, count in Counter(items).items() if count > 1]
 
 
 def is_list(value: object) -> bool:
@@ -67,21 +92,28 @@ def _level(value: object) -> Level:
     return value
 
 
-def _distinct(values: Iterable[object]) -> tuple[Any, ...]:
-    values = tuple(values)
-    if twice := repeated(values):
+def _distinct(values: Iterable[T]) -> tuple[T, ...]:
+    counts = Counter(values)
+    if twice := [value for value, count in counts.items() if count > 1]:
         raise ValueError(f"repeats {listing(twice)}; give each once")
-    return values
+    return tuple(counts)
 
 
-def _names(value: Any) -> tuple[str, ...]:
-    return _distinct(map(_text, value if is_list(value) else [value]))
+def _listed(value: object) -> list[object]:
+    return list(value) if isinstance(value, Iterable) and is_list(value) else [value]
 
 
-def _terms(value: Any) -> tuple[str, ...]:
+def _names(value: object) -> tuple[str, ...]:
+    return _distinct(map(_text, _listed(value)))
+
+
+def _right_hand_side(value: object) -> str:
     # The intercept is as naturally written 1 as "1".
-    terms = value if is_list(value) else [value]
-    return _names(["1" if type(term) is int and term == 1 else term for term in terms])
+    return "1" if type(value) is int and value == 1 else _text(value)
+
+
+def _terms(value: object) -> tuple[str, ...]:
+    return _distinct(map(_right_hand_side, _listed(value)))
 
 
 class ByName(dict[str, tuple[Any, ...]]):
@@ -103,14 +135,14 @@ def _number(value: object) -> float:
     return number
 
 
-def _levels(value: Any) -> tuple[Level, ...]:
-    if not is_list(value) or len(levels := _distinct(map(_level, value))) < 2:
+def _levels(value: object) -> tuple[Level, ...]:
+    if not is_list(value) or len(levels := _distinct(map(_level, _listed(value)))) < 2:
         raise ValueError(f"must be a list of at least two levels, in order, not {value!r}")
     return levels
 
 
-def _codes(value: Any) -> tuple[Level, ...]:
-    return _distinct(map(_level, value if is_list(value) else [value]))
+def _codes(value: object) -> tuple[Level, ...]:
+    return _distinct(map(_level, _listed(value)))
 
 
 def _level_or_rule(value: object) -> Level | Rule:
@@ -119,11 +151,11 @@ def _level_or_rule(value: object) -> Level | Rule:
     return value if isinstance(value, Rule) else _level(value)
 
 
-def _or_several(one: Callable[[object], object]) -> Callable[[Any], object]:
-    def validate(value: Any) -> object:
+def _or_several(one: Callable[[object], object]) -> Callable[[object], object]:
+    def validate(value: object) -> object:
         if not is_list(value):
             return one(value)
-        if not (values := _distinct(map(one, value))):
+        if not (values := _distinct(map(one, _listed(value)))):
             raise ValueError("is an empty list; give a value, or leave the key out")
         return values
 
@@ -163,14 +195,10 @@ def _times(value: Any) -> tuple[float, ...]:
 def _times_by_variable(value: object) -> ByName:
     if not isinstance(value, Mapping) or not value:
         raise ValueError(f"must give the times for each variable, as in {{'marker': [2]}}, not {value!r}")
-    times = ByName({_text(name): _times(each if is_list(each) else [each]) for name, each in value.items()})
+    times = ByName({_text(name): _times(_listed(each)) for name, each in value.items()})
     if any(each[0] <= 0 for each in times.values()):
         raise ValueError(f"must give times after 0, not {value!r}")
     return times
-
-
-def _right_hand_side(value: object) -> str:
-    return "1" if type(value) is int and value == 1 else _text(value)
 
 
 def _residuals(value: object) -> str:
@@ -187,7 +215,7 @@ def _trials(value: object) -> str | int:
     return int(value)
 
 
-def _family(value: object) -> Any:
+def _family(value: object) -> object:
     if isinstance(value, str):
         return _text(value)
     if isinstance(value, type) or not hasattr(value, "fit"):
@@ -213,5 +241,5 @@ Arrows = Annotated[Sequence[str], PlainValidator(_arrows)]
 TimesByVariable = Annotated[Mapping[str, Sequence[float]], PlainValidator(_times_by_variable)]
 Family = Annotated[Any, PlainValidator(_family)]
 RightHandSide = Annotated[str, PlainValidator(_right_hand_side)]
-Residuals = Annotated[str, PlainValidator(_residuals)]
+Residuals = Annotated[Literal["normal", "observed"], PlainValidator(_residuals)]
 Trials = Annotated[str | int, PlainValidator(_trials)]

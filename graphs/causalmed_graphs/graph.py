@@ -1,20 +1,21 @@
 """A study's causal graph."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import networkx as nx
 
-from causalmed_graphs import exchange
+from causalmed_graphs import dagitty
 from causalmed_graphs.arrows import Edges, by_role, declared_arrows, feedback_among, plain_edges
-from causalmed_graphs.checks import check_arrows, check_moderated_arrows, checked_nodes
+from causalmed_graphs.checks import ArrowChecks, checked_nodes
 from causalmed_graphs.dagitty import Pair
 from causalmed_graphs.errors import GraphError, suggest
 from causalmed_graphs.fields import arrow_ends, refusal
 from causalmed_graphs.groups import mediator_groups
 from causalmed_graphs.nodes import (
+    ROLES,
     CompetingEvent,
     Confounder,
     Exposure,
@@ -28,6 +29,8 @@ from causalmed_graphs.nodes import (
 )
 
 Kind = TypeVar("Kind", bound=Node)
+#: The fields of a node that its name and its arrows do not give.
+ATTRIBUTES = {key for kind in ROLES.values() for key in kind.model_fields} - {"name", "parents", "affects"}
 
 
 class Graph:
@@ -41,15 +44,14 @@ class Graph:
     causes first.
     """
 
-    def __init__(self, nodes: Iterable[Node | Mapping[str, Any]], edges: Edges | None = None) -> None:
+    def __init__(self, nodes: Iterable[Node | Mapping[str, object]], edges: Edges | None = None) -> None:
         named = checked_nodes(_as_nodes(nodes))
         self.edges = plain_edges(edges)
         arrows, shared = declared_arrows(named, self.edges)
         self.feedback = feedback_among(arrows, named)
         """The declared arrows that reach a repeated node only at its later visits. They are not in `dag`."""
         self.dag = _dag(named, [arrow for arrow in arrows if arrow not in self.feedback], shared)
-        check_arrows(self.dag, named, drawn=edges is not None)
-        check_moderated_arrows(self.dag, named, self.feedback)
+        ArrowChecks(self.dag, named, drawn=edges is not None).run(self.feedback)
         self.moderation: Mapping[str, tuple[Pair, ...]] = {
             node.name: tuple(map(arrow_ends, node.moderates))
             for node in named.values()
@@ -137,11 +139,9 @@ class Graph:
         return iter(self._named)
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Graph)
-            and self.nodes == other.nodes
-            and (self.dag.edges, self.feedback) == (other.dag.edges, other.feedback)
-        )
+        if not isinstance(other, Graph):
+            return False
+        return (self.nodes, self.dag.edges, self.feedback) == (other.nodes, other.dag.edges, other.feedback)
 
     def __hash__(self) -> int:
         return hash(tuple(self._named))
@@ -190,41 +190,27 @@ class Graph:
         return statements
 
     def to_dagitty(self) -> str:
-        """The names, labels, roles and arrows as dagitty text."""
-        return exchange.to_dagitty(self.nodes, self.dag)
-
-    @classmethod
-    def from_dagitty(
-        cls,
-        text: str,
-        *,
-        exposure: str | None = None,
-        mediators: Sequence[str] | None = None,
-        outcome: str | None = None,
-    ) -> Self:
-        """The graph in dagitty `text`. Roles come from the arguments, then its marks, then the arrows."""
-        return cls._read(exchange.from_dagitty(text, exposure, mediators, outcome))
+        """The names, labels, roles and arrows as dagitty text. A role that dagitty lacks is a flag of the same name."""
+        flags, names = {"confounder": "adjusted", "unmeasured": "latent"}, {}
+        for node in self.nodes:
+            written = {key: value for key, value in node.to_dict().items() if key in ("label", "group")}
+            names[node.name] = {flags.get(node.role, node.role): "", **written}
+        arrows = [(cause, effect) for cause, effect in self.dag.edges if cause in names]
+        return dagitty.write(names, arrows, nx.get_node_attributes(self.dag, "joins").values())
 
     def to_networkx(self) -> nx.DiGraph:
-        """A new networkx graph whose nodes carry their roles and fields as attributes."""
-        return exchange.to_networkx(self.nodes, self.dag)
-
-    @classmethod
-    def from_networkx(
-        cls,
-        graph: nx.DiGraph,
-        *,
-        exposure: str | None = None,
-        mediators: Sequence[str] | None = None,
-        outcome: str | None = None,
-    ) -> Self:
-        """A networkx graph as a study. Roles come from the arguments, then attributes, then the arrows."""
-        return cls._read(exchange.from_networkx(graph, exposure, mediators, outcome))
-
-    @classmethod
-    def _read(cls, found: exchange.Declaration) -> Self:
-        graph = cls(found.nodes, found.edges)
-        graph.notes = tuple(found.notes)
+        """A new networkx graph whose nodes carry their roles and fields. Arrows to later visits may form cycles."""
+        graph, feedback = nx.DiGraph(self.dag), self.feedback
+        if self.edges is None:
+            causes = [node for node in self.measured if node.visits or node.role not in ("competing_event", "outcome")]
+            effects = [node for node in self.repeated if node.parents is None]
+            arrows = [(cause.name, effect.name) for cause in causes for effect in effects if cause is not effect]
+            feedback |= feedback_among(arrows, self._named)
+        graph.add_edges_from(sorted(feedback))
+        nx.set_node_attributes(graph, "unmeasured", "role")
+        for node in self.nodes:
+            fields = {key: value for key, value in node.to_dict().items() if key in ATTRIBUTES}
+            graph.add_node(node.name, role=node.role, **fields)
         return graph
 
     def _having(self, kind: type[Kind]) -> tuple[Kind, ...]:
@@ -255,7 +241,7 @@ def check_has_mediator(graph: Graph) -> None:
         )
 
 
-def _as_nodes(entries: Iterable[Node | Mapping[str, Any]]) -> Iterator[Node]:
+def _as_nodes(entries: Iterable[Node | Mapping[str, object]]) -> Iterator[Node]:
     if isinstance(entries, str | Mapping | Node) or not isinstance(entries, Iterable):
         raise refusal(f"'nodes' must be a list of nodes, not {entries!r}.", "nodes")
     for index, entry in enumerate(entries):

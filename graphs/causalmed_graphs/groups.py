@@ -1,8 +1,6 @@
 """Parallel mediators: a group has no order within it, and its members may share hidden causes."""
 
-from collections.abc import Iterable, Mapping
-
-import networkx as nx
+from collections.abc import Iterable
 
 from causalmed_graphs.fields import is_list, refusal
 from causalmed_graphs.nodes import Mediator, Node
@@ -50,32 +48,3 @@ def in_one_group(one: Node, other: Node) -> bool:
     """Whether two nodes are parallel mediators."""
     group = getattr(one, "group", None)
     return group is not None and group == getattr(other, "group", None)
-
-
-def check_groups(dag: nx.DiGraph, nodes: Mapping[str, Node]) -> None:
-    """Refuse a group that has no single place in time, or an order within it."""
-    position = {name: index for index, name in enumerate(nodes)}
-    mediators = [node for node in nodes.values() if isinstance(node, Mediator)]
-    for node in mediators:
-        if node.group is not None and node.group in nodes and not in_one_group(node, nodes[node.group]):
-            raise refusal(
-                f"The group of {node.name!r} is called {node.group!r}, as another node is. Give it another name.",
-                *("nodes", position[node.name], "group"),
-            )
-    listed = [node.name for node in mediators]
-    for group, members in mediator_groups(mediators).items():
-        places = [listed.index(name) for name in members]
-        for name in listed[min(places) : max(places)]:
-            if name not in members:
-                raise refusal(
-                    f"{name!r} is listed among the mediators of the group {group!r}, so it is neither before nor "
-                    "after them. List the group's mediators together.",
-                    *("nodes", position[name]),
-                )
-        for name in members if len(members) > 1 else ():
-            for other in sorted(nx.descendants(dag, name).intersection(members)):
-                raise refusal(
-                    f"{name!r} affects {other!r} ({' -> '.join(nx.shortest_path(dag, name, other))}), but both are in "
-                    f"the group {group!r}, which has no order. Remove that arrow, or take one out of the group.",
-                    *("nodes", position[other], "group"),
-                )

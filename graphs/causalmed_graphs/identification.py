@@ -50,20 +50,13 @@ _NEEDS = {
 }
 ESTIMANDS = ("effect", "disparity")
 _AS_DECLARED = "This verdict follows from the graph as declared. The data cannot show that the graph is right."
+_A4 = "Whatever confounds the effect of {} on {} is adjusted for at baseline, and is not affected by {}."
 _NO_MEDIATOR = "The study has no mediator."
 _MOST_SEARCHED = 8  # Every subset of this many doubtful confounders is tried.
 
 
 def identify(graph: Graph, estimand: str = "effect") -> Identification:
-    """Check the assumptions for the declared confounders, and say what follows.
-
-    Args:
-        graph: The study's graph.
-        estimand: "effect" checks A1 to A4. "disparity" checks A2 alone.
-
-    Returns:
-        The verdict. For a study with no mediator it speaks only of the total effect.
-    """
+    """Check A1 to A4 for the declared confounders, or for a disparity A2 alone, and say what follows."""
     if estimand not in ESTIMANDS:
         raise OptionError(f"There is no estimand {estimand!r}. {suggest(estimand, ESTIMANDS)}")
     if has_several(graph):
@@ -71,32 +64,29 @@ def identify(graph: Graph, estimand: str = "effect") -> Identification:
     if graph.repeated and not follows_one_mediator(graph):
         graph = Timeline(graph)
     roles = _Sequence(graph) if isinstance(graph, Timeline) else _Roles(graph)
-    if estimand == "disparity":
-        check_has_mediator(graph)
-    paths = roles.open_paths(roles.baseline)
-    texts = {name: path_text(graph.dag, path) for name, path in paths.items() if path}
+    paths = roles.paths
     assumptions = {
-        name: Assumption(name, statement, paths[name] is None, paths[name], texts.get(name))
+        name: Assumption(name, statement, paths[name] is None, paths[name], roles.texts.get(name))
         for name, statement in roles.statements().items()
     }
     if estimand == "disparity":
+        check_has_mediator(graph)
         return _of_disparity(roles, assumptions["A2"])
     identified = roles.identified(paths)
-    post_exposure = roles.post_exposure_confounders() if paths["A4"] else ()
     better = roles.better_adjustment(identified)
 
-    reasons = {kind: _reason(kind, roles, texts, post_exposure) for kind in KINDS if kind not in identified}
+    reasons = {kind: _reason(kind, roles) for kind in KINDS if kind not in identified}
     reasons |= _against_splits(roles, reasons)
     through = f" through {roles.in_words(roles.mediators)}" if graph.mediators else ""
     return Identification(
         identified,
         tuple(assumptions.values()) if graph.mediators else (assumptions["A1"],),
-        post_exposure,
+        roles.post_exposure,
         "via" not in reasons,
         better,
         f"Effect of {roles.in_words([roles.exposure])} on {roles.in_words([roles.outcome])}{through}",
         reasons,
-        (*_notes(roles, paths, reasons, post_exposure, better), *graph.notes, _AS_DECLARED),
+        (*_notes(roles, identified, reasons, better), *graph.notes, _AS_DECLARED),
         splits=tuple(split for split in SPLITS if split not in reasons),
         _kinds=KINDS | SPLITS if len(graph.declared.mediators) > 1 else KINDS,
     )
@@ -104,6 +94,7 @@ def identify(graph: Graph, estimand: str = "effect") -> Identification:
 
 def _of_disparity(roles: "_Roles", needed: Assumption) -> Identification:
     exposure, mediators = roles.exposure, in_words(roles.mediators)
+    note = f"Only {mediators} would be set, and {exposure} would not. So it does not matter what causes {exposure}."
     return Identification(
         tuple(DISPARITY_KINDS) if needed.holds else ("total",),
         (needed,),
@@ -112,11 +103,7 @@ def _of_disparity(roles: "_Roles", needed: Assumption) -> Identification:
         None,
         f"Disparity in {roles.outcome} between the groups of {exposure}, and the part that {mediators} could remove",
         {} if needed.holds else {"disparity": f"A2 fails: the path {needed.path_text} is open."},
-        (
-            f"Only {mediators} would be set, and {exposure} would not. So it does not matter what causes {exposure}.",
-            *roles.graph.notes,
-            _AS_DECLARED,
-        ),
+        (note, *roles.graph.notes, _AS_DECLARED),
         _kinds=DISPARITY_KINDS,
     )
 
@@ -135,6 +122,8 @@ class _Roles:
         is_path = any(node.visits for node in graph.mediators)
         competing_paths = named("competing_event") if is_path else []
         self.outcomes = [self.outcome] if is_path else [self.outcome, *named("competing_event")]
+        if isinstance(graph, Timeline):
+            self.outcomes = named("outcome", "competing_event")
         self.mediators = [*named("mediator"), *competing_paths]
         self.groups = [list(members) for members in graph.groups.values()]
         self.groups += [[name] for name in competing_paths]
@@ -142,6 +131,10 @@ class _Roles:
         self.exposures = named("exposure")
         self.exposure_cut = CutGraph(graph.dag, self.exposures)
         self.cut = CutGraph(graph.dag, {*self.exposures, *self.mediators})
+        #: With the declared confounders: the path that breaks each assumption, and the text of those that are open.
+        self.paths = self.open_paths(self.baseline)
+        self.texts = {name: path_text(graph.dag, path) for name, path in self.paths.items() if path}
+        self.post_exposure = self._post_exposure_confounders() if self.paths["A4"] else ()
 
     def in_words(self, names: Iterable[str]) -> str:
         """Nodes by their declared names."""
@@ -174,7 +167,7 @@ class _Roles:
                 return path_text(self.graph.dag, path)
         return None
 
-    def post_exposure_confounders(self) -> tuple[str, ...]:
+    def _post_exposure_confounders(self) -> tuple[str, ...]:
         """What the exposure affects that causes the mediators or the outcome, and is tied to the other."""
         mediators, outcome = self.mediators, self.outcomes
         sides = [(self.cut.ancestry(mediators), outcome), (self.cut.ancestry(outcome), mediators)]
@@ -209,8 +202,7 @@ class _Roles:
             "A1": unconfounded(exposure, outcome + held, self.baseline).replace(",.", "."),
             "A2": unconfounded(mediators, outcome, [exposure, *self.post, *self.baseline]),
             "A3": unconfounded(exposure, mediators, self.baseline),
-            "A4": f"Whatever confounds the effect of {mediators} on {outcome} is adjusted for at baseline, "
-            f"and is not affected by {exposure}.",
+            "A4": _A4.format(mediators, outcome, exposure),
         }
 
     def _candidate_sets(self) -> Iterator[tuple[str, ...]]:
@@ -230,10 +222,6 @@ class _Roles:
 
 class _Sequence(_Roles):
     """The same questions of a timeline, in which each exposure and each mediator has its own history."""
-
-    def __init__(self, graph: Timeline) -> None:
-        super().__init__(graph)
-        self.outcomes = [name for name in graph.order if graph[name].role in ("outcome", "competing_event")]
 
     def open_paths(self, baseline: Sequence[str], post: Sequence[str] | None = None) -> OpenPaths:
         exposures = [[name] for name in self.exposures]
@@ -260,20 +248,18 @@ class _Sequence(_Roles):
         return None
 
     def statements(self) -> dict[str, str]:
-        exposure, mediators, outcome = (
-            self.in_words(names) for names in (self.exposures, self.mediators, [self.outcome])
-        )
+        exposure, mediators, outcome = map(self.in_words, (self.exposures, self.mediators, [self.outcome]))
         given, held = "given all that was measured before it.", f", with {mediators} held fixed," if mediators else ","
         return {
             "A1": f"At no visit is the effect of {exposure} on {outcome} confounded{held} {given}",
             "A2": f"At no visit is the effect of {mediators} on {outcome} confounded, {given}",
             "A3": f"At no visit is the effect of {exposure} on {mediators} confounded, {given}",
-            "A4": f"Whatever confounds the effect of {mediators} on {outcome} is adjusted for at baseline, "
-            f"and is not affected by {exposure}.",
+            "A4": _A4.format(mediators, outcome, exposure),
         }
 
 
-def _reason(kind: str, roles: _Roles, texts: dict[str, str], post_exposure: tuple[str, ...]) -> str:
+def _reason(kind: str, roles: _Roles) -> str:
+    texts, post_exposure = roles.texts, roles.post_exposure
     if kind == "total":
         return f"The back-door path {texts['back door']} is open."
     if not roles.graph.mediators:
@@ -296,38 +282,28 @@ def _against_splits(roles: _Roles, reasons: dict[str, str]) -> dict[str, str]:
         return dict.fromkeys(SPLITS, _NO_MEDIATOR)
     if isinstance(roles.graph, Timeline):
         return dict.fromkeys(SPLITS, "With visits, the mediators have one joint effect.")
-    through = paths = ""
-    if "interventional" in reasons:
-        through = f"The effect through each mediator needs interventional effects. {reasons['interventional']}"
-        paths = f"The effect along each path needs interventional effects. {reasons['interventional']}"
-    elif path := roles.shared_cause([[roles.exposure], *([name] for name in roles.post), *roles.groups]):
-        paths = f"The effect along each path needs steps that share no hidden cause, but the path {path} is open."
-    found = {"via": _against_via(roles, reasons), "through": through, "paths": paths}
-    return {split: reason for split, reason in found.items() if reason}
-
-
-def _against_via(roles: _Roles, reasons: dict[str, str]) -> str:
+    found = {}
     if roles.post:
-        return f"The split by mediator needs a study with no post-exposure confounder; this has {in_words(roles.post)}."
-    if "natural" in reasons:
-        return f"The split by mediator needs natural effects. {reasons['natural']}"
-    if path := roles.shared_cause(roles.groups):
-        return f"The split by mediator needs mediators that share no hidden cause, but the path {path} is open."
-    return ""
+        found["via"] = f"needs a study with no post-exposure confounder; this has {in_words(roles.post)}."
+    elif "natural" in reasons:
+        found["via"] = f"needs natural effects. {reasons['natural']}"
+    elif path := roles.shared_cause(roles.groups):
+        found["via"] = f"needs mediators that share no hidden cause, but the path {path} is open."
+    if "interventional" in reasons:
+        found["through"] = found["paths"] = f"needs interventional effects. {reasons['interventional']}"
+    elif path := roles.shared_cause([[roles.exposure], *([name] for name in roles.post), *roles.groups]):
+        found["paths"] = f"needs steps that share no hidden cause, but the path {path} is open."
+    what = {"via": "split by mediator", "through": "effect through each mediator", "paths": "effect along each path"}
+    return {split: f"The {what[split]} {need}" for split, need in found.items()}
 
 
 def _notes(
-    roles: _Roles,
-    paths: OpenPaths,
-    reasons: dict[str, str],
-    post_exposure: tuple[str, ...],
-    better: tuple[str, ...] | None,
+    roles: _Roles, identified: tuple[str, ...], reasons: dict[str, str], better: tuple[str, ...] | None
 ) -> Iterator[str]:
-    identified = roles.identified(paths)
     if not roles.graph.mediators:
         yield f"{_NO_MEDIATOR} For more than the total effect, declare one, or search for some with study.screen()."
-    if post_exposure:
-        names = (f"{name} (unmeasured)" if name in roles.graph.hidden else name for name in post_exposure)
+    if roles.post_exposure:
+        names = (f"{name} (unmeasured)" if name in roles.graph.hidden else name for name in roles.post_exposure)
         note = f"Post-exposure confounding by {in_words(names)} rules out natural effects."
         if "interventional" in identified:
             note += " Their interventional analogues, which draw the mediator at random, take their place."
@@ -336,7 +312,7 @@ def _notes(
         return
     if "via" in reasons and len(roles.mediators) > 1 and "interventional" in identified:
         yield f"{reasons['via']} For an interventional effect through each mediator, give split='through'."
-    if roles.graph.mediators and "interventional" not in identified and not paths["A2"]:
+    if roles.graph.mediators and "interventional" not in identified and not roles.paths["A2"]:
         yield f"A2 holds, and a disparity between the groups of {roles.exposure} needs no more: estimand='disparity'."
     if better is not None:
         post = [name for name in roles.post if name in roles.affected]

@@ -11,7 +11,6 @@ from causalmed_graphs.fields import (
     Codes,
     Family,
     Flag,
-    Level,
     LevelOrSeveral,
     Levels,
     Names,
@@ -20,6 +19,7 @@ from causalmed_graphs.fields import (
     RandomTerms,
     Residuals,
     RightHandSide,
+    Rule,
     Setting,
     SettingOrSeveral,
     Text,
@@ -31,23 +31,6 @@ from causalmed_graphs.fields import (
     refusal,
 )
 from causalmed_graphs.helpful import Validated, with_fields_in_help
-from causalmed_graphs.rules import Rule
-
-__all__ = [
-    "CompetingEvent",
-    "Confounder",
-    "Exposure",
-    "Level",
-    "MeasuredNode",
-    "Mediator",
-    "ModelledNode",
-    "Node",
-    "Outcome",
-    "PostConfounder",
-    "Unmeasured",
-    "confounders",
-    "node_from_dict",
-]
 
 T = TypeVar("T")
 
@@ -171,13 +154,11 @@ class MeasuredNode(Node):
         elif getattr(self, "event", None) is not None:
             raise self._refusal("event", "cannot go with 'visits'. A node is a time to an event or repeated")
         elif layout not in (["columns"], ["time", "subject"]):
-            raise self._refusal(
-                "visits", "needs either 'columns' (a wide table), or 'time' and 'subject' (a long table)"
-            )
+            needs = "needs either 'columns' (a wide table), or 'time' and 'subject' (a long table)"
+            raise self._refusal("visits", needs)
         elif self.columns is not None and len(self.columns) != len(self.visits):
-            raise self._refusal(
-                "columns", f"has {len(self.columns)} names for {len(self.visits)} visits. Give one for each"
-            )
+            counts = f"{len(self.columns)} names for {len(self.visits)} visits"
+            raise self._refusal("columns", f"has {counts}. Give one for each")
         if self.visits is not None and (self.items is not None or self.reliability is not None):
             raise self._refusal("visits", "cannot go with 'items' or 'reliability'. Give each visit's score instead")
         if self.items is not None and self.reliability is not None:
@@ -202,7 +183,6 @@ class Confounder(MeasuredNode):
     """
     levels: Levels | None = None
     """Its categories, in order. The first is the reference."""
-
     categorical: Flag = False
     """Whether its numbers are codes, such as those of sites, so that each value has its own coefficient."""
     moderates: Arrows | None = None

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from graphviz import Digraph
-
 from causalmed_graphs.dagitty import Pair
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.styles import INK, NOTE_WIDTH, KeyLine, Style, is_latent, stack
@@ -20,22 +18,18 @@ def path_diagram(graph: Graph, labels: Mapping[Pair, str], key: Sequence[KeyLine
     """The DOT text for these arrows, each with its label."""
     places = _places(graph, downwards=style.downwards)
     ids = {name: f"node_{index}" for index, name in enumerate(places)}
-    page = Digraph("paths", **style.attributes())
+    page = style.page("paths")
     page.attr(layout="neato", splines="line", outputorder="edgesfirst")
-
-    def position(place: complex) -> str:
-        place *= style.font_size / 12
-        return f"{place.real:.2f},{place.imag:.2f}!"
-
     for name, place in places.items():
         look = style.look(graph[name].role) | {"shape": "box", "peripheries": "1", "margin": "0.16,0.14"}
         if is_latent(graph[name]):
             look |= {"shape": "ellipse", "margin": "0.06,0.1"}
-        page.node(ids[name], stack(style.text(graph[name].title, bold=True, width=16)), pos=position(place), **look)
+        title = stack(style.text(graph[name].title, bold=True, width=16))
+        page.node(ids[name], title, pos=style.position(place), **look)
     for index, (arrow, place) in enumerate(_label_places(list(labels), places).items()):
         page.edge(*map(ids.__getitem__, arrow), color=INK, penwidth="1.2")
         label = stack(style.text(labels[arrow], size=10, width=40))
-        page.node(f"label_{index}", label, pos=position(place), shape="plain", fillcolor="white")
+        page.node(f"label_{index}", label, pos=style.position(place), shape="plain", fillcolor="white")
     page.attr(label=stack(["&nbsp;", *style.key(key), *style.small(caption, NOTE_WIDTH + 15)], "left"))
     return str(page.source)
 

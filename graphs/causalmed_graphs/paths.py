@@ -1,10 +1,24 @@
-"""Open paths: the reason, when there is one, that two variables are not d-separated."""
+"""Paths: the open ones, by which two variables are not d-separated, and the directed ones that carry an effect."""
 
 from collections import deque
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import pairwise
 
 import networkx as nx
+
+from causalmed_graphs.dagitty import Pair
+from causalmed_graphs.graph import Graph
+
+
+def reached(links: Mapping[str, Iterable[str]], nodes: Iterable[str]) -> set[str]:
+    """`nodes` with all their ancestors, if `links` gives each node's parents; or descendants, if its children."""
+    found = set(nodes)
+    pending = list(found)
+    while pending:
+        new = set(links[pending.pop()]) - found
+        found |= new
+        pending += new
+    return found
 
 
 class CutGraph:
@@ -15,14 +29,7 @@ class CutGraph:
         self.children = {node: [] if node in cut else list(effects) for node, effects in dag.succ.items()}
 
     def ancestry(self, nodes: Iterable[str]) -> set[str]:
-        """`nodes` and all their ancestors."""
-        found = set(nodes)
-        pending = list(found)
-        while pending:
-            new = set(self.parents[pending.pop()]) - found
-            found |= new
-            pending += new
-        return found
+        return reached(self.parents, nodes)
 
     def open_path(
         self, sources: Iterable[str], targets: Collection[str], given: Iterable[str]
@@ -57,3 +64,22 @@ def path_text(dag: nx.DiGraph, path: Sequence[str], title: Callable[[str], str] 
         elif "joins" not in dag.nodes[node]:
             words += [forward if dag.has_edge(previous, node) else backward, title(node)]
     return " ".join(words)
+
+
+def carriers(graph: Graph, wanted: Collection[str | None]) -> dict[Pair, str]:
+    """The arrows that carry just one of the direct, indirect and competing effects, and which, if that is wanted."""
+    exposures, outcomes = [node.name for node in graph.exposures], [node.name for node in graph.outcomes]
+    mediators = [node.name for node in graph.mediators]
+    competing = [graph.competing_event.name] if graph.competing_event else []
+    direct = _between(nx.restricted_view(graph.dag, mediators + competing, []), exposures, outcomes)
+    indirect = _between(graph.dag, exposures, mediators) | _between(graph.dag, mediators, outcomes)
+    rest = _between(graph.dag, exposures, outcomes) - direct - indirect
+    rest |= _between(graph.dag, competing, outcomes)
+    kinds = {"direct": direct - indirect, "indirect": indirect - direct - rest, "competing": rest - indirect}
+    return {arrow: kind for kind, arrows in kinds.items() if kind in wanted for arrow in arrows}
+
+
+def _between(dag: nx.DiGraph, causes: Collection[str], effects: Collection[str]) -> set[Pair]:
+    """The arrows on directed paths from `causes` to `effects`."""
+    after, before = reached(dag.succ, causes), reached(dag.pred, effects)
+    return {(cause, effect) for cause, effect in dag.edges if cause in after and effect in before}

@@ -1,16 +1,17 @@
 """How the parts of a diagram look, and users' text as Graphviz markup that stays text."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
 from textwrap import wrap
 from typing import NamedTuple
 
+from graphviz import Digraph
+
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Node
 from causalmed_graphs.paths import path_text
-from causalmed_graphs.writable import writable
 
 INK, MUTED, FAINT = "#1a1a1a", "#555555", "#8c8c8c"
 # The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
@@ -40,7 +41,10 @@ _SHAPES = {
     "item": {"shape": "box", "margin": "0.06,0.02", "height": "0.22", "width": "0.3", "fillcolor": "white"},
     "start": {"shape": "circle", "margin": "0.04"},
 }
+FRAME = {"style": "rounded,filled", "color": "#f0f0f0", "labeljust": "c", "margin": "12"}
 _USUAL_SIZE, NOTE_WIDTH = 12, 80
+# Control characters but the line feed, lone surrogates, and the two code points that XML forbids.
+_UNWRITABLE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 
 
 class KeyLine(NamedTuple):
@@ -78,20 +82,7 @@ class Style:
         tint = "white" if self.grey else _lightened(self.colour(role))
         return {"color": self.colour(role), "fillcolor": tint, **_SHAPES[role]}
 
-    def node_look(self, node: Node, graph: Graph) -> dict[str, str]:
-        """Where a study has latent nodes, they alone are ellipses, as in a structural equation model."""
-        look = self.look(node.role)
-        if is_latent(node):
-            return look | {"shape": "ellipse", "margin": "0.04,0.04", "style": "filled"}
-        if node.role == "mediator" and any(map(is_latent, graph.nodes)):
-            return look | {"shape": "box", "margin": "0.16,0.12"}
-        return look
-
-    def frame(self) -> dict[str, str]:
-        return {"style": "rounded,filled", "color": "#f0f0f0", "labeljust": "c", "margin": "12"}
-
-    def attributes(self) -> dict[str, dict[str, str]]:
-        """Those of the whole graph, as the arguments of a Digraph."""
+    def page(self, name: str) -> Digraph:
         font = {"fontname": re.sub(r"[^\w ,.+-]", "", self.font), "fontsize": f"{self.font_size:g}", "fontcolor": INK}
         page = {
             "rankdir": "TB" if self.downwards else "LR",
@@ -106,11 +97,14 @@ class Style:
         }
         if self.size is not None:
             page["size"] = f"{self.size[0]:g},{self.size[1]:g}!"
-        return {
-            "graph_attr": font | page,
-            "node_attr": font | {"style": "filled", "penwidth": "1.6", "margin": "0.1,0.05"},
-            "edge_attr": font | {"color": FAINT, "arrowsize": "0.8"},
-        }
+        nodes = {"style": "filled", "penwidth": "1.6", "margin": "0.1,0.05"}
+        edges = {"color": FAINT, "arrowsize": "0.8"}
+        return Digraph(name, graph_attr=font | page, node_attr=font | nodes, edge_attr=font | edges)
+
+    def position(self, place: complex) -> str:
+        """Pins a shape to a place on the page, which is in inches at the usual font size."""
+        place *= self.font_size / _USUAL_SIZE
+        return f"{place.real:.2f},{place.imag:.2f}!"
 
     def text(self, words: str, *, size: int = 12, colour: str = INK, bold: bool = False, width: int = 24) -> list[str]:
         """`words` as lines of markup, wrapped at `width` characters. `size` is for the usual font size."""
@@ -126,37 +120,38 @@ class Style:
 
     def key(self, lines: Sequence[KeyLine]) -> list[str]:
         """The effects in a table, as one line of a `stack`."""
-
-        def cell(markup: Sequence[str], indent: str = "") -> str:
-            return f'<td align="left" balign="left" valign="top">{"<br/>".join(indent + line for line in markup)}</td>'
-
         rows = []
         for line in lines:
             if not line.value:
-                rows.append(
-                    f'<tr><td colspan="5" align="left">{"".join(self.text(line.name, size=11, width=200))}</td></tr>'
-                )
+                heading = "".join(self.text(line.name, size=11, width=200))
+                rows.append(f'<td colspan="5" align="left">{heading}</td>')
                 continue
             name = self.text(line.name, size=11, colour=self.colour(line.route), bold=not line.indented, width=42)
-            cells = [cell(name, "&nbsp;&nbsp;&nbsp;" if line.indented else "")]
-            cells += [cell(self.text(line.value, size=11, width=40)), cell(self.small(line.paths, 38))]
-            rows.append("<tr>" + '<td width="8"></td>'.join(cells) + "</tr>")
-        return [f'<table border="0" cellspacing="0" cellpadding="1">{"".join(rows)}</table>'] if rows else []
+            cells = [_cell(name, "&nbsp;&nbsp;&nbsp;" if line.indented else "")]
+            cells += [_cell(self.text(line.value, size=11, width=40)), _cell(self.small(line.paths, 38))]
+            rows.append('<td width="8"></td>'.join(cells))
+        return [_table(rows)] if rows else []
 
-    def footer(
-        self,
-        graph: Graph,
-        key: Sequence[KeyLine],
-        paths: Sequence[Sequence[str]],
-        caption: str | None,
-        notes: list[str],
-    ) -> str:
-        """What stands under a drawing: the effects, each open path, the caption and the notes."""
-        lines = self.key(key)
-        for path in paths:
-            route = path_text(graph.dag, path, lambda name: graph[name].title, "← → ↔")
-            lines += self.text(f"Open path: {route}", size=11, colour=self.colour("open path"), width=NOTE_WIDTH)
-        lines += [*self.text(caption or "", size=11, width=NOTE_WIDTH), *notes]
+
+@dataclass
+class Drawing:
+    """What a study's diagram shows. The arguments of `to_dot` say what each is."""
+
+    graph: Graph
+    families: Mapping[str, object]
+    key: Sequence[KeyLine]
+    paths: Sequence[Sequence[str]]
+    caption: str | None
+    style: Style
+
+    def footer(self, named: Graph, notes: Iterable[str]) -> str:
+        """The effects, each open path, the caption and the notes. `named` has the nodes that the paths name."""
+        style, lines = self.style, self.style.key(self.key)
+        for path in self.paths:
+            route = path_text(named.dag, path, lambda name: named[name].title, "← → ↔")
+            lines += style.text(f"Open path: {route}", size=11, colour=style.colour("open path"), width=NOTE_WIDTH)
+        lines += style.text(self.caption or "", size=11, width=NOTE_WIDTH)
+        lines += [line for note in notes for line in style.small(note, 99)]
         return stack(["&nbsp;", *lines], "left") if lines else ""
 
 
@@ -169,21 +164,26 @@ def _lightened(colour: str) -> str:
     return "#" + "".join(f"{round(255 - 0.16 * (255 - channel)):02x}" for channel in channels)
 
 
-def stack(lines: Sequence[str], align: str = "center", padding: int = 1) -> str:
+def stack(lines: Sequence[str], align: str = "center") -> str:
     """A label whose lines stand one above another."""
-    rows = "".join(f'<tr><td align="{align}">{line}</td></tr>' for line in lines)
-    return f'<<table border="0" cellspacing="0" cellpadding="{padding}">{rows}</table>>' if lines else ""
+    rows = [f'<td align="{align}">{line}</td>' for line in lines]
+    return f"<{_table(rows)}>" if lines else ""
 
 
 def columns(entries: Sequence[Sequence[str]], count: int) -> str:
     """One line of a `stack`, that holds `entries` in `count` columns, to be read downwards."""
-    height = -(-len(entries) // count)
-    rows = (
-        "".join(
-            f'<td align="left" balign="left" valign="top">{"<br/>".join(entry)}</td><td width="6"></td>'
-            for entry in entries[row::height]
-        )
-        for row in range(height)
-    )
-    body = "".join(f"<tr>{row}</tr>" for row in rows)
-    return f'<table border="0" cellspacing="0" cellpadding="1">{body}</table>'
+    height, cells = -(-len(entries) // count), [f'{_cell(entry)}<td width="6"></td>' for entry in entries]
+    return _table(["".join(cells[row::height]) for row in range(height)])
+
+
+def _table(rows: Sequence[str]) -> str:
+    return f'<table border="0" cellspacing="0" cellpadding="1">{"".join(f"<tr>{row}</tr>" for row in rows)}</table>'
+
+
+def _cell(lines: Sequence[str], indent: str = "") -> str:
+    return f'<td align="left" balign="left" valign="top">{"<br/>".join(indent + line for line in lines)}</td>'
+
+
+def writable(words: str) -> str:
+    """With a space for each character that a file cannot hold."""
+    return _UNWRITABLE.sub(" ", words)

@@ -87,7 +87,7 @@ class Identification:
         return self._reasons.get(kind, "")
 
     def __str__(self) -> str:
-        lines = [self._question, *(_wrapped(f"{head}: {kinds}.") for head, kinds in self._summary()), ""]
+        lines = [self._question, *(_wrapped(f"{head}: {kinds}.") for head, kinds in summary_of(self)), ""]
         for assumption in self.assumptions:
             lines.append(f"{assumption.name} {'is implied by the graph' if assumption.holds else 'FAILS'}")
             lines.append(_wrapped(assumption.statement, "   "))
@@ -109,7 +109,7 @@ class Identification:
                 f'<td style="{cell};white-space:nowrap;background:{tint}">{status}</td>'
                 f'<td style="{cell}">{escape(assumption.statement)}{path}</td></tr>'
             )
-        summary = "<br>".join(f"<b>{head}:</b> {kinds}." for head, kinds in self._summary())
+        summary = "<br>".join(f"<b>{head}:</b> {kinds}." for head, kinds in summary_of(self))
         notes = "".join(f"<p>{escape(note)}</p>" for note in self._notes)
         return (
             '<div class="causalmed-identification tex2jax_ignore mathjax_ignore" style="max-width:52em">'
@@ -117,12 +117,6 @@ class Identification:
             '<table style="border-collapse:collapse;color:inherit;table-layout:auto;margin-left:0">'
             f"{''.join(rows)}</table>{notes}</div>"
         )
-
-    def _summary(self) -> list[tuple[str, str]]:
-        found = [words for kind, words in self._kinds.items() if kind not in self._reasons]
-        lacking = [words for kind, words in self._kinds.items() if kind in self._reasons]
-        summary = [("Identified", "; ".join(found) or "nothing"), ("Not identified", "; ".join(lacking))]
-        return [(head, kinds) for head, kinds in summary if kinds]
 
 
 def for_every_pair(verdicts: Mapping[tuple[str, str], Identification]) -> Identification:
@@ -161,7 +155,10 @@ def _wrapped(text: str, head: str = "") -> str:
 
 def summary_of(verdict: Identification) -> list[tuple[str, str]]:
     """Which kinds of effect are identified and which are not, each under a heading."""
-    return verdict._summary()
+    found = [words for kind, words in verdict._kinds.items() if kind not in verdict._reasons]
+    lacking = [words for kind, words in verdict._kinds.items() if kind in verdict._reasons]
+    summary = [("Identified", "; ".join(found) or "nothing"), ("Not identified", "; ".join(lacking))]
+    return [(head, kinds) for head, kinds in summary if kinds]
 
 
 def notes_of(verdict: Identification) -> tuple[str, ...]:

@@ -1,18 +1,17 @@
 """The diagram of a study with visits: a row for each repeated node, with its visits from left to right."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
 from itertools import pairwise
 
 import networkx as nx
-from graphviz import Digraph
 
 from causalmed_graphs import styles
 from causalmed_graphs.checks import role_in_words
 from causalmed_graphs.dagitty import Pair
-from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Node
-from causalmed_graphs.routes import carriers
-from causalmed_graphs.styles import KeyLine, Style, stack
+from causalmed_graphs.paths import carriers
+from causalmed_graphs.styles import Drawing, stack
 from causalmed_graphs.timeline import Timeline, follows_one_mediator
 
 # A place on the page is a complex number, in inches at the usual font size.
@@ -21,60 +20,42 @@ _MOST_VISITS, _MOST_IN_FULL, _MOST_LISTED = 12, 5, 8
 _BASELINE = "baseline"
 
 
-def visits_diagram(
-    graph: Graph,
-    families: Mapping[str, object],
-    key: Sequence[KeyLine],
-    paths: Sequence[Sequence[str]],
-    caption: str | None,
-    style: Style,
-) -> str:
-    """The DOT text. `paths` are open paths, as `identify` gives them."""
-    return _Grid(Timeline(graph), families, paths, style).source(key, caption)
-
-
-class _Grid:
-    def __init__(
-        self, timeline: Timeline, families: Mapping[str, object], paths: Sequence[Sequence[str]], style: Style
-    ) -> None:
-        self.timeline, self.families, self.paths, self.style = timeline, families, paths, style
+@dataclass
+class VisitsDrawing(Drawing):
+    def __post_init__(self) -> None:
+        self.timeline = timeline = Timeline(self.graph)
         # Where only a mediator repeats, a path names it as one node, for which its first visit stands.
-        self.steps = [[next(iter(timeline.measurements(name)), name) for name in path] for path in paths]
+        self.steps = [[next(iter(timeline.measurements(name)), name) for name in path] for path in self.paths]
         on_paths = {name for path in self.steps for name in path}
         ends = {*timeline.visits[: _MOST_VISITS - 2], *timeline.visits[-2:]}
         needed = ends | {each.time for name, each in timeline.when.items() if name in on_paths}
         self.visits = [time for time in timeline.visits if time in needed]
         self.step = min(max(_WIDTH / len(self.visits), _NARROWEST_VISIT), _WIDEST_VISIT)
-        self.boxed = [node for node in timeline.declared.confounders if not node.visits and node.name not in on_paths]
+        self.boxed = [node for node in self.graph.confounders if not node.visits and node.name not in on_paths]
         measured = {each.node.name: each.node for each in timeline.when.values() if each.node not in self.boxed}
         by_role = sorted(measured.values(), key=lambda node: list(styles.ROLE_COLOURS).index(node.role))
-        self.rows: list[Node] = [*timeline.declared.unmeasured, *by_role]
+        self.rows: list[Node] = [*self.graph.unmeasured, *by_role]
         self.shapes = {node.name: _BASELINE for node in self.boxed}
-        self.page = Digraph("study", **style.attributes())
+        self.page = self.style.page("study")
         self.page.attr(layout="neato", splines="true", esep="+3", sep="+4")
 
-    def source(self, key: Sequence[KeyLine], caption: str | None) -> str:
-        graph = self.timeline.declared
+    def source(self) -> str:
         for index, node in enumerate(self.rows):
             self.draw_row(index, node)
         self.draw_baseline()
         notes = ["A number is the time of a visit."]
         if hidden := len(self.timeline.visits) - len(self.visits):
             notes.append(f"{hidden} of the {len(self.timeline.visits)} visits are not drawn.")
-        if self.draw_arrows(carriers(graph, {line.route for line in key})):
+        if self.draw_arrows(carriers(self.graph, {line.route for line in self.key})):
             notes.append("An arrow is left out where others already lead from its cause to its effect.")
         if self.boxed:
             notes.append("An arrow from the box applies to at least one of the confounders in it.")
-        named = graph if follows_one_mediator(graph) else self.timeline
-        footer = self.style.footer(named, key, self.paths, caption, self.style.small(" ".join(notes), 99))
-        self.page.attr(label=footer)
+        named = self.graph if follows_one_mediator(self.graph) else self.timeline
+        self.page.attr(label=self.footer(named, [" ".join(notes)]))
         return str(self.page.source)
 
     def position(self, place: complex) -> str:
-        place *= self.style.font_size / 12
-        if self.style.downwards:
-            place = complex(-2.2 * place.imag, -place.real)
-        return f"{place.real:.2f},{place.imag:.2f}!"
+        return self.style.position(complex(-2.2 * place.imag, -place.real) if self.style.downwards else place)
 
     def draw_row(self, index: int, node: Node) -> None:
         """Each row stands a little to the right of the one above, so that every arrow runs forwards."""
@@ -111,10 +92,8 @@ class _Grid:
         on_paths = {frozenset(step) for path in self.steps for step in pairwise(path)}
         main = self.main_arrows()
         in_full = self.visits if len(self.visits) <= _MOST_IN_FULL else self.visits[:1]
-        kept = {
-            *nx.transitive_reduction(whole).edges,
-            *(arrow for arrow in whole.edges if frozenset(arrow) in on_paths),
-        }
+        kept = {arrow for arrow in whole.edges if frozenset(arrow) in on_paths}
+        kept.update(nx.transitive_reduction(whole).edges)
         for (cause, effect), carries in main.items():
             node, time = self.timeline.when[effect]
             if not carries or not node.visits or time in in_full:
@@ -130,27 +109,24 @@ class _Grid:
             if (line := (shapes[arrow[0]], shapes[arrow[1]])) not in drawn and line[0] != line[1]:
                 drawn.add(line)
                 self.page.edge(*line, arrowsize="0.6", **look)
-        for name, ends in dag.nodes(data="joins"):
-            if ends and (first := self.first_of_each(name)) and first[0] != first[1]:
+        for ends in nx.get_node_attributes(dag, "joins").values():
+            # A two-headed arrow joins the first measurement that is drawn of either end.
+            own = ([shapes[name] for name in self.timeline.measurements(end) if name in shapes] for end in ends)
+            first = [each[0] for each in own if each]
+            if len(set(first)) == 2:
                 self.page.edge(*first, dir="both", style="dashed", arrowsize="0.6", color=styles.MUTED)
         return len(kept) < len(whole.edges)
-
-    def first_of_each(self, hidden: str) -> Pair | None:
-        """The shapes that a two-headed arrow joins: the first measurement of either end."""
-        ends = [self.timeline.measurements(name) for name in self.timeline.dag.nodes[hidden]["joins"]]
-        shapes = [next((self.shapes[name] for name in own if name in self.shapes), None) for own in ends]
-        return (shapes[0], shapes[1]) if shapes[0] and shapes[1] else None
 
     def main_arrows(self) -> dict[Pair, bool]:
         """Into each measurement from its own last value, and, as True, from the latest exposures and mediators."""
         when, arrows = self.timeline.when, {}
         carried = {"exposure": ("mediator", "competing_event", "outcome"), "mediator": ("outcome",)}
         latest: dict[str, str] = {}
-        for name, (node, _) in when.items():
-            for declared, cause in latest.items() if name in self.shapes else ():
+        for name in (name for name in when if name in self.shapes):
+            node = when[name].node
+            for declared, cause in latest.items():
                 carries = node.role in carried.get(when[cause].node.role, ())
                 if self.timeline.dag.has_edge(cause, name) and (carries or declared == node.name):
                     arrows[cause, name] = carries
-            if name in self.shapes:
-                latest[node.name] = name
+            latest[node.name] = name
         return arrows
