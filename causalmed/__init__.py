@@ -37,6 +37,7 @@ if TYPE_CHECKING:
         NotIdentifiedError,
         OptionError,
     )
+    from causalmed_graphs.fields import Rule
     from causalmed_graphs.groups import parallel
     from causalmed_graphs.identification import Identification
     from causalmed_graphs.nodes import (
@@ -49,7 +50,6 @@ if TYPE_CHECKING:
         Unmeasured,
         confounders,
     )
-    from causalmed_graphs.rules import Rule
 
 # Each name is imported on first use, which keeps `import causalmed` quick.
 _HOMES = {
@@ -77,7 +77,7 @@ _HOMES = {
     "causalmed_graphs.errors": "CausalMedError CausalMedWarning DataError FileError FitError GraphError "
     "ModelWarning NotIdentifiedError OptionError",
     "causalmed_graphs.groups": "parallel",
-    "causalmed_graphs.rules": "Rule",
+    "causalmed_graphs.fields": "Rule",
     "causalmed_graphs.identification": "Identification",
     "causalmed_graphs.nodes": "CompetingEvent Confounder Exposure Mediator Outcome PostConfounder Unmeasured "
     "confounders",
