@@ -126,6 +126,7 @@ def test_a_messy_file_gives_the_clean_result(table):
 
 
 @pytest.mark.parametrize(("active", "reference"), [("yes", "no"), ("02", "01"), ("on", "off")])
+@pytest.mark.sampled
 def test_a_level_stays_as_it_was_typed(table, active, reference):
     table.assign(treated=table.treated.map({1: active, 0: reference})).to_csv("words.csv", index=False)
     text = UNCHECKED.replace("active: 1, reference: 0", f"active: {active}, reference: {reference}")
@@ -136,6 +137,7 @@ def test_a_level_stays_as_it_was_typed(table, active, reference):
 
 @pytest.mark.parametrize("missing", ["drop", "{imputations: 2, iterations: 2, seed: 1, auxiliary: marker}"])
 @pytest.mark.parametrize(("suffix", "contrast"), [("dta", "active: 1, reference: 0"), ("sav", "active: Drug")])
+@pytest.mark.covering
 def test_labelled_columns_give_the_clean_result(table, suffix, contrast, missing):
     table = table.assign(treated=table.treated.mask(table.index < 20), age=table.age.mask(table.index > 280))
     table.to_csv("clean.csv", index=False)

@@ -15,7 +15,7 @@ from causalmed.data.missing_codes import missing_code_advice
 from causalmed.data.spellings import check_spellings
 from causalmed.models.families.base import Family
 from causalmed.models.families.catalogue import family_named, family_of
-from causalmed.models.families.learners import Classifier
+from causalmed.models.families.variants import with_levels
 from causalmed.models.variables import MOST_LEVELS, Variable, find_level
 from causalmed_graphs.errors import DataError, listing
 from causalmed_graphs.fields import Level
@@ -80,10 +80,10 @@ def _as_categories(node: Node, family: Family | None, column: pd.Series, labels:
     _check_varies(node.name, len(levels) > 1, levels[0])
     if family is None and not isinstance(node, Confounder):
         family = _category_family(node, column, levels)
-    if isinstance(family, Classifier):
-        if column.dtype.kind == "f" and (column % 1).any():
+    if family is not None:
+        if family.classifies and column.dtype.kind == "f" and (column % 1).any():
             raise DataError(f"{node.name!r} holds measurements, but its {family} is a classifier. Use a regressor.")
-        family = family.with_levels(len(levels))
+        family = with_levels(family, len(levels))
     _check_levels(node, family, column, levels)
     order = _order(node, family, column, levels, labels)
     if not any(isinstance(level, str) for level in levels):
@@ -252,11 +252,15 @@ def _order(node: Node, family: Family | None, column: pd.Series, levels: Sequenc
         if absent := [level for level, k in zip(declared, found, strict=True) if k is None]:
             note(f"No row of {node.name!r} is {listing(absent, 'or')}, so that is left out of its levels.")
         order = list(dict.fromkeys(k for k in found if k is not None))
-    elif ordered and text and not getattr(column.dtype, "ordered", False) and not labels:
-        raise DataError(
-            f"{node.name!r} is ordinal, but its values {listing(levels)} have no order. "
-            "Give the node `levels`, from lowest to highest, or use an ordered categorical column."
-        )
+    elif ordered and text and not getattr(column.dtype, "ordered", False):
+        # A file's labels are in the order of their codes, which a categorical keeps and a column of plain text loses.
+        if ranking := _natural_order(column, None, labels):
+            order.sort(key=lambda k: ranking.index(levels[k]))
+        elif not (labels and isinstance(column.dtype, pd.CategoricalDtype)):
+            raise DataError(
+                f"{node.name!r} is ordinal, but its values {listing(levels)} have no order. "
+                "Give the node `levels`, from lowest to highest, or use an ordered categorical column."
+            )
     elif (pair := no_and_yes(levels)) is not None:
         order = list(pair)
     # The level that counts is coded 1, and a text exposure's reference is the models' reference too.

@@ -72,7 +72,9 @@ def replicate_columns(design: Design, available: Iterable[object], taken: Collec
     if clash := [name for name in names if name in taken]:
         raise refusal(
             f"The replicate weights include {listing(clash)}, which the study uses otherwise. Leave that out.",
-            *("design", "replicates", "columns"),
+            "design",
+            "replicates",
+            "columns",
         )
     return names
 

@@ -63,23 +63,17 @@ def prepare(frame: pd.DataFrame, graph: Graph, design: Design, *, subset: bool =
     for name, variable in variables.items():
         if variable.family is not None and "zero" in variable.family.submodels:
             _check_zeros(variable, columns[name])
-        if (trials := getattr(graph[name], "trials", None)) is None:
-            continue
-        if trials in variables and variables[trials].levels is not None:
-            raise DataError(
-                f"The trials of {name!r} are {trials!r}, which is taken as categories. Give `trials` a copy of that "
-                "column under another name."
-            )
-        columns |= _with_trials(variable, trials, frame, columns[name])
+        if (trials := getattr(graph[name], "trials", None)) is not None:
+            columns |= _with_trials(name, trials, frame, variables, columns[name])
     columns |= statuses(frame, graph)
     columns |= mediator_times(graph, columns, frame.index)
-    for name in {name for node in graph.outcomes for name in node.strata or ()} - columns.keys():
+    for name in sorted({name for node in graph.outcomes for name in node.strata or ()} - columns.keys()):
         levels, codes = categories(frame[name])
         variables[name], columns[name] = Variable(name, levels), codes.astype(float)
     node_offsets = offsets(graph, frame.columns)
     numeric = {name for offset in node_offsets.values() for name in offset.variables}
     numeric |= {node.entry for node in graph.outcomes if node.entry}
-    columns |= {name: numbers(frame[name]) for name in numeric - columns.keys()}
+    columns |= {name: numbers(frame[name]) for name in sorted(numeric - columns.keys())}
     _check_entry(graph, columns, frame.index)
 
     variables = {name: variables[name] for name in (*graph.order, *variables)}
@@ -232,7 +226,8 @@ def _cases(graph: Graph, table: Table, design: Design) -> Mask:
         raise refusal(
             f"A case-control design needs a binary outcome, which {graph.outcome.name!r} is not. "
             "Give the inverse of each row's chance of being sampled as the design's `weights` instead.",
-            *("design", "case_control" if design.matched is None else "matched"),
+            "design",
+            "case_control" if design.matched is None else "matched",
         )
     return cases
 
@@ -246,9 +241,15 @@ def _check_entry(graph: Graph, columns: dict[str, Floats], index: pd.Index) -> N
             )
 
 
-def _with_trials(variable: Variable, declared: str | int, frame: pd.DataFrame, successes: Floats) -> dict[str, Floats]:
+def _with_trials(
+    name: str, declared: str | int, frame: pd.DataFrame, variables: Mapping[str, Variable], successes: Floats
+) -> dict[str, Floats]:
     """Any column of trials; and the node as its share of them, if its family models the share."""
-    name = variable.name
+    if isinstance(declared, str) and declared in variables and variables[declared].levels is not None:
+        raise DataError(
+            f"The trials of {name!r} are {declared!r}, which is taken as categories. Give `trials` a copy of that "
+            "column under another name."
+        )
     trials = numbers(frame[declared]) if isinstance(declared, str) else np.full(len(frame), float(declared))
     if (faulty := (trials < 1) | (trials != np.floor(trials))).any():
         raise DataError(
@@ -261,7 +262,7 @@ def _with_trials(variable: Variable, declared: str | int, frame: pd.DataFrame, s
             "Correct them, or `trials`."
         )
     found = {declared: trials} if isinstance(declared, str) else {}
-    if variable.family is not None and variable.family.held_as_share:
+    if (family := variables[name].family) is not None and family.held_as_share:
         found[name] = successes / trials
     return found
 

@@ -47,7 +47,10 @@ def statuses(frame: pd.DataFrame, graph: Graph) -> dict[str, Floats]:
             f"Both the event {own!r} and the competing event {node.name!r} happen in {in_rows(frame.index, both)}. "
             f"Keep the one that came first, with its time in {graph.outcome.name!r}."
         )
-    return {name: np.where(seen, values[np.cumsum(seen) - 1], np.nan) for name, values in found.items()}
+    filled = {name: np.full(len(seen), np.nan) for name in found}
+    for name, values in found.items():
+        filled[name][seen] = values
+    return filled
 
 
 def _event_indicator(column: pd.Series) -> Floats:

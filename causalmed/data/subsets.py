@@ -25,8 +25,12 @@ from causalmed_graphs.errors import DataError, GraphError, OptionError, listing
 _WORDS = {"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ", "~": " not ", "~=": "!="}
 _TOKEN = re.compile(r"`[^`]*`|\"[^\"]*\"|'[^']*'|[!~]=|&&?|\|\|?|[!~]|\n")
 _COMPARISONS: dict[type, Callable[..., pd.Series]] = {
-    **{ast.Eq: operator.eq, ast.NotEq: operator.ne},
-    **{ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge},
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
 }
 _LONGEST_TEXT, _DEEPEST = 10_000, 40
 

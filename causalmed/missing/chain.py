@@ -162,7 +162,8 @@ def _shifts_by_column(given: Mapping[str, float], own: Sequence[ColumnModel], da
             raise refusal(
                 f"The categories of {model.name!r} have no order, so `shift` has no direction. If they have one, give "
                 "the node family='ordinal'; otherwise leave it out of `shift`.",
-                *("missing", "shift"),
+                "missing",
+                "shift",
             )
     return shifts
 

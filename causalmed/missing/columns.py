@@ -107,7 +107,18 @@ def coded(frame: pd.DataFrame, gaps: Mapping[str, Mask], graph: Graph, design: D
         sums = {name: np.bincount(clusters, table.columns[name]) for name in numeric if name in table.columns}
         means = {cluster_mean(name): (each / np.bincount(clusters))[clusters] for name, each in sums.items()}
         table = table.with_columns({name: each for name, each in means.items() if not np.isnan(each).any()})
-    return Coded(graph, design, options, frame, sample, table, order, auxiliary, unseen, groupings)
+    return Coded(
+        graph=graph,
+        design=design,
+        options=options,
+        frame=frame,
+        sample=sample,
+        table=table,
+        order=order,
+        auxiliary=auxiliary,
+        unseen=unseen,
+        groupings=groupings,
+    )
 
 
 def _check_imputable(frame: pd.DataFrame, gaps: Mapping[str, Mask], graph: Graph, design: Design) -> None:

@@ -115,6 +115,7 @@ def as_inference(value: object) -> Inference:
     if fields and not kind.model_fields:
         raise refusal(
             f"The {method} method takes no {next(iter(fields))!r}. That is for 'bootstrap' or 'simulation'.",
-            *("inference", next(iter(fields))),
+            "inference",
+            next(iter(fields)),
         )
     return kind(**fields)

@@ -58,6 +58,7 @@ def labelled(tmp_path_factory):
 
 
 @pytest.mark.parametrize("term", ['grade >= "medium"', '"low" < grade', '"none" <= grade <= "low"', 'grade != "LOW"'])
+@pytest.mark.sampled
 def test_ordered_categories_compare_by_their_order(term):
     expected = estimate(with_term('grade == "low"', "grade"), CLEAN)
     assert_same(estimate(with_term(term, "grade"), ORDERED), expected)
@@ -100,6 +101,7 @@ def test_a_comparison_that_cannot_be_meant_is_refused(term, message):
 
 @pytest.mark.parametrize("term", ['grade >= "medium"', "grade >= 2", "minimum(grade, 2)"])
 @pytest.mark.parametrize("family", [None, "linear"])
+@pytest.mark.covering
 def test_a_formula_takes_codes_or_labels(labelled, term, family):
     arm = cm.Exposure("treated", active=2, reference=1)
     found = estimate(with_term(term, cm.Confounder("grade", family=family)).replace(arm), labelled)
@@ -121,6 +123,16 @@ def test_a_labelled_column_of_weights_gives_its_codes(labelled):
     model = study().replace(design={"weights": "rating"})
     found = estimate(model.replace(cm.Exposure("treated", active=2, reference=1)), labelled)
     assert_same(found, estimate(model, CLEAN))
+
+
+def test_labelled_visits_keep_the_order_of_their_codes_when_one_lacks_a_level(tmp_path):
+    later = CLEAN["grade"].map({"low": 1, "medium": 2, "high": 3})
+    codes = CLEAN.assign(first=later.clip(upper=2).to_numpy()[::-1], later=later)
+    labels = {name: dict(enumerate(GRADES, 1)) for name in ("first", "later")}
+    pyreadstat.write_sav(codes, str(tmp_path / "t.sav"), variable_value_labels=labels)
+    model = study(mediator=cm.Mediator("g", family="ordinal", visits=[0, 1], columns=["first", "later"]))
+    found, expected = (estimate(model, data, approach="gformula") for data in (tmp_path / "t.sav", codes))
+    np.testing.assert_allclose(found.means["estimate"]["y10"], expected.means["estimate"]["y10"], rtol=1e-8)
 
 
 def test_variable_labels_are_the_default_labels(labelled):

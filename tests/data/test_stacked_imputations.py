@@ -16,7 +16,8 @@ def stacked(name, tables=TABLES, original=()):
     return pd.concat([each.assign(**{name: k}) for k, each in enumerate([*original, *tables], 1 - len(original))])
 
 
-@pytest.mark.parametrize("original", [[], [ORIGINAL]])
+@pytest.mark.parametrize("original", [[ORIGINAL], []])
+@pytest.mark.sampled
 def test_a_stack_gives_what_its_list_gives(original):
     by_subject = stacked(".imp", original=original).sort_index(kind="stable")
     found = study().estimate(by_subject, imputations=".imp", checks=False)

@@ -27,7 +27,14 @@ def moments(table, column):
     return pd.DataFrame({"mean": x, "square": x**2, "slope": x * rank, "curve": x**2 * rank})
 
 
-@pytest.mark.parametrize("name", WORLDS)
+# Each of these repeats, with another family, the machinery of a world that runs by default.
+ALIKE = ("logistic outcome", "poisson outcome", "gamma outcome", "lognormal outcome", "negbin mediator", "cox")
+ALIKE += ("exponential deaths between visits", "probit mediator", "moderator", "shared by clusters", "prevalence")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.slow) if name in ALIKE else name for name in WORLDS]
+)
 def test_imputed_values_go_with_the_outcome_as_the_hidden_ones_did(name):
     rng = np.random.default_rng(1)
     world = WORLDS[name](rng, 2000)

@@ -30,6 +30,7 @@ RISKS = natural_effects(lambda a, m, c: -np.expm1(-5 * hazard(a, m, c)))
 @pytest.mark.parametrize(
     "approach", ["regression", "gformula", "weighting", "iorw", "natural_effect", "multiply_robust"]
 )
+@pytest.mark.sampled
 def test_every_approach_is_right_when_leaving_follows_the_mediator(approach):
     result = study().estimate(leaving(1, 20_000), missing="dropout", approach=approach, checks=False)
     assert errors_off(result, TRUTH) < 3
@@ -79,6 +80,7 @@ def late_entries(seed, size, earliest=0.0):
 @pytest.mark.parametrize(
     ("family", "approach"), [("coxph", "regression"), ("aft_weibull", "regression"), ("coxph", "weighting")]
 )
+@pytest.mark.sampled
 def test_those_who_entered_late_stand_for_those_who_could_not(family, approach):
     declared = study(y={**COX, "family": family, "entry": "entry"})
     assert errors_off(declared.estimate(late_entries(6, 20_000), approach=approach, **AT_FIVE), RISKS) < 3

@@ -12,6 +12,7 @@ QUICK = cm.Impute(imputations=3, iterations=2, seed=1)
 SIMULATED = cm.Study(
     cm.Confounder("c"), cm.Exposure("a", family="logistic"), cm.Mediator("m", control=0), cm.Outcome("y")
 )
+OTHER_APPROACHES = ("regression", "iorw", "natural_effect", "msm", "gformula", "multiply_robust")
 
 
 def simulate(rng, size=20_000):
@@ -45,6 +46,7 @@ def test_it_removes_the_bias_of_dropping_and_keeps_the_interaction(names):
     assert truth["tnie"] - dropped.estimate["tnie"] > 5 * dropped.std_error["tnie"]
 
 
+@pytest.mark.slow
 def test_an_auxiliary_column_removes_a_bias_that_the_studys_own_cannot():
     rng = np.random.default_rng(2)
     table = simulate(rng).assign(proxy=lambda t: t.y + rng.normal(size=len(t)) / 2)
@@ -147,9 +149,9 @@ def test_units_change_nothing(cohort):
 
 
 @pytest.mark.parametrize(
-    "approach", ["regression", "weighting", "iorw", "natural_effect", "msm", "gformula", "multiply_robust"]
+    "approach",
+    ["weighting", *(pytest.param(name, marks=pytest.mark.slow) for name in OTHER_APPROACHES)],
 )
-@pytest.mark.sampled
 def test_every_approach_pools_with_weights_clusters_and_subgroups(cohort, approach):
     study = plain("adherent", design={"weights": "weight", "cluster": "clinic"})
     table = hide(cohort, np.random.default_rng(12), "female", "adherent", chance=0.05)

@@ -93,6 +93,7 @@ def test_a_proportion_is_that_of_the_pooled_parts_with_their_covariance(tables):
 
 
 @pytest.mark.parametrize("method", ["bootstrap", "simulation"])
+@pytest.mark.sampled
 def test_replicates_give_variances_and_are_repeatable(tables, method):
     pooled = study().estimate(tables, inference={"method": method, "replicates": 200, "seed": 3})
     assert pooled.details.interval == "normal"
