@@ -9,8 +9,7 @@ from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import Compilation
 from causalmed.results.description import Description
-from causalmed.results.findings import Findings
-from causalmed.results.ratio_inputs import RatioInputs
+from causalmed.results.findings import Findings, RatioInputs
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

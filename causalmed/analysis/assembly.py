@@ -19,13 +19,12 @@ from causalmed.inference.units import Units
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import Compilation
 from causalmed.results.details import Details
-from causalmed.results.indexes import index_of
+from causalmed.results.findings import Uncertainty
 from causalmed.results.models import fitted_model
-from causalmed.results.uncertainty import Uncertainty
+from causalmed.results.rows import index_of
 from causalmed.results.weights import summarise_weights
-from causalmed_graphs.fields import Level
+from causalmed_graphs.fields import Level, Rule
 from causalmed_graphs.nodes import rules_of
-from causalmed_graphs.rules import Rule
 from causalmed_graphs.timeline import Timeline
 
 _LIBRARIES = ("causalmed", "numpy", "scipy", "pandas", "formulaic", "statsmodels")

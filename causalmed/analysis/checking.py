@@ -1,4 +1,4 @@
-"""Checks a result's working models, and gives it the table, the points to draw and the warnings."""
+"""Checks a result: its estimates, and its working models, which gives it a table, points to draw and warnings."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -18,10 +18,33 @@ from causalmed.diagnostics.outliers import Outliers
 from causalmed.diagnostics.refit import CANNOT_FIT, Refit, effect_key
 from causalmed.engine.integration.tuning import coarse_integrals
 from causalmed.options.analysis import Options
-from causalmed.results.checks import checks_table
+from causalmed.results.findings import checks_table
 from causalmed_graphs.errors import ModelWarning
 
 _MOST_ROWS, _MANY_CLUSTERS, _MOST_PANELS = 250_000, 1000, 6
+
+
+def caution(result: Analysis) -> None:
+    """The warnings that follow from the estimates themselves."""
+    details = result.details
+    if not result.identified:
+        warn(
+            f"NOT IDENTIFIED: the graph does not identify {', '.join(details.unidentified)}, so these are not "
+            f"causal effects. {' '.join(dict.fromkeys(details.unidentified.values()))}"
+        )
+    means = result.means["estimate"]
+    if details.measured.probability and not means.between(0, 1).all():
+        warn(
+            f"Some estimated {details.measure} values lie outside 0 to 1 ({means.min():.3g} to {means.max():.3g}), "
+            "so a model is extrapolating. Use a logistic or Cox model, or values nearer the data."
+        )
+    # The means share their points, so an effect's own error is smaller still.
+    visible = np.nan_to_num(0.05 * result.means["std_error"].min(), nan=0.01 * np.ptp(means))
+    if details.integration_error and details.integration_error > visible:
+        warn(
+            f"The integration error, {details.integration_error:.2g}, is large enough to show in the effects. "
+            "Smoother formulas, or fewer non-normal mediators, would reduce it."
+        )
 
 
 def with_checks(result: Analysis, tables: Sequence[pd.DataFrame], observed: Mask | None = None) -> Analysis:
@@ -35,7 +58,7 @@ def with_checks(result: Analysis, tables: Sequence[pd.DataFrame], observed: Mask
     except CANNOT_FIT as error:
         rows = "" if observed is None else f" on the {np.count_nonzero(observed):,} rows that have no gaps"
         note(f"The working models could not be checked{rows}. {error}")
-        row = (result.study.graph.outcome.name, "all", np.nan, np.nan, False, f"Not done{rows}: {error}")
+        row = (result.outcome.name, "all", np.nan, np.nan, False, f"Not done{rows}: {error}")
         return replace(result, checks=checks_table([row]))
     if outlying is not None:
         verdicts.insert(0, _flag_outliers(outlying))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,12 +17,20 @@ from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import compile_plans
 from causalmed.recommend.recommendation import for_every_pair, least_change, recommend
 from causalmed.recommend.situation import Situation
-from causalmed.results.comparison import ComparedFindings
 from causalmed_graphs.errors import suggest
 from causalmed_graphs.verdict import in_words
 
 
-def compare(study: Declaration, data: object, options: Options) -> ComparedFindings[Analysis]:
+class Compared(NamedTuple):
+    """The fields of a `Comparison`."""
+
+    table: pd.DataFrame
+    results: Mapping[str, Analysis]
+    excluded: Mapping[str, str]
+    notes: tuple[str, ...]
+
+
+def compare(study: Declaration, data: object, options: Options) -> Compared:
     if options.approach != "auto":
         raise refusal("compare() runs every eligible approach. Remove `approach`, or use estimate().", "approach")
     options = seeded(options)  # So that every approach gets the same imputations.
@@ -43,8 +52,8 @@ def compare(study: Declaration, data: object, options: Options) -> ComparedFindi
             failures[name] = error
     if not results:
         raise failures[verdict.best]
-    for name in options.formulas.keys() - models:
-        known = [model for result in results.values() for model in result.models]
+    if unused := [name for name in options.formulas if name not in models]:
+        name, known = unused[0], [model for result in results.values() for model in result.models]
         raise refusal(f"`formulas` names {name!r}, which no approach fits. {suggest(name, known)}", "formulas")
 
     excluded = {name: f"It failed: {type(error).__name__}: {error}" for name, error in failures.items()}
@@ -54,7 +63,7 @@ def compare(study: Declaration, data: object, options: Options) -> ComparedFindi
         having = [name for name, result in results.items() if text in result.warnings]
         warn(text if len(having) == len(results) else f"{in_words(having)}: {text}")
     excluded |= {name: verdict.reasons[name] for name in verdict.excluded}
-    return ComparedFindings(_stacked(results), results, excluded, _notes(results))
+    return Compared(_stacked(results), results, excluded, _notes(results))
 
 
 def _own_formulas(situation: Situation, approach: str) -> dict[str, str]:

@@ -23,10 +23,10 @@ from causalmed.inference.units import Units
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import Compilation, compile_plans, situation_of
+from causalmed.results.findings import Uncertainty
 from causalmed.results.measurement import Measurement
 from causalmed.results.models import FittedModel
 from causalmed.results.plan import CompiledPlan
-from causalmed.results.uncertainty import Uncertainty
 from causalmed_graphs.verdict import in_words
 
 _LEVELS = ("exposure", "outcome", "subgroup", "active", "control", "level", "horizon")

@@ -13,8 +13,8 @@ from causalmed.core.settings import refusal
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.options.inference import Replicated, seed_or_new
-from causalmed.results.indexes import index_of
-from causalmed.results.pairs import PAIR_LEVELS
+from causalmed.results.findings import PAIR_LEVELS
+from causalmed.results.rows import index_of
 from causalmed_graphs.errors import CausalMedError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.pairs import has_several, single_graphs

@@ -12,8 +12,7 @@ from causalmed.core.notices import collecting, note, warn
 from causalmed.data.sample import Sample
 from causalmed.engine.fits.specification import rows_with
 from causalmed.estimands.effects import is_additive
-from causalmed.results.pairs import pairs_of
-from causalmed.results.ratio_inputs import RatioInputs
+from causalmed.results.findings import RatioInputs, pairs_of
 from causalmed_graphs.errors import CausalMedError, DataError
 
 Saved = TypeVar("Saved", bound=Analysis)

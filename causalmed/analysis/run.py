@@ -8,7 +8,7 @@ import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.assembly import assemble
-from causalmed.analysis.checking import with_checks
+from causalmed.analysis.checking import caution, with_checks
 from causalmed.analysis.joining import joined
 from causalmed.analysis.pairs import Pair, naming, pass_on, single_studies
 from causalmed.analysis.pooling import analyse_and_pool
@@ -27,9 +27,8 @@ from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import compile_plans, situation_of
 from causalmed.recommend.situation import Situation, sample_of
 from causalmed.recommend.visits import as_analysed
-from causalmed.results.cautions import caution
+from causalmed.results.findings import pairs_of
 from causalmed.results.moderation import regions_in_words
-from causalmed.results.pairs import pairs_of
 from causalmed.results.rows import compares_questions
 from causalmed_graphs.errors import CausalMedError
 from causalmed_graphs.pairs import has_several

@@ -19,9 +19,9 @@ from causalmed.models.formulas.terms import Formula
 from causalmed.recommend.situation import Situation
 from causalmed.screening.associations import CoxOutcome, ExposureEffect, LinearOutcome, LogisticOutcome, OutcomeEffect
 from causalmed_graphs.errors import DataError, OptionError, listing
+from causalmed_graphs.fields import Rule
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.pairs import has_several
-from causalmed_graphs.rules import Rule
 
 _THEN_ESTIMATE = "Screen without it, then put it in the study of the chosen mediators, whose estimates honour it."
 _NOT_FOR_ANY_NODE = ("visits", "items", "reliability", "detection_limit", "moderates", "per")

@@ -1,6 +1,7 @@
 """One screen, from the user's data to its table."""
 
 import os
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -32,11 +33,13 @@ _PROBLEMS = ("", "has missing or infinite values", "is constant", "is determined
 _DETERMINED = 1e-10
 
 
-def screen(study: AnyStudy, data: object, candidates: object, rate: float, missing: str) -> Screen[AnyStudy]:
+def screen(
+    study: AnyStudy, data: object, candidates: object, rate: float, missing: Literal["error", "drop"]
+) -> Screen[AnyStudy]:
     _check_options(data, rate, missing)
     with collecting() as notices, np.errstate(all="ignore"):
         frame = read_table(data) if isinstance(data, str | os.PathLike) else as_frame(data)
-        graph, options = _without_mediators(study.graph), Options(missing=missing)
+        graph, options = _without_mediators(study.graph), Options.of({"missing": missing})
         check_nodes(graph)
         given = candidates_of(candidates, frame, used_columns(graph, study.design, frame.columns))
         check_can_screen(situation_of(graph, study.design, options, None))

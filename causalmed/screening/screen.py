@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Generic, Literal, TypeVar
 import pandas as pd
 
 from causalmed.core.notices import warn
-from causalmed.display.blocks import Block, Facts, Grid, Remarks, Row, Text
+from causalmed.display.blocks import Block, Facts, Remarks, Row, Text, numbers_grid
 from causalmed.display.displayed import Tabulated
 from causalmed.display.numbers import number, percent, stated_percent
 from causalmed.display.styling import styled
 from causalmed.display.words import counted
+from causalmed.models.families.catalogue import family_named
 from causalmed.options.declaration import Declaration
 from causalmed.screening.candidates import Candidates
 from causalmed.screening.discoveries import CompositeNull, inflation
@@ -27,7 +28,8 @@ if TYPE_CHECKING:
 AnyStudy = TypeVar("AnyStudy", bound=Declaration)
 
 _FEWEST_SHOWN, _MOST_SHOWN = 5, 20
-_SCALES = {"linear": "difference in means", "logistic": "log odds ratio", "coxph": "log hazard ratio"}
+#: What α × β is, by the link of the outcome's model.
+_SCALES = {"identity": "difference in means", "logit": "log odds ratio", "log": "log hazard ratio"}
 
 
 @with_fields_in_help
@@ -130,11 +132,15 @@ class Screen(Tabulated, Generic[AnyStudy]):
         plots = {"volcano": volcano_plot, "quantile": quantile_plot}
         if kind not in plots:
             raise OptionError(f"A screen has no plot of the kind {kind!r}. {suggest(kind, plots)}")
-        return styled(lambda: plots[kind](self._tested, self.rate, _SCALES[self.outcome_family], ax, style), ax, {})
+        return styled(lambda: plots[kind](self._tested, self.rate, self._scale, ax, style), ax, {})
 
     @property
     def _tested(self) -> pd.DataFrame:
         return self.table[self.table["problem"] == ""]
+
+    @property
+    def _scale(self) -> str:
+        return _SCALES[family_named(self.outcome_family).link]
 
     def _column(self, candidate: Hashable) -> str:
         return candidate if isinstance(candidate, str) else f"candidate {candidate}"
@@ -163,7 +169,7 @@ class Screen(Tabulated, Generic[AnyStudy]):
         yield Facts(
             [
                 ("Rows", f"{self.rows:,}"),
-                ("Estimate", f"α × β for each candidate alone, as a {_SCALES[self.outcome_family]}"),
+                ("Estimate", f"α × β for each candidate alone, as a {self._scale}"),
                 ("Nulls", ", ".join(f"{kind} {percent(share)}" for kind, share in shares.items())),
                 ("Inflation", ", ".join(f"{name} {factor:.2f}" for name, factor in self.inflation.items())),
             ]
@@ -174,7 +180,6 @@ class Screen(Tabulated, Generic[AnyStudy]):
             Row([str(name), number(estimate), number(error), *(f"{p:.2g}" for p in p_values)])
             for name, estimate, error, *p_values in strongest.loc[:, "estimate":"q_value"].itertuples(name=None)
         ]
-        header = ["Candidate", "Estimate", "SE", "p, exposure", "p, outcome", "p", "q"]
-        yield Grid(header, rows, [name != "Candidate" for name in header])
+        yield numbers_grid(["Candidate", "Estimate", "SE", "p, exposure", "p, outcome", "p", "q"], rows)
         yield Text(f"These are the {len(rows):,} strongest. The table has every candidate.", "small")
         yield Remarks("Note", self.notes)

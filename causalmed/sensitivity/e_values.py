@@ -15,8 +15,7 @@ from causalmed.core.arrays import Floats
 from causalmed.core.notices import note
 from causalmed.display import references
 from causalmed.display.numbers import ratio
-from causalmed.results.indexes import index_of
-from causalmed.results.rows import repeated_effects, shown_effects
+from causalmed.results.rows import index_of, repeated_effects, shown_effects
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import plots
 from causalmed.sensitivity.risk_ratios import effect_rows, risk_ratios
@@ -55,9 +54,9 @@ def e_values(result: Analysis, asked: Names, rare: bool | None, data: object) ->
             "approximate, and are for a hidden cause of the mediator and the outcome. Its two risk ratios are with "
             "the outcome, and with the exposure once the mediator is conditioned on."
         )
-    if result.details.rules or result.study.graph.repeated:
+    if result.details.rules or result.graph.repeated:
         note("E-values were derived for one exposure set to two values. With rules or visits they are a rough guide.")
-    elif result.study.graph.mediators and not has_natural_effects(result):
+    elif result.graph.mediators and not has_natural_effects(result):
         note("Mediational E-values were derived for natural effects. For these effects they are only a rough guide.")
 
     keys = keys_of(table)

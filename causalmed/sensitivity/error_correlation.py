@@ -90,7 +90,7 @@ def error_correlation(result: Analysis, rho: object, asked: Names, data: object)
             note(f"The error of {name} is that of its latent normal score, which is higher for {variable.levels[1]}.")
 
     effect = in_a_sentence(as_shown(result), {**questions[0], "effect": named})
-    errors_of = f"the errors of {' and '.join(result.study.graph[name].title for name in analyses[0].modelled)}"
+    errors_of = f"the errors of {' and '.join(result.graph[name].title for name in analyses[0].modelled)}"
     return Sensitivity(
         title="Effects under correlated mediator and outcome errors",
         table=table,
@@ -103,7 +103,7 @@ def error_correlation(result: Analysis, rho: object, asked: Names, data: object)
 
 
 def _check(result: Analysis) -> None:
-    graph, details = result.study.graph, result.details
+    graph, details = result.graph, result.details
     if len(graph.mediators) > 1 or graph.post_confounders:
         raise OptionError(f"The error correlation is for one mediator with no post-exposure confounder. {_OTHERWISE}")
     nodes = (graph.mediators[0], graph.outcome)

@@ -38,7 +38,7 @@ from causalmed_graphs.timeline import Timeline
 def independence_tests(result: Analysis, data: object) -> Sensitivity:
     from statsmodels.stats.multitest import multipletests
 
-    graph = as_analysed(result.study.graph, result.study.design, Options.of(result.options))
+    graph = as_analysed(result.graph, result.study.design, Options.of(result.options))
     statements, alpha = graph.implied_independences(), 1 - result.details.level
     analyses = compilations(result, data, "Testing the graph") if statements else []
     rows = []

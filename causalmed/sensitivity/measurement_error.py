@@ -63,7 +63,7 @@ def measurement_error(
         raise OptionError(
             f"Error in {variable!r} cannot be corrected, as dropout left gaps in it. Impute them instead."
         )
-    errors, title = wants_intervals(result, analyses[0].program), result.study.graph[variable].title
+    errors, title = wants_intervals(result, analyses[0].program), result.graph[variable].title
 
     if misclassification is not None:
         noises = [misclassification_noise(each, recorded, variable) for each in _matrices(misclassification)]
@@ -109,7 +109,7 @@ def _matrices(given: object) -> Sequence[object]:
 
 
 def _check_arguments(result: Analysis, variable: str, error_sd: object, misclassification: object, method: str) -> None:
-    graph = result.study.graph
+    graph = result.graph
     roles = ("confounder", "exposure", "post_confounder", "mediator")
     allowed = [name for name in graph.order if graph[name].role in roles]
     if variable not in allowed:

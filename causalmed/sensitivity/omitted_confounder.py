@@ -14,8 +14,7 @@ from causalmed.analysis.reanalysis import compilations
 from causalmed.core.notices import note
 from causalmed.display import references
 from causalmed.display.words import small
-from causalmed.results.indexes import index_of
-from causalmed.results.rows import compares_questions
+from causalmed.results.rows import compares_questions, index_of
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import contours
 from causalmed.sensitivity.confounded import (
@@ -61,7 +60,7 @@ class Asked(NamedTuple):
 
 
 def omitted_confounder(result: Analysis, asked: Asked, named: Names, data: object) -> Sensitivity:
-    graph, details = result.study.graph, result.details
+    graph, details = result.graph, result.details
     _check(result, asked)
     effects = chosen_effects(named, effect_names(result), contrasts(result))
     first = headline(result, effects)
@@ -93,7 +92,7 @@ def omitted_confounder(result: Analysis, asked: Asked, named: Names, data: objec
 
 
 def _check(result: Analysis, asked: Asked) -> None:
-    graph = result.study.graph
+    graph = result.graph
     stated = [name for name in ("exposure", "mediator", "outcome") if getattr(asked, name) is not None]
     if asked.benchmark is not None and stated:
         raise OptionError(f"A `benchmark` gives all the correlations. Remove it, or remove `{stated[0]}`.")
@@ -201,7 +200,7 @@ def _robustness_table(result: Analysis, values: Mapping[Hashable, Robustness]) -
 
 def _leaves(result: Analysis, row: ConfoundedRow, name: str, confounders: Sequence[Candidate]) -> str:
     """What the confounder that does most harm would leave of the effect."""
-    graph, analysis, outcome = result.study.graph, row.analysis, row.analysis.outcome
+    graph, analysis, outcome = result.graph, row.analysis, row.analysis.outcome
     before = float(row_of(result.table, row.label)["estimate"])
     side = np.sign(before - row.effect.null)
     gains = [side * (row.at(each.strength) - before) for each in confounders]
@@ -239,7 +238,7 @@ def _would_remove(graph: Graph, row: ConfoundedRow, value: Robustness) -> str:
 
 
 def _note_assumptions(result: Analysis, analysis: Confounded, asked: Asked) -> None:
-    graph, variables = result.study.graph, analysis.context.sample.table.variables
+    graph, variables = result.graph, analysis.context.sample.table.variables
     note(
         "Each correlation is given the measured confounders and the earlier nodes. The confounder enters each model "
         "as one more term. That is exact for linear models, and otherwise approximate."

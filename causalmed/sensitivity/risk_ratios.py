@@ -14,8 +14,7 @@ from causalmed.core.arrays import Floats
 from causalmed.core.notices import note
 from causalmed.display.numbers import number
 from causalmed.estimands.effects import is_additive
-from causalmed.results.indexes import index_of
-from causalmed.results.rows import compares_questions
+from causalmed.results.rows import compares_questions, index_of
 from causalmed.sensitivity.rows import LIMITS
 from causalmed_graphs.errors import OptionError
 
@@ -87,7 +86,7 @@ def _rarity(result: Analysis, data: object) -> tuple[bool, str]:
 
 
 def _of_a_measurement(result: Analysis, effects: Sequence[str], data: object) -> pd.DataFrame:
-    name = result.study.graph.outcome.name
+    name = result.outcome.name
     if result.details.scale == "standardised":
         if data is not None:
             data_of(result, data, "")
@@ -97,7 +96,7 @@ def _of_a_measurement(result: Analysis, effects: Sequence[str], data: object) ->
     if inputs.outcome_sd is None:
         note("The ratio of means stands for a risk ratio, and a confounder's link to the outcome is on that scale.")
         return effect_rows(result, effects)
-    sd = "at its visit" if result.study.graph.outcome.visits else number(inputs.outcome_sd)
+    sd = "at its visit" if result.outcome.visits else number(inputs.outcome_sd)
     note(
         f"Each difference was divided by the standard deviation of {name}, {sd}, to give d, "
         "and converted to an approximate risk ratio by exp(0.91 d)."

@@ -12,8 +12,7 @@ from causalmed.analysis.keys import keys_of, question_of
 from causalmed.display.numbers import number, ratio, stated_percent
 from causalmed.display.words import small
 from causalmed.results.details import Details
-from causalmed.results.indexes import index_of
-from causalmed.results.rows import main_effects, shown_effects, shown_labels
+from causalmed.results.rows import index_of, main_effects, shown_effects, shown_labels
 from causalmed_graphs.errors import OptionError, listing
 from causalmed_graphs.fields import is_list
 

@@ -13,7 +13,7 @@ from causalmed.core.notices import collecting, warn
 from causalmed.data.items import latent_nodes
 from causalmed.display.blocks import NOT_IDENTIFIED
 from causalmed.models.families.catalogue import FAMILIES
-from causalmed.results.pairs import pairs_of
+from causalmed.results.findings import pairs_of
 from causalmed.results.sensitivity import Sensitivity, made_from
 from causalmed_graphs.errors import CausalMedError, OptionError
 
@@ -48,7 +48,7 @@ def analysed(
 
 def _obstacles(result: Analysis) -> Iterator[tuple[str, list[str], str]]:
     """What the result has that some methods cannot take, those methods, and the remedy. All else they honour."""
-    graph, details, latent = result.study.graph, result.details, latent_nodes(result.study.graph)
+    graph, details, latent = result.graph, result.details, latent_nodes(result.graph)
     omitted, correlation, measurement = "omitted_confounder", "error_correlation", "measurement_error"
     natural = ["bounding_factors", correlation]
     roughly, instead = "Use e_values() as a rough guide", "Use omitted_confounder() or e_values()"
@@ -89,7 +89,7 @@ def _stacked(each: Mapping[tuple[str, str], Sensitivity], result: Analysis) -> S
     )
 
     def of(exposure: str, outcome: str) -> str:
-        return f"{result.study.graph[exposure].title} on {result.study.graph[outcome].title}"
+        return f"{result.graph[exposure].title} on {result.graph[outcome].title}"
 
     notes = {
         text: [pair for pair in each if text in each[pair].notes] for found in each.values() for text in found.notes

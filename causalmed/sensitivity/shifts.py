@@ -59,7 +59,7 @@ def tipping_point(result: Analysis, column: str | None, shifts: object, effects:
     points = [_tipping_point(table.iloc[start : start + len(values)], details) for start in starts]
     table["tipping_point"] = np.repeat(points, len(values))
     note("Every shift has the same imputations beneath it. A tipping point is interpolated between two shifts.")
-    axis = f"Shift of the missing values of {result.study.graph[column].title}{SHIFT_SCALES[link]}"
+    axis = f"Shift of the missing values of {result.graph[column].title}{SHIFT_SCALES[link]}"
     return Sensitivity(
         title=f"Sensitivity to the missing values of {column}",
         table=table,
@@ -72,13 +72,13 @@ def tipping_point(result: Analysis, column: str | None, shifts: object, effects:
 
 def _incomplete_nodes(result: Analysis) -> dict[str, list[str]]:
     """Each one's incomplete columns, of which a repeated node may have several."""
-    columns = {node.name: [node.name, *measurement_names(node)] for node in result.study.graph.measured}
+    columns = {node.name: [node.name, *measurement_names(node)] for node in result.graph.measured}
     lacking = {name: [each for each in own if each in result.details.missing] for name, own in columns.items()}
     return {name: own for name, own in lacking.items() if own}
 
 
 def _column(result: Analysis, column: str | None) -> str:
-    incomplete, outcome = list(_incomplete_nodes(result)), result.study.graph.outcome.name
+    incomplete, outcome = list(_incomplete_nodes(result)), result.outcome.name
     if column is None and (len(incomplete) == 1 or outcome in incomplete):
         return outcome if outcome in incomplete else incomplete[0]
     if column is None or column not in incomplete:

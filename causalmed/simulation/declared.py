@@ -288,8 +288,8 @@ def _coded(graph: Graph, column: pd.Series, labels: Mapping[Level, Level] | None
         variable, codes = code_node(_node(graph, name), column, labels or {})
         return replace(variable, name=name), codes
     if any(name in (node.strata or ()) for node in graph.outcomes):
-        levels, codes = categories(column)
-        return Variable(name, levels), codes.astype(float)
+        levels, positions = categories(column)
+        return Variable(name, levels), positions.astype(float)
     return Variable(name), numbers(column)
 
 

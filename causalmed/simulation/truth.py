@@ -50,7 +50,8 @@ _ROW = ""
 
 def true_effects(process: Process, options: Options) -> pd.DataFrame:
     graph, family = process.graph, process.equations[process.graph.outcome.name].model.family
-    for option in (option for option in ("subset", "landmark") if getattr(options, option) is not None):
+    if options.subset is not None or options.landmark is not None:
+        option = "landmark" if options.subset is None else "subset"
         raise OptionError(f"A scenario's true effects are for everyone, so they take no `{option}`. Leave it out.")
     check_split(graph, options)
     check_moderator(graph, options)
@@ -106,7 +107,7 @@ class _Stages:
         self.split = None if self.marginal else options.split_for(graph)
         #: The row itself, and the independent copies from which randomised mediators come.
         self.copies = 1 + (len(graph.mediators) if self.split == "through" else self.analogue)
-        for fault in self._faults(process, options, behind):
+        if fault := next(self._faults(process, options, behind), None):
             raise OptionError(fault)
 
     def _faults(self, process: Process, options: Options, behind: set[str]) -> Iterator[str]:
