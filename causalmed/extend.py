@@ -8,8 +8,7 @@ from causalmed.engine.compile.hazard_models import HazardModel
 from causalmed.engine.compile.histories import Histories
 from causalmed.engine.compile.plan import Plan
 from causalmed.engine.compile.splits import split_means
-from causalmed.engine.expressions.quantities import Quantity, Scope, Value, apply, named
-from causalmed.engine.expressions.refinement import refined
+from causalmed.engine.expressions.quantities import Quantity, Scope, Value, apply, named, refined
 from causalmed.engine.expressions.rows import Rows
 from causalmed.engine.fits.predictions import Model, draw_in_order
 from causalmed.estimands.effects import Effect, contrast, proportion_mediated

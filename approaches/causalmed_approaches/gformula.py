@@ -10,6 +10,7 @@ from numbers import Integral
 from typing import Literal
 
 from causalmed.extend import Advice, Approach, Plan, Quantity, Situation, g_formula, split_means
+from causalmed_approaches.regression import Regression
 
 
 class GFormula(Approach):
@@ -21,15 +22,15 @@ class GFormula(Approach):
         "mediators. Journal of the Royal Statistical Society B 79(3), 917-938.",
     )
     supports = (
-        "competing_event",
-        *("post_confounders", "continuous_exposure", "continuous_mediators", "several_mediators", "survival"),
-        *("horizon", "random", "at", "rare", "rare_case_control", "conditional_draw", "marginal_draw", "learners"),
-        "matched",
-        *("split", "moderator", "disparity", "latent"),
-        *("no_mediator", "rules", "population", "variation", "dropout"),
-        *("visits", "repeated_mediator", "history_draw"),
+        *Regression.supports,
+        "post_confounders",
+        "conditional_draw",
+        "marginal_draw",
+        "history_draw",
+        "visits",
+        "repeated_mediator",
     )
-    because = {"regressor_mediators": "it draws from their distribution, and a regressor gives only a mean"}
+    because = {"regressor_mediators": Regression.because["regressor_mediators"]}
     settings = {"lags": None}
 
     def objections(self, situation: Situation) -> Iterator[str]:

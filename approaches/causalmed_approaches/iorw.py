@@ -6,16 +6,7 @@ regression of the outcome on A and C gives the total effect without them, and th
 
 from collections.abc import Mapping, Sequence
 
-from causalmed.extend import (
-    Advice,
-    Approach,
-    Effect,
-    Plan,
-    Quantity,
-    Situation,
-    contrast,
-    proportion_mediated,
-)
+from causalmed.extend import Advice, Approach, Effect, Plan, Quantity, Situation, contrast, proportion_mediated
 
 
 class InverseOddsRatioWeighting(Approach):
@@ -26,17 +17,15 @@ class InverseOddsRatioWeighting(Approach):
     )
     supports = (
         *("continuous_mediators", "several_mediators", "survival", "horizon"),
-        *(
-            "at",
-            "moderator",
-            "rare",
-            "rare_case_control",
-            "truncate",
-            "learners",
-            "regressor_mediators",
-            "population",
-            "dropout",
-        ),
+        "at",
+        "moderator",
+        "rare",
+        "rare_case_control",
+        "truncate",
+        "learners",
+        "regressor_mediators",
+        "population",
+        "dropout",
     )
     because = {"continuous_exposure": "weights from a continuous density are unstable"}
 
@@ -49,17 +38,10 @@ class InverseOddsRatioWeighting(Approach):
         return False
 
     def compile(self, plan: Plan) -> Mapping[str, Quantity]:
-        exposure = plan.fit(
-            plan.exposure,
-            name="exposure given mediators",
-            on=[*plan.confounders, *plan.mediators],
-            like=plan.mediators,
-        )
-        weights = plan.weights(
-            "inverse odds weights",
-            exposure.probability(plan.reference) / exposure.density(),
-            balances={plan.exposure: [*plan.confounders, *plan.mediators]},
-        )
+        history = [*plan.confounders, *plan.mediators]
+        exposure = plan.fit(plan.exposure, name="exposure given mediators", on=history, like=plan.mediators)
+        odds = exposure.probability(plan.reference) / exposure.density()
+        weights = plan.weights("inverse odds weights", odds, balances={plan.exposure: history})
         on, paths = [*plan.confounders, plan.exposure], (plan.exposure, plan.exposure)
         total = plan.fit(plan.outcome, name="total effect", on=on, paths=paths)
         direct = plan.fit(plan.outcome, name="direct effect", on=on, paths=paths, weights=weights)

@@ -17,16 +17,14 @@ class MarginalStructuralModel(Approach):
     )
     supports = (
         *("post_confounders", "several_mediators", "survival", "horizon"),
-        *(
-            "rare",
-            "rare_case_control",
-            "marginal_draw",
-            "truncate",
-            "learners",
-            "regressor_mediators",
-            "no_mediator",
-            "dropout",
-        ),
+        "rare",
+        "rare_case_control",
+        "marginal_draw",
+        "truncate",
+        "learners",
+        "regressor_mediators",
+        "no_mediator",
+        "dropout",
     )
     because = {
         "continuous_exposure": "weights from a continuous density are unstable",
@@ -59,12 +57,8 @@ class MarginalStructuralModel(Approach):
             plan.fit(name, name=f"{name} structural", on=history[name], weights=exposure_weights)
             for name in plan.mediators
         ]
-        outcome = plan.fit(
-            plan.outcome,
-            name=f"{plan.outcome} structural",
-            on=[exposure, *plan.mediators],
-            weights=joint_weights,
-        )
+        on = [exposure, *plan.mediators]
+        outcome = plan.fit(plan.outcome, name=f"{plan.outcome} structural", on=on, weights=joint_weights)
         drawn = [draw_in_order(mediators, {exposure: value}) for value in a]
 
         def mean(record: Mean) -> Quantity:

@@ -16,7 +16,6 @@ from functools import reduce
 from math import prod
 from numbers import Integral
 from operator import add, mul
-from typing import Any
 
 from causalmed import OptionError
 from causalmed.extend import Advice, Approach, Mean, Model, Plan, Quantity, Situation, Value, draw_in_order
@@ -88,11 +87,9 @@ class MultiplyRobust(Approach):
                 return terms.natural(a[record.exposure], a[record.mediators])
             return (terms.controlled if record.kind == "controlled" else terms.total)(a[record.exposure])
 
-        records = (
-            plan.means("natural", "controlled", "total")
-            if plan.post_confounders
-            else plan.means("natural", "controlled")
-        )
+        records = plan.means("natural", "controlled")
+        if plan.post_confounders:
+            records = plan.means("natural", "controlled", "total")
         return {record.name: mean(record) for record in records}
 
 
@@ -101,7 +98,7 @@ class _InfluenceFunction:
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.learners: Mapping[str, Any] = plan.settings["learners"]
+        self.learners: Mapping[str, object] = plan.settings["learners"]
         if not isinstance(self.learners, Mapping):
             raise OptionError("`learners` maps the name of a model to a scikit-learn estimator. Give a dict.")
         #: The models of the exposure and of L given the mediators.
@@ -118,11 +115,8 @@ class _InfluenceFunction:
         self.levels: list[dict[str, float]] = [
             {name: code} for name in plan.post_confounders for code in plan.codes(name)
         ] or [{}]
-        self.weights = plan.weights(
-            "exposure weights",
-            plan.share(plan.exposure) / self.exposure.density(),
-            balances={plan.exposure: plan.confounders},
-        )
+        ratio = plan.share(plan.exposure) / self.exposure.density()
+        self.weights = plan.weights("exposure weights", ratio, balances={plan.exposure: plan.confounders})
         assert plan.observed_outcome is not None
         self.y = plan.observed_outcome
 

@@ -7,6 +7,7 @@ censored outcome cannot be, so its rows are weighted by a ratio of mediator dens
 
 from collections.abc import Iterator, Mapping, Sequence
 from math import prod
+from numbers import Integral
 
 from causalmed import OptionError
 from causalmed.extend import Advice, Approach, Plan, Quantity, Situation, Value
@@ -32,9 +33,9 @@ class NaturalEffectModel(Approach):
         yield from super().objections(situation)
         if "truncate" in situation.features and "survival" not in situation.features:
             yield "It has weights to truncate only for a time-to-event outcome."
-        if "quantiles" in situation.options.settings and situation.kind(situation.graph.exposure.name) in _DISCRETE:
-            yield "It takes `quantiles` only for a continuous exposure."
         exposure = situation.graph.exposure.name
+        if "quantiles" in situation.options.settings and situation.kind(exposure) in ("binary", "categorical"):
+            yield "It takes `quantiles` only for a continuous exposure."
         if "continuous_exposure" in situation.features and situation.learner(exposure) is not None:
             yield f"It needs quantiles of {exposure}, and a regressor gives only a mean."
         if "survival" in situation.features and "regressor_mediators" in situation.features:
@@ -88,15 +89,12 @@ class NaturalEffectModel(Approach):
         return means
 
 
-_DISCRETE = ("binary", "categorical")
-
-
 def _exposure_values(plan: Plan) -> Sequence[Value]:
     """Each level of the exposure, or quantiles of its distribution given the confounders."""
     if levels := plan.codes(plan.exposure):
         return levels
     count = plan.settings["quantiles"]
-    if type(count) is not int or not 2 <= count <= 100:
+    if not isinstance(count, Integral) or not 2 <= int(count) <= 100:
         raise OptionError(f"quantiles={count!r} is not valid: give a whole number from 2 to 100.")
     model = plan.fit(plan.exposure)
-    return [model.quantile((k + 0.5) / count) for k in range(count)]
+    return [model.quantile((k + 0.5) / int(count)) for k in range(count)]

@@ -34,11 +34,8 @@ class Weighting(Approach):
 
     def compile(self, plan: Plan) -> Mapping[str, Quantity]:
         exposure = plan.fit(plan.exposure)
-        weights = plan.weights(
-            "exposure weights",
-            plan.share(plan.exposure) / exposure.density(),
-            balances={plan.exposure: plan.confounders},
-        )
+        ratio = plan.share(plan.exposure) / exposure.density()
+        weights = plan.weights("exposure weights", ratio, balances={plan.exposure: plan.confounders})
         a = plan.contrast
 
         def mean(record: Mean) -> Quantity:

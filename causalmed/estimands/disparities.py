@@ -5,11 +5,20 @@ in the reference group. y00 and y11 are the two groups' own means, standardised 
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TypeVar
 
 from causalmed.estimands.effects import Effect, contrast
 
 Mean = TypeVar("Mean")
+
+_GROUPS = "between the groups {exposure} = {active} and {exposure} = {reference}"
+_RESIDUAL = (
+    "If the group {exposure} = {active} had the distribution of {mediators} of the group {exposure} = {reference}, "
+    "the disparity left in {quantity} would be {amount}."
+)
+_REMOVED = "The difference in {mediators} " + _GROUPS + " contributes {amount} to the disparity in {quantity}."
+_TOTAL = "The disparity in {quantity} " + _GROUPS + " is {amount}."
 
 
 def disparity_means(means: Mapping[str, Mean]) -> dict[str, Mean]:
@@ -18,26 +27,9 @@ def disparity_means(means: Mapping[str, Mean]) -> dict[str, Mean]:
 
 
 def disparity_effects(scale: str) -> list[Effect]:
-    return [
-        contrast(
-            *("rd", "Residual disparity", "y10", "y00", scale, "disparity"),
-            reading="If the group {exposure} = {active} had the distribution of {mediators} of the group {exposure} = "
-            "{reference}, the disparity left in {quantity} would be {amount}.",
-            route="direct",
-            main=True,
-        ),
-        contrast(
-            *("sd", "Disparity reduction", "y11", "y10", scale, "disparity"),
-            reading="The difference in {mediators} between the groups {exposure} = {active} and {exposure} = "
-            "{reference} contributes {amount} to the disparity in {quantity}.",
-            route="indirect",
-            main=True,
-        ),
-        contrast(
-            *("te", "Total disparity", "y11", "y00", scale, "total"),
-            reading="The disparity in {quantity} between the groups {exposure} = {active} and {exposure} = "
-            "{reference} is {amount}.",
-            route="total",
-            main=True,
-        ),
-    ]
+    residual = contrast("rd", "Residual disparity", "y10", "y00", scale, "disparity", reading=_RESIDUAL, route="direct")
+    removed = contrast(
+        "sd", "Disparity reduction", "y11", "y10", scale, "disparity", reading=_REMOVED, route="indirect"
+    )
+    total = contrast("te", "Total disparity", "y11", "y00", scale, "total", reading=_TOTAL, route="total")
+    return [replace(effect, main=True) for effect in (residual, removed, total)]

@@ -1,10 +1,10 @@
 """The questions that one analysis asks: each contrast, control value, outcome level, horizon and subgroup."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
-from typing import Any
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,11 +20,12 @@ from causalmed.models.table import Table
 from causalmed.models.variables import Variable
 from causalmed.options.analysis import Options
 from causalmed_graphs.errors import DataError, OptionError, listing
-from causalmed_graphs.fields import Level
+from causalmed_graphs.fields import Level, Rule
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Exposure, Mediator, each_of
-from causalmed_graphs.rules import Rule
 from causalmed_graphs.timeline import Timeline
+
+T = TypeVar("T")
 
 _MOST_QUESTIONS, _MOST_SUBGROUPS = 1000, 20
 _FEWEST_IN_A_GROUP = {"sandwich": 20, "bootstrap": 20, "replicates": 20, "small_sample": 3, "auto": 3}
@@ -61,45 +62,52 @@ def ask(graph: Graph, tables: Sequence[Table], options: Options, *, controlled: 
     mediators = {node.name: _Node(graph, node.name, tables) for node in declared.mediators if controlled}
     values = product(*(_controls(node, mediators[node.name]) for node in declared.mediators if controlled))
     controls = [dict(zip(mediators, each, strict=True)) for each in values]
-    start, levels = options.landmark or 0, moderators_by_level(options)
-    choices: dict[str, Sequence[tuple[Any, Any]]] = {
-        "subgroup": _subgroups(table, options.by),
-        "active": [(each, exposure.show(each)) for each in actives],
-        "control": [(each, _shown(each, mediators)) for each in controls],
-        "level": [(code, code is None or outcome.show(code)) for code in counted_levels(graph, table)],
-        "horizon": [(t and t - start, t is None or outcome.show(t)) for t in options.horizon or [None]],
-        **{level: _moderator_values(table, name, options.moderator_values[name]) for level, name in levels.items()},
-        "visit": _visits(graph),
-    }
+    start, moderators = options.landmark or 0, moderators_by_level(options)
+    subgroups = _choices("subgroup", _subgroups(table, options.by))
+    contrasts = _choices("active", [(each, exposure.show(each)) for each in actives])
+    held = _choices("control", [(each, _shown(each, mediators)) for each in controls])
+    levels = _choices("level", [(code, code is None or outcome.show(code)) for code in counted_levels(graph, table)])
+    horizons = _choices("horizon", [(t and t - start, t is None or outcome.show(t)) for t in options.horizon or [None]])
+    conditions = [_choices(key, _moderator_values(table, name, options)) for key, name in moderators.items()]
+    visits = _choices("visit", _visits(graph), always=bool(declared.outcome.visits))
     compared = [each for each in (reference, *actives) if not isinstance(each, Rule)]
     for name in exposure.names:
         _check_groups(table, table.variables[name], compared, options)
-    if (count := prod(map(len, choices.values()))) > _MOST_QUESTIONS:
+    lists: list[Sized] = [subgroups, contrasts, held, levels, horizons, *conditions, visits]
+    if (count := prod(map(len, lists))) > _MOST_QUESTIONS:
         raise OptionError(f"These lists make {count:,} questions; the most is {_MOST_QUESTIONS:,}. Shorten them.")
-    shown = [key for key in choices if len(choices[key]) > 1 or (key == "visit" and declared.outcome.visits)]
-    worlds = {each: World(exposure.settings(each)) for each in (reference, *actives)}
 
-    def question(chosen: Mapping[str, Any], labels: Mapping[str, Level]) -> Question:
-        held = (mediators[name].settings(value) for name, value in chosen["control"].items())
-        return Question(
+    worlds, questions = {each: World(exposure.settings(each)) for each in (reference, *actives)}, []
+    combinations = product(subgroups, contrasts, held, levels, horizons, product(*conditions), visits)
+    for subgroup, active, control, level, horizon, moderated, visit in combinations:
+        settings = (mediators[name].settings(value) for name, value in control.value.items())
+        chosen: list[_Choice[object]] = [subgroup, active, control, level, horizon, *moderated, visit]
+        question = Question(
             exposure=graph.exposure.name,
-            outcome=chosen["visit"],
-            active=chosen["active"],
+            outcome=visit.value,
+            active=active.value,
             reference=reference,
-            exposed=(worlds[reference], worlds[chosen["active"]]),
-            control=chosen["control"],
-            held={name: setting for each in held for name, setting in each.items()},
-            level=chosen["level"],
-            horizon=chosen["horizon"],
-            subgroup=chosen["subgroup"],
-            moderators={name: chosen[level] for level, name in levels.items()},
-            labels={key: labels[key] for key in shown},
+            exposed=(worlds[reference], worlds[active.value]),
+            control=control.value,
+            held={name: setting for each in settings for name, setting in each.items()},
+            level=level.value,
+            horizon=horizon.value,
+            subgroup=subgroup.value,
+            moderators={name: each.value for name, each in zip(options.moderators, moderated, strict=True)},
+            labels={key: label for each in chosen for key, label in each.labels.items()},
         )
+        questions.append(question)
+    return questions
 
-    return [
-        question(*(dict(zip(choices, side, strict=True)) for side in zip(*chosen, strict=True)))
-        for chosen in product(*choices.values())
-    ]
+
+class _Choice(NamedTuple, Generic[T]):
+    value: T
+    labels: Mapping[str, Level]
+
+
+def _choices(key: str, shown: Sequence[tuple[T, Level]], *, always: bool = False) -> list[_Choice[T]]:
+    """The values of one part of a question. They are labelled only if there are several."""
+    return [_Choice(value, {key: label} if always or len(shown) > 1 else {}) for value, label in shown]
 
 
 def moderators_by_level(options: Options) -> dict[str, str]:
@@ -262,9 +270,9 @@ def _visits(graph: Graph) -> list[tuple[str, Level]]:
     return [(node.name, graph.when[node.name].time) for node in graph.outcomes]
 
 
-def _moderator_values(table: Table, name: str, values: Sequence[Level]) -> list[tuple[float, Level]]:
+def _moderator_values(table: Table, name: str, options: Options) -> list[tuple[float, Level]]:
     with located_under("moderator"):
-        codes = [code_in_range(table, name, value, "moderator value") for value in values]
+        codes = [code_in_range(table, name, value, "moderator value") for value in options.moderator_values[name]]
         if len(set(codes)) < len(codes):
             raise OptionError(f"`moderator` repeats a value of {name!r}. Give each once.")
     return [(code, table.variables[name].show(code)) for code in codes]

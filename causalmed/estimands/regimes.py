@@ -11,8 +11,8 @@ from causalmed.models.formulas.expressions import Expression
 from causalmed.models.formulas.history import NOT_YET, at_visit, readings_in
 from causalmed.models.variables import Variable, find_level
 from causalmed_graphs.errors import DataError, GraphError, listing, suggest
+from causalmed_graphs.fields import Rule
 from causalmed_graphs.graph import Graph
-from causalmed_graphs.rules import Rule
 from causalmed_graphs.timeline import Timeline
 
 

@@ -50,8 +50,8 @@ class Mean:
     """The node whose mean it is."""
     world: World
     """What is set."""
-    kind: Literal["natural", "controlled", "total", "via", "through", "path"]
-    """Whether the mediators are as under some exposure, held, or left alone; or the split that it is for."""
+    kind: Literal["natural", "controlled", "total", "split"]
+    """Whether the mediators are as under some exposure, held, or left alone; or it is one of a split's."""
     exposure: int
     """The exposure in the world: 0 for the reference, and 1 for the active one."""
     mediators: int | None = None

@@ -224,3 +224,13 @@ def test_colon_trial(shared):
     table = declared.estimate(shared("colon.csv"), horizon=1826).table
     # The trial's finding: fluorouracil saves lives by preventing recurrence, and levamisole alone does not.
     assert table.loc[("Lev+5FU", "sd"), "conf_low"] > 0 > table.loc[("Lev", "sd"), "conf_low"]
+
+
+def test_several_active_levels_share_their_models_and_so_have_the_errors_of_each_alone(data):
+    rows, options = data.eval("a = a * (1 + group)"), {"horizon": HORIZON, "inference": "delta", "checks": False}
+    both, alone = (
+        study().replace(cm.Exposure("a", family="multinomial", active=active, reference=0)).estimate(rows, **options)
+        for active in ([1, 2], 2)
+    )
+    assert list(both.models) == list(alone.models)
+    np.testing.assert_allclose(both.means.loc[2, "std_error"], alone.means["std_error"])

@@ -108,3 +108,12 @@ def test_the_sandwich_agrees_with_the_bootstrap_within_strata_and_on_odds():
 def test_the_time_lost_is_refused():
     with pytest.raises(cm.OptionError, match="cumulative incidence at the horizon: leave `measure` out"):
         study().estimate(simulate(200), horizon=HORIZON, measure="time_lost")
+
+
+def test_each_of_several_active_levels_gets_what_it_would_alone():
+    data, options = simulate(400).eval("a = a * (1 + site)"), {"horizon": HORIZON, "inference": "none", "checks": False}
+    both, alone = (
+        study().replace(cm.Exposure("a", family="multinomial", active=active, reference=0)).estimate(data, **options)
+        for active in ([1, 2], 2)
+    )
+    np.testing.assert_allclose(both.table.loc[2, "estimate"], alone.table["estimate"])

@@ -6,6 +6,8 @@ import pytest
 from lifelines import CoxTimeVaryingFitter
 
 import causalmed as cm
+from causalmed.extend import Family
+from causalmed.models.families.catalogue import FAMILIES
 
 CHANGE, HORIZON, OTHER_CAUSE = 2, 5, 0.05
 
@@ -109,3 +111,19 @@ def test_a_landmark_leaves_the_times_on_the_outcomes_clock():
 def test_what_cannot_change_is_refused(fields, options, words):
     with pytest.raises(cm.CausalMedError, match=words):
         estimate(declared(**fields), cohort(300, 6), **options)
+
+
+class TimeOnly(Family):
+    name, kind, link = "time only", "survival", "log"
+
+    def start(self, y, levels):
+        return [1.0]
+
+    def log_density(self, y, theta):
+        return -y.event * theta[0] - y.time * np.exp(-theta[0])
+
+
+def test_a_family_without_risks_does_not_pass_its_mean_time_off_as_one(monkeypatch):
+    monkeypatch.setitem(FAMILIES.plugins, TimeOnly.name, TimeOnly())
+    with pytest.raises(cm.OptionError, match="gives only a mean time, and no risk by a `horizon`"):
+        estimate(declared(family=TimeOnly.name, changes_at=None), cohort(300, 7))

@@ -192,3 +192,10 @@ def test_a_natural_spline_is_formulaics_within_its_knots_and_beyond(cohort, sett
     for values in (ages, ages, np.linspace(-200, 300, 101)):
         expected = list(TRANSFORMS["cr"](values, _state=state, **given).values())
         np.testing.assert_allclose(expression({"age": values}), expected, atol=1e-11)
+
+
+def test_quantiles_may_be_a_numpy_integer(cohort):
+    declared = cm.Study(cm.Exposure("dose", active=2, reference=1), cm.Mediator("marker"), cm.Outcome("score"))
+    options = {"approach": "natural_effect", "inference": "none", "checks": False}
+    plain, numpys = (declared.estimate(cohort, quantiles=each, **options).table for each in (3, np.int64(3)))
+    assert numpys.equals(plain)

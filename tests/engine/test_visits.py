@@ -181,6 +181,10 @@ def test_a_study_and_its_result_are_saved(tmp_path):
         ),
         (lambda d: cm.Study(*nodes(formula="a + lag(c)"), Y), "one node that has `visits`"),
         (lambda d: cm.Study(*nodes(formula="a + y"), Y), "'y', which does not come before it at any visit"),
+        (
+            lambda d: cm.Study(*nodes(formula="a + zz"), Y),
+            "not a measured node. Choose from 'c', 'l'(, 'a')? or '.'[.]",
+        ),
         (lambda d: cm.Study(*nodes(control=cm.Rule("y")), Y), "reads 'y', which comes later"),
         (
             lambda d: cm.Study(C, repeated(cm.Exposure, "a", (1, 2)), cm.Mediator("m0"), repeated(cm.Outcome, "l")),
@@ -234,3 +238,27 @@ def test_visits_that_are_not_the_tables_times_are_refused_with_those_times():
         over_years(first=-1).estimate(long_waves())
     with pytest.raises(cm.DataError, match="The `time` column 'year' holds 'W0'"):
         over_years().estimate(long_waves().assign(year=lambda t: "W" + t["year"].astype(str)))
+
+
+def test_a_hazards_formula_that_leaves_out_a_confounder_is_warned_of():
+    rng, data = cohort(13, 200)
+    data = data.assign(y=rng.exponential(3, 200), died=1)
+
+    def omissions(formula):
+        declared = cm.Study(*nodes(), cm.Outcome("y", family="coxph", event="died", formula=formula))
+        return [
+            text
+            for text in declared.estimate(data, horizon=0.9, inference="none", **QUIET).warnings
+            if "leaves out" in text
+        ]
+
+    assert "The formula of 'y' leaves out 'c' and 'l'" in omissions("a + m")[0]
+    assert not omissions("c + lag(l) + a + cummean(m)")
+
+
+def test_each_chance_of_staying_is_fitted_once():
+    data = scored(14, 400)
+    data = data.assign(m0=data["m0"].mask(data.index < 30), y=data["y"].mask(data.index < 60))
+    declared = cm.Study(C, cm.Exposure("a0"), cm.Mediator("m0"), Y)
+    models = declared.estimate(data, approach="weighting", missing="dropout", **QUIET).models
+    assert sorted(name for name in models if "staying" in name) == ["staying to m0", "staying to y"]

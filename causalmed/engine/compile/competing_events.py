@@ -18,13 +18,14 @@ from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.predictions import Given, Model, fit_of
 from causalmed.engine.fits.regression import Fit
 from causalmed.engine.fits.specification import Specification
-from causalmed.engine.fits.targets import Mean
 from causalmed.estimands.questions import Question
+from causalmed.models.families.catalogue import family_of
 from causalmed.models.formulas.terms import Formula
 from causalmed.models.variables import Variable
 from causalmed.options.analysis import Options
 from causalmed_graphs.errors import GraphError
 from causalmed_graphs.graph import Graph
+from causalmed_graphs.nodes import Node
 
 _FEWEST_EVENTS_PER_TERM = 5
 
@@ -44,12 +45,12 @@ def check_competing_event(graph: Graph, options: Options) -> None:
         raise refusal("measure='time_lost' is for a study with a CompetingEvent. Use measure='rmst'.", "measure")
     if node is None or any(each.visits for each in graph.mediators):
         return
-    if outcome.event is None or outcome.family not in (None, "coxph"):
+    if outcome.event is None or not _may_be_cox(outcome):
         raise GraphError(
             f"With the competing event {node.name!r}, each event has a Cox model. Declare the outcome as "
             f"Outcome({outcome.name!r}, family='coxph', event=...)."
         )
-    if node.family not in (None, "coxph"):
+    if not _may_be_cox(node):
         raise GraphError(
             f"The competing event {node.name!r} has the family {node.family}, which is for a mediator with `visits`. "
             "Give it family='coxph', or leave the family out."
@@ -60,6 +61,11 @@ def check_competing_event(graph: Graph, options: Options) -> None:
             "Give a `horizon`.",
             "horizon",
         )
+
+
+def _may_be_cox(node: Node) -> bool:
+    family = family_of(node)
+    return family is None or family.hazard_ratios
 
 
 def beside_competing_event(context: Context, question: Question, fit: Fit) -> Model:
@@ -73,9 +79,7 @@ def beside_competing_event(context: Context, question: Question, fit: Fit) -> Mo
     return _CumulativeIncidence(outcome, HazardModel(competing, context), question.horizon, time_lost=time_lost)
 
 
-def competing_fit(
-    context: Context, question: Question, outcome: HazardFit, formula: Formula | None = None
-) -> HazardFit:
+def competing_fit(context: Context, question: Question, outcome: Fit, formula: Formula | None = None) -> HazardFit:
     """The competing event's hazard, on the outcome's rows."""
     make = partial(_competing_fit, context, question, outcome, formula or _competing_formula(context, outcome.spec))
     return context.once(("competing", outcome), make)
@@ -91,11 +95,11 @@ def _competing_formula(context: Context, outcome: Specification) -> Formula:
         own_causes = [name for name in needed if name not in graph.regressors(outcome.variable.name)]
         return formulas.joined(outcome.formula, Formula.of(own_causes))
     formula = formulas.given_formula(graph, node.name, node.name, text)
-    formulas.warn_of_omissions(node.name, formula, (name for name in needed if name != context.options.by))
+    formulas.warn_of_omissions(node.name, needed, {*formula.variables, context.options.by})
     return formulas.joined(formula, outcome.cluster_means.formula) if outcome.cluster_means else formula
 
 
-def _competing_fit(context: Context, question: Question, outcome: HazardFit, formula: Formula) -> HazardFit:
+def _competing_fit(context: Context, question: Question, outcome: Fit, formula: Formula) -> HazardFit:
     node, spec = context.graph.competing_event, outcome.spec
     assert node is not None
     context.formula_names[node.name] = None
@@ -123,10 +127,8 @@ def _competing_fit(context: Context, question: Question, outcome: HazardFit, for
 
 class _CumulativeIncidence(Model):
     def __init__(self, outcome: HazardModel, competing: HazardModel, horizon: float, *, time_lost: bool) -> None:
-        super().__init__(fit_of(outcome), Mean(fit_of(outcome).family))
+        super().__init__(fit_of(outcome))
         self._outcome, self._competing, self._horizon, self._time_lost = outcome, competing, horizon, time_lost
 
     def predict(self, given: Given | None = None) -> Quantity:
         return self._outcome.incidence(0, self._horizon, given, self._competing, given, time_lost=self._time_lost)
-
-    mean = predict

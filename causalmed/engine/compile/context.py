@@ -20,22 +20,19 @@ from causalmed.engine.expressions.steps import State, Step
 from causalmed.engine.fits.joint import mixed_fit
 from causalmed.engine.fits.learners import CrossFit, Folds, LearnerFit
 from causalmed.engine.fits.matched import MatchedFit
-from causalmed.engine.fits.periods import hazard_fit, with_changes
-from causalmed.engine.fits.regression import Fit, Regression
+from causalmed.engine.fits.periods import plain_fit, with_changes
+from causalmed.engine.fits.regression import Fit
 from causalmed.engine.fits.residuals import ObservedResidualsFit
 from causalmed.engine.fits.specification import Specification, with_submodels
 from causalmed.engine.integration.integral import Expectation
 from causalmed.engine.latent.fits import LatentFits
 from causalmed.estimands.questions import Question, code_in_range
-from causalmed.models.families.learners import Learner
-from causalmed.models.families.survival import Semiparametric
 from causalmed.models.table import Table
 from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
 from causalmed_graphs.graph import Graph
 
 T = TypeVar("T")
-
 
 _fits_of_other_pairs: ContextVar[dict[Hashable, Fit] | None] = ContextVar("shared fits", default=None)
 
@@ -110,6 +107,15 @@ class Context:
             others[key] = self._new_fit(spec)
         return self.fits.setdefault(spec.name, others[key])
 
+    def integrated(
+        self, quantity: Quantity, table: Table, from_partner: Collection[Quantity] = (), *, many_models: bool = False
+    ) -> Quantity:
+        """Each row's mean of a quantity over any draws in it."""
+        if not quantity.draws:
+            return quantity
+        self.expectations.append(Expectation(quantity, table, from_partner, many_models=many_models))
+        return self.expectations[-1]
+
     def declare_weights(
         self,
         name: str,
@@ -147,9 +153,9 @@ class Context:
         if self.latent.held_by(spec):
             fit = self.latent.fit(spec)
             fit.unseen = self._latent_confounders(spec.table)
-        elif isinstance(spec.family, Learner) and self.folds is not None:
+        elif spec.family.estimator is not None and self.folds is not None:
             fit = CrossFit(spec, self.folds)
-        elif isinstance(spec.family, Learner):
+        elif spec.family.estimator is not None:
             fit = LearnerFit(spec)
             warn(
                 "This approach takes a learner's predictions as they are. Any smoothing or overfitting in them biases "
@@ -164,7 +170,7 @@ class Context:
         elif spec.random is not None:
             fit = mixed_fit(spec, self.graph, clusters_of(self.sample, self.design), self.fits.values())
         else:
-            fit = hazard_fit(spec) if isinstance(spec.family, Semiparametric) else Regression(spec)
+            fit = plain_fit(spec)
         self.fits[spec.name] = fit
         return fit
 
@@ -216,10 +222,7 @@ class Context:
                     "give only the values that every subgroup has.",
                     "moderator",
                 )
-        columns = {name: np.array([code]) for name, code in values.items()}
-        return (
-            self.once(("moderated", table, *values.items()), lambda: table.with_columns(columns)) if values else table
-        )
+        return self.once(("moderated", table, *values.items()), lambda: _held_at(table, values)) if values else table
 
     def population(self, subgroup: float | None) -> Table:
         """The rows that effects are averaged over, with `population` and `at` applied."""
@@ -242,6 +245,10 @@ class Context:
                         f"`at` sets {name!r} to a value that a subgroup of {self.options.by!r} lacks. Leave it out.",
                         "at",
                     )
-            return table.with_columns({name: np.array([code]) for name, code in codes.items()})
+            return _held_at(table, codes)
 
         return table if self.options.at is None else self.once(("population", subgroup), apply_at)
+
+
+def _held_at(table: Table, codes: Mapping[str, float]) -> Table:
+    return table.with_columns({name: np.array([code]) for name, code in codes.items()})

@@ -9,9 +9,8 @@ import numpy as np
 from causalmed.engine.compile.context import Context
 from causalmed.engine.expressions.quantities import Quantity, as_quantity
 from causalmed.engine.fits.formulas import given_formula
-from causalmed.engine.fits.predictions import Prediction
+from causalmed.engine.fits.predictions import Model
 from causalmed.engine.fits.specification import Specification, rows_with, with_gaps
-from causalmed.engine.fits.targets import Mean
 from causalmed.estimands.questions import Question
 from causalmed.models.families.catalogue import family_named
 from causalmed.models.formulas.terms import Formula
@@ -57,8 +56,10 @@ def _chance_of_staying(context: Context, question: Question, everyone: Table, na
         formula = staying_formula(graph, name, left)
     variable = Variable(f"{name} seen", (0, 1), family := family_named("logistic"))
     table = context.once((model, present), partial(present.with_columns, {variable.name: seen * 1.0}, [variable]))
+    # A fit is shared only if its variable is the very same object.
+    variable = table.variables[variable.name]
     spec = Specification(model, variable, family, formula.without(context.constants(question.subgroup)), table)
-    return Prediction(context.fit(spec, question.labels), None, Mean(family))
+    return Model(context.fit(spec, question.labels)).predict()
 
 
 def staying_formula(graph: Graph, name: str, left: int) -> Formula:

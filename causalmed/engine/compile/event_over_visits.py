@@ -20,14 +20,13 @@ from causalmed.engine.compile.context import Context
 from causalmed.engine.compile.follow_up import risk_between
 from causalmed.engine.compile.hazard_models import HazardModel
 from causalmed.engine.compile.outcome_targets import check_horizon
-from causalmed.engine.expressions.quantities import Column, Quantity, Value, as_quantity
+from causalmed.engine.expressions.quantities import Column, Quantity, Value
 from causalmed.engine.expressions.rows import Rows, table_of
 from causalmed.engine.fits import formulas
 from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.predictions import Given, Model
 from causalmed.engine.fits.regression import Fit
 from causalmed.engine.fits.specification import Specification, rows_with
-from causalmed.engine.fits.targets import Mean
 from causalmed.estimands.questions import Question
 from causalmed.models.formulas.history import Reading, readings_in, with_readings
 from causalmed.models.formulas.terms import Formula, parse
@@ -47,6 +46,9 @@ def event_over_visits(context: Context, question: Question, spec: Specification)
     graph = context.graph
     assert isinstance(graph, Timeline) and question.horizon is not None
     terms, history = terms_over_visits(graph, context.options.formulas)
+    for name, formula in zip(_events(graph), terms, strict=True):
+        present = {*history.nodes_in(formula), *spec.strata, context.options.by}
+        formulas.warn_of_omissions(name, graph.declared.regressors(name), present)
     terms = [each.without(context.constants(question.subgroup)) for each in terms]
 
     rows = context.once(("intervals", spec.table), partial(history.intervals, spec))
@@ -58,13 +60,15 @@ def event_over_visits(context: Context, question: Question, spec: Specification)
 
 def terms_over_visits(graph: Timeline, given: Mapping[str, str]) -> tuple[list[Formula], "History"]:
     """The terms of the outcome's hazard and of any competing one, with what they read in each interval."""
-    names = [node.name for node in (graph.outcome, graph.competing_event) if node]
-    texts = [_formula_text(graph, name, given) for name in names]
+    texts = [_formula_text(graph, name, given) for name in _events(graph)]
     repeated = {node.name for node in graph.declared.repeated}
     readings = [each for text in texts for each in readings_in(text, graph) if each.node in repeated]
-    history = History(graph, readings)
     terms = [parse(with_readings(text, graph, lambda reading: f"`{reading}`")) for text in texts]
-    return terms, history
+    return terms, History(graph, readings)
+
+
+def _events(graph: Timeline) -> list[str]:
+    return [node.name for node in (graph.outcome, graph.competing_event) if node]
 
 
 def _formula_text(graph: Timeline, name: str, given: Mapping[str, str]) -> str:
@@ -84,6 +88,10 @@ class History:
     def __init__(self, graph: Timeline, readings: Sequence[Reading]) -> None:
         self.graph = graph
         self._readings = {str(reading): reading for reading in readings}
+
+    def nodes_in(self, formula: Formula) -> set[str]:
+        """The declared nodes that a hazard's terms read, at whichever visits."""
+        return {self._readings[name].node if name in self._readings else name for name in formula.variables}
 
     def current(self, visit: float, value_of: Callable[[str], T]) -> dict[str, T | float]:
         """Each reading from this visit on. One that does not exist yet is 0, which leaves out its term."""
@@ -108,9 +116,8 @@ class History:
             values = {**self.current(start, columns.__getitem__), _START: float(start), outcome: np.minimum(time, end)}
             values |= {name: columns[name] * (time <= end) for name in statuses}
             rows = replace(at_risk, columns={name: columns[name] for name in once})
-            parts.append(
-                Rows(rows.with_columns({k: np.broadcast_to(v, len(time)) for k, v in values.items()}, variables))
-            )
+            filled = {name: np.broadcast_to(value, len(time)) for name, value in values.items()}
+            parts.append(Rows(rows.with_columns(filled, variables)))
         # Someone who has dropped out is censored at the first visit that they missed.
         return rows_with(table_of(Rows.stack(parts)), [*self._readings, *once])
 
@@ -131,7 +138,7 @@ class RiskOverVisits(Model):
     def __init__(
         self, context: Context, fit: Fit, competing: HazardFit | None, history: History, horizon: float
     ) -> None:
-        super().__init__(fit, Mean(fit.family))
+        super().__init__(fit)
         self._context, self._competing, self._history = context, competing, history
         self._cuts = [*(float(visit) for visit in history.graph.visits if visit < horizon), horizon]
 
@@ -143,13 +150,10 @@ class RiskOverVisits(Model):
             yield end, *self._chances(start, end, now)
 
     def predict(self, given: Given | None = None) -> Quantity:
-        risk = None
-        for _, first, neither in reversed(list(self.intervals(given))):
-            risk = first if risk is None else first + neither * risk
-        assert risk is not None
-        return as_quantity(risk)
-
-    mean = predict
+        *earlier, (_, risk, _) = self.intervals(given)
+        for _, first, neither in reversed(earlier):
+            risk = first + neither * risk
+        return risk
 
     def _chances(self, start: float, end: float, given: Given) -> tuple[Quantity, Quantity]:
         """Of the outcome first in this interval, and of no event in it."""
@@ -159,7 +163,6 @@ class RiskOverVisits(Model):
             return own, 1 - own
         assert isinstance(fit, HazardFit)
         stretches = ceil(_STRETCHES * (end - start) / (self._cuts[-1] - self._cuts[0]))
-        first = HazardModel(fit, context).incidence(
-            start, end, given, HazardModel(competing, context), given, stretches=stretches
-        )
-        return first, (1 - own) * (1 - risk_between(context, competing, start, end, given))
+        hazard, other = HazardModel(fit, context), HazardModel(competing, context)
+        first = hazard.incidence(start, end, given, other, given, stretches=stretches)
+        return first, (1 - own) * (1 - other.risk(start, end, given))

@@ -13,6 +13,7 @@ from causalmed.core.notices import collecting, note, warn
 from causalmed.engine.compile.competing_events import competing_fit
 from causalmed.engine.compile.context import Context
 from causalmed.engine.compile.hazard_models import HazardModel
+from causalmed.engine.compile.outcome_targets import with_risks
 from causalmed.engine.expressions.quantities import Column, Computed, Quantity, Scope, apply, as_quantity, named
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.hazards import HazardFit
@@ -22,7 +23,7 @@ from causalmed.engine.fits.specification import Specification, rows_with
 from causalmed.engine.fits.targets import Risk
 from causalmed.estimands.questions import Question
 from causalmed.models.families.catalogue import family_named
-from causalmed.models.families.survival import Survival
+from causalmed.models.formulas.design import variables_in
 from causalmed.models.formulas.terms import Formula
 from causalmed_graphs.errors import CausalMedError, listing
 
@@ -36,8 +37,7 @@ def risk_between(context: Context, fit: Fit, start: float, end: float, given: Gi
     """The chance of the event by `end`, for those free of it at `start`, were there no competing event."""
     if isinstance(fit, HazardFit):
         return HazardModel(fit, context).risk(start, end, given)
-    assert isinstance(fit.family, Survival)
-    return Prediction(fit, given, Risk(fit.family, end, None, start))
+    return Prediction(fit, given, Risk(with_risks(fit), end, None, start))
 
 
 def entry_weights(context: Context, question: Question, outcome: Fit) -> Quantity:
@@ -46,7 +46,6 @@ def entry_weights(context: Context, question: Question, outcome: Fit) -> Quantit
     assert entry is not None and outcome.spec.entry is not None
     fits = [outcome]
     if context.graph.competing_event is not None:
-        assert isinstance(outcome, HazardFit)
         fits.append(competing_fit(context, question, outcome))
     knots = np.unique(entry)
     if len(knots) > _ENTRY_KNOTS:
@@ -86,7 +85,8 @@ def warn_of_censoring(context: Context, spec: Specification, horizon: float | No
     causes = graph.regressors(spec.variable.name)
     if omitted := [name for name in causes if name not in spec.inputs and name not in spec.strata]:
         table = rows_with(context.rows(None, with_cases=True), [spec.variable.name])
-        censoring = replace(spec, formula=Formula.of(causes).without(context.constants(None)), table=table)
+        formula, cox = Formula.of(causes).without(context.constants(None)), family_named("coxph")
+        censoring = Specification("censoring", spec.variable, cox, formula, table, event=spec.event, entry=spec.entry)
         test = partial(_followed_by_censoring, censoring, omitted, horizon or np.inf)
         if followed := context.once(("censoring", horizon, *omitted), test):
             warn(
@@ -104,18 +104,7 @@ def _followed_by_censoring(spec: Specification, omitted: Sequence[str], horizon:
     if np.count_nonzero(censored) < _FEWEST_CENSORED:
         return []
     table = spec.table.with_columns({spec.event: censored * 1.0}).thinned(50_000)
-    fit = HazardFit(
-        Specification(
-            "censoring",
-            spec.variable,
-            family_named("coxph"),
-            spec.formula,
-            table,
-            event=spec.event,
-            entry=spec.entry,
-            efron=False,
-        )
-    )
+    fit = HazardFit(replace(spec, table=table, efron=False))
     try:
         with collecting(repeat=False):
             estimate, influence = (fit.unpack(each)[0][0] for each in (fit.estimate, fit.influence()))
@@ -123,7 +112,7 @@ def _followed_by_censoring(spec: Specification, omitted: Sequence[str], horizon:
         return []
 
     def p_value(name: str) -> float:
-        own = [k for k, column in enumerate(fit.design.columns) if any(name in e.variables for e, _ in column)]
+        own = [k for k, column in enumerate(fit.design.columns) if name in variables_in(column)]
         statistic = estimate[0, own] @ np.linalg.pinv(influence[:, own].T @ influence[:, own]) @ estimate[0, own]
         return float(special.chdtrc(len(own), statistic)) if own else 1.0
 

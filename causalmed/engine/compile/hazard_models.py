@@ -1,10 +1,9 @@
 """What an approach can ask of a model of a hazard."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
-from typing import TypeVar
 
 import numpy as np
 
@@ -15,18 +14,16 @@ from causalmed.engine.expressions.quantities import Computed, Quantity, Scope, a
 from causalmed.engine.fits.hazards import Baseline, HazardFit
 from causalmed.engine.fits.incidence import Incidence, Stretches
 from causalmed.engine.fits.predictions import Given, Model, Prediction
-from causalmed.engine.fits.targets import Mean, Target
+from causalmed.engine.fits.targets import Target
 from causalmed.models.families.base import FollowUp, Theta
 from causalmed_graphs.errors import OptionError
-
-T = TypeVar("T")
 
 
 class HazardModel(Model):
     """A Cox or additive hazards model. Its `predict` is the relative hazard, or the hazard less its baseline."""
 
     def __init__(self, fit: HazardFit, context: Context) -> None:
-        super().__init__(fit, Mean(fit.family))
+        super().__init__(fit)
         self._hazard, self._context = fit, context
 
     @property
@@ -59,10 +56,10 @@ class HazardModel(Model):
             A quantity for each time, or for each group.
         """
         fit = self._with_constant_coefficients()
-        step = (
-            Baseline(fit, times) if starts is None or shares is None else _GroupedBaseline(fit, times, starts, shares)
-        )
-        count = len(times if starts is None or shares is None else starts)
+        if starts is None or shares is None:
+            step, count = Baseline(fit, times), len(times)
+        else:
+            step, count = _GroupedBaseline(fit, times, starts, shares), len(starts)
         return [_BaselineValue(step, position) for position in range(count)]
 
     def risk(self, start: float, end: float, given: Given | None = None) -> Quantity:
@@ -78,7 +75,7 @@ class HazardModel(Model):
         """
         fit, hazard = self._hazard, as_quantity(0)
         edges = fit.edges(start, end)
-        step = self._once(("baseline", start, end), lambda: Baseline(fit, edges))
+        step = self._context.once(("baseline", fit, start, end), lambda: Baseline(fit, edges))
         for k, (opens, closes) in enumerate(pairwise(edges)):
             gain, eta = _BaselineValue(step, k + 1) - _BaselineValue(step, k), self._linear_predictor(given, opens)
             within = Computed(fit.family.with_baseline, (gain, eta, closes - opens), "hazard({}, {}, {})")
@@ -110,8 +107,8 @@ class HazardModel(Model):
         Returns:
             Each row's cumulative incidence, or its time lost.
         """
-        key = ("stretches", competing._hazard, start, end, stretches)
-        cut = self._once(key, lambda: Stretches.between(self._hazard, competing._hazard, start, end, stretches))
+        between = self._hazard, competing._hazard, start, end, stretches
+        cut = self._context.once(("stretches", *between), lambda: Stretches.between(*between))
         predictors = self._in_each_period(given), competing._in_each_period(competing_given)
         return Incidence(cut, *predictors, time_lost=time_lost)
 
@@ -140,9 +137,6 @@ class HazardModel(Model):
 
     def _linear_predictor(self, given: Given | None, time: float) -> Quantity:
         return Prediction(self._hazard, given, _LinearPredictor(self._hazard.period(time)))
-
-    def _once(self, key: Hashable, make: Callable[[], T]) -> T:
-        return self._context.once((self._hazard, key), make)
 
 
 def _risk(hazard: Array) -> Array:

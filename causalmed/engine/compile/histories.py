@@ -4,22 +4,16 @@ from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import replace
 from typing import Literal, TypeVar
 
-import numpy as np
-
 from causalmed.data.statuses import competing_column
 from causalmed.engine.compile.hazard_models import HazardModel
 from causalmed.engine.compile.outcome_targets import check_some_event, check_within_follow_up
 from causalmed.engine.compile.plan import Plan, asked_of, context_of
-from causalmed.engine.expressions.quantities import Average, Quantity, Value, as_quantity
+from causalmed.engine.expressions.quantities import Average, Moment, Quantity, Value, as_quantity
 from causalmed.engine.expressions.rows import Rows, table_of
-from causalmed.engine.expressions.steps import Step
 from causalmed.engine.fits import formulas
 from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.predictions import Model, fit_of
-from causalmed.engine.fits.regression import Fit
 from causalmed.engine.fits.specification import Specification, node_specification, rows_with
-from causalmed.engine.fits.targets import Mean
-from causalmed.engine.integration.integral import Expectation
 from causalmed.models.formulas.terms import Formula
 from causalmed_graphs.timeline import measurement_names
 
@@ -97,8 +91,8 @@ class Histories:
         Returns:
             The model.
         """
-        formula = formulas.joined(self._formula(variable, variable, ()), Formula(Formula.of(adding).terms[1:]))
-        return _Renamed(self._context.fit(self._spec(variable, name, formula, rows), self._question.labels), drawn_as)
+        spec = self._spec(variable, name, self._formula(variable, variable, ()).plus(adding), rows)
+        return Model(self._context.fit(spec, self._question.labels), drawn_as=drawn_as)
 
     def fit_hazard(
         self,
@@ -126,17 +120,14 @@ class Histories:
             The model.
         """
         spec = self._spec(variable, name, self._formula(variable, formula_name or name, without), rows)
-        spec = replace(
-            spec,
-            variable=replace(spec.variable, levels=None),
-            event=self.status_column(variable),
-            entry=entry,
-            strata=self._strata(variable),
-            efron=ties == "efron",
-        )
+        # A fit is shared only if its variable is the very same object.
+        timed = self.once(("timed", spec.variable), lambda: replace(spec.variable, levels=None))
+        event, strata = self.status_column(variable), self._strata(variable)
+        spec = replace(spec, variable=timed, event=event, entry=entry, strata=strata, efron=ties == "efron")
         fit = self._context.fit(spec, self._question.labels)
         assert isinstance(fit, HazardFit)
-        return HazardModel(fit, self._context)
+        # What an approach shares between questions may be keyed by its models.
+        return self.once((HazardModel, fit), lambda: HazardModel(fit, self._context))
 
     def check_horizon(self, first: HazardModel) -> None:
         """Refuse a horizon that is past the last follow-up of some stratum, or before any event.
@@ -145,13 +136,9 @@ class Histories:
             first: The model of an event that must have happened to someone by then.
         """
         outcome, horizon = self._plan.outcome, self._plan.horizon
-        subjects = self.subjects.where(~np.isnan(self.subjects[outcome]))
         assert horizon is not None
         check_some_event(fit_of(first), horizon)
-        strata = self._strata(outcome)
-        cells = np.column_stack([np.zeros(subjects.size), *(subjects[name] for name in strata)])
-        stratum = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
-        check_within_follow_up(outcome, subjects[outcome], stratum, strata, horizon)
+        check_within_follow_up(outcome, table_of(self.subjects), outcome, self._strata(outcome), horizon)
 
     def average(self, value: Value) -> Quantity:
         """Like `Plan.average`, with integration suited to a sum over many times, each with a draw of its own.
@@ -165,10 +152,9 @@ class Histories:
         if not isinstance(value, Quantity):
             return as_quantity(value)
         population = self._context.population_for(self._question)
-        if value.draws:
-            value = _OverTime(value, population)
-            self._context.expectations.append(value)
-        return Average(value, population, None, model_based=True)
+        return Average(
+            self._context.integrated(value, population, many_models=True), population, None, model_based=True
+        )
 
     def rate(self, value: Quantity, rows: Rows, weights: Quantity) -> Quantity:
         """A weighted mean that is a parameter of a model, so that the delta method and parameter draws count it.
@@ -181,7 +167,7 @@ class Histories:
         Returns:
             The mean.
         """
-        return _Rate(value, table_of(rows), weights, model_based=True)
+        return Moment(value, table_of(rows), weights, model_based=True)
 
     def _spec(self, variable: str, name: str, formula: Formula, rows: Rows) -> Specification:
         context = self._context
@@ -197,35 +183,12 @@ class Histories:
             allowed = [each for each in graph.before(variable) if each not in absent]
             formula = formulas.written(text, f"The formula of {name!r}", allowed, graph)
         else:
-            terms = formulas.node_formula(graph, variable).terms
-            formula = Formula(tuple(term for term in terms if Formula((term,)).variables.isdisjoint(absent)))
+            formula = formulas.node_formula(graph, variable).where(set(absent).isdisjoint)
         constant = context.constants(self._question.subgroup)
-        spared = {*absent, *constant, *self._strata(variable)}
-        formulas.warn_of_omissions(name, formula, (each for each in graph.regressors(variable) if each not in spared))
+        present = {*formula.variables, *absent, *constant, *self._strata(variable)}
+        formulas.warn_of_omissions(name, graph.regressors(variable), present)
         return formula.without(constant)
 
     def _strata(self, variable: str) -> tuple[str, ...]:
         is_stratified = variable not in self._plan.mediators and self._plan.family(variable).kind == "survival"
         return tuple(self._plan.graph.outcome.strata or ()) if is_stratified else ()
-
-
-class _Renamed(Model):
-    def __init__(self, fit: Fit, name: str | None) -> None:
-        super().__init__(fit, Mean(fit.family))
-        self._name = name
-
-    @property
-    def variable(self) -> str:
-        return self._name or super().variable
-
-
-class _Rate(Average):
-    """An average that is a parameter of a model, so that the delta method and parameter draws count it."""
-
-    covariance = Step.covariance  # type: ignore[assignment]
-
-
-class _OverTime(Expectation):
-    """Every node of a grid visits every model, so Sobol points overtake it at fewer dimensions than usual."""
-
-    many_models = True

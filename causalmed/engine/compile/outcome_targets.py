@@ -4,21 +4,21 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
-from causalmed.core.arrays import Array
 from causalmed.core.notices import note
 from causalmed.core.settings import refusal
 from causalmed.engine.compile.context import Context
-from causalmed.engine.fits.at_least import AtLeast
+from causalmed.engine.fits import targets
 from causalmed.engine.fits.hazards import Baseline, HazardFit, RestrictedMeans
 from causalmed.engine.fits.regression import Fit
-from causalmed.engine.fits.targets import LevelProbability, Mean, Odds, RestrictedMean, Risk, StratifiedHazard, Target
 from causalmed.estimands.measures import Measure, as_measure
 from causalmed.estimands.questions import Question
 from causalmed.models.families.base import Family
 from causalmed.models.families.survival import Survival
+from causalmed.models.table import Table
 from causalmed.options.analysis import Options
-from causalmed_graphs.errors import listing
+from causalmed_graphs.errors import OptionError, listing
 
 
 def measure_of(family: Family, options: Options, *, competing: bool = False) -> str:
@@ -54,16 +54,18 @@ def scale_for(measure: Measure | str, family: Family, options: Options) -> str:
     return options.scale
 
 
-def outcome_target(context: Context, question: Question, fit: Fit) -> Target:
+def outcome_target(context: Context, question: Question, fit: Fit) -> targets.Target:
     family, horizon = fit.family, question.horizon
-    if isinstance(family, Survival) and horizon is not None:
+    if family.kind == "survival" and horizon is not None:
         check_horizon(fit, horizon)
         is_mean = context.options.measure == "rmst"
         if isinstance(fit, HazardFit):
             make = _restricted_mean if is_mean else _risk
             return context.once((make, fit, horizon), lambda: make(fit, horizon))
-        start = _common_start(fit, horizon)
-        return RestrictedMean(family, horizon, start=start) if is_mean else Risk(family, horizon, None, start)
+        family, start = with_risks(fit), _common_start(fit, horizon)
+        if is_mean:
+            return targets.RestrictedMean(family, horizon, start=start)
+        return targets.Risk(family, horizon, None, start)
     if fit.spec.changes:
         raise refusal(
             f"With `changes_at`, {fit.spec.variable.name!r} has no single hazard ratio. Give a `horizon`, for effects "
@@ -71,35 +73,46 @@ def outcome_target(context: Context, question: Question, fit: Fit) -> Target:
             "horizon",
         )
     if isinstance(fit, HazardFit) and fit.spec.strata:
-        last = np.array([_last_follow_up(fit.follow_up.time, fit.stratum(fit.table))])
-        return StratifiedHazard(context.once(("baseline", fit), lambda: Baseline(fit, last)))
+        last = np.array([_last_follow_up(fit.table, fit.spec.variable.name, fit.spec.strata)])
+        return targets.StratifiedHazard(context.once(("baseline", fit), lambda: Baseline(fit, last)))
     if context.options.rare and family.kind == "binary":
-        return Odds()
+        return targets.Odds()
     if question.level is None or fit.spec.response or (family.kind == "binary" and question.level == 1):
-        return Mean(family)
+        return targets.Mean(family)
     if context.graph.outcome.at_least is not None:
-        return AtLeast(family, int(question.level))
-    return LevelProbability(family, int(question.level))
+        return targets.AtLeast(family, int(question.level))
+    return targets.LevelProbability(family, int(question.level))
 
 
-def _risk(fit: HazardFit, horizon: float) -> Target:
-    return Risk(fit.family, horizon, Baseline(fit, fit.edges(0, horizon)[1:]))
+def with_risks(fit: Fit) -> Survival:
+    """The family of a model of a time, which must be able to give the risk by any time."""
+    if not isinstance(fit.family, Survival):
+        raise OptionError(
+            f"The family {fit.family} of {fit.spec.variable.name!r} gives only a mean time, and no risk by a `horizon` "
+            "or by a delayed `entry`. Leave those out, or use 'coxph' or 'aft_weibull'."
+        )
+    return fit.family
 
 
-def _restricted_mean(fit: HazardFit, horizon: float) -> Target:
+def _risk(fit: HazardFit, horizon: float) -> targets.Target:
+    return targets.Risk(fit.family, horizon, Baseline(fit, fit.edges(0, horizon)[1:]))
+
+
+def _restricted_mean(fit: HazardFit, horizon: float) -> targets.Target:
     edges = fit.edges(0, horizon)
     tables = tuple(RestrictedMeans(fit, start, end) for start, end in pairwise(edges))
-    return RestrictedMean(fit.family, horizon, tables, Baseline(fit, edges[1:-1]) if len(tables) > 1 else None)
+    return targets.RestrictedMean(fit.family, horizon, tables, Baseline(fit, edges[1:-1]) if len(tables) > 1 else None)
 
 
-def _last_follow_up(time: Array, stratum: Array) -> float:
+def _last_follow_up(table: Table, column: str, strata: Sequence[str]) -> float:
     """The last time that every stratum reaches."""
-    stratum = np.broadcast_to(stratum, time.shape)
-    return float(min(time[stratum == each].max() for each in np.unique(stratum)))
+    if not strata:
+        return float(np.nanmax(table.columns[column]))
+    return float(pd.Series(table.columns[column]).groupby([table.columns[name] for name in strata]).max().min())
 
 
-def check_within_follow_up(name: str, time: Array, stratum: Array, strata: Sequence[str], horizon: float) -> None:
-    if horizon > (last := _last_follow_up(time, stratum)):
+def check_within_follow_up(name: str, table: Table, column: str, strata: Sequence[str], horizon: float) -> None:
+    if horizon > (last := _last_follow_up(table, column, strata)):
         where = f" in one of the strata of {listing(strata)}" if strata else ""
         raise refusal(
             f"The horizon {horizon:g} is past the last follow-up of {name!r}{where}, which is {last:g}. "
@@ -109,8 +122,7 @@ def check_within_follow_up(name: str, time: Array, stratum: Array, strata: Seque
 
 
 def check_horizon(fit: Fit, horizon: float) -> None:
-    stratum = fit.stratum(fit.table) if isinstance(fit, HazardFit) else np.zeros(1)
-    check_within_follow_up(fit.spec.name, fit.follow_up.time, stratum, fit.spec.strata, horizon)
+    check_within_follow_up(fit.spec.name, fit.table, fit.spec.variable.name, fit.spec.strata, horizon)
     check_some_event(fit, horizon)
     if start := _common_start(fit, horizon):
         note(

@@ -19,30 +19,18 @@ from causalmed.engine.compile.follow_up import entry_weights, warn_of_censoring
 from causalmed.engine.compile.outcome_targets import outcome_target
 from causalmed.engine.compile.requested_models import requested_family, requested_formula, with_path_terms
 from causalmed.engine.compile.variation import with_cluster_means
-from causalmed.engine.expressions.quantities import (
-    Average,
-    Column,
-    Quantity,
-    Scope,
-    Value,
-    as_quantity,
-    named,
-)
+from causalmed.engine.expressions.quantities import Average, Column, Quantity, Scope, Value, as_quantity, named, reaches
 from causalmed.engine.expressions.rows import Rows, table_of
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.expressions.subjects import AsObserved
-from causalmed.engine.fits import targets
-from causalmed.engine.fits.at_least import reaches
-from causalmed.engine.fits.joint import model_of
+from causalmed.engine.fits.joint import JointMember, JointOutcome
 from causalmed.engine.fits.learners import Folds
 from causalmed.engine.fits.predictions import Model, fit_of
 from causalmed.engine.fits.specification import Specification, node_specification, rows_with, with_gaps
-from causalmed.engine.integration.integral import Expectation
 from causalmed.engine.integration.pairing import paired
 from causalmed.estimands.questions import Question
 from causalmed.estimands.worlds import DrawKind, Mean, usual_means
 from causalmed.models.families.base import Family
-from causalmed.models.families.learners import Learner
 from causalmed.models.table import Table
 from causalmed_graphs.errors import OptionError, listing
 from causalmed_graphs.timeline import Timeline
@@ -230,9 +218,12 @@ class Plan:
             warn_of_censoring(context, spec, self.horizon)
         spec = self._on_those_seen(spec, holds_history=on is None)
         fit = context.fit(with_cluster_means(context, spec), question.labels)
-        if is_outcome and graph.competing_event is not None:
+        if not is_outcome:
+            return Model(fit)
+        if graph.competing_event is not None:
             return beside_competing_event(context, question, fit)
-        return model_of(fit, outcome_target(context, question, fit) if is_outcome else targets.Mean(fit.family))
+        kind = JointOutcome if isinstance(fit, JointMember) else Model
+        return kind(fit, outcome_target(context, question, fit))
 
     def average(self, quantity: Quantity, *, weights: Quantity | None = None) -> Quantity:
         """The mean over the study's population, integrating over any draws. Sampling weights and `at` apply.
@@ -255,14 +246,10 @@ class Plan:
         Returns:
             A quantity with a value for each row.
         """
-        context = self._context
-        table = context.population_for(self._question)
-
-        def make() -> Quantity:
-            context.expectations.append(integrated := Expectation(quantity, table))
-            return integrated
-
-        return context.once(("expectation", quantity.key, table), make) if quantity.draws else quantity
+        context, table = self._context, self._context.population_for(self._question)
+        if not quantity.draws:
+            return quantity
+        return context.once(("expectation", quantity.key, table), lambda: context.integrated(quantity, table))
 
     def average_over_population_draw(
         self, drawn: Mapping[str, Quantity], outcome: Callable[[Mapping[str, Value]], Quantity]
@@ -298,7 +285,7 @@ class Plan:
         """
         levels = [Column(variable).equals(code) for code in self.codes(variable)]
         table = self._context.rows(self._question.subgroup, with_cases=False)
-        return named(f"P[{variable}]", as_quantity(sum(each * self._average(each, table, None) for each in levels)))
+        return named(f"P[{variable}]", as_quantity(sum(each * self._average(each, table) for each in levels)))
 
     def weights(
         self,
@@ -366,7 +353,7 @@ class Plan:
         gaps = with_gaps(spec.table, spec.columns)
         staying = None if holds_history else staying_weights(self._context, self._question, gaps)
         entering = None if spec.variable.name == self.outcome else self._entry_weights()
-        if entering is not None and (spec.random is not None or isinstance(spec.family, Learner)):
+        if entering is not None and (spec.random is not None or spec.family.estimator is not None):
             entering = None
             notices.warn(
                 f"The model {spec.name!r} cannot be weighted for delayed entry, so it describes only those who "
@@ -387,11 +374,7 @@ class Plan:
         )
 
     def _average(
-        self,
-        quantity: Quantity,
-        table: Table,
-        weights: Quantity | None,
-        from_partner: Collection[Quantity] = (),
+        self, quantity: Quantity, table: Table, weights: Quantity | None = None, from_partner: Collection[Quantity] = ()
     ) -> Quantity:
         context, question = self._context, self._question
         reads = quantity.reads | (weights.reads if weights else set())
@@ -412,9 +395,7 @@ class Plan:
         rows = rows_with(table, gaps)
 
         def make() -> Quantity:
-            integrated = quantity
-            if quantity.draws:
-                context.expectations.append(integrated := Expectation(quantity, rows, from_partner))
+            integrated = context.integrated(quantity, rows, from_partner)
             return Average(integrated, rows, _product(weights, staying, entering), model_based=model_based)
 
         return context.once(("average", quantity.key, table, weights and weights.key), make)
@@ -437,4 +418,4 @@ def asked_of(plan: Plan) -> Question:
 
 def average_over(plan: Plan, quantity: Quantity, table: Table) -> Quantity:
     """The mean over these rows, and not over the study's population."""
-    return plan._average(quantity, table, None)
+    return plan._average(quantity, table)

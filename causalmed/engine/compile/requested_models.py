@@ -9,7 +9,7 @@ from causalmed.engine.fits.specification import Specification, rows_with
 from causalmed.estimands.questions import Question
 from causalmed.models.families.base import Family
 from causalmed.models.families.catalogue import mean_family
-from causalmed.models.families.learners import Classifier, learner_family
+from causalmed.models.families.learners import learner_family
 from causalmed.models.formulas.terms import Formula, parse
 from causalmed.models.table import Table
 from causalmed_graphs.errors import OptionError
@@ -19,7 +19,7 @@ def requested_family(context: Context, own: Specification, name: str, learner: o
     if learner is None:
         return mean_family(own.family) if mean_only else own.family
     family = context.once(("learner", id(learner)), lambda: learner_family(learner, name))
-    classifies, is_category = isinstance(family, Classifier), bool(own.variable.levels)
+    classifies, is_category = family.classifies, bool(own.variable.levels)
     if classifies != is_category and (classifies or not mean_only):
         kind = "classifier" if is_category else "regressor"
         raise OptionError(f"The model {name!r} predicts {own.variable.name!r}, so it needs a {kind}, not {family}.")
@@ -40,7 +40,7 @@ def requested_formula(
     formula = formula if on is None else formulas.formula_on(graph, variable, on)
     text = formulas.formula_option(graph, name, context.options.formulas)
     if text is None or on is not None:
-        formula = formulas.joined(formula, Formula(Formula.of((), terms).terms[1:]))
+        formula = formula.plus((), terms)
     needed = graph.regressors(variable) if on is None else sorted(formula.variables)
     if text is not None and on is not None:
         formula = formulas.written(text, f"The formula of {name!r}", needed, graph)
@@ -49,10 +49,9 @@ def requested_formula(
     elif like:
         formula = _with_terms_like(context, formula, variable, like)
     # A formula chooses how much of a repeated node's history counts, and the checks test that choice.
-    spared = {*own.strata, context.options.by, variable, *formula.variables}
-    spared = {graph.declared_name(each) for each in spared if each}
-    omitted = dict.fromkeys(graph.declared_name(each) for each in needed)
-    formulas.warn_of_omissions(graph.declared_name(name), formula, (each for each in omitted if each not in spared))
+    present = [each for each in (*own.strata, context.options.by, variable, *formula.variables) if each]
+    declared = graph.declared_name
+    formulas.warn_of_omissions(declared(name), dict.fromkeys(map(declared, needed)), set(map(declared, present)))
     return formula
 
 

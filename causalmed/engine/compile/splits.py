@@ -12,10 +12,9 @@ from causalmed.engine.expressions.quantities import Quantity
 from causalmed.engine.fits.formulas import node_formula
 from causalmed.engine.fits.predictions import Model, fit_of
 from causalmed.engine.fits.regression import Fit
-from causalmed.estimands import splits
 from causalmed.estimands.questions import Question
-from causalmed.estimands.splits import Split
-from causalmed.models.formulas.terms import Factor, Formula
+from causalmed.estimands.splits import Split, chosen_split
+from causalmed.models.formulas.terms import Factor, variables_of
 from causalmed_graphs.errors import listing
 
 
@@ -37,18 +36,13 @@ def split_means(plan: Plan) -> Mapping[str, Quantity]:
 
 
 def split_of(context: Context, question: Question, draw: str) -> Split:
-    """The split that the options ask for. One group has a `via` row only if it was asked for by name."""
-    graph, options, scale = context.graph, context.options, context.scale
-    split = options.split_for(graph) if draw != "marginal" else None
-    if split == "through" and not (draw == "history" and graph.post_confounders):
-        return splits.through(graph, question, scale)
-    if split == "paths":
-        names = [node.name for node in (*graph.post_confounders, *graph.mediators, graph.outcome)]
-        inputs = {name: node_formula(graph, name, options.formulas).variables for name in names}
-        return splits.paths(graph, question, scale, inputs)
-    if split == "via" and not graph.post_confounders and (options.split or len(graph.groups) > 1):
-        return splits.via(graph, question, scale)
-    return Split()
+    """The split that the options ask for."""
+    graph, options = context.graph, context.options
+
+    def inputs(name: str) -> set[str]:
+        return node_formula(graph, name, options.formulas).variables
+
+    return chosen_split(graph, question, options, context.scale, draw, inputs)
 
 
 def _marginal_model(plan: Plan, name: str) -> Model:
@@ -94,7 +88,7 @@ def _curves_and_products(plan: Plan, fit: Fit) -> Iterator[str]:
     for term in fit.spec.formula.terms:
         moving = [factor for factor in term if not factor.variables <= held]
         is_slope = len(moving) == 1 and moving[0] == Factor(moving[0].text)
-        if on_paths & Formula((term,)).variables and not is_slope:
+        if on_paths & variables_of(term) and not is_slope:
             yield f"the term {':'.join(map(str, term))}"
     if fit.spec.random is not None:
         yield from (f"a random slope on {name}" for name in sorted(on_paths & fit.spec.random.variables))

@@ -13,10 +13,9 @@ from causalmed.engine.compile.context import Context
 from causalmed.engine.expressions.quantities import Average, Column, Computed, Quantity, Scope, Value, apply
 from causalmed.engine.fits.cluster_means import Averager, ClusterMean, ClusterMeans
 from causalmed.engine.fits.formulas import joined
-from causalmed.engine.fits.predictions import Draw, Model, Prediction, fit_of
+from causalmed.engine.fits.predictions import Draw, Model, fit_of
 from causalmed.engine.fits.regression import LinearFit
 from causalmed.engine.fits.specification import Specification, rows_with
-from causalmed.engine.fits.targets import Mean
 from causalmed.engine.integration.chains import coefficients
 from causalmed.models.formulas import design
 
@@ -28,7 +27,6 @@ def check_variation(context: Context) -> None:
     variation, graph, sample = context.options.variation, context.graph, context.sample
     if variation is None:
         return
-    assert sample.clusters is not None
     cluster = context.design.first_cluster
 
     def varies(name: str) -> bool:
@@ -84,7 +82,7 @@ def moved_means(
     def expected(column: design.Column, given: Values) -> Quantity:
         (encoding, _), *others = column
         if not others and encoding.plain and isinstance(draw := given[encoding.text], Draw):
-            return expectation(Prediction(draw.fit, draw.given, Mean(draw.fit.family)))
+            return expectation(Model(draw.fit).predict(draw.given))
         return expectation(_column_at(column, given))
 
     def moved(name: str, term: ClusterMean) -> Quantity:
@@ -105,7 +103,7 @@ def moved_means(
 
 
 def _variables(column: design.Column) -> list[str]:
-    return sorted({name for encoding, _ in column for name in encoding.variables})
+    return sorted(design.variables_in(column))
 
 
 def _product(column: design.Column, *codes: Array) -> Array:

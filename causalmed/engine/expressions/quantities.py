@@ -82,7 +82,7 @@ class Quantity(ABC):
     @abstractmethod
     def __repr__(self) -> str: ...
 
-    @property
+    @cached_property
     def key(self) -> Hashable:
         """Equal for quantities that are the same expression."""
         return self
@@ -185,13 +185,18 @@ def _equal(left: Array, right: Array) -> Array:
     return np.asarray(left == right, dtype=float)
 
 
+def reaches(codes: Quantity, code: float) -> Quantity:
+    """1 in the rows that are at this level or a higher one, and 0 elsewhere."""
+    return Computed(_at_least, (codes, code), "[{} ≥ {}]")
+
+
+def _at_least(codes: Array, code: Array) -> Array:
+    return np.asarray(codes >= code, dtype=float)
+
+
 class Constant(Quantity):
     def __init__(self, number: float) -> None:
-        self.number = np.asarray(float(number))
-
-    @property
-    def key(self) -> Hashable:
-        return float(self.number)
+        self.number, self.key = np.asarray(float(number)), float(number)
 
     def compute(self, scope: Scope) -> Array:
         return self.number
@@ -204,12 +209,7 @@ class Constant(Quantity):
 
 class Column(Quantity):
     def __init__(self, name: str) -> None:
-        self.name = name
-        self.reads = frozenset([name])
-
-    @property
-    def key(self) -> Hashable:
-        return self.name
+        self.name, self.key, self.reads = name, name, frozenset([name])
 
     def compute(self, scope: Scope) -> Array:
         return scope.table.columns[self.name][None]
@@ -226,10 +226,7 @@ class Computed(Quantity):
     def __init__(self, function: Callable[..., Array], parts: tuple[Value, ...], template: str) -> None:
         self.function, self.template = function, template
         self.parts = tuple(map(as_quantity, parts))
-
-    @property
-    def key(self) -> Hashable:
-        return self.function, *(part.key for part in self.parts)
+        self.key = function, *(part.key for part in self.parts)
 
     def compute(self, scope: Scope) -> Array:
         values = [part.value(scope) for part in self.parts]
@@ -265,6 +262,33 @@ def named(name: str, quantity: Quantity) -> Quantity:
         A quantity with a value for each row.
     """
     return Computed(unchanged, (quantity,), name.replace("{", "{{").replace("}", "}}"))
+
+
+def refined(coarse: Quantity, fine: Quantity) -> Quantity:
+    """Pair two approximations of one quantity, so that resamples and derivatives need only the cheap one.
+
+    Args:
+        coarse: The cheap one. Nearly all of its error cancels in a change from the estimate.
+        fine: The accurate one, which is computed only at the full-data fit. Neither may hold a draw.
+
+    Returns:
+        A quantity that equals `fine` at the estimate, and moves as `coarse` does.
+    """
+    return _Refined(coarse, fine)
+
+
+class _Refined(Quantity):
+    def __init__(self, coarse: Quantity, fine: Quantity) -> None:
+        self.parts, self._fine = (coarse,), fine
+
+    def compute(self, scope: Scope) -> Array:
+        (coarse,), at_estimate = self.parts, Scope(State(), scope.table)
+        if not scope.state.moves(self.lineage):
+            return self._fine.value(at_estimate)
+        return coarse.value(scope) + (self._fine.value(at_estimate) - coarse.value(at_estimate))
+
+    def __repr__(self) -> str:
+        return repr(self._fine)
 
 
 class Average(Step, Quantity):
@@ -317,7 +341,7 @@ class Average(Step, Quantity):
         influence /= weights.sum()
         return self.table.collect(influence.T)
 
-    def covariance(self) -> None:
+    def covariance(self) -> Array | None:
         return None
 
     def compute(self, scope: Scope) -> Array:
@@ -327,3 +351,10 @@ class Average(Step, Quantity):
 
     def __repr__(self) -> str:
         return f"average({self.quantity}{f', weighted by {self.weights}' if self.weights else ''})"
+
+
+class Moment(Average):
+    """An average that is a parameter, such as a variance or a rate, so that the delta method and draws count it."""
+
+    def covariance(self) -> Array | None:
+        return Step.covariance(self)

@@ -6,7 +6,7 @@ from itertools import chain, combinations_with_replacement, product
 import numpy as np
 
 from causalmed.models.formulas.design import Design
-from causalmed.models.formulas.terms import Factor, Formula, Term
+from causalmed.models.formulas.terms import Factor, Formula, Term, variables_of
 from causalmed.models.table import Table
 
 _MOST_CROSSED = 5
@@ -31,7 +31,7 @@ def spread_terms(lender: str, formula: Formula, variable: str, table: Table) -> 
     The log odds of `variable` are then quadratic in the node's residual. So they hold its square, its products with
     its own terms, and, where those are few enough, their products with each other.
     """
-    own = [term for term in formula.terms if term and variable not in Formula((term,)).variables]
+    own = [term for term in formula.terms if term and variable not in variables_of(term)]
     parts: list[Term] = [(Factor(lender),), *own]
     pairs = combinations_with_replacement(parts, 2) if len(own) <= _MOST_CROSSED else product(parts[:1], parts)
     numbers = [factor for factor in chain(*parts) if not factor.computed and not table.variables[factor.text].levels]
@@ -62,11 +62,11 @@ def with_terms(formula: Formula, terms: Iterable[Term], table: Table) -> Formula
     """The formula with each of those terms that is in its variables and adds to what it spans."""
     allowed = formula.variables
     for term in terms:
-        variables = Formula((term,)).variables
+        variables = variables_of(term)
         if not variables <= allowed or set(term) in map(set, formula.terms):
             continue
         # A spline spans the straight line that is already there, and so replaces it.
-        others = tuple(each for each in formula.terms if Formula((each,)).variables != variables)
+        others = tuple(each for each in formula.terms if variables_of(each) != variables)
         width = _width(formula, table)
         candidates = (Formula((*kept, term)) for kept in (formula.terms, others))
         formula = next((each for each in candidates if _width(each, table) > width), formula)

@@ -67,17 +67,15 @@ class ClusterMeans:
             mean = means[averager.present, position]
             left = mean - spanned @ np.linalg.lstsq(spanned, mean)[0]
             if np.abs(left).max() > 1e-7 * np.abs(x[:, position]).max():
-                spanned, name = (
-                    np.column_stack([spanned, left / np.abs(left).max()]),
-                    f"mean of {design.names[position]}",
-                )
+                spanned = np.column_stack([spanned, left / np.abs(left).max()])
+                name = f"mean of {design.names[position]}"
                 terms[name] = ClusterMean(design.columns[position], Recorded(means[clusters, position], "as observed"))
         columns = {name: term.observed.values[table.owners] for name, term in terms.items()}
         return cls(terms, table.with_columns(columns), averager)
 
     @property
     def formula(self) -> Formula:
-        return Formula(Formula.of(self.terms).terms[1:])
+        return Formula(()).plus(self.terms)
 
     @property
     def observed(self) -> dict[str, Recorded]:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from causalmed.core.notices import warn
 from causalmed.models.families.variants import SUBMODEL_FIELDS
 from causalmed.models.formulas.history import NOT_YET, at_visit, readings_in
-from causalmed.models.formulas.terms import Formula, parse
+from causalmed.models.formulas.terms import Formula, parse, variables_of
 from causalmed_graphs.errors import GraphError, listing, suggest
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import ModelledNode, Outcome
@@ -39,7 +39,7 @@ def written_for(graph: Graph, variable: str, text: str, owner: str) -> Formula:
         if not reading.measurements(graph, graph.before(last), graph.when[last].time):
             raise GraphError(f"{owner} uses {str(reading)!r}, which does not come before it at any visit. Remove it.")
     formula = written(at_visit(text, graph, history, graph.when[variable].time), owner, [*history, NOT_YET], graph)
-    return Formula(tuple(term for term in formula.terms if NOT_YET not in Formula((term,)).variables))
+    return formula.where(lambda variables: NOT_YET not in variables)
 
 
 def field_formula(graph: Graph, variable: str, submodel: str) -> Formula | None:
@@ -60,15 +60,14 @@ def with_parallel_mediators(formula: Formula, graph: Graph, name: str) -> Formul
     """A group's joint distribution is factorised by name, which the user's formula need not know of."""
     members = graph.groups.get(getattr(graph[name], "group", None) or "", (name,))
     absent = [other for other in members[: members.index(name)] if other not in formula.variables]
-    return joined(formula, Formula(Formula.of(absent).terms[1:])) if absent else formula
+    return formula.plus(absent)
 
 
 def formula_on(graph: Graph, name: str, variables: Sequence[str]) -> Formula:
     """A regression of the node on other variables than its own. It keeps the user's terms in those variables."""
     if getattr(graph[name], "formula", None) is None:
         return _plain(graph, name, variables)
-    terms = node_formula(graph, name).terms
-    kept = Formula(tuple(term for term in terms if Formula((term,)).variables <= set(variables)))
+    kept = node_formula(graph, name).where(set(variables).issuperset)
     return joined(kept, Formula.of(each for each in variables if each not in kept.variables))
 
 
@@ -91,7 +90,7 @@ def random_formula(graph: Graph, name: str, column: str | None = None) -> Formul
 
 def has_interaction(graph: Graph) -> bool:
     """Whether the outcome's regression has a term in both the exposure and a mediator."""
-    terms = (Formula((term,)).variables for term in node_formula(graph, graph.outcome.name).terms)
+    terms = map(variables_of, node_formula(graph, graph.outcome.name).terms)
     return any({"exposure", "mediator"} <= {graph[name].role for name in variables} for variables in terms)
 
 
@@ -103,19 +102,21 @@ def written(text: str, owner: str, allowed: Collection[str], graph: Graph) -> Fo
     """A user's formula, which may use only the `allowed` variables."""
     formula = parse(text)
     for name in sorted(formula.variables - set(allowed)):
+        allowed = [each for each in allowed if each != NOT_YET]
         if name in graph.order:
             raise GraphError(
                 f"{owner} uses {name!r}, which does not come before it in this model. It may use {listing(allowed)}."
             )
+        nearest = suggest(name, dict.fromkeys(map(graph.declared_name, allowed)))
         raise GraphError(
-            f"{owner} uses {name!r}, which is not a measured node. {suggest(name, allowed)} To adjust for a "
+            f"{owner} uses {name!r}, which is not a measured node. {nearest} To adjust for a "
             "column, declare it as a Confounder; put a name with spaces or symbols in `backticks`."
         )
     return formula
 
 
-def warn_of_omissions(model: str, formula: Formula, needed: Iterable[str]) -> None:
-    present = formula.variables
+def warn_of_omissions(model: str, needed: Iterable[str], present: Collection[str | None]) -> None:
+    """`present` has the formula's variables, and those that the model allows for without a term."""
     if absent := [name for name in needed if name not in present]:
         warn(
             f"The formula of {model!r} leaves out {listing(absent)}, which the graph says it needs, so the effects "

@@ -33,7 +33,7 @@ class HazardFit(Regression):
     change_times: Array = np.zeros(0)
 
     def __init__(self, spec: Specification) -> None:
-        terms = [term for term in spec.formula.terms if Formula((term,)).variables - set(spec.strata)]
+        terms = spec.formula.where(lambda variables: variables - set(spec.strata)).terms
         super().__init__(replace(spec, formula=Formula(tuple(dict.fromkeys([(), *terms])))))
         if spec.offset is not None and not self.family.hazard_ratios:
             raise OptionError(f"The {self.family} model {spec.name!r} takes no offset. Remove it, or use coxph.")

@@ -4,7 +4,7 @@ The cumulative incidence is ∫ S(t) dΛ1(t), where S = exp(-Λ1 - Λ2). Time is
 integral has a closed form once it is known how the two baselines interleave, and that shape is taken from the fit.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -48,9 +48,8 @@ class Stretches:
         own, other = (_baselines(fit, times) for fit in (event, competing))
         ends = np.searchsorted(times, cuts)
         # An additive baseline also slopes between events, so only what it gains at an event says when events happen.
-        jumps = (
-            np.diff(own, axis=1) if event.family.hazard_ratios else own[:, 1:] - _baselines(event, _before(times[1:]))
-        )
+        before = own[:, :-1] if event.family.hazard_ratios else _baselines(event, np.nextafter(times[1:], -np.inf))
+        jumps = own[:, 1:] - before
         shapes = [_shape(times[a + 1 : b + 1], jumps[:, a:b], other[:, a : b + 1]) for a, b in pairwise(ends)]
         return cls(Baseline(event, cuts), Baseline(competing, cuts), shapes)
 
@@ -58,10 +57,6 @@ class Stretches:
 def _event_times(fit: HazardFit, start: float, end: float) -> Array:
     y = fit.follow_up
     return y.time[(y.event > 0) & (y.time > start) & (y.time <= end)]
-
-
-def _before(times: Array) -> Array:
-    return np.nextafter(times, -np.inf)
 
 
 def _baselines(fit: HazardFit, times: Array) -> Array:
@@ -101,10 +96,7 @@ class Incidence(Quantity):
         """`event` and `competing` are the two models' linear predictors, in each of their periods."""
         self._stretches, self._time_lost, self._periods = stretches, time_lost, len(event)
         self.parts, self.steps = (*event, *competing), (stretches.event, stretches.competing)
-
-    @property
-    def key(self) -> Hashable:
-        return self._stretches, self._time_lost, *(part.key for part in self.parts)
+        self.key = stretches, time_lost, *(part.key for part in self.parts)
 
     def compute(self, scope: Scope) -> Array:
         event, competing = self._stretches.event, self._stretches.competing

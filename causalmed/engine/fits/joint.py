@@ -5,7 +5,7 @@ effects: by Stein's lemma it is Cov(b, M) times the slope of z. With one slope i
 effect ab into ab + Cov(a_j, b_j) (Kenny, Korchmaros and Bolger 2003).
 """
 
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from itertools import product
 
@@ -16,17 +16,11 @@ from causalmed.core.caching import cached_property
 from causalmed.data.clusters import Clusters
 from causalmed.engine.expressions.quantities import Quantity, Scope, as_quantity
 from causalmed.engine.expressions.steps import State
+from causalmed.engine.fits import random_terms
 from causalmed.engine.fits.mixed import ClusterStep, MixedFit
 from causalmed.engine.fits.predictions import Draw, Given, Model
-from causalmed.engine.fits.random_terms import (
-    covariance_name,
-    fitted_jointly,
-    varying_terms,
-    warn_of_omitted_covariance,
-)
 from causalmed.engine.fits.regression import Fit, Values
 from causalmed.engine.fits.specification import Specification
-from causalmed.engine.fits.targets import Target
 from causalmed.models.formulas.terms import Formula
 from causalmed.models.mixed.crossed import CrossedLinear
 from causalmed.models.mixed.reml import Equation
@@ -109,22 +103,22 @@ class JointMember(MixedFit):
         for name, other in self.earlier.items():
             between = self.covariance_with(other, solution)
             for (j, own), (k, theirs) in product(enumerate(self.random.names), enumerate(other.random.names)):
-                shown[covariance_name(own, name, theirs)] = between[:, j, k]
+                shown[random_terms.covariance_name(own, name, theirs)] = between[:, j, k]
         return shown
 
 
 def mixed_fit(spec: Specification, graph: Graph, clusters: Sequence[Clusters], fits: Collection[Fit]) -> MixedFit:
     """The fit of a model with random terms, given the `fits` that the analysis already has."""
     name, families = spec.variable.name, {name: each.family for name, each in spec.table.variables.items()}
-    warn_of_omitted_covariance(graph, name, families.get)
-    together = fitted_jointly(graph, families.get)
+    random_terms.warn_of_omitted_covariance(graph, name, families.get)
+    together = random_terms.fitted_jointly(graph, families.get)
     joints = (fit.joint for fit in fits if isinstance(fit, JointMember) and fit.table.rows is spec.table.rows)
     joint = next(joints, None)
     # A second model of one node, such as its marginal one, would count its values twice.
     if name not in together or (joint and name in joint.members):
-        fit = MixedFit(spec, varying_terms(spec, graph, clusters, [name]))
+        fit = MixedFit(spec, random_terms.varying_terms(spec, graph, clusters, [name]))
     else:
-        varying = varying_terms(spec, graph, clusters, together)
+        varying = random_terms.varying_terms(spec, graph, clusters, together)
         fit = JointMember(spec, varying, joint or JointFit(graph, spec.table, varying))
     if len(clusters) > 1:
         reason = f"{name!r} has `random` terms in a design of two cluster columns, and so no independent parts"
@@ -132,21 +126,14 @@ def mixed_fit(spec: Specification, graph: Graph, clusters: Sequence[Clusters], f
     return fit
 
 
-def model_of(fit: Fit, target: Target) -> Model:
-    """What an approach can ask of a fit."""
-    if isinstance(fit, JointMember) and fit.spec.variable.name == fit.joint.graph.outcome.name:
-        return _JointOutcome(fit, target)
-    return Model(fit, target)
+class JointOutcome(Model):
+    """An outcome whose random slopes covary with the random effects of its mediators."""
 
-
-class _JointOutcome(Model):
     _fit: JointMember
 
     def predict(self, given: Given | None = None) -> Quantity:
         fixed_part, random_part = super().predict(given), RandomPart(self._fit, given or {})
         return fixed_part + random_part if random_part.draws else fixed_part
-
-    mean = predict
 
 
 class RandomPart(Quantity):
@@ -156,10 +143,7 @@ class RandomPart(Quantity):
         self.outcome = outcome
         self.given = {name: as_quantity(value) for name, value in given.items() if name in outcome.random.inputs}
         self.parts, self.steps = tuple(self.given.values()), (outcome,)
-
-    @property
-    def key(self) -> Hashable:
-        return "random part", self.outcome, *((name, part.key) for name, part in self.given.items())
+        self.key = "random part", outcome, *((name, part.key) for name, part in self.given.items())
 
     def compute(self, scope: Scope) -> Array:
         values, total = {name: part.value(scope) for name, part in self.given.items()}, np.zeros((1, 1))

@@ -15,7 +15,7 @@ from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.regression import Fit, Values
 from causalmed.engine.fits.specification import Specification
-from causalmed.models.families.learners import Classifier, Estimator, Learner
+from causalmed.models.families.learners import Estimator, Learner
 from causalmed.models.formulas.design import Design
 from causalmed.models.table import Table
 from causalmed_graphs.errors import FitError, OptionError
@@ -60,9 +60,8 @@ class LearnerFit(Fit):
         # scikit-learn's settings belong to one thread, so they travel with the fit to whichever worker runs it.
         self._settings = get_config() | {"enable_metadata_routing": False}
         self._what = what = f"the {self.family} model of {spec.name!r}"
-        self._classifies = isinstance(self.family, Classifier)
         # A classifier learns a risk from two copies of each row, a 0 and a 1, which share the row's weight.
-        self._fractional = self._classifies and spec.response is not None
+        self._fractional = self.family.classifies and spec.response is not None
         self._classes = 2 if self._fractional else self.levels
         self._predictions: dict[Hashable, list[Array]] = {}
         self.objections = {
@@ -145,7 +144,7 @@ class LearnerFit(Fit):
         columns = {name: values[name] if name in values else table.columns[name] for name in self.inputs}
         batch, parts = self.parts(fitted, table)
         shape = np.broadcast_shapes(batch, *(column.shape for column in columns.values()))
-        theta = np.full((max(self._classes, 1) if self._classifies else 1, *shape), np.nan)
+        theta = np.full((max(self._classes, 1) if self.family.classifies else 1, *shape), np.nan)
         for estimator, part in zip(fitted, parts, strict=True):
             if estimator is not None and (chosen := np.broadcast_to(part, shape)).any():
                 rows = {name: np.broadcast_to(column, shape)[chosen] for name, column in columns.items()}
@@ -203,7 +202,7 @@ class LearnerFit(Fit):
         estimator = self.family.fresh(self._seed, originals)
         try:
             with config_context(**self._settings):
-                estimator.fit(x, y.astype(np.intp) if self._classifies else y, **arguments)
+                estimator.fit(x, y.astype(np.intp) if self.family.classifies else y, **arguments)
         except Exception as error:
             raise self._failure("be fitted", error) from error
         return estimator
@@ -213,7 +212,7 @@ class LearnerFit(Fit):
 
         try:
             with config_context(**self._settings):
-                if not self._classifies:
+                if not self.family.classifies:
                     return np.reshape(estimator.predict(x), (1, len(x)))
                 chances = np.zeros((self._classes, len(x)))
                 chances[estimator.classes_] = np.transpose(estimator.predict_proba(x))

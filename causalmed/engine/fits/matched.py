@@ -48,7 +48,7 @@ class MatchedFit(Regression):
 
         self._matching = [name for name in sorted(spec.formula.variables) if is_matched(name)]
         _describe_matching(spec.name, self._matching, graph)
-        terms = [term for term in spec.formula.terms if Formula((term,)).variables - set(self._matching)]
+        terms = spec.formula.where(lambda variables: variables - set(self._matching)).terms
         super().__init__(replace(spec, family=ConditionalLogistic(), formula=Formula(((), *terms))))
 
     @cached_property

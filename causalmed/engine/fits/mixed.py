@@ -16,13 +16,13 @@ from causalmed.engine.expressions.steps import State, Step
 from causalmed.engine.fits.regression import LinearFit, Values
 from causalmed.engine.fits.specification import Specification
 from causalmed.engine.fits.targets import logistic_normal
+from causalmed.models.families.counts import PoissonLognormal
 from causalmed.models.fitting.whitening import whiten
 from causalmed.models.formulas.design import Design, combine
 from causalmed.models.formulas.terms import Formula
 from causalmed.models.mixed.crossed import CrossedLaplace, CrossedLikelihood, CrossedLinear, Grouping
 from causalmed.models.mixed.laplace import LogisticMixed, PoissonMixed
 from causalmed.models.mixed.likelihood import MixedLikelihood
-from causalmed.models.mixed.marginal import PoissonLognormal
 from causalmed.models.mixed.reml import LinearMixed
 from causalmed.models.mixed.stacking import Response
 from causalmed.models.table import Table
@@ -103,7 +103,6 @@ class MixedFit(ClusterStep, LinearFit):
         self._varying = {each.column: Design(terms, spec.table) for each, terms in varying.items() if terms.terms}
         assert spec.random is not None
         self.random = Design(spec.random, spec.table)
-        self.inputs |= self.random.inputs
         if spec.family.kind == "count":
             self.family = PoissonLognormal()
 

@@ -9,9 +9,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, slices
 from causalmed.core.caching import cached_property
 from causalmed.engine.fits.hazards import HazardFit
+from causalmed.engine.fits.regression import Regression
 from causalmed.engine.fits.specification import Specification
 from causalmed.models.fitting.episodes import EpisodeEquations, Episodes, cut
 from causalmed.models.fitting.whitening import whiten
@@ -55,7 +56,10 @@ def _check(spec: Specification, declared: Mapping[str, Sequence[float]], graph: 
             )
 
 
-def hazard_fit(spec: Specification) -> HazardFit:
+def plain_fit(spec: Specification) -> Regression:
+    """A fit by Newton's method alone, of a hazard if the family has a free baseline."""
+    if not spec.family.free_baseline:
+        return Regression(spec)
     return ChangingHazardFit(spec) if spec.changes else HazardFit(spec)
 
 
@@ -72,7 +76,7 @@ class ChangingHazardFit(HazardFit):
 
     def _design_after(self, time: float) -> Design:
         formula, changing = self.spec.formula, {name for name, times in self.spec.changes if time in times}
-        terms = [term for term in formula.terms if Formula((term,)).variables & changing]
+        terms = formula.where(changing.intersection).terms
         return Design(Formula(((), *terms)), self.table, absorbed=formula.variables - changing)
 
     @cached_property
@@ -100,9 +104,8 @@ class ChangingHazardFit(HazardFit):
     def _check_events(self) -> None:
         _, period, y = self.episodes
         events = np.bincount(period, y.event > 0, len(self.designs))
-        for (start, end), count, design in zip(
-            pairwise([0, *self.change_times, np.inf]), events, self.designs, strict=True
-        ):
+        spans = pairwise([0, *self.change_times, np.inf])
+        for (start, end), count, design in zip(spans, events, self.designs, strict=True):
             if count < len(design.names):
                 when = f"after {start:g}" if np.isinf(end) else f"between {start:g} and {end:g}"
                 raise DataError(
@@ -111,5 +114,5 @@ class ChangingHazardFit(HazardFit):
                 )
 
     def unpack(self, solution: Array) -> tuple[list[Array], list[Array]]:
-        coefficients, ends = solution @ self._basis.T, np.cumsum([len(design.names) for design in self.designs])
-        return [coefficients[:, start:end] for start, end in pairwise([0, *ends])], []
+        coefficients = solution @ self._basis.T
+        return [coefficients[:, place] for place in slices(len(design.names) for design in self.designs)], []

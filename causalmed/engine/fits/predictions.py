@@ -14,7 +14,6 @@ from causalmed.engine.fits.learners import LearnerFit
 from causalmed.engine.fits.regression import Fit
 from causalmed.engine.fits.targets import LevelProbability, Mean, Odds, Target
 from causalmed.models.families.base import Family, Theta
-from causalmed.models.families.learners import Regressor
 from causalmed_graphs.errors import OptionError
 
 Given: TypeAlias = Mapping[str, Value]
@@ -29,7 +28,7 @@ class FromModel(Quantity):
     distributional = True
 
     def __init__(self, fit: Fit, given: Given | None) -> None:
-        if self.distributional and isinstance(fit.family, Regressor):
+        if self.distributional and fit.family.estimator is not None and not fit.family.classifies:
             raise OptionError(
                 f"This approach needs the distribution of {fit.spec.variable.name!r}, but its {fit.family} gives "
                 "only a mean. Give it a family such as 'linear', or use another approach."
@@ -38,14 +37,11 @@ class FromModel(Quantity):
         given = {**fit.unseen, **(fit.spec.cluster_means.observed if fit.spec.cluster_means else {}), **(given or {})}
         self.given = {name: as_quantity(value) for name, value in given.items() if name in fit.inputs}
         self.parts = tuple(self.given.values())
+        self._settings = fit, *((name, part.key) for name, part in self.given.items())
 
     @cached_property
     def reads(self) -> frozenset[str]:
         return (self.fit.inputs - self.given.keys()).union(*(part.reads for part in self.parts))
-
-    @property
-    def _settings(self) -> Hashable:
-        return self.fit, *((name, part.key) for name, part in self.given.items())
 
     def values(self, scope: Scope) -> dict[str, Array]:
         return {name: part.value(scope) for name, part in self.given.items()}
@@ -80,10 +76,7 @@ class Prediction(FromModel):
     def __init__(self, fit: Fit, given: Given | None, target: Target) -> None:
         super().__init__(fit, given)
         self.target, self.steps = target, (*fit.mean_steps, *target.steps)
-
-    @property
-    def key(self) -> Hashable:
-        return self.target, self._settings
+        self.key = target, self._settings
 
     def compute(self, scope: Scope) -> Array:
         return self.target.at(self.fit.theta(scope, self.values(scope)), scope)
@@ -102,14 +95,10 @@ class Density(FromModel):
         super().__init__(fit, given)
         name = fit.spec.variable.name
         self.parts += (as_quantity((given or {}).get(name, Column(name))),)
-        self.steps = fit.distribution_steps
+        self.steps, self.key = fit.distribution_steps, ("density", self.parts[-1].key, self._settings)
         if isinstance(fit, LearnerFit):
             # It counts the rows whose chances it had to bound.
             self.rowwise = False
-
-    @property
-    def key(self) -> Hashable:
-        return "density", self.parts[-1].key, self._settings
 
     def compute(self, scope: Scope) -> Array:
         y, family = self.parts[-1].value(scope), self.fit.family
@@ -137,10 +126,7 @@ class Quantile(FromModel):
     def __init__(self, fit: Fit, given: Given | None, probability: float) -> None:
         super().__init__(fit, given)
         self.probability, self.steps = probability, fit.distribution_steps
-
-    @property
-    def key(self) -> Hashable:
-        return "quantile", self.probability, self._settings
+        self.key = "quantile", probability, self._settings
 
     def compute(self, scope: Scope) -> Array:
         theta = self.fit.distribution(scope, self.values(scope))
@@ -179,13 +165,13 @@ class Draw(FromModel):
 class Model:
     """A model in a plan. Each method takes the variables to set, by name; the rest stay as observed."""
 
-    def __init__(self, fit: Fit, target: Target) -> None:
-        self._fit, self._target = fit, target
+    def __init__(self, fit: Fit, target: Target | None = None, drawn_as: str | None = None) -> None:
+        self._fit, self._target, self._drawn_as = fit, target or Mean(fit.family), drawn_as
 
     @property
     def variable(self) -> str:
         """The name of the variable that it models."""
-        return self._fit.spec.variable.name
+        return self._drawn_as or self._fit.spec.variable.name
 
     def predict(self, given: Given | None = None) -> Quantity:
         """The mean. For the outcome, whatever the analysis asks for: a level's probability, a risk, and so on.
@@ -207,7 +193,7 @@ class Model:
         Returns:
             A quantity with a value for each row.
         """
-        return Prediction(self._fit, given, Mean(self._fit.family) if self._target == Odds() else self._target)
+        return Model(self._fit).predict(given) if self._target == Odds() else self.predict(given)
 
     def probability(self, level: float, given: Given | None = None) -> Quantity:
         """The probability of one level, given by its code.

@@ -80,7 +80,7 @@ def fitted_jointly(graph: Graph, family: FamilyOf) -> list[str]:
     if not _is_linear(family(outcome)):
         return []
     sources = _behind(graph, _sloped(graph, outcome), through=lambda name: _is_linear(family(name)))
-    joined = [name for name in graph.order if name in sources and _is_mixed(graph, name)]
+    joined = [name for name in graph.order if name in sources and random_terms(graph, name)]
     return [*joined, outcome] if joined else []
 
 
@@ -89,7 +89,7 @@ def warn_of_omitted_covariance(graph: Graph, name: str, family: FamilyOf) -> Non
         omitted = _behind(graph, {sloped})
         if name == graph.outcome.name and _is_linear(family(name)):
             omitted = _behind(graph, {each for each in omitted if not _is_linear(family(each))})
-        if sources := [each for each in graph.order if each in omitted and _is_mixed(graph, each)]:
+        if sources := [each for each in graph.order if each in omitted and random_terms(graph, each)]:
             warn(
                 f"{name!r} has a random slope on {sloped!r}. Its covariance with the random effects of "
                 f"{listing(sources)} is taken as zero, since it is estimated only between linear mediators and a "
@@ -105,10 +105,6 @@ def covariance_name(term: str, other_model: str, other_term: str) -> str:
 
 def _is_linear(family: Family | None) -> bool:
     return family is not None and family.linear
-
-
-def _is_mixed(graph: Graph, name: str) -> bool:
-    return bool(random_terms(graph, name))
 
 
 def _after_exposure(graph: Graph) -> set[str]:

@@ -2,11 +2,10 @@
 
 from abc import abstractmethod
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import numpy as np
 
-from causalmed.core.arrays import Array, weighted_mean
+from causalmed.core.arrays import Array, slices, weighted_mean
 from causalmed.core.caching import cached_property
 from causalmed.core.derivatives import elementwise
 from causalmed.core.notices import warn
@@ -36,9 +35,7 @@ class Fit(Step):
         self.levels = len(spec.variable.levels or ())
         self.needs = tuple(step for q in (spec.weights, spec.response) if q for step in q.lineage)
         self.model_based = (spec.weights is None or spec.reweighted_only) and spec.response is None
-        self.inputs = frozenset(name for formula in spec.formulas for name in formula.variables)
-        if spec.offset is not None:
-            self.inputs |= spec.offset.variables
+        self.inputs = spec.inputs
 
     @abstractmethod
     def theta(self, scope: Scope, values: Values) -> list[Array]:
@@ -68,7 +65,7 @@ class Fit(Step):
         """The parameters of a batch of solutions as a summary shows them, each (batch,)."""
         return {}
 
-    def library_fit(self) -> Any:
+    def library_fit(self) -> object:
         """The fitted object of the library that made this fit, if one did."""
         return None
 
@@ -229,11 +226,10 @@ class Regression(LinearFit):
         return params
 
     def unpack(self, solution: Array) -> tuple[list[Array], list[Array]]:
-        blocks, start = [], 0
-        for basis in (self._basis, *self._later_bases):
-            blocks.append(solution[:, start : start + basis.shape[1]] @ basis.T)
-            start += basis.shape[1]
-        return blocks, [solution[:, k : k + 1] for k in range(start, solution.shape[1])]
+        bases = self._basis, *self._later_bases
+        places = slices(basis.shape[1] for basis in bases)
+        blocks = [solution[:, place] @ basis.T for place, basis in zip(places, bases, strict=True)]
+        return blocks, [solution[:, k : k + 1] for k in range(places[-1].stop, solution.shape[1])]
 
     def influence(self) -> Array:
         return self.influence_on(np.eye(self.estimate.shape[1]))

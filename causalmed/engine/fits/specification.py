@@ -125,8 +125,7 @@ def with_submodels(spec: Specification, graph: Graph, formulas: Mapping[str, str
         else:
             formula = field_formula(graph, variable, submodel) or spec.formula
         if spec.name != variable:
-            kept = (term for term in formula.terms if Formula((term,)).variables <= spec.formula.variables)
-            formula = Formula(tuple(kept) or ((),))
+            formula = Formula(formula.where(spec.formula.variables.issuperset).terms or ((),))
         chosen.append(formula.without(each for each in formula.variables if not np.ptp(spec.table.columns[each])))
     return replace(spec, submodels=tuple(chosen))
 

@@ -18,7 +18,7 @@ from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import Step
 from causalmed.engine.fits.hazards import Baseline, RestrictedMeans
 from causalmed.models.families.base import Family, Link, Theta, normal_rule
-from causalmed.models.families.survival import Survival, Weibull
+from causalmed.models.families.survival import Survival
 
 # With a wider normal than this, the odds at its outer nodes could overflow in single precision.
 _WIDEST_IN_SINGLE = 2
@@ -98,7 +98,7 @@ class Mean(Target):
 
     @property
     def link(self) -> Link | None:
-        return self.family.link if type(self.family).mean in (Family.mean, Weibull.mean) else None
+        return self.family.mean_link
 
     @property
     def ceiling(self) -> float:
@@ -112,11 +112,7 @@ class Mean(Target):
 class Odds(Target):
     """A logistic model's odds, which stand in for the risk of a rare outcome."""
 
-    template = "odds[{}{}]"
-
-    @property
-    def link(self) -> Link:
-        return "log"
+    template, link = "odds[{}{}]", "log"
 
     def __call__(self, theta: Theta, scope: Scope) -> Array:
         return np.exp(theta[0])
@@ -134,15 +130,24 @@ class LevelProbability(Target):
 
 
 @dataclass(frozen=True)
+class AtLeast(Target):
+    """The probability of the level with this code, or of a higher one."""
+
+    family: Family
+    code: int
+    template = "P[{} reaches its level{}]"
+    ceiling = 1.0
+
+    def __call__(self, theta: Theta, scope: Scope) -> Array:
+        return reduce(np.add, self.family.probabilities(theta)[self.code :])
+
+
+@dataclass(frozen=True)
 class StratifiedHazard(Target):
     """A relative hazard times its stratum's baseline, without which two strata's could not be averaged."""
 
     baseline: Baseline
-    template = "hazard[{}{}]"
-
-    @property
-    def link(self) -> Link:
-        return "log"
+    template, link = "hazard[{}{}]", "log"
 
     @property
     def steps(self) -> tuple[Step, ...]:

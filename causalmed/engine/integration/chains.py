@@ -18,6 +18,7 @@ from causalmed.engine.expressions.quantities import Quantity, Scope
 from causalmed.engine.fits.predictions import Draw, FromModel, Prediction, chance_of
 from causalmed.engine.fits.regression import Fit, LinearFit
 from causalmed.models.families.base import Theta
+from causalmed.models.formulas.design import variables_in
 
 _ZERO = np.zeros(())
 
@@ -119,10 +120,10 @@ def moved_columns(fit: LinearFit, settings: Mapping[str, Array], others: Mapping
     values = {name: value for name, value in others.items() if not value.ndim} | dict(settings)
     moved = np.zeros((len(fit.design.names), len(next(iter(settings.values())))))
     for position, column in enumerate(fit.design.columns):
-        variables = [name for encoding, _ in column for name in encoding.variables]
+        variables = variables_in(column)
         if settings.keys().isdisjoint(variables):
             continue
-        if position == len(moved) or not all(name in values for name in variables):
+        if position == len(moved) or not variables <= values.keys():
             return None
         moved[position] = prod(encoding.columns(values)[index] for encoding, index in column)
     return moved
@@ -144,9 +145,7 @@ def _mergeable(top: Prediction, draws: Sequence[Draw]) -> list[Draw]:
 def _may_merge(draw: Draw, link: str | None) -> bool:
     family = draw.fit.family
     by_mean = link == "identity" and family.kind != "categorical"
-    # Only the class that defines a cumulant is known to have that distribution.
-    by_cumulant = link == "log" and "cumulant" in vars(type(family))
-    return family.normal or by_mean or by_cumulant
+    return family.normal or by_mean or (link == "log" and family.has_cumulant)
 
 
 def _affine_among(fit: Fit, names: list[str]) -> Collection[str]:

@@ -19,6 +19,8 @@ from causalmed.models.families.base import Family, Theta
 
 _DEGREES, _TOLERANCE = (16, 32, 64, 128), 1e-9
 _COUNTS_AT_ONCE = 32
+#: The numbers of nodes that are tried, and the larger ones that they are judged against.
+COUNT_SIZES = (6, 8, 10, 12, 14, 16, 18, 20, 24), (28, 40)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,23 +67,36 @@ class CountNodes:
         return np.moveaxis(coefficients @ chebyshev_polynomials((eta - middle) / half, degree), -2, 0)
 
 
-class CountScale:
-    """Chooses nodes for a count, from its distribution over the whole table."""
+class CountRules:
+    """The rules that a count may take, given its distribution over the whole table."""
 
-    def __init__(self, chances: Array, most: int) -> None:
+    def __init__(self, chances: Array) -> None:
+        #: How many counts have any probability worth summing, and how many have nearly all of it.
+        self.largest, self.bulk = len(chances), int(np.searchsorted(np.cumsum(chances), 0.9999 * chances.sum())) + 1
+        self.interpolates = self.largest > COUNT_SIZES[0][-1]
+        self._made: dict[int, CountNodes] = {}
+        # The largest rules reach further into the tail, to show if the quantity grows enough there to matter.
+        chances = np.append(chances, np.zeros(len(chances) // 2))
         counts = np.arange(len(chances))
         # On this scale the long tail of a count is short, so a polynomial can follow it.
         self._scale = np.log(counts + max(2 * chances @ counts, 1.0))
         # Weighted Leja points: each next one is where the error of interpolation would count most.
         error, chosen = np.log(np.maximum(chances, 1e-300)) * 0.7, []
-        for _ in range(min(most, len(chances))):
+        for _ in range(min(COUNT_SIZES[1][-1], len(chances))):
             chosen.append(int(np.argmax(error)))
             with np.errstate(divide="ignore"):
                 error = error + np.log(np.abs(self._scale - self._scale[chosen[-1]]))
         self._chosen = np.array(chosen)
 
-    def nodes(self, size: int, counts: int) -> CountNodes:
-        """The first `size` nodes, standing for the first `counts` counts."""
+    def nodes(self, size: int) -> int | CountNodes:
+        """The first `size` nodes; or, if the counts are few, how many of them to sum."""
+        if not self.interpolates:
+            return self.largest
+        if size not in self._made:
+            self._made[size] = self._nodes(size, self.largest + (self.largest // 2 if size in COUNT_SIZES[1] else 0))
+        return self._made[size]
+
+    def _nodes(self, size: int, counts: int) -> CountNodes:
         chosen = np.sort(self._chosen[:size])
         at = self._scale[chosen]
         gaps = at[:, None] - at + np.eye(len(at))

@@ -28,14 +28,13 @@ _POINTS_AT_ONCE = 2**15
 class Expectation(Quantity):
     """One target of an integral, which it shares with the expectations that differ from it only in their targets."""
 
-    #: Every node of a grid visits many models, as in a sum over visits.
-    many_models = False
-
-    def __init__(self, quantity: Quantity, table: Table, from_partner: Collection[Quantity] = ()) -> None:
+    def __init__(
+        self, quantity: Quantity, table: Table, from_partner: Collection[Quantity], *, many_models: bool
+    ) -> None:
         self.parts, self.draws = (quantity,), ()
         key = Integral, structure(quantity, from_partner)
         if key not in table.cache or table.cache[key].rules:
-            table.cache[key] = Integral(Integrand(quantity, from_partner), many_models=self.many_models)
+            table.cache[key] = Integral(Integrand(quantity, from_partner, many_models=many_models))
         self._integral: Integral = table.cache[key]
         self._index = self._integral.position_of(quantity)
         self.integrals = (self._integral,)
@@ -60,8 +59,8 @@ class Expectation(Quantity):
 
 
 class Integral:
-    def __init__(self, integrand: Integrand, *, many_models: bool) -> None:
-        self._integrand, self._many_models = integrand, many_models
+    def __init__(self, integrand: Integrand) -> None:
+        self._integrand = integrand
         #: The rules for each table that it has been evaluated on.
         self.rules: dict[Table, Rules] = {}
         # For each table and block, each scramble's share of each target's mean.
@@ -107,7 +106,7 @@ class Integral:
         whole, _ = origin(table)
         if whole not in self.rules:
             reuse_freed_memory()
-            self.rules[whole] = Tuner(self._integrand, whole, many_models=self._many_models).rules()
+            self.rules[whole] = Tuner(self._integrand, whole).rules()
         return self.rules[whole]
 
     def _at_estimate(self, table: Table) -> Array:
@@ -128,6 +127,7 @@ class Integral:
         rules, state, table = self._rules(scope.table), scope.state, scope.table
         is_resample = state.multipliers is not None or state.drawn
         rule = rules.resamples if is_resample or rules.derivatives.points else rules.derivatives
+        # A twin that shares its rules, and has only these targets.
         some = copy(self)
         some._integrand = copy(self._integrand)
         some._integrand.targets = self._integrand.targets[targets]

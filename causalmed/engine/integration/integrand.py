@@ -42,9 +42,11 @@ def length(grid: Grid, dimension: Dimension) -> int:
 class Integrand:
     """A quantity of draws. A prediction may have several targets, such as horizons, which then share all else."""
 
-    def __init__(self, quantity: Quantity, from_partner: Collection[Quantity]) -> None:
+    def __init__(self, quantity: Quantity, from_partner: Collection[Quantity], *, many_models: bool) -> None:
         """The draws in `from_partner` are made for each row's partner, not for the row itself."""
         self.quantity, self._from_partner = quantity, from_partner
+        #: Every node of a grid visits many models, as in a sum over visits, so Sobol points overtake it sooner.
+        self.many_models = many_models
         self.prediction = quantity if isinstance(quantity, Prediction) else None
         self.targets: list[Target] = [self.prediction.target] if self.prediction else []
         self._every_draw = [draw for draw in quantity.draws if isinstance(draw, Draw)]

@@ -17,6 +17,7 @@ from causalmed.engine.expressions.quantities import Constant, Scope
 from causalmed.engine.fits.predictions import Draw, Prediction
 from causalmed.engine.fits.regression import LinearFit
 from causalmed.engine.integration.chains import coefficients, inside_expressions, moved_columns
+from causalmed.models.formulas.design import variables_in
 
 # A grid of up to this many combinations is as quick. A count stands in it as this many levels.
 _SMALL_GRID, _LEVELS_OF_A_COUNT = 64, 8
@@ -35,7 +36,7 @@ def summable(top: Prediction, draws: Sequence[Draw], every_draw: Sequence[Draw])
     names = {name for name, part in top.given.items() if part in discrete and top.parts.count(part) == 1}
     names.difference_update(*(design.inputs for design in fit.designs[1:]))
     for position, column in enumerate(fit.design.columns):
-        variables = {name for encoding, _ in column for name in encoding.variables} - constants
+        variables = variables_in(column) - constants
         if len(variables) > 1 or position == len(fit.design.names):
             names -= variables
     chosen = {top.given[name] for name in names}

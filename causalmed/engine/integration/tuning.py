@@ -19,7 +19,8 @@ from causalmed.core.caching import cached_property
 from causalmed.engine.expressions.blocks import unmoved
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.fits.predictions import Draw
-from causalmed.engine.integration.count_nodes import CountNodes, CountScale
+from causalmed.engine.fits.regression import Fit
+from causalmed.engine.integration.count_nodes import COUNT_SIZES, CountNodes, CountRules
 from causalmed.engine.integration.integrand import Dimension, Grid, Integrand
 from causalmed.engine.integration.points import Ranks
 from causalmed.models.table import Table
@@ -41,8 +42,6 @@ _MOST_COUNTS, _NEGLIGIBLE_TAIL = 4096, 1e-9
 # The larger rules have odd sizes. Two of even size would agree on a jump between their middle nodes.
 _GAUSS_SIZES, _EVEN_SIZES = (3, 4, 5, 6, 8, 10, 12, 16, 20, 24), (31, 65, 129, 257, 513)
 _SUM_SIZES = (6, 8, 10, 12, 16, 20, 24), (32, 48, 64, 96)
-_COUNT_SIZES = (6, 8, 10, 12, 14, 16, 18, 20, 24), (28, 40)
-
 
 _coarse_will_do: ContextVar[bool] = ContextVar("coarse integrals", default=False)
 
@@ -74,15 +73,14 @@ class Rules(NamedTuple):
 
 
 class Tuner:
-    def __init__(self, integrand: Integrand, table: Table, *, many_models: bool) -> None:
-        """With `many_models`, every node of a grid visits many models, so Sobol points overtake it sooner."""
-        self._integrand, self._table, self._many_models = integrand, table, many_models
+    def __init__(self, integrand: Integrand, table: Table) -> None:
+        self._integrand, self._table = integrand, table
 
     def rules(self) -> Rules:
         integrand, grids = self._integrand, None
         for draw in integrand.draws:
             _check_count_range(draw)
-        is_long = self._many_models or integrand.streams is not None
+        is_long = integrand.many_models or integrand.streams is not None
         if not is_long or sum(not draw.fit.levels for draw in integrand.draws) <= 2:
             grids = self._grids(summing=True) if integrand.summed else None
             grids = grids or self._grids(summing=False)
@@ -108,7 +106,7 @@ class Tuner:
             points = max(_COARSE_POINTS // 8, 2 * self._width) if _coarse_will_do.get() else points
             return Rule({"normal": sizes[1]}, points), Rule({"normal": sizes[1]}, _COARSE_POINTS // 4)
         # A sum over many models is nearly linear in the draws, so its changes need fewer points.
-        coarse_points = _COARSE_POINTS // 4 if self._many_models else _COARSE_POINTS
+        coarse_points = _COARSE_POINTS // 4 if self._integrand.many_models else _COARSE_POINTS
         return Rule({"normal": sizes[0]}, _POINTS), Rule({"normal": sizes[1]}, coarse_points)
 
     @cached_property
@@ -127,7 +125,7 @@ class Tuner:
             searched = self._table.thinned(_SEARCHED_ROWS)
             scope = Scope(unmoved(searched), searched)
             for draw in self._integrand.draws:
-                scope = scope.given(draw, np.asarray(float(np.nanmedian(_observed(draw)).round())))
+                scope = scope.given(draw, np.asarray(float(np.nanmedian(_observed(draw.fit)).round())))
             highest = [np.argmax(each.distribution(self._integrand.own(scope, each))[0].ravel()) for each in counts]
             spread = np.linspace(0, searched.size - 1, _TRIAL_ROWS).astype(np.intp)
             rows = np.union1d(spread, highest)
@@ -148,13 +146,13 @@ class Tuner:
             coarse["normal"] = 3
         if summing:
             coarse["sum"] = 12
-        counts: dict[Dimension, _Count] = {}
+        counts: dict[Dimension, CountRules] = {}
         for draw in integrand.draws:
             if draw.fit.family.kind == "count":
                 if not self._fits(coarse) or (chances := self._chances(draw, coarse)) is None:
                     return None
-                counts[draw] = _Count(chances)
-                coarse[draw] = counts[draw].nodes(_COUNT_SIZES[0][0])
+                counts[draw] = CountRules(chances)
+                coarse[draw] = counts[draw].nodes(COUNT_SIZES[0][0])
         fine = dict(coarse)
         for dimension in [each for each in coarse if isinstance(each, str) or not each.fit.levels]:
             if not self._fits(fine):
@@ -176,7 +174,7 @@ class Tuner:
     def _chances(self, draw: Draw, grid: Grid) -> Array | None:
         """A count's distribution over the rows and the earlier draws, until its tail is negligible."""
         earlier = [each for each in self._integrand.draws if each in draw.draws[:-1]]
-        size = max(16, int(4 * np.nanmax(_observed(draw))))
+        size = max(16, int(4 * np.nanmax(_observed(draw.fit))))
 
         def chances(scope: Scope, axes: int) -> list[Array]:
             # The counts take the place of the batch, which the estimate does not use.
@@ -211,10 +209,10 @@ class Tuner:
         return None
 
     def _settle_count(
-        self, trial: Callable[[int | CountNodes], list[Array]], count: "_Count"
+        self, trial: Callable[[int | CountNodes], list[Array]], count: CountRules
     ) -> tuple[int | CountNodes, int | CountNodes] | None:
         """A few nodes if they will do; else as many counts as add anything, as when a formula jumps."""
-        if count.interpolates and (sizes := self._settle(lambda size: trial(count.nodes(size)), *_COUNT_SIZES)):
+        if count.interpolates and (sizes := self._settle(lambda size: trial(count.nodes(size)), *COUNT_SIZES)):
             return count.nodes(sizes[0]), count.nodes(sizes[1])
         size, coarse = max(count.largest // 4, 2), 0
         value = trial(size)
@@ -245,36 +243,15 @@ class Tuner:
     def _spread(self) -> float:
         """A measurement's origin is arbitrary, so its spread sets the scale."""
         assert self._integrand.prediction is not None
-        fit = self._integrand.prediction.fit
-        return float(np.std(fit.response(Scope(unmoved(fit.table), fit.table))))
+        return float(np.std(_observed(self._integrand.prediction.fit)))
 
 
-class _Count:
-    """The rules that a count may take, given its distribution over the table."""
-
-    def __init__(self, chances: Array) -> None:
-        #: How many counts have any probability worth summing, and how many have nearly all of it.
-        self.largest, self.bulk = len(chances), int(np.searchsorted(np.cumsum(chances), 0.9999 * chances.sum())) + 1
-        self.interpolates = self.largest > _COUNT_SIZES[0][-1]
-        # The largest rules reach further into the tail, to show if the quantity grows enough there to matter.
-        self._scale = CountScale(np.append(chances, np.zeros(len(chances) // 2)), _COUNT_SIZES[1][-1])
-        self._made: dict[int, CountNodes] = {}
-
-    def nodes(self, size: int) -> int | CountNodes:
-        if not self.interpolates:
-            return self.largest
-        if size not in self._made:
-            further = self.largest // 2 if size in _COUNT_SIZES[1] else 0
-            self._made[size] = self._scale.nodes(size, self.largest + further)
-        return self._made[size]
-
-
-def _observed(draw: Draw) -> Array:
-    return draw.fit.response(Scope(unmoved(draw.fit.table), draw.fit.table))
+def _observed(fit: Fit) -> Array:
+    return fit.response(Scope(unmoved(fit.table), fit.table))
 
 
 def _check_count_range(draw: Draw) -> None:
-    if draw.fit.family.kind == "count" and (largest := np.nanmax(_observed(draw))) > _MOST_COUNTS / 2:
+    if draw.fit.family.kind == "count" and (largest := np.nanmax(_observed(draw.fit))) > _MOST_COUNTS / 2:
         raise DataError(
             f"{draw.fit.spec.variable.name!r} has counts of up to {largest:,.0f}, too many values to sum over. "
             "Counts so large are nearly continuous: give it the family 'gamma', or 'linear' after taking logs."

@@ -20,6 +20,7 @@ from causalmed.engine.fits.regression import LinearFit, Values
 from causalmed.engine.fits.specification import Specification
 from causalmed.engine.latent.measuring import Measuring
 from causalmed.models.fitting.whitening import whiten
+from causalmed.models.formulas.design import variables_in
 from causalmed_graphs.errors import FitError, listing
 
 # A direction of the whitened columns that keeps less than this share of its variance is all error.
@@ -47,8 +48,7 @@ class CorrectedFit(LinearFit):
     @cached_property
     def _held(self) -> list[list[str]]:
         """The latent nodes in each design column, and lastly in the response."""
-        columns = self.design.columns[: len(self.design.names)]
-        variables = [{name for encoding, _ in column for name in encoding.variables} for column in columns]
+        variables = map(variables_in, self.design.columns[: len(self.design.names)])
         return [[name for name in self.latent if name in each] for each in (*variables, {self.spec.variable.name})]
 
     @cached_property

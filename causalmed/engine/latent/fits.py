@@ -7,13 +7,14 @@ from causalmed.data.sample import Sample
 from causalmed.engine.expressions.quantities import Quantity
 from causalmed.engine.fits.borrowed_terms import with_terms
 from causalmed.engine.fits.formulas import joined
+from causalmed.engine.fits.periods import plain_fit
 from causalmed.engine.fits.predictions import Draw, Prediction
 from causalmed.engine.fits.regression import Fit
 from causalmed.engine.fits.specification import Specification
 from causalmed.engine.fits.targets import Mean
 from causalmed.engine.latent.corrected import CorrectedFit, can_correct
 from causalmed.engine.latent.measuring import Measuring
-from causalmed.engine.latent.posterior import Posterior, plain_fit
+from causalmed.engine.latent.posterior import Posterior
 from causalmed.models.families.catalogue import family_named
 from causalmed.models.formulas.terms import Formula
 from causalmed.models.table import Table
@@ -32,7 +33,7 @@ class LatentFits:
         self._confounders: dict[Table, dict[str, Quantity]] = {}
 
     def held_by(self, spec: Specification) -> dict[str, Measuring]:
-        names = {spec.variable.name}.union(*(each.variables for each in (*spec.formulas, spec.offset) if each))
+        names = {spec.variable.name, *spec.inputs}
         return {name: step for name, step in self.measuring.items() if name in names}
 
     def fit(self, spec: Specification) -> Fit:
@@ -60,11 +61,11 @@ class LatentFits:
         exposure, is regressed on that too.
         """
         whole = joined(Formula.of(()), *spec.formulas)
-        observed = Formula(tuple(term for term in whole.terms if Formula((term,)).variables.isdisjoint(latent)))
+        observed = whole.where(set(latent).isdisjoint)
         absent = sorted(whole.variables - observed.variables - set(latent))
         models = []
         for position, name in enumerate(latent):
-            formula = joined(observed, Formula.of([*absent, *latent[:position]]))
+            formula = observed.plus([*absent, *latent[:position]])
             declared = self._declared.get((name, spec.table), formula)
             models.append(self._normal_model(name, with_terms(formula, declared.terms, spec.table), spec.table))
         return models

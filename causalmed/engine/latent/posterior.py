@@ -20,6 +20,7 @@ from causalmed.core.notices import collecting
 from causalmed.engine.expressions.quantities import Quantity, Scope
 from causalmed.engine.expressions.steps import State, Step
 from causalmed.engine.fits.hazards import Baseline, HazardFit
+from causalmed.engine.fits.periods import plain_fit
 from causalmed.engine.fits.regression import Fit, Regression
 from causalmed.engine.fits.specification import Specification
 from causalmed.engine.latent.measuring import Measuring, refuse_tracing, standard_errors
@@ -165,10 +166,6 @@ class Posterior(Step, Quantity):
 
     def __repr__(self) -> str:
         return f"the chances of {len(_rule(len(self._latent))[0])} values of {', '.join(self._latent)} for each person"
-
-
-def plain_fit(spec: Specification) -> Regression:
-    return HazardFit(spec) if spec.family.free_baseline else Regression(spec)
 
 
 def _log_density(fit: Fit, scope: Scope) -> Array:
