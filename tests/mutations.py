@@ -36,9 +36,7 @@ BREAKS = {
         ("inference/fieller.py", "reach]) - middle)", "reach]) + middle)"),
         ("results/contrasts.py", "count * (imputations - 1)", "count * imputations"),
     ],
-    "engine/mediators/test_scales_and_disparities.py": [
-        ("engine/compile/standardising.py", "rows / (rows - 1) * ", "")
-    ],
+    "engine/mediators/test_scales_and_disparities.py": [("engine/compile/decomposing.py", "rows / (rows - 1) * ", "")],
     "engine/mediators/test_moderators.py": [("engine/compile/moderation.py", "(0.16, 0.5, 0.84)", "(0.25, 0.5, 0.75)")],
     "screening": [("screening/discoveries.py", "/ (1 - _CUT) ** 2", "/ (1 - _CUT)")],
     "sensitivity/test_e_values.py": [("sensitivity/e_values.py", "away * (away - 1)", "away * (away + 1)")],
