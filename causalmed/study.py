@@ -14,8 +14,9 @@ from causalmed.core.settings import located_under, refusal
 from causalmed.display.blocks import Block
 from causalmed.display.diagram import Diagram
 from causalmed.display.displayed import Displayed
+from causalmed.estimands.worlds import DrawKind
 from causalmed.files.study_files import read_study_file, write_study_file
-from causalmed.options.analysis import Impute, Options
+from causalmed.options.analysis import Impute, Options, Scale, Split
 from causalmed.options.declaration import Declaration, as_mapping, options_for
 from causalmed.options.habits import OF_A_STUDY
 from causalmed.options.inference import Inference
@@ -113,15 +114,15 @@ class Study(Declaration, Displayed):
         data: object = None,
         *,
         approach: str | None = None,
-        scale: str | None = None,
-        at: str | Mapping[str, Level] | None = None,
+        scale: Scale | None = None,
+        at: Literal["mean"] | Mapping[str, Level] | None = None,
         rare: bool | None = None,
-        draw: str | None = None,
+        draw: DrawKind | None = None,
         horizon: float | Sequence[float] | None = None,
-        measure: str | None = None,
-        inference: str | Mapping[str, Any] | Inference | None = None,
+        measure: Literal["risk", "rmst", "time_lost"] | None = None,
+        inference: str | Mapping[str, object] | Inference | None = None,
         level: float | None = None,
-        missing: str | Mapping[str, Any] | Impute | None = None,
+        missing: Literal["error", "drop", "dropout"] | Mapping[str, object] | Impute | None = None,
         imputations: str | None = None,
         landmark: float | None = None,
         subset: str | None = None,
@@ -129,8 +130,8 @@ class Study(Declaration, Displayed):
         population: object = None,
         variation: Literal["within", "between"] | None = None,
         moderator: str | Sequence[str] | Mapping[str, Sequence[Level]] | None = None,
-        split: str | None = None,
-        estimand: str | None = None,
+        split: Split | None = None,
+        estimand: Literal["effect", "disparity"] | None = None,
         formulas: Mapping[str, str] | None = None,
         truncate: float | None = None,
         allow_unidentified: bool | None = None,
@@ -210,7 +211,12 @@ class Study(Declaration, Displayed):
         return Comparison(found.table, results, found.excluded, found.notes)
 
     def screen(
-        self, data: object = None, candidates: object = None, *, rate: float = 0.05, missing: str = "error"
+        self,
+        data: object = None,
+        candidates: object = None,
+        *,
+        rate: float = 0.05,
+        missing: Literal["error", "drop"] = "error",
     ) -> Screen[Self]:
         """Test thousands of candidate mediators, each alone, with false discoveries held at a stated rate.
 
@@ -272,7 +278,7 @@ class Study(Declaration, Displayed):
         font: str | None = None,
         font_size: float | None = None,
         colours: str | Mapping[str, str] | None = None,
-        direction: str | None = None,
+        direction: Literal["right", "down", "LR", "TB"] | None = None,
         size: float | tuple[float, float] | None = None,
         items: bool | None = None,
     ) -> Diagram:

@@ -13,7 +13,7 @@ from causalmed.diagnostics.residuals import row_values
 from causalmed.diagnostics.score_tests import Columns, Residuals, likeliest
 from causalmed.models.formulas.terms import Factor
 from causalmed.models.table import Table
-from causalmed.recommend.concerns import POOR_OVERLAP
+from causalmed.recommend.concerns import has_poor_overlap
 
 _MOST_LEVELS = 30
 
@@ -32,7 +32,7 @@ def balance(refit: Refit) -> list[Evidence]:
             sets = list(_group_residuals(table, variable, used / used.mean()))
             worst, test = likeliest(sets, narrow, _moments, refit)
             fault = f"gives {name} that leave {worst!r} unbalanced between its groups"
-            if _overlap_is_poor(refit):
+            if has_poor_overlap(refit.compilation.situation):
                 fault += ", which hardly overlap"
             points = partial(sets[0].points, worst, f"Weighted share of a group of {variable}, less its mean")
             check = f"balance by {name}"
@@ -43,18 +43,13 @@ def balance(refit: Refit) -> list[Evidence]:
 def other_approaches(refit: Refit) -> list[Remedy]:
     """Approaches to the same effects that rest less on one model: a robust one, or else one with no weights."""
     compilation, exposure = refit.compilation, refit.exposure
-    names = ["gformula"] if _overlap_is_poor(refit) else ["multiply_robust", "gformula"]
+    names = ["gformula"] if has_poor_overlap(compilation.situation) else ["multiply_robust", "gformula"]
     if not refit.program.context.weights:
         names = ["multiply_robust"]
     same: dict[str, object] = {"draw": "marginal"} if compilation.draw == "marginal" else {}
     if refit.options.truncate is not None:
         same["truncate"] = None
     return [Remedy(exposure, options={"approach": name, **same}) for name in names if name != compilation.approach.name]
-
-
-def _overlap_is_poor(refit: Refit) -> bool:
-    overlap = refit.compilation.situation.overlap
-    return overlap is not None and overlap < POOR_OVERLAP
 
 
 def _group_residuals(table: Table, variable: str, used: Floats) -> Iterator[Residuals]:

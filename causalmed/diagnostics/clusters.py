@@ -1,6 +1,7 @@
 """Whether a slope is the same within and between clusters (Mundlak 1978), and the same in every cluster."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -38,7 +39,8 @@ def differences_between_clusters(model: WorkingModel) -> list[Evidence]:
     remedies = [Remedy(node, options={"variation": variation, **more}) for more in ({}, {"approach": "regression"})]
     remark = _SURVEY.format(name=name, node=node, variation=variation) if is_survey and test.p_value < LEVEL else ""
     points = partial(_by_mean_points, sets[0], name, node, refit)
-    return [Evidence(node, MEANS, test.p_value, fault, remedies, test.strength, remark, is_survey, points)]
+    evidence = Evidence(node, MEANS, test.p_value, fault, remedies, test.strength)
+    return [replace(evidence, remark=remark, harmless=is_survey, points=points)]
 
 
 def varying_slopes(model: WorkingModel) -> list[Evidence]:

@@ -50,14 +50,7 @@ def direct_estimate(refit: Refit, errors: Mapping[Hashable, float]) -> tuple[Evi
     is_number = refit.sample.table.variables[refit.exposure].levels is None
     if not refit.graph.mediators or is_conditional or is_number or isinstance(refit.graph, Timeline):
         return None
-    features = {
-        "a rule": refit.has_rules,
-        "`population`": refit.options.population is not None,
-        "`variation`": refit.options.variation is not None,
-        "dropout": with_gaps(refit.sample.table, refit.graph.order),
-        "a latent node": refit.sample.latent,
-    }
-    for feature in (name for name, is_there in features.items() if is_there):
+    if feature := _without_direct_estimate(refit):
         raise NotImplementedError(f"there is no estimate without the mediators to compare it with under {feature}.")
     by_position = {refit.positions[key]: error for key, error in errors.items() if key in refit.positions}
     found = list(_disagreements(refit, by_position))
@@ -65,9 +58,19 @@ def direct_estimate(refit: Refit, errors: Mapping[Hashable, float]) -> tuple[Evi
         return None
     worst = min(found, key=lambda each: (each.shift < 1, each.p_value))
     p_value = min(worst.p_value * len(found), 1.0)
-    values = np.array([[0, worst.direct, worst.std_error, worst.fitted]]).T
-    points = partial(Points, "", "Total effect (a ratio as its log)", *values) if worst.shift > _ROUNDING else None
+    points = partial(_points, worst) if worst.shift > _ROUNDING else None
     return Evidence(refit.outcome, CHECK, p_value, points=points), worst
+
+
+def _without_direct_estimate(refit: Refit) -> str | None:
+    features = {
+        "a rule": refit.has_rules,
+        "`population`": refit.options.population is not None,
+        "`variation`": refit.options.variation is not None,
+        "dropout": with_gaps(refit.sample.table, refit.graph.order),
+        "a latent node": refit.sample.latent,
+    }
+    return next((name for name, is_there in features.items() if is_there), None)
 
 
 def _disagreements(refit: Refit, errors: Mapping[int, float]) -> Iterator[Disagreement]:
@@ -132,3 +135,8 @@ def _own_chance(refit: Refit, table: Table) -> Floats:
     chances = level_chances(name, Formula.of(terms), some, table)
     own = sum((table.columns[name] == code) * chance for code, chance in enumerate(chances))
     return np.maximum(own, _LEAST_CHANCE / (len(chances) - 1))
+
+
+def _points(found: Disagreement) -> Points:
+    observed, error, expected = (np.array([each]) for each in (found.direct, found.std_error, found.fitted))
+    return Points("", "Total effect (a ratio as its log)", np.zeros(1), observed, error, expected)

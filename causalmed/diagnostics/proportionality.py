@@ -84,7 +84,7 @@ def baseline_shape(model: WorkingModel) -> list[Evidence]:
     remedies = [Remedy(model.node, {"family": family}) for family in families]
     remark = "" if families else 'With a `horizon`, family="coxph" would leave that shape free.'
     points = partial(_by_time_points, fits[0], None)
-    return [Evidence(model.node, check, test.p_value, fault, remedies, test.strength, remark, points=points)]
+    return [Evidence(model.node, check, test.p_value, fault, remedies, test.strength, remark=remark, points=points)]
 
 
 def _stacked(

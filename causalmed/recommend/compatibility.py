@@ -52,24 +52,20 @@ TRAITS: Mapping[str, str] = {
     "event_over_visits": "a time to an event over visits",
 }
 
-_NO_SPLIT, _NO_DISPARITY = "leave out `split`", "leave out `estimand`"
+_WITH_VISITS = {
+    "split": "leave out `split`",
+    "disparity": "leave out `estimand`",
+    "rare": "leave out `rare`, and give the prevalence of a case-control study",
+}
 #: For each feature, the others that it cannot go with, and what to do instead.
 CLASHES: Mapping[str, Mapping[str, str]] = {
     "marginal_draw": dict.fromkeys(
         ("at", "moderator", "split", "disparity", "variation", "event_over_visits"), "leave out `draw`"
     ),
     "conditional_draw": {"event_over_visits": "a twin may die first, so give draw='history'"},
-    "history_draw": {"split": _NO_SPLIT, "disparity": "leave out `draw`"},
-    "visits": {
-        "split": _NO_SPLIT,
-        "disparity": _NO_DISPARITY,
-        "rare": "leave out `rare`, and give the prevalence of a case-control study",
-    },
-    "repeated_mediator": {
-        "split": _NO_SPLIT,
-        "disparity": _NO_DISPARITY,
-        "rare": "leave out `rare`, and give the prevalence of a case-control study",
-    },
+    "history_draw": {"split": "leave out `split`", "disparity": "leave out `draw`"},
+    "visits": _WITH_VISITS,
+    "repeated_mediator": _WITH_VISITS,
     "event_over_visits": {
         "entry": "remove `entry`, and count time from each subject's entry",
         "restricted_mean": "leave out `measure`",

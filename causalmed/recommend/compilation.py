@@ -1,11 +1,12 @@
 """From a study and a complete table to a program, and to the rows of it that the graph identifies."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import pandas as pd
 
-from causalmed.core.notices import note, warn
+from causalmed.core.notices import note
 from causalmed.core.settings import refusal
 from causalmed.data.populations import population_columns
 from causalmed.data.sample import prepare
@@ -25,23 +26,17 @@ from causalmed.models.table import Table
 from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
 from causalmed.recommend.approach import Approach
-from causalmed.recommend.concerns import concerns
-from causalmed.recommend.positivity import warn_of_unseen_values
 from causalmed.recommend.recommendation import choose
-from causalmed.recommend.remarks import (
-    account_for_declarations,
-    note_delayed_entry,
-    note_idle_conditions,
-    warn_of_reordering,
-)
+from causalmed.recommend.remarks import remark_on
 from causalmed.recommend.situation import Situation, sample_of
-from causalmed.recommend.splitting import check_split, note_split
-from causalmed.recommend.validation import check_options, check_ready, check_study
+from causalmed.recommend.validation import check_options, check_ready, check_split, check_study
 from causalmed.recommend.visits import as_analysed, with_bearable_history
 from causalmed.results.plan import CompiledPlan
 from causalmed_graphs.errors import NotIdentifiedError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.identification import Identification, identify
+
+EffectKind = Literal["natural", "interventional"]
 
 
 @dataclass(frozen=True)
@@ -52,8 +47,7 @@ class Compilation:
     program: Program
     measure: Measure
     draw: DrawKind
-    #: "natural" or "interventional".
-    kind: str
+    kind: EffectKind
     #: The effects that the graph does not identify, each with the reason.
     unidentified: Mapping[str, str]
 
@@ -74,11 +68,9 @@ class Compilation:
 def situation_of(graph: Graph, design: Design, options: Options, frame: pd.DataFrame | None) -> Situation:
     if design.rare_case_control and options.horizon is None:
         if "rare" in options.model_fields_set and not options.rare:
-            remedy = (
-                "Matched sets do not show it: leave `rare` out"
-                if design.matched
-                else "Give the case-control study's prevalence"
-            )
+            remedy = "Give the case-control study's prevalence"
+            if design.matched:
+                remedy = "Matched sets do not show it: leave `rare` out"
             raise refusal(f"rare=False needs the outcome's risk. {remedy}.", "rare")
         options = options.replace(rare=True)
     graph = with_competing_family(as_analysed(graph, design, options), options)
@@ -109,9 +101,8 @@ def compile_plans(situation: Situation, imputed: Sequence[Table] = ()) -> Compil
     approach, reason = choose(situation)
     family = situation.family(graph.outcome.name)
     assert family is not None and sample is not None
-    measure = as_measure(
-        approach.measure(situation) or measure_of(family, options, competing=graph.competing_event is not None)
-    )
+    competing = graph.competing_event is not None
+    measure = as_measure(approach.measure(situation) or measure_of(family, options, competing=competing))
     context = Context(graph, situation.design, options, sample, scale_for(measure, family, options))
     check_variation(context)
     draw, settings = options.draw or approach.usual_draw(situation), {**approach.settings, **options.settings}
@@ -121,39 +112,29 @@ def compile_plans(situation: Situation, imputed: Sequence[Table] = ()) -> Compil
         plan = Plan(context, question, settings, draw)
         means = as_asked(plan, approach.compile(plan))
         answers.append(Answer(question, means, approach.effects(plan, list(means))))
-    account_for_declarations(context, approach, situation)
-    note_idle_conditions(context)
-    note_delayed_entry(context)
-    warn_of_reordering(graph.declared)
-    warn_of_unseen_values(context, [answer.question for answer in answers])
-    note_split(graph, options, answers[0].effects, approach.name)
-    for concern in concerns(situation):
-        warn(concern)
+    program = Program(context, answers)
+    remark_on(program, approach, situation)
 
     verdict = identify(graph, options.estimand)
     analogue = draw == "marginal" or needs_analogues(graph)
-    natural = draw != "marginal" and (
-        "natural" in verdict.identified or not (analogue or "interventional" in verdict.identified)
-    )
-    unidentified = dict(
-        _unidentified(answers[0].effects, verdict, natural=natural, analogue=analogue and draw != "history")
-    )
+    falls_back = analogue or "interventional" in verdict.identified
+    natural = draw != "marginal" and ("natural" in verdict.identified or not falls_back)
+    unidentified = _unidentified(answers[0].effects, verdict, natural=natural, analogue=analogue and draw != "history")
     if len(unidentified) == len(answers[0].effects) and not options.allow_unidentified:
         raise NotIdentifiedError(
             f"The graph identifies none of the effects of the {approach.name} approach. "
             f"{' '.join(dict.fromkeys(unidentified.values()))} See study.identify() for what would help. To get the "
             "numbers anyway, marked as not identified, give allow_unidentified=True."
         )
-    kind = "natural" if natural and options.estimand == "effect" else "interventional"
-    return Compilation(situation, approach, reason, Program(context, answers), measure, draw, kind, unidentified)
+    kind: EffectKind = "natural" if natural and options.estimand == "effect" else "interventional"
+    return Compilation(situation, approach, reason, program, measure, draw, kind, unidentified)
 
 
 def _unidentified(
     effects: Sequence[Effect], verdict: Identification, *, natural: bool, analogue: bool
-) -> Iterator[tuple[str, str]]:
+) -> dict[str, str]:
     mediated = "natural" if natural else "interventional"
     # Analogues sum to something other than the total effect, which then needs more than closed back doors.
     kinds = {"mediated": mediated, "sum": mediated if analogue else "total"}
-    for effect in effects:
-        if reason := verdict.reason(kinds.get(effect.requires, effect.requires)):
-            yield effect.name, reason
+    reasons = {effect.name: verdict.reason(kinds.get(effect.requires, effect.requires)) for effect in effects}
+    return {name: reason for name, reason in reasons.items() if reason}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import collecting
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
@@ -42,7 +42,7 @@ def better_families(node: ModelledNode, table: Table, formula: Formula, offset: 
         return []
     values, table = table.columns[node.name], table.thinned(_MOST_ROWS)
     present = _criterion(own, node.name, table, formula, offset)
-    if piles_up(values) and not is_count(values) and not own.submodels and own.name != "fractional":
+    if piles_up(values) and not is_count(values) and not own.submodels and own.link != "logit":
         present = np.inf
     found = []
     for fields in _possible(node, values, formula):
@@ -52,24 +52,24 @@ def better_families(node: ModelledNode, table: Table, formula: Formula, offset: 
             if (family.name, family.submodels) == (own.name, own.submodels) or (offset and family.link != own.link):
                 continue
             criterion = _criterion(family, node.name, table, formula, offset)
-            if present - criterion > _CLEARLY_BETTER or (fields["family"] == "fractional" and present == np.inf):
+            if present - criterion > _CLEARLY_BETTER or (family.robust and present == np.inf):
                 changed = {key: value for key, value in _RESET.items() if getattr(node, key) != value}
                 # A quasi-likelihood has no distribution of its own, so it must be clearly the best to come first.
-                handicap = _CLEARLY_BETTER if family.name == "quasipoisson" else 0
+                handicap = _CLEARLY_BETTER if family.kind == "count" and family.dispersion_name else 0
                 found.append((criterion + handicap, Alternative({**changed, **fields}, family, present - criterion)))
     return [alternative for _, alternative in sorted(found, key=lambda pair: np.nan_to_num(pair[0], nan=np.inf))]
 
 
-def is_count(values: Array) -> bool:
+def is_count(values: Floats) -> bool:
     return bool(values.min() >= 0 and values.max() <= _LARGEST_COUNT and not (values % 1).any())
 
 
-def piles_up(values: Array) -> bool:
+def piles_up(values: Floats) -> bool:
     """Whether the values are positive but for a pile of zeros."""
     return bool(values.min() == 0 and np.count_nonzero(values == 0) >= max(_PILE_ROWS, _PILE_SHARE * len(values)))
 
 
-def _possible(node: ModelledNode, values: Array, formula: Formula) -> Iterator[Mapping[str, object]]:
+def _possible(node: ModelledNode, values: Floats, formula: Formula) -> Iterator[Mapping[str, object]]:
     if is_count(values):
         names = ["poisson", "negbin", "quasipoisson", *(["zip", "zinb"] if values.min() == 0 else [])]
         yield from ({"family": name} for name in names)

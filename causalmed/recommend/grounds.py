@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.display.words import counted
 from causalmed.engine.fits.formulas import node_formula
 from causalmed.engine.fits.specification import with_gaps
 from causalmed.options.as_typed import typed
-from causalmed.recommend.concerns import POOR_OVERLAP
+from causalmed.recommend.concerns import has_poor_overlap
 from causalmed.recommend.family_choice import better_families, piles_up
 from causalmed.recommend.situation import Situation, sample_of
 from causalmed_graphs.timeline import Timeline
@@ -23,10 +23,8 @@ def _from_graph(situation: Situation) -> Iterator[str]:
     graph, exposure = situation.graph, situation.graph.exposure.name
     mediators = in_words((node.name for node in graph.mediators), 4)
     if isinstance(graph, Timeline):
-        yield (
-            f"Its {len(graph.visits)} visits make {len(graph.order)} measurements, each of which may affect the "
-            f"later ones."
-        )
+        visits, measurements = len(graph.visits), len(graph.order)
+        yield f"Its {visits} visits make {measurements} measurements, each of which may affect the later ones."
     elif not graph.mediators:
         yield "The graph has no mediator, so only the total effect is estimated."
     elif post := in_words((node.name for node in graph.post_confounders), 4):
@@ -47,7 +45,7 @@ def _from_data(situation: Situation) -> Iterator[str]:
     if situation.overlap is None or not graph.confounders:
         return
     kept = f"weighting by the chance of {graph.exposure.name} gives an effective sample size of {situation.overlap:.0%}"
-    if situation.overlap < POOR_OVERLAP:
+    if has_poor_overlap(situation):
         yield f"The groups differ so much that {kept}, so approaches with weights rank lower."
     else:
         yield f"The groups are comparable: {kept}."
@@ -59,9 +57,8 @@ def family_advice(situation: Situation) -> Iterator[str]:
     if sample is None:
         return
     for node in (*graph.post_confounders, *graph.mediators, graph.outcome):
-        if graph.declared[graph.declared_name(node.name)] in graph.declared.repeated or with_gaps(
-            sample.table, [node.name]
-        ):
+        is_repeated = graph.declared[graph.declared_name(node.name)] in graph.declared.repeated
+        if is_repeated or with_gaps(sample.table, [node.name]):
             continue
         better = better_families(node, sample.table, node_formula(graph, node.name), sample.offsets.get(node.name))
         if better:
@@ -73,7 +70,7 @@ def family_advice(situation: Situation) -> Iterator[str]:
             )
 
 
-def _shape(values: Array) -> str:
+def _shape(values: Floats) -> str:
     """What stands out in a column, to follow "Its values"."""
     if values.min() >= 0 and not (values % 1).any():
         zeros = f", {(values == 0).mean():.0%} of them zero" if values.min() == 0 else ""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from causalmed.core.arrays import Array, Floats
+from causalmed.core.arrays import Floats, Mask
 from causalmed.core.notices import collecting, warn
 from causalmed.engine.compile.context import Context
 from causalmed.engine.expressions.quantities import Scope
@@ -59,7 +59,7 @@ def _share_out_of_reach(context: Context, regime: Regime) -> float:
     return float(np.average(unseen & (wanted != table.columns[name]), weights=table.weights))
 
 
-def _unseen(table: Table, name: str, formula: Formula, wanted: Array) -> Array:
+def _unseen(table: Table, name: str, formula: Formula, wanted: Floats) -> Mask:
     variable, observed = table.variables[name], table.columns[name]
     if variable.levels:
         return level_chances(name, formula, table, table)[wanted.astype(np.intp), np.arange(table.size)] < _LEAST_CHANCE

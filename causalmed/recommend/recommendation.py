@@ -1,6 +1,6 @@
 """Ranks the approaches for a study, with a reason for each."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 from textwrap import fill
@@ -41,36 +41,44 @@ class Recommendation(Displayed):
         """The approaches that cannot do the analysis."""
         return tuple(name for name in self.reasons if name not in self.eligible)
 
+    def _groups(self) -> dict[str, tuple[str, ...]]:
+        groups = {"Recommended": self.eligible[:1], "Also eligible": self.eligible[1:], "Not eligible": self.excluded}
+        return {heading: names for heading, names in groups.items() if names}
+
     def __str__(self) -> str:
-        width = max(map(len, self.reasons), default=0) + 4
+        indent = " " * (max(map(len, self.reasons), default=0) + 4)
         lines = [] if self.eligible else ["No approach is eligible."]
-        groups = {
-            "Recommended": self.eligible[:1],
-            "Also eligible": self.eligible[1:],
-            "Not eligible": self.excluded,
-        }
-        for heading, names in groups.items():
-            lines += [heading] if names else []
-            lines += [
-                fill(
-                    self.reasons[name],
-                    100,
-                    initial_indent=f"  {name}".ljust(width),
-                    subsequent_indent=" " * width,
-                )
-                for name in names
-            ]
+        for heading, names in self._groups().items():
+            lines.append(heading)
+            for name in names:
+                label = f"  {name}".ljust(len(indent))
+                lines.append(fill(self.reasons[name], 100, initial_indent=label, subsequent_indent=indent))
         return "\n".join([*lines, *(f"\n{fill(text, 100)}" for text in self.notes)])
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
-        return recommendation_page(self)
+        best, rows = self.best, []
+        yield Text(f"Recommended approach: {best}", "title") if best else Text("No approach is eligible.", "alert")
+        for heading, names in self._groups().items():
+            rows += [Row([heading], "heading"), *(Row([name, self.reasons[name]]) for name in names)]
+        yield Grid(["Approach", "Why"], rows, [False, False])
+        yield Remarks("Note", self.notes)
 
 
 def recommend(situation: Situation) -> Recommendation:
     check_settings(situation.options)
-    judged = _judged(situation)
-    advice = {name: each for name, each in judged.items() if isinstance(each, Advice)}
-    against = {name: each for name, each in judged.items() if isinstance(each, str)}
+    advice, against = {}, {}
+    for name, approach in APPROACHES.plugins.items():
+        seen = _as_given_to(approach, situation)
+        try:
+            if objections := " ".join(approach.objections(seen)):
+                against[name] = objections
+            else:
+                advice[name] = Advice(*approach.advise(seen))
+        except CausalMedError:
+            raise
+        except Exception as error:  # A plug-in may fail in any way, and must not take the others down.
+            against[name] = f"It is broken: {type(error).__name__}: {error}"
+            warn(f"The approach {name!r} failed and is left out: {type(error).__name__}: {error}. Repair its package.")
     ranked = sorted(advice, key=lambda name: -advice[name].score)
     reasons = {name: advice[name].reason for name in ranked} | against
     if ranked:
@@ -78,18 +86,12 @@ def recommend(situation: Situation) -> Recommendation:
     return Recommendation(tuple(ranked), reasons, _notes(situation))
 
 
-def _judged(situation: Situation) -> dict[str, Advice | str]:
-    """Each approach's merit, or its objections."""
-    judged: dict[str, Advice | str] = {}
-    for name, approach in APPROACHES.plugins.items():
-        try:
-            judged[name] = " ".join(approach.objections(situation)) or Advice(*approach.advise(situation))
-        except CausalMedError:
-            raise
-        except Exception as error:  # A plug-in may fail in any way, and must not take the others down.
-            judged[name] = f"It is broken: {type(error).__name__}: {error}"
-            warn(f"The approach {name!r} failed and is left out: {type(error).__name__}: {error}. Repair its package.")
-    return judged
+def _as_given_to(approach: Approach, situation: Situation) -> Situation:
+    """An approach that is only for a repeated mediator is given it as one node, and not its timeline."""
+    graph = situation.graph
+    if "repeated_mediator" in approach.needs and graph is not graph.declared:
+        return Situation(graph.declared, situation.design, situation.options)
+    return situation
 
 
 def recommend_with_families(situation: Situation) -> Recommendation:
@@ -116,18 +118,19 @@ def for_every_pair(verdicts: Mapping[tuple[str, str], Recommendation]) -> Recomm
 def choose(situation: Situation) -> tuple[Approach, str]:
     """The approach that the options name, or the best one, and why it is used."""
     check_settings(situation.options)
-    if situation.options.approach == "auto":
+    name, why = situation.options.approach, "It was asked for."
+    if name == "auto":
         verdict = recommend(situation)
         if verdict.best is None:
             raise refusal(f"No approach can do this analysis. {least_change(situation)}\n{verdict}")
-        why = f"It was chosen automatically, as the first recommendation. {verdict.reasons[verdict.best]}"
-        return APPROACHES.plugins[verdict.best], why
-    approach = approach_named(situation.options.approach)
+        name = verdict.best
+        why = f"It was chosen automatically, as the first recommendation. {verdict.reasons[name]}"
+    approach = approach_named(name)
     if objections := list(approach.objections(situation)):
         said = f"The approach {approach.name!r} is not eligible. {' '.join(objections)}"
         remedy = least_change(situation, approach.name)
         raise refusal(said if remedy.lower() in said.lower() else f"{said} {remedy}", "approach")
-    return approach, "It was asked for."
+    return approach, why
 
 
 def least_change(situation: Situation, wanted: str | None = None) -> str:
@@ -181,19 +184,3 @@ def _notes(situation: Situation) -> tuple[str, ...]:
             "every scale; for risk ratios give scale='ratio'."
         )
     return tuple(notes)
-
-
-def recommendation_page(verdict: "Recommendation") -> Iterator[Block]:
-    best = verdict.best
-    yield Text(f"Recommended approach: {best}", "title") if best else Text("No approach is eligible.", "alert")
-    rows = []
-    groups = {
-        "Recommended": verdict.eligible[:1],
-        "Also eligible": verdict.eligible[1:],
-        "Not eligible": verdict.excluded,
-    }
-    for heading, names in groups.items():
-        rows += [Row([heading], "heading")] if names else []
-        rows += [Row([name, verdict.reasons[name]]) for name in names]
-    yield Grid(["Approach", "Why"], rows, [False, False])
-    yield Remarks("Note", verdict.notes)

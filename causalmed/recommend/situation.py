@@ -10,22 +10,21 @@ from causalmed.core.caching import cached_property
 from causalmed.core.notices import collecting
 from causalmed.data.items import latent_nodes
 from causalmed.data.sample import Sample, events
-from causalmed.engine.expressions.quantities import Scope
-from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.random_terms import fitted_jointly
-from causalmed.engine.fits.regression import Regression
-from causalmed.engine.fits.specification import Specification, rows_with
+from causalmed.engine.fits.specification import rows_with
 from causalmed.models.families.base import Family, Kind
-from causalmed.models.families.catalogue import family_named, family_of
-from causalmed.models.families.learners import Regressor
+from causalmed.models.families.catalogue import family_of
 from causalmed.models.formulas.terms import Formula
 from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
 from causalmed.recommend.compatibility import FEATURES, TRAITS
+from causalmed.recommend.positivity import level_chances
 from causalmed_graphs.errors import CausalMedError, FitError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Node, rules_of
 from causalmed_graphs.verdict import in_words
+
+_NUMERIC, _DISCRETE = ("continuous", "count"), ("binary", "categorical")
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +90,10 @@ class Situation:
     @cached_property
     def event_share(self) -> float | None:
         """The share of the population that has the outcome, if it is an event and the design shows that."""
-        if self._sample is None or self.events is None or self.design.rare_case_control:
+        if self._sample is None or self.design.rare_case_control:
             return None
-        return float(np.average(events(self.graph, self._sample.table), weights=self._sample.table.weights))  # type: ignore[arg-type]
+        had = events(self.graph, self._sample.table)
+        return None if had is None else float(np.average(had.astype(float), weights=self._sample.table.weights))
 
     @cached_property
     def overlap(self) -> float | None:
@@ -104,21 +104,17 @@ class Situation:
         name = self.graph.exposure.name
         if self._sample is None or (family := self.family(name)) is None or self.kind(name) not in _DISCRETE:
             return None
-        if family.estimator is not None:
-            # A learner's fit to its own rows would show its overfitting, not the overlap.
-            family = family_named("multinomial")
-        table = rows_with(self._sample.table, [name]).thinned(20_000)
-        spec = Specification(name, table.variables[name], family, Formula.of(self.graph.regressors(name)), table)
+        table, formula = rows_with(self._sample.table, [name]).thinned(20_000), Formula.of(self.graph.regressors(name))
         try:
             with collecting(repeat=False), np.errstate(all="ignore"):
-                chances = np.vstack(family.probabilities(Regression(spec).theta(Scope(State(), table), {})))
+                # A learner's fit to its own rows would show its overfitting, not the overlap.
+                chances = level_chances(name, formula, table, table, family if family.estimator is None else None)
         except FitError:
             return 0.0
         except (CausalMedError, NotImplementedError):
             return None
         level = table.columns[name].astype(np.intp)
-        shares = np.bincount(level, minlength=len(chances))[:, None] / table.size
-        relative = np.broadcast_to(chances / shares, (len(chances), table.size))
+        relative = chances / (np.bincount(level, minlength=len(chances))[:, None] / table.size)
         # Where a level never occurs there are no rows to get large weights, so the weights alone would hide it.
         if np.mean(relative.min(axis=0) < 0.01) > 0.03:
             return 0.0
@@ -131,7 +127,8 @@ class Situation:
 
     def _features(self) -> Iterator[tuple[str, str]]:
         graph, options = self.graph, self.options
-        modelled = [graph[name] for name in graph.order]
+        modelled, drawn = [graph[name] for name in graph.order], (*graph.post_confounders, *graph.mediators)
+        learners = [n for n in modelled if self.learner(n.name) is not None]
         only_mediators_repeat = {node.role for node in graph.repeated} == {"mediator"}
         nodes: dict[str, Iterable[Node]] = {
             "post_confounders": graph.post_confounders,
@@ -147,10 +144,8 @@ class Situation:
             "competing_event": [n for n in [graph.competing_event] if n],
             "random": [n for n in modelled if getattr(n, "random", ())],
             "latent": latent_nodes(graph),
-            "learners": [n for n in modelled if self.learner(n.name) is not None],
-            "regressor_mediators": [
-                n for n in (*graph.post_confounders, *graph.mediators) if isinstance(self.family(n.name), Regressor)
-            ],
+            "learners": learners,
+            "regressor_mediators": [n for n in drawn if n in learners and self.kind(n.name) == "continuous"],
         }
         for feature, having in nodes.items():
             if names := dict.fromkeys(graph.declared_name(node.name) for node in having):
@@ -172,7 +167,7 @@ class Situation:
             "variation": options.variation is not None,
             "dropout": options.missing == "dropout",
             "truncate": options.truncate is not None,
-            "learners_at_mean": options.at == "mean" and bool(nodes["learners"]),
+            "learners_at_mean": options.at == "mean" and bool(learners),
         }
         yield from ((feature, FEATURES[feature]) for feature, wanted in asked.items() if wanted)
 
@@ -180,14 +175,13 @@ class Situation:
 def traits_of(situation: Situation) -> dict[str, str]:
     """Those of the `TRAITS` that this analysis has, in words."""
     graph, options = situation.graph, situation.options
+    has_mixed_models = "random" in situation.features and not graph.repeated
     has = {
         "case_control": situation.design.by_outcome,
         "other_table": isinstance(options.population, dict),
         "between": options.variation == "between",
         "paths": options.split == "paths",
-        "covarying_slopes": "random" in situation.features
-        and not graph.repeated
-        and bool(fitted_jointly(graph, situation.family)),
+        "covarying_slopes": has_mixed_models and bool(fitted_jointly(graph, situation.family)),
         "entry": graph.outcome.entry is not None,
         "restricted_mean": options.measure in ("rmst", "time_lost"),
         "event_over_visits": bool(graph.declared.repeated) and graph.outcome.event is not None,
@@ -198,6 +192,3 @@ def traits_of(situation: Situation) -> dict[str, str]:
 def sample_of(situation: Situation) -> Sample | None:
     """The coded data, which approaches do not see; None if there are none."""
     return situation._sample
-
-
-_NUMERIC, _DISCRETE = ("continuous", "count"), ("binary", "categorical")

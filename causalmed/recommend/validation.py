@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 from causalmed.core.settings import refusal as option_refusal
 from causalmed.engine.fits.formulas import field_formula, has_interaction, node_formula
-from causalmed.engine.fits.mixed import FITTERS
 from causalmed.engine.fits.random_terms import check_random_terms
 from causalmed.estimands.regimes import read_rule
 from causalmed.models.families.base import Family
@@ -12,10 +11,10 @@ from causalmed.models.families.catalogue import family_of
 from causalmed.models.families.variants import SUBMODEL_FIELDS
 from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
-from causalmed.recommend.design_checks import check_design
-from causalmed_graphs.errors import GraphError, listing, suggest
+from causalmed_graphs.errors import GraphError, suggest
 from causalmed_graphs.fields import refusal
-from causalmed_graphs.graph import Graph
+from causalmed_graphs.graph import Graph, check_has_mediator
+from causalmed_graphs.identification import identify
 from causalmed_graphs.nodes import CompetingEvent, Confounder, Exposure, Mediator, Node, Outcome, rules_of
 from causalmed_graphs.pairs import has_several, single_graphs
 from causalmed_graphs.timeline import Timeline
@@ -29,8 +28,9 @@ def check_study(graph: Graph, design: Design, family: Callable[[Node], Family | 
             check_study(single, design, family)
         return
     declared, unrolled = graph.declared, Timeline(graph) if graph.repeated else graph
-    _check_layout(declared)
-    check_design(declared, design, family(graph.outcome))
+    if len({(node.subject, node.time) for node in declared.repeated if node.subject}) > 1:
+        raise refusal("The repeated nodes name different `subject` or `time` columns. Give them all the same.", "nodes")
+    _check_design(declared, design, family(graph.outcome))
     for index, name in enumerate(declared):
         # A repeated node is checked at its last visit, by when every term of its formula exists.
         node, key = unrolled[(unrolled.measurements(name) or [name])[-1]], "family"
@@ -53,9 +53,26 @@ def check_study(graph: Graph, design: Design, family: Callable[[Node], Family | 
             raise refusal(str(error), "nodes", index, key) from None
 
 
-def _check_layout(graph: Graph) -> None:
-    if len({(node.subject, node.time) for node in graph.repeated if node.subject}) > 1:
-        raise refusal("The repeated nodes name different `subject` or `time` columns. Give them all the same.", "nodes")
+def _check_design(graph: Graph, design: Design, family: Family | None) -> None:
+    """`family` is the outcome's."""
+    for key in ("weights", "cluster", "strata", "fpc", "matched"):
+        name = getattr(design, key)
+        if name in graph.order and (role := graph[name].role) != "confounder":
+            raise option_refusal(f"{name!r} is the {role}, so it cannot be the design's {key}.", "design", key)
+    for index, node in enumerate(graph.nodes):
+        if getattr(node, "random", ()) and (design.stratified or design.replicates or design.matched):
+            message = (
+                f"{node.name!r} has `random` terms, which cannot go with strata, `fpc`, replicate weights or matched "
+                "sets. Remove `random`: the design alone gives errors that allow for its units."
+            )
+            raise option_refusal(message, "nodes", index, "random")
+    outcome = graph.outcome
+    if design.matched is not None and (outcome.event or (family and not family.odds_ratios)):
+        message = (
+            f"A matched case-control study needs a logistic outcome, which {outcome.name!r} is not. Declare who is a "
+            "case with family='logistic'. For sets that were matched on the exposure, name them as the `cluster`."
+        )
+        raise option_refusal(message, "design", "matched")
 
 
 def _check_rules(node: Node, graph: Graph) -> None:
@@ -104,7 +121,7 @@ def _check_random(node: Node, family: Family | None, graph: Graph, design: Desig
     if not getattr(node, "random", ()):
         return
     has = f"{node.name!r} has `random` terms"
-    if isinstance(node, Exposure | CompetingEvent) or (family and family.name not in FITTERS):
+    if isinstance(node, Exposure | CompetingEvent) or (family and not family.takes_random_terms):
         raise GraphError(f"{has}, which only a linear, logistic or Poisson mediator or outcome can take. Remove them.")
     check_random_terms(graph, node.name, design.cluster_columns)
     if family is not None and (family.submodels or family.observed_residuals):
@@ -164,25 +181,32 @@ def check_options(options: Options, graph: Graph, design: Design, family: Family
                 hint = suggest(name, confounders) or "The study has none."
                 raise option_refusal(f"`{key}` names {name!r}, which is not a baseline confounder. {hint}", key)
     if options.variation is not None and design.first_cluster is None:
-        raise option_refusal(
-            "`variation` needs clusters. Name their column, as in Study(..., design={'cluster': 'id'}).", "variation"
-        )
+        remedy = "Name their column, as in Study(..., design={'cluster': 'id'})."
+        raise option_refusal(f"`variation` needs clusters. {remedy}", "variation")
     if options.at is not None and not confounders:
         raise option_refusal("The study has no confounders, so there is nothing for `at` to set. Remove it.", "at")
     if options.horizon is not None and outcome.event is None:
         raise option_refusal(f"`horizon` is for a time to an event, but {outcome.name!r} has no `event`.", "horizon")
     if design.rare_case_control and (outcome.event or (family and not family.odds_ratios)):
-        raise option_refusal(
+        message = (
             f"A case-control study of unknown prevalence needs a logistic outcome, but {outcome.name!r} is "
-            f"{family or 'a time to an event'}. Use 'logistic', or give the prevalence.",
-            *("design", "case_control"),
+            f"{family or 'a time to an event'}. Use 'logistic', or give the prevalence."
         )
+        raise option_refusal(message, "design", "case_control")
     if options.rare and family is not None and not (family.odds_ratios or family.hazard_ratios):
-        raise option_refusal(
-            f"rare=True is for 'logistic' and 'coxph' outcomes. The {family} outcome {outcome.name!r} needs no "
-            "such approximation: leave it out.",
-            "rare",
-        )
+        remedy = f"The {family} outcome {outcome.name!r} needs no such approximation: leave it out."
+        raise option_refusal(f"rare=True is for 'logistic' and 'coxph' outcomes. {remedy}", "rare")
     if options.rare and (outcome.random or isinstance(outcome.level, tuple)):
-        with_what = listing(["random" if outcome.random else "level"])
-        raise option_refusal(f"rare=True cannot go with this {with_what} of {outcome.name!r}. Leave it out.", "rare")
+        key = "random" if outcome.random else "level"
+        raise option_refusal(f"rare=True cannot go with this {key!r} of {outcome.name!r}. Leave it out.", "rare")
+
+
+def check_split(graph: Graph, options: Options) -> None:
+    if options.split is not None or options.draw is not None or options.estimand == "disparity":
+        check_has_mediator(graph)
+    if options.split is not None and options.estimand == "disparity":
+        remedy = "For the part that one mediator could remove, declare a study with that mediator alone."
+        raise option_refusal(f"A disparity sets all the mediators together, so it takes no `split`. {remedy}", "split")
+    if options.split == "via" and graph.post_confounders:
+        remedy = "Give split='through', or for linear models split='paths'."
+        raise option_refusal(f"{identify(graph).reason('via')} {remedy}", "split")

@@ -129,12 +129,12 @@ class ArrowChecks:
         listed = [node.name for node in mediators]
         for group, members in mediator_groups(mediators).items():
             places = [listed.index(name) for name in members]
-            for name in (name for name in listed[min(places) : max(places)] if name not in members):
-                among = f"{name!r} is listed among the mediators of the group {group!r}"
+            if between := [name for name in listed[min(places) : max(places)] if name not in members]:
+                among = f"{between[0]!r} is listed among the mediators of the group {group!r}"
                 remedy = "List the group's mediators together."
-                raise self._at(name, f"{among}, so it is neither before nor after them.", remedy)
+                raise self._at(between[0], f"{among}, so it is neither before nor after them.", remedy)
             for name in members if len(members) > 1 else ():
-                for other in sorted(nx.descendants(self.dag, name).intersection(members)):
+                if other := min(nx.descendants(self.dag, name).intersection(members), default=None):
                     affects = f"{name!r} affects {other!r} ({self._route(name, other)})"
                     fault = f"{affects}, but both are in the group {group!r}, which has no order."
                     raise self._at(other, fault, "Remove that arrow, or take one out of the group.", "group")
@@ -143,7 +143,7 @@ class ArrowChecks:
         names = _having(role, self.nodes)
         for index, later in enumerate(names[1:], start=1):
             affected = nx.descendants(self.dag, later)
-            for earlier in (name for name in names[:index] if name in affected):
+            if earlier := next((name for name in names[:index] if name in affected), None):
                 fault = f"{later!r} affects {earlier!r} ({self._route(later, earlier)}), but is listed after it."
                 raise self._at(later, fault, f"List the {role_in_words(role)}s in time order.")
 
@@ -170,7 +170,7 @@ class ArrowChecks:
             for arrow in getattr(node, "moderates", None) or ():
                 cause, effect = ends = arrow_ends(arrow)
                 says = f"{name!r} moderates {arrow!r}"
-                for end in (end for end in ends if end not in self.nodes):
+                if end := next((end for end in ends if end not in self.nodes), None):
                     raise self._at(name, f"{says}, but there is no node {end!r}.", suggest(end, self.nodes))
                 if not self.dag.has_edge(cause, effect) and ends not in feedback:
                     raise self._at(name, f"{says}, which is not an arrow of the graph.", "Add it, or name another.")

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Annotated, Any, Literal, TypeAlias, TypeVar
+from typing import Annotated, Any, Literal, TypeAlias, TypeGuard, TypeVar
 
 from pydantic import PlainValidator
 
@@ -52,7 +52,7 @@ def refusal(message: str, *location: str | int) -> GraphError:
     return error
 
 
-def is_list(value: object) -> bool:
+def is_list(value: object) -> TypeGuard[Iterable[Any]]:
     """Whether `value` holds several things in a definite order."""
     if isinstance(value, str | bytes | Mapping | Set) or getattr(value, "ndim", 1) == 0:
         return False
@@ -100,7 +100,7 @@ def _distinct(values: Iterable[T]) -> tuple[T, ...]:
 
 
 def _listed(value: object) -> list[object]:
-    return list(value) if isinstance(value, Iterable) and is_list(value) else [value]
+    return list(value) if is_list(value) else [value]
 
 
 def _names(value: object) -> tuple[str, ...]:
@@ -136,7 +136,7 @@ def _number(value: object) -> float:
 
 
 def _levels(value: object) -> tuple[Level, ...]:
-    if not is_list(value) or len(levels := _distinct(map(_level, _listed(value)))) < 2:
+    if not is_list(value) or len(levels := _distinct(map(_level, value))) < 2:
         raise ValueError(f"must be a list of at least two levels, in order, not {value!r}")
     return levels
 
@@ -155,7 +155,7 @@ def _or_several(one: Callable[[object], object]) -> Callable[[object], object]:
     def validate(value: object) -> object:
         if not is_list(value):
             return one(value)
-        if not (values := _distinct(map(one, _listed(value)))):
+        if not (values := _distinct(map(one, value))):
             raise ValueError("is an empty list; give a value, or leave the key out")
         return values
 
@@ -183,7 +183,7 @@ def _arrows(value: object) -> tuple[str, ...]:
     return _distinct(" -> ".join(arrow_ends(arrow)) for arrow in arrows)
 
 
-def _times(value: Any) -> tuple[float, ...]:
+def _times(value: object) -> tuple[float, ...]:
     times: tuple[Any, ...] = tuple(map(_level, value)) if is_list(value) else ()
     if not times or any(isinstance(time, bool | str) for time in times):
         raise ValueError(f"must be a list of times, as numbers, not {value!r}")

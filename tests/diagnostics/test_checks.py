@@ -34,6 +34,7 @@ def errors(result, truth):
     return ((rows["estimate"] - truth) / rows["std_error"]).abs().to_numpy().max()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", WRONG)
 def test_following_the_advice_gives_the_right_answer_and_ends_the_warning(name):
     case = WRONG[name]
@@ -49,6 +50,27 @@ def test_following_the_advice_gives_the_right_answer_and_ends_the_warning(name):
     assert not said
 
 
+@pytest.mark.parametrize(
+    ("name", "check", "advice"),
+    [
+        ("The exposure changes the mediator's spread", "variance", 'variance="a"'),
+        ("An overdispersed count", "dispersion", 'family="negbin"'),
+        ("An interaction that is declared absent", "products", 'as cm.Outcome("y", family="linear").'),
+    ],
+)
+def test_a_fault_is_found_by_its_own_check(name, check, advice):
+    result, (said,) = analyse(WRONG[name].study, WRONG[name].table(2500, 3))
+    assert check in set(result.checks.query("flagged")["check"]) and advice in said
+
+
+def test_odds_that_are_not_proportional_are_advised_a_multinomial_model():
+    data = CURVED.table(1500, 2)
+    data["y"] = np.digitize(np.random.default_rng(1).normal(data["m"], 1 + 2 * data["a"]), [-0.5, 0.7, 2])
+    said = analyse(study("linear", "ordinal", level=3), data)[1]
+    assert "odds to be proportional" in said[0] and 'family="multinomial"' in said[0]
+
+
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", RIGHT)
 def test_right_models_get_no_warning(name):
     case = RIGHT[name]
@@ -71,6 +93,7 @@ def test_checks_change_no_number_and_can_be_left_out():
     assert list(checked.checks) == ["node", "check", "p_value", "shift", "flagged", "advice"]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("approach", APPROACHES)
 def test_every_approach_is_checked(approach):
     checks = base_case(approach).estimate().checks
@@ -78,6 +101,7 @@ def test_every_approach_is_checked(approach):
     assert not checks["advice"].str.contains("Error").any()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("design", "options"),
     [({"weights": "w"}, {}), ({"cluster": "g"}, {}), (None, {"missing": cm.Impute(imputations=3, seed=1)})],
@@ -92,6 +116,7 @@ def test_a_fault_is_found_with_weights_clusters_and_imputation(design, options):
     assert not analyse(as_advised(declared, said)[0], data, **options)[1]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("approach", ["weighting", "gformula", "natural_effect", "iorw"])
 def test_a_code_is_found_by_other_approaches(approach):
     data = samples.at_random(SITES, 5000, np.random.default_rng(1))
@@ -129,6 +154,7 @@ def test_a_mediator_that_acts_only_early_is_given_a_time_of_change(horizon):
     assert not said and errors(result, true_effects("risk")) < 3
 
 
+@pytest.mark.slow
 def test_unequal_variances_under_odds_ratio_weights_are_flagged_and_mended():
     world = ADDITIVE.but(m=lambda v, r: normal(r, 0.8 * v.a + 0.3 * v.c1, 1 - 0.4 * v.a))
     data, declared = samples.at_random(world, 20_000, np.random.default_rng(1)), LINEAR
@@ -155,6 +181,7 @@ def test_checks_are_saved_reported_and_drawn(tmp_path):
     assert "flagged" in loaded.plot_checks().axes[0].get_title()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "options",
     [

@@ -67,15 +67,18 @@ def test_a_few_rows_that_decide_the_effect_are_named_and_not_kept(name, factor):
     assert after == pytest.approx(without[effect], rel=0.01)
 
 
-def test_a_skewed_column_has_no_outlying_rows():
-    tables = (table(300, seed, lambda rng, mean: rng.lognormal(mean / 2, 1.6)) for seed in range(15))
-    assert not any(analyse(study(m={"family": "lognormal"}), data)[1] for data in tables)
+@pytest.mark.sampled
+@pytest.mark.parametrize("seed", range(15))
+def test_a_skewed_column_has_no_outlying_rows(seed):
+    data = table(300, seed, lambda rng, mean: rng.lognormal(mean / 2, 1.6))
+    assert not analyse(study(m={"family": "lognormal"}), data)[1]
 
 
-def test_a_curve_in_the_tail_of_a_skewed_mediator_is_found():
-    tables = (table(200, seed, skewed, curve=0.3) for seed in range(6))
-    found = [analyse(study(m={"family": "lognormal"}), data)[0].checks for data in tables]
-    assert all(checks.query("node == 'y' and check == 'curves'")["p_value"].item() < 0.001 for checks in found)
+@pytest.mark.sampled
+@pytest.mark.parametrize("seed", range(6))
+def test_a_curve_in_the_tail_of_a_skewed_mediator_is_found(seed):
+    checks = analyse(study(m={"family": "lognormal"}), table(200, seed, skewed, curve=0.3))[0].checks
+    assert checks.query("node == 'y' and check == 'curves'")["p_value"].item() < 0.001
 
 
 def test_people_who_are_alike_are_not_copies_and_repeated_rows_are():

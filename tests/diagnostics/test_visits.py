@@ -1,5 +1,9 @@
 """With visits, the advice is in the nodes that were declared, and the natural course is set beside the data."""
 
+from causalmed.diagnostics.natural_course import natural_course
+from causalmed.diagnostics.refit import Refit
+from causalmed.diagnostics.terms import earlier_visits
+from causalmed.options.analysis import Options
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,6 +52,11 @@ def follow(declared, data, **options):
     assert not analyse(declared, data, **OPTIONS, **{**options, **advised})[1]
     return " ".join(said)
 
+def fitted(declared, data, **options):
+    """What one check needs, without the search for remedies."""
+    result = declared.estimate(data, checks=False, inference="none", **OPTIONS, **options)
+    return Refit(declared, Options.of(result.options), result._analysis._compilation)
+
 
 def test_an_earlier_visit_that_lags_leaves_out_is_advised_more_lags():
     said = follow(study(), cohort(2000, 1, lambda d: 0.8 * d.m0 + 0.2 * d.m2), lags=1)
@@ -59,9 +68,19 @@ def test_an_earlier_visit_that_a_formula_leaves_out_is_advised_a_lag():
     assert "cumsum(a) + m + lag(m, 2)" in follow(declared, cohort(2000, 2, lambda d: 0.8 * d.m0 + 0.2 * d.m2))
 
 
-def test_an_earlier_visit_that_a_hazard_leaves_out_is_advised_a_lag():
+def lagging_hazard():
     data = followed(cohort(3000, 3), 3, lambda d, t: 0.8 * d[f"m{t - 1}"] if t else 0 * d.c)
-    assert "lag(m)" in follow(study(cm.Outcome("y", family="coxph", event="died")), data, horizon=2.9)
+    return study(cm.Outcome("y", family="coxph", event="died")), data
+
+
+def test_an_earlier_visit_that_a_hazard_leaves_out_is_found():
+    (found,) = earlier_visits(fitted(*lagging_hazard(), horizon=2.9).models["y"])
+    assert found.p_value < 1e-6 and found.fault == "leaves out the visit before of 'm', which predicts it"
+
+
+@pytest.mark.slow
+def test_an_earlier_visit_that_a_hazard_leaves_out_is_advised_a_lag():
+    assert "lag(m)" in follow(*lagging_hazard(), horizon=2.9)
 
 
 def test_a_product_at_every_visit_is_one_change_to_the_declared_node():
@@ -98,8 +117,18 @@ def test_the_natural_course_of_right_models_is_that_of_everyone(kind):
     assert (np.abs(shown[["observed", "expected"]].T - truth) < 3 * shown["std_error"].to_numpy()).all(axis=None)
 
 
-def test_a_natural_course_that_strays_is_seen():
+def straying():
     data = cohort(1500, 6).assign(m2=lambda d: np.exp(d.m2), y=lambda d: d.y + 10 * (d.m2 < 1))
-    checks = analyse(study(cm.Outcome("y", formula="c + a + I(m < 1)")), data, **OPTIONS)[0].checks
+    return study(cm.Outcome("y", formula="c + a + I(m < 1)")), data
+
+
+def test_a_natural_course_that_strays_is_seen():
+    (found,) = (each for each in natural_course(fitted(*straying())) if each.node == "y")
+    assert found.p_value < 0.025 and "was observed" in found.fault
+
+
+@pytest.mark.slow
+def test_a_natural_course_that_strays_is_listed_and_not_flagged():
+    checks = analyse(*straying(), **OPTIONS)[0].checks
     row = checks.query("check == 'natural course' and node == 'y'").iloc[0]
     assert row["p_value"] < 0.05 and "was observed" in row["advice"] and not row["flagged"]

@@ -18,8 +18,9 @@ def roles(graph):
     return {node.name: node.role for node in graph.nodes}
 
 
-def test_random_graphs_survive_both_round_trips():
-    for graph in random_graphs(600)[:200]:
+@pytest.mark.parametrize("count", [40, pytest.param(200, marks=pytest.mark.slow)])
+def test_random_graphs_survive_both_round_trips(count):
+    for graph in random_graphs(count):
         assert from_dagitty(graph.to_dagitty()) == graph
         assert from_networkx(graph.to_networkx()) == graph
 

@@ -16,6 +16,11 @@ CASES = json.loads((Path(__file__).parents[1] / "reference" / "identification.js
 GRAPHS = {case["id"]: Graph(**case["study"]) for case in CASES}
 
 
+@pytest.fixture(params=[120, pytest.param(600, marks=pytest.mark.slow)])
+def graphs(request):
+    return random_graphs(request.param)
+
+
 def names(nodes):
     return {node.name for node in nodes}
 
@@ -75,19 +80,19 @@ def test_reference_cases(case):
         assert bool(verdict.reason(kind)) == (kind not in case["identified"])
 
 
-def test_verdicts_agree_with_the_twin_network():
+def test_verdicts_agree_with_the_twin_network(graphs):
     seen = Counter()
-    for graph in random_graphs(600):
+    for graph in graphs:
         holds, kinds = plain_verdict(graph, names(graph.confounders), names(graph.post_confounders))
         verdict = identify(graph)
         assert {one.name: one.holds for one in verdict.assumptions} == holds, graph
         assert set(verdict.identified) == kinds, graph
         seen.update(holds.items())
-    assert len(seen) == 8 and min(seen.values()) > 20  # Each assumption both holds and fails, often.
+    assert len(seen) == 8 and min(seen.values()) > len(graphs) / 30  # Each assumption both holds and fails, often.
 
 
-def test_a_reported_path_is_open():
-    for graph in random_graphs(600):
+def test_a_reported_path_is_open(graphs):
+    for graph in graphs:
         held = {"A", *names(graph.mediators)}
         cut = nx.restricted_view(graph.dag, [], [edge for edge in graph.dag.edges if edge[0] in held])
         for assumption in identify(graph).assumptions:
@@ -104,9 +109,9 @@ def test_a_reported_path_is_open():
                     assert node not in given, graph
 
 
-def test_a_better_adjustment_set_is_named_whenever_there_is_one():
+def test_a_better_adjustment_set_is_named_whenever_there_is_one(graphs):
     named = 0
-    for graph in random_graphs(600):
+    for graph in graphs:
         verdict = identify(graph)
         if len(verdict.identified) == 4:
             assert verdict.adjustment_set is None
@@ -119,12 +124,12 @@ def test_a_better_adjustment_set_is_named_whenever_there_is_one():
         elif len(eligible) <= 2:
             for some in (some for size in range(3) for some in combinations(eligible, size)):
                 assert not plain_verdict(graph, some, post)[1] > set(verdict.identified), graph
-    assert named > 10
+    assert named > len(graphs) / 60
 
 
-def test_regressors_are_what_the_other_earlier_variables_do_not_separate():
+def test_regressors_are_what_the_other_earlier_variables_do_not_separate(graphs):
     beyond_parents = 0
-    for graph in random_graphs(600):
+    for graph in graphs:
         for index, name in enumerate(graph.order):
             earlier = set(graph.order[:index])
             needed = {x for x in earlier if not nx.is_d_separator(graph.dag, x, name, earlier - {x})}
@@ -132,11 +137,11 @@ def test_regressors_are_what_the_other_earlier_variables_do_not_separate():
             beyond_parents += bool(needed - set(graph.parents(name)))
         for one, other, given in graph.implied_independences():
             assert nx.is_d_separator(graph.dag, one, other, set(given)), graph
-    assert beyond_parents > 100
+    assert beyond_parents > len(graphs) / 6
 
 
-def test_the_order_follows_the_roles_and_the_arrows():
-    for graph in random_graphs(600):
+def test_the_order_follows_the_roles_and_the_arrows(graphs):
+    for graph in graphs:
         stages = ["CALMY".index(name[0]) for name in graph.order]
         assert stages == sorted(stages), graph
         assert not any(nx.has_path(graph.dag, later, earlier) for earlier, later in pairwise(graph.order))

@@ -43,6 +43,7 @@ def _plugins():
         yield
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("options", [{}, {"missing": cm.Impute(imputations=2, seed=1)}])
 def test_an_effect_and_a_measure_are_shown_everywhere(cohort, tmp_path, options):
     data = cohort.assign(age=cohort["age"].mask(cohort.index < 20)) if options else cohort

@@ -24,6 +24,21 @@ def test_the_graph_alone_gives_a_choice_and_every_reason(world, best, excluded, 
     assert all(verdict.reasons[name] for name in CLASSICAL)
 
 
+@pytest.mark.parametrize(
+    ("exposure", "options", "reason"),
+    [
+        ({"active": cm.Rule("c > 0"), "reference": 0}, {}, "It cannot take values that are set by a rule (a)."),
+        ({}, {"population": "c > 0"}, "It cannot take effects in another `population`."),
+        ({}, {"approach": "gformula"}, "The study has a mediator measured at several visits (m)."),
+    ],
+)
+def test_longitudinal_is_judged_by_the_repeated_mediator_and_not_its_timeline(exposure, options, reason):
+    mediator = cm.Mediator("m", visits=[0, 1], columns=["m0", "m1"])
+    nodes = cm.Confounder("c"), cm.Exposure("a", **exposure), mediator, cm.Outcome("y", family="coxph", event="died")
+    verdict = cm.Study(*nodes).recommend(horizon=2, **options)
+    assert verdict.reasons["longitudinal"].startswith(reason) and "gformula" in verdict.eligible
+
+
 def test_data_add_overlap_events_and_censoring():
     data = World("coxph").data(2000)
     assert "censored" in " ".join(World("coxph").study().recommend(data).notes)
