@@ -1,15 +1,15 @@
 """With visits, the advice is in the nodes that were declared, and the natural course is set beside the data."""
 
-from causalmed.diagnostics.natural_course import natural_course
-from causalmed.diagnostics.refit import Refit
-from causalmed.diagnostics.terms import earlier_visits
-from causalmed.options.analysis import Options
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
 
 import causalmed as cm
+from causalmed.diagnostics.natural_course import natural_course
+from causalmed.diagnostics.refit import Refit
+from causalmed.diagnostics.terms import earlier_visits
+from causalmed.options.analysis import Options
 from tests.diagnostics.test_checks import as_advised
 from tests.diagnostics.worlds import analyse
 
@@ -51,6 +51,7 @@ def follow(declared, data, **options):
     declared, advised = as_advised(declared, said)
     assert not analyse(declared, data, **OPTIONS, **{**options, **advised})[1]
     return " ".join(said)
+
 
 def fitted(declared, data, **options):
     """What one check needs, without the search for remedies."""
