@@ -34,8 +34,7 @@ from causalmed.models.families.base import Family
 from causalmed.models.families.survival import Survival
 from causalmed.models.table import Table
 from causalmed.options.analysis import Options
-from causalmed.recommend.splitting import check_split
-from causalmed.recommend.validation import check_options
+from causalmed.recommend.validation import check_options, check_split
 from causalmed.simulation.process import Process
 from causalmed.simulation.rows import Rows
 from causalmed_graphs.errors import OptionError, listing
