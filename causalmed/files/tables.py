@@ -118,7 +118,7 @@ def read_file(path: str | os.PathLike[str], reading: Reading) -> "pd.DataFrame":
 
 
 def _codes(given: object) -> tuple[Level, ...]:
-    values = list(given) if is_list(given) else [given]  # type: ignore[call-overload]
+    values = list(given) if is_list(given) else [given]
     plain = [value.item() if hasattr(value, "item") else value for value in values]
     codes = tuple(code for code in plain if isinstance(code, Level))
     if len(codes) < len(plain):

@@ -48,7 +48,7 @@ class Replicates(Settings):
     @field_validator("columns", "scales", mode="before")
     @classmethod
     def _as_tuple(cls, value: object) -> object:
-        return tuple(value) if is_list(value) else value  # type: ignore[arg-type]
+        return tuple(value) if is_list(value) else value
 
     def _check(self) -> None:
         own = {
@@ -122,7 +122,7 @@ class Design(Settings):
     @field_validator("cluster", mode="before")
     @classmethod
     def _as_columns(cls, value: object) -> object:
-        columns = list(value) if is_list(value) else [value]  # type: ignore[call-overload]
+        columns = list(value) if is_list(value) else [value]
         if value is not None and not all(isinstance(column, str) for column in columns):
             raise ValueError("give the name of a column, or a list of two")
         if not 1 <= len(set(columns)) == len(columns) <= 2:
