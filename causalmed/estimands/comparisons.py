@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed_graphs.fields import Level
 
 PER_UNIT = "per unit"
@@ -20,7 +20,7 @@ class Compared:
     first: int
     distance: float = 1.0
 
-    def value(self, columns: Sequence[Array], *, is_ratio: bool) -> Array:
+    def value(self, columns: Sequence[Floats], *, is_ratio: bool) -> Floats:
         later, first = columns[self.later], columns[self.first]
         if is_ratio:
             # A negative ratio has no root, and stays undefined.

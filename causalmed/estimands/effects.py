@@ -7,12 +7,12 @@ from typing import Literal, NoReturn, TypeAlias, Unpack, get_args
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.estimands.meanings import FOUR_PARTS, Meaning, Route, usual_meaning
 from causalmed_graphs.errors import OptionError, listing
 from causalmed_graphs.helpful import with_fields_in_help
 
-Values: TypeAlias = Mapping[str, Array]
+Values: TypeAlias = Mapping[str, Floats]
 Form: TypeAlias = Literal["difference", "ratio", "proportion"]
 
 ANALOGUE = " (randomised analogue)"
@@ -50,7 +50,7 @@ class Effect:
     """Its name in the table's index."""
     label: str
     """Its name in words."""
-    formula: Callable[[Values], Array] = field(default=_no_formula, repr=False, metadata={"saved": False})
+    formula: Callable[[Values], Floats] = field(default=_no_formula, repr=False, metadata={"saved": False})
     """Given the means, and the rows before this one, by name. On the odds scale the means are already odds.
     A proportion is a function of earlier rows only."""
     form: Form = "difference"
@@ -200,7 +200,7 @@ def proportion_mediated(scale: str) -> Effect:
     return replace(with_usual_meaning(share, scale), heading="")
 
 
-_PARTS: dict[str, Callable[[Values], Array]] = {
+_PARTS: dict[str, Callable[[Values], Floats]] = {
     "cde": lambda v: v["y1m"] - v["y0m"],
     "int_ref": lambda v: v["y10"] - v["y00"] - (v["y1m"] - v["y0m"]),
     "int_med": lambda v: v["y11"] - v["y10"] - (v["y01"] - v["y00"]),
@@ -215,7 +215,7 @@ def _four_way(scale: str) -> list[Effect]:
         return Effect(f"er_{part}", f"Excess ratio due to {FOUR_PARTS[part][0]}", lambda v: _PARTS[part](v) / v["y00"])
 
     def share(name: str, label: str, *parts: str) -> Effect:
-        def formula(v: Values) -> Array:
+        def formula(v: Values) -> Floats:
             return np.divide(sum(v[prefix + part] for part in parts), sum(v[prefix + part] for part in _PARTS))
 
         return Effect(name, label, formula, "proportion")

@@ -8,7 +8,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.caching import cached_property
 from causalmed.core.notices import note, warn
 from causalmed.core.settings import located_under
@@ -25,7 +25,7 @@ from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Exposure, Mediator, each_of
 from causalmed_graphs.timeline import Timeline
 
-T = TypeVar("T")
+T = TypeVar("T", covariant=True)
 
 _MOST_QUESTIONS, _MOST_SUBGROUPS = 1000, 20
 _FEWEST_IN_A_GROUP = {"sandwich": 20, "bootstrap": 20, "replicates": 20, "small_sample": 3, "auto": 3}
@@ -126,7 +126,7 @@ class _Node:
         self._settings: dict[float | Rule, Mapping[str, Setting]] = {}
 
     @cached_property
-    def seen(self) -> tuple[Array, Array]:
+    def seen(self) -> tuple[Floats, Floats]:
         """The values that were seen, and their weights."""
         values = np.concatenate([table.columns[name] for table in self.tables for name in self.names])
         weights = np.concatenate([table.weights for table in self.tables for _ in self.names])
@@ -157,7 +157,7 @@ def code_in_range(table: Table, name: str, value: Level, role: str) -> float:
     return _in_range(table.variables[name], table.columns[name], value, role)
 
 
-def _in_range(variable: Variable, column: Array, value: Level, role: str) -> float:
+def _in_range(variable: Variable, column: Floats, value: Level, role: str) -> float:
     code, low, high = variable.encode(value, role), column.min(), column.max()
     if variable.levels is None and not low <= code <= high:
         warn(

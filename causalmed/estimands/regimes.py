@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import note
 from causalmed.models.formulas.expressions import Expression
 from causalmed.models.formulas.history import NOT_YET, at_visit, readings_in
@@ -32,7 +32,7 @@ class Regime:
         """Whether it leaves the node as it would have been."""
         return self.expression.text.strip().strip("`") == self.node
 
-    def __call__(self, *codes: Array) -> Array:
+    def __call__(self, *codes: Floats) -> Floats:
         """The node's code, from those of the `inputs`."""
         values = {name: self.variables[name].decode(each) for name, each in zip(self.inputs, codes, strict=True)}
         (result,) = self.expression({**values, **{k: np.asarray(v) for k, v in self.known.items()}}, self.variables)

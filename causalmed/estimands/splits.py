@@ -6,7 +6,7 @@ from itertools import pairwise
 from math import prod
 from typing import NamedTuple, TypeAlias
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.settings import refusal
 from causalmed.estimands.effects import Effect, Values, contrast, is_additive
 from causalmed.estimands.meanings import Meaning
@@ -87,7 +87,7 @@ def through(graph: Graph, question: Question, scale: str) -> Split:
         part = contrast(f"through[{name}]", label, independent.name, each.name, scale, "through", **_THROUGH)
         parts.append(_as_part(part, (name,)))
 
-    def rest(rows: Values) -> Array:
+    def rest(rows: Values) -> Floats:
         each = [rows[part.name] for part in parts]
         return rows["tnie"] - sum(each) if is_additive(scale) else rows["tnie"] / prod(each)
 

@@ -154,6 +154,7 @@ def test_its_models_are_those_of_lifelines_and_statsmodels(data):
     np.testing.assert_allclose(models["m at 2"].coefficients, smf.ols("m2 ~ x + a + m0 + m1", data).fit().params)
 
 
+@pytest.mark.slow
 def test_sandwich_bootstrap_and_simulation_agree(data):
     methods = ["sandwich", cm.Bootstrap(replicates=200, seed=1), cm.Simulation(replicates=200, seed=1)]
     sandwich, *others = (study("coxph").estimate(data, horizon=1.8, inference=each, checks=False) for each in methods)

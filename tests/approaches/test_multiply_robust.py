@@ -187,6 +187,7 @@ def test_copies_of_a_row_in_one_cluster_add_no_information(study, cohort):
     )
 
 
+@pytest.mark.slow
 def test_cross_fitted_errors_agree_with_the_stacked_sandwich_and_the_bootstrap(study, cohort):
     rows = ["pnde", "tnie", "te"]
     stacked = study.estimate(cohort, **ROBUST).table.loc[rows, "std_error"]

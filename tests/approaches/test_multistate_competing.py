@@ -61,6 +61,7 @@ def test_recovers_simulated_lives_without_a_warning():
 
 
 @pytest.mark.parametrize("without", [None, "outcome before", "competing after"])
+@pytest.mark.sampled
 def test_matches_a_plain_sum_over_every_event_time(without):
     data = simulate(600)
     absent = {"outcome before": "ill == 0 and status == 1", "competing after": "ill == 1 and status == 2"}

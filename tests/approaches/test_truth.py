@@ -69,12 +69,14 @@ def test_every_mediator_family(family, approach):
 @pytest.mark.parametrize("family", NODE_FAMILIES)
 @pytest.mark.parametrize(("approach", "draw"), [("gformula", "conditional"), ("gformula", "marginal"), ("msm", None)])
 @pytest.mark.sampled
+@pytest.mark.covering
 def test_every_post_confounder_family(family, approach, draw):
     result = check(World("linear", ("logistic",), (family,)), approach, draw=draw, rows=4000)
     assert result.details.kind == "interventional"
 
 
 @pytest.mark.parametrize("approach", APPROACHES)
+@pytest.mark.covering
 def test_several_mediators_and_a_multi_level_exposure(approach):
     mediators = ("logistic", "multinomial") if approach == "msm" else ("logistic", "linear", "multinomial")
     result = check(World("poisson", mediators, exposure="multinomial"), approach, "ratio")
@@ -89,6 +91,7 @@ def test_a_continuous_exposure(family, measure, approach):
 
 
 @pytest.mark.parametrize("draw", ["conditional", "marginal"])
+@pytest.mark.sampled
 def test_several_post_confounders_and_a_continuous_mediator(draw):
     check(World("logistic", ("linear",), ("logistic", "linear")), "gformula", draw=draw, rows=6000)
 
@@ -105,6 +108,13 @@ def test_ten_mediators_of_mixed_families_use_sobol_points():
     assert 0 < result.details.integration_error < 0.02 * result.means["std_error"].min()
 
 
+@pytest.mark.slow
 def test_ten_linear_mediators_need_no_sobol_points():
     result = check(World("logistic", ("linear",) * 10), "regression", rows=3000)
+    assert result.details.integration_error is None
+
+
+def test_a_chain_of_linear_mediators_needs_no_sobol_points():
+    world = World("logistic", ("linear",) * 10)
+    result = world.study().estimate(world.data(300), inference="none", checks=False)
     assert result.details.integration_error is None

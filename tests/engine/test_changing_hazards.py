@@ -82,6 +82,7 @@ def test_a_cumulative_incidence_is_right():
 
 
 @pytest.mark.parametrize(("family", "measure"), [("coxph", "risk"), ("coxph", "rmst"), ("aalen", "risk")])
+@pytest.mark.sampled
 def test_every_inference_gives_the_same_errors(family, measure):
     data, study = cohort(1000, 4), declared(family=family)
     sandwich, *others = (

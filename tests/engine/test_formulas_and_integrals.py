@@ -78,7 +78,7 @@ def test_an_offset_is_kept_in_fits_and_predictions(cohort, offset):
     formula = "admissions ~ treated * adherent + age + site"
     fit = smf.glm(formula, data, family=sm.families.Poisson(), offset=data["log_months"]).fit()
     expected = fit.predict(data.assign(treated=1, adherent=1), offset=data["log_months"]).mean()
-    assert declared.estimate(data).means.loc["y1m", "estimate"] == pytest.approx(expected)
+    assert declared.estimate(data, checks=False).means.loc["y1m", "estimate"] == pytest.approx(expected)
 
 
 def test_a_marginal_draw_of_a_continuous_mediator_matches_the_sum_over_all_pairs(cohort):
@@ -161,7 +161,7 @@ def test_a_natural_effect_model_keeps_the_exposures_curve():
     data = pd.DataFrame({"a dose": dose, "m": m, "y": dose**2 + m + rng.normal(size=5000)})
     outcome = cm.Outcome("y", formula="`a dose` + I(`a dose`^2) + m")
     declared = cm.Study(cm.Exposure("a dose", active=2, reference=0), cm.Mediator("m"), outcome)
-    assert_recovers(declared.estimate(data, approach="natural_effect"), {"pnde": 4, "tnie": 2, "te": 6})
+    assert_recovers(declared.estimate(data, approach="natural_effect", checks=False), {"pnde": 4, "tnie": 2, "te": 6})
 
 
 @pytest.mark.parametrize("family", ["gamma", "poisson", "quasipoisson", "negbin"])

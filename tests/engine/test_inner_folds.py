@@ -45,6 +45,7 @@ def search(learner, cv):
         search(make_pipeline(StandardScaler(), search(Witness(), KFold(2, shuffle=True))), 2),
     ],
 )
+@pytest.mark.sampled
 def test_copies_stay_on_one_side_and_the_settings_reach_the_workers(learner):
     rng = np.random.default_rng(1)
     data = pd.DataFrame({"a": rng.integers(2, size=60), "m": rng.normal(size=60), "y": rng.normal(size=60)})

@@ -36,6 +36,7 @@ def assert_same(learned, named, data, **options):
 
 @pytest.mark.parametrize("approach", ["regression", "weighting", "iorw", "natural_effect", "msm", "gformula"])
 @pytest.mark.parametrize(("outcome", "y"), [("score", LinearRegression()), ("improved", LOGISTIC)])
+@pytest.mark.covering
 def test_every_approach_with_weights_and_in_resamples(cohort, approach, outcome, y):
     same = {"outcome": outcome, "design": WEIGHTED}
     learned = study(LOGISTIC, LOGISTIC, make_pipeline(StandardScaler(), y), **same)

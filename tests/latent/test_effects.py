@@ -113,6 +113,7 @@ def test_a_coefficients_error_counts_the_measurement_model():
 
 
 @pytest.mark.parametrize("kind", ["product", "binary outcome"])
+@pytest.mark.sampled
 def test_the_bootstrap_agrees_with_the_sandwich(kind):
     setting = replace(KINDS[kind], rows=500)
     resampled = setting.variant("", "", inference=cm.Bootstrap(replicates=300, workers=1))

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.data.statuses import competing_column
 from causalmed.engine.compile.competing_events import competing_fit
 from causalmed.engine.compile.context import Context
@@ -35,7 +35,7 @@ from causalmed.models.variables import Variable
 from causalmed_graphs.errors import GraphError
 from causalmed_graphs.timeline import Timeline
 
-T = TypeVar("T", Array, Value)
+T = TypeVar("T", Floats, Value)
 _START = "start of the interval"
 # How many stretches of time, over all the intervals, a cumulative incidence is integrated in.
 _STRETCHES = 8

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import collecting, note, warn
 from causalmed.engine.compile.competing_events import competing_fit
 from causalmed.engine.compile.context import Context
@@ -60,11 +60,11 @@ def entry_weights(context: Context, question: Question, outcome: Fit) -> Quantit
     return weights
 
 
-def _share_passed(start: float, end: float, time: Array) -> Array:
+def _share_passed(start: float, end: float, time: Floats) -> Floats:
     return np.clip((time - start) / (end - start), 0, 1)
 
 
-def _describe_entry(context: Context, outcome: Fit, weights: Array) -> None:
+def _describe_entry(context: Context, outcome: Fit, weights: Floats) -> None:
     entry, sampling = outcome.spec.entry, outcome.table.weights
     note(
         f"Those who entered late ({entry}) are survivors. So in the other models and in the averages, each row was "

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.engine.compile.context import Context
 from causalmed.engine.compile.outcome_targets import check_horizon
 from causalmed.engine.expressions.quantities import Computed, Quantity, Scope, as_quantity
@@ -44,7 +44,9 @@ class HazardModel(Model):
         """
         check_horizon(self._hazard, horizon)
 
-    def baseline(self, times: Array, starts: Array | None = None, shares: Array | None = None) -> Sequence[Quantity]:
+    def baseline(
+        self, times: Floats, starts: Positions | None = None, shares: Floats | None = None
+    ) -> Sequence[Quantity]:
         """The cumulative baseline hazard of each row's stratum. Its uncertainty is counted like any model's.
 
         Args:
@@ -139,7 +141,7 @@ class HazardModel(Model):
         return Prediction(self._hazard, given, _LinearPredictor(self._hazard.period(time)))
 
 
-def _risk(hazard: Array) -> Array:
+def _risk(hazard: Floats) -> Floats:
     return -np.expm1(-hazard)
 
 
@@ -148,7 +150,7 @@ class _LinearPredictor(Target):
     period: int
     template = "η[{}{}]"
 
-    def __call__(self, theta: Theta, scope: Scope) -> Array:
+    def __call__(self, theta: Theta, scope: Scope) -> Floats:
         return reduce(np.add, theta[: self.period + 1])
 
 
@@ -156,7 +158,7 @@ class _BaselineValue(Quantity):
     def __init__(self, step: Baseline, position: int) -> None:
         self._step, self._position, self.steps = step, position, (step,)
 
-    def compute(self, scope: Scope) -> Array:
+    def compute(self, scope: Scope) -> Floats:
         solution, fit = scope.state.of(self._step), self._step.fit
         return solution.reshape(len(solution), len(fit.strata), -1)[:, fit.stratum(scope.table), self._position]
 
@@ -167,13 +169,13 @@ class _BaselineValue(Quantity):
 class _GroupedBaseline(Baseline):
     """The mean of the cumulative baseline hazard within each group of consecutive times."""
 
-    def __init__(self, fit: HazardFit, times: Array, starts: Array, shares: Array) -> None:
+    def __init__(self, fit: HazardFit, times: Floats, starts: Positions, shares: Floats) -> None:
         super().__init__(fit, times)
         self._starts, self._shares = starts, shares
 
-    def _summary(self, hazard: Array) -> Array:
+    def _summary(self, hazard: Floats) -> Floats:
         return np.add.reduceat(hazard * self._shares, self._starts, axis=1)
 
-    def _slopes(self, hazard: Array) -> Array:
+    def _slopes(self, hazard: Floats) -> Floats:
         group = np.searchsorted(self._starts, np.arange(len(self.times)), side="right") - 1
         return np.eye(len(self._starts))[group] * self._shares[:, None]

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from causalmed.core.arrays import Array
 from causalmed.core.notices import note
 from causalmed.core.settings import refusal
 from causalmed.models.table import Table
@@ -89,8 +88,8 @@ def moderator_levels(tables: Sequence[Table], name: str) -> list[float] | None:
 
 def quantiles(tables: Sequence[Table], name: str, shares: Sequence[float]) -> list[float]:
     """A column's weighted quantiles over all the tables. With equal weights they are NumPy's, and R's, default."""
-    values: Array = np.concatenate([table.columns[name] for table in tables])
-    weights: Array = np.concatenate([table.weights for table in tables])
+    values = np.concatenate([table.columns[name] for table in tables])
+    weights = np.concatenate([table.weights for table in tables])
     order = np.lexsort([weights, values])
     order = order[weights[order] > 0]
     middles = np.cumsum(weights[order]) - weights[order] / 2

@@ -97,7 +97,7 @@ class Plan:
         assert family is not None
         return family
 
-    def learner(self, variable: str) -> Any:
+    def learner(self, variable: str) -> object:
         """The scikit-learn estimator that is a node's family, if one is.
 
         Args:

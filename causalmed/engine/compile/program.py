@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask
 from causalmed.core.caching import cached_property
 from causalmed.engine.compile.context import Context
 from causalmed.engine.expressions.quantities import Quantity, Scope
@@ -75,17 +75,17 @@ class Program:
         return max(getattr(step, "table", self.sample.table).size for step in self.steps)
 
     @cached_property
-    def estimate(self) -> Array:
+    def estimate(self) -> Floats:
         """The means at the full-data fit, (1, means)."""
         for step in self.steps:
             _ = step.estimate
         return self.means(State())
 
-    def means(self, state: State) -> Array:
+    def means(self, state: State) -> Floats:
         scope = Scope(state, self.sample.table)
         return np.hstack(np.broadcast_arrays(*(np.atleast_2d(mean.value(scope)) for mean in self._means)))
 
-    def outputs(self, means: Array) -> Array:
+    def outputs(self, means: Floats) -> Floats:
         """Every row, (batch, rows), from a batch of means."""
         columns, effects = iter((means / (1 - means) if self._converts_to_odds else means).T), []
         for answer in self.answers:
@@ -114,11 +114,11 @@ class Program:
         return found
 
     @cached_property
-    def is_ratio(self) -> Array:
+    def is_ratio(self) -> Mask:
         """Which rows are ratios, whose errors and limits are formed on the log scale."""
         return np.array([row.form == "ratio" for row in self.rows])
 
-    def follows(self, means: Array, state: State) -> Array:
+    def follows(self, means: Floats, state: State) -> Mask:
         """Which members' means depend on a part of a fit that their data leave undetermined."""
         moved = self.means(state)
-        return ~(np.abs(moved - means) <= 1e-7 * np.abs(means)).all(axis=1)
+        return ~np.all(np.abs(moved - means) <= 1e-7 * np.abs(means), axis=1)

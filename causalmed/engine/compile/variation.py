@@ -6,7 +6,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import note
 from causalmed.core.settings import refusal
 from causalmed.engine.compile.context import Context
@@ -106,7 +106,7 @@ def _variables(column: design.Column) -> list[str]:
     return sorted(design.variables_in(column))
 
 
-def _product(column: design.Column, *codes: Array) -> Array:
+def _product(column: design.Column, *codes: Floats) -> Floats:
     values = dict(zip(_variables(column), codes, strict=True))
     return reduce(np.multiply, (1.0 * encoding.columns(values)[index] for encoding, index in column))
 
@@ -146,7 +146,7 @@ class _ClusterResidual(Quantity):
         response = fit.table.columns[fit.spec.variable.name]
         self._x, self._y = map(self._averager.by_cluster, (x, response if offset is None else response - offset))
 
-    def compute(self, scope: Scope) -> Array:
+    def compute(self, scope: Scope) -> Floats:
         cluster = self._averager.clusters[scope.table.owners]
         return self._y[cluster] - coefficients(self._fit, scope) @ self._x[cluster].T
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.core.progress import counted
 from causalmed.engine.expressions.steps import State
 from causalmed.models.table import Table
@@ -36,7 +36,7 @@ class _Positions(list[int]):
     start = 0
 
 
-def scattered_block(table: Table, positions: Array, weights: Array) -> Table:
+def scattered_block(table: Table, positions: Positions, weights: Floats) -> Table:
     """Any few rows as a block of their table, so that they share its values and the rules of its integrals."""
     block = replace(table.take(positions), weights=weights)
     block.cache["origin"] = table, _Positions(positions.tolist())
@@ -60,7 +60,7 @@ def unmoved(table: Table) -> State:
     return table.cached("state", _Unmoved)
 
 
-def at_estimate(key: Hashable, table: Table, compute: Callable[[Table], Array], *, rowwise: bool = True) -> Array:
+def at_estimate(key: Hashable, table: Table, compute: Callable[[Table], Floats], *, rowwise: bool = True) -> Floats:
     """Values by row at the estimate, computed once. If `rowwise`, `compute` may be given one block at a time."""
     if key in table.cache:
         return table.cache[key]
@@ -73,7 +73,7 @@ def at_estimate(key: Hashable, table: Table, compute: Callable[[Table], Array], 
     return table.cached(key, lambda: _in_blocks(table, compute))
 
 
-def _in_blocks(table: Table, compute: Callable[[Table], Array]) -> Array:
+def _in_blocks(table: Table, compute: Callable[[Table], Floats]) -> Floats:
     values = None
     for span, block in blocks(table, BLOCK_ROWS, "Rows"):
         part = compute(block)

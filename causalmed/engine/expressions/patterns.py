@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.models.table import Table
 
 # Patterns are used when there are at most this many for each row.
@@ -19,9 +19,9 @@ class Patterns:
     #: One row for each pattern, with the weight of all its rows.
     table: Table
     #: The pattern of each row of the original table.
-    index: Array
+    index: Positions
 
-    def totals(self, weights: Array) -> Array:
+    def totals(self, weights: Floats) -> Floats:
         """(batch, patterns), from (batch, rows)."""
         return np.array([np.bincount(self.index, member, self.table.size) for member in weights])
 
@@ -52,7 +52,7 @@ def _find(table: Table, names: list[str]) -> Patterns | None:
     return Patterns(replace(distinct, weights=weights, rows=np.full(count, table.sample_size)), index)
 
 
-def _number(columns: list[Array], rows: int) -> Array | None:
+def _number(columns: list[Floats], rows: int) -> Positions | None:
     index = np.zeros(rows, dtype=np.intp)
     for column in columns:
         codes, values = pd.factorize(column, use_na_sentinel=False)

@@ -8,7 +8,7 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from causalmed.core.arrays import Array, weighted_mean
+from causalmed.core.arrays import Floats, weighted_mean
 from causalmed.core.caching import cached_property
 from causalmed.core.derivatives import elementwise
 from causalmed.core.tracing import unchanged
@@ -26,10 +26,10 @@ class Scope:
     """The solutions of the models: those of the full data, or of a batch of resamples."""
     table: Table
     """The rows."""
-    draws: Mapping["Quantity", Array] = field(default_factory=dict)
+    draws: Mapping["Quantity", Floats] = field(default_factory=dict)
     """The value at which each draw is now held."""
 
-    def given(self, draw: "Quantity", value: Array) -> "Scope":
+    def given(self, draw: "Quantity", value: Floats) -> "Scope":
         """Hold a draw at a value.
 
         Args:
@@ -69,7 +69,7 @@ class Quantity(ABC):
     """The steps that it reads itself, rather than through its parts."""
 
     @abstractmethod
-    def compute(self, scope: Scope) -> Array:
+    def compute(self, scope: Scope) -> Floats:
         """Work out the values. A subclass writes this, and asks its `parts` for their `value`.
 
         Args:
@@ -115,7 +115,7 @@ class Quantity(ABC):
         """Whether computing it on some of a table's rows at a time comes to the same as on all of them."""
         return all(part.rowwise for part in self.parts)
 
-    def value(self, scope: Scope) -> Array:
+    def value(self, scope: Scope) -> Floats:
         """The values, which are computed once where they can be shared.
 
         Args:
@@ -132,7 +132,7 @@ class Quantity(ABC):
             scope.state.values[self, scope.table] = self.compute(scope)
         return scope.state.values[self, scope.table]
 
-    def _at_estimate(self, table: Table) -> Array:
+    def _at_estimate(self, table: Table) -> Floats:
         return self.compute(Scope(unmoved(table), table))
 
     def equals(self, other: "Value") -> "Quantity":
@@ -181,7 +181,7 @@ def as_quantity(value: Value) -> Quantity:
     return value if isinstance(value, Quantity) else Constant(value)
 
 
-def _equal(left: Array, right: Array) -> Array:
+def _equal(left: Floats, right: Floats) -> Floats:
     return np.asarray(left == right, dtype=float)
 
 
@@ -190,7 +190,7 @@ def reaches(codes: Quantity, code: float) -> Quantity:
     return Computed(_at_least, (codes, code), "[{} ≥ {}]")
 
 
-def _at_least(codes: Array, code: Array) -> Array:
+def _at_least(codes: Floats, code: Floats) -> Floats:
     return np.asarray(codes >= code, dtype=float)
 
 
@@ -198,7 +198,7 @@ class Constant(Quantity):
     def __init__(self, number: float) -> None:
         self.number, self.key = np.asarray(float(number)), float(number)
 
-    def compute(self, scope: Scope) -> Array:
+    def compute(self, scope: Scope) -> Floats:
         return self.number
 
     value = compute
@@ -211,7 +211,7 @@ class Column(Quantity):
     def __init__(self, name: str) -> None:
         self.name, self.key, self.reads = name, name, frozenset([name])
 
-    def compute(self, scope: Scope) -> Array:
+    def compute(self, scope: Scope) -> Floats:
         return scope.table.columns[self.name][None]
 
     value = compute
@@ -223,12 +223,12 @@ class Column(Quantity):
 class Computed(Quantity):
     """A function of other quantities. `template` shows it, with {} for each of them."""
 
-    def __init__(self, function: Callable[..., Array], parts: tuple[Value, ...], template: str) -> None:
+    def __init__(self, function: Callable[..., Floats], parts: tuple[Value, ...], template: str) -> None:
         self.function, self.template = function, template
         self.parts = tuple(map(as_quantity, parts))
         self.key = function, *(part.key for part in self.parts)
 
-    def compute(self, scope: Scope) -> Array:
+    def compute(self, scope: Scope) -> Floats:
         values = [part.value(scope) for part in self.parts]
         # A function of a draw may jump, and only the integral knows how to count that.
         return self.function(*values) if self.draws else elementwise(self.function, *values)
@@ -237,7 +237,7 @@ class Computed(Quantity):
         return self.template.format(*self.parts)
 
 
-def apply(function: Callable[..., Array], *values: Value) -> Quantity:
+def apply(function: Callable[..., Floats], *values: Value) -> Quantity:
     """An elementwise NumPy function of quantities, as in apply(np.exp, x).
 
     Args:
@@ -281,7 +281,7 @@ class _Refined(Quantity):
     def __init__(self, coarse: Quantity, fine: Quantity) -> None:
         self.parts, self._fine = (coarse,), fine
 
-    def compute(self, scope: Scope) -> Array:
+    def compute(self, scope: Scope) -> Floats:
         (coarse,), at_estimate = self.parts, Scope(State(), scope.table)
         if not scope.state.moves(self.lineage):
             return self._fine.value(at_estimate)
@@ -316,7 +316,7 @@ class Average(Step, Quantity):
     def distinct_rows(self) -> Table:
         return self.table if self.patterns is None else self.patterns.table
 
-    def row_weights(self, state: State) -> Array:
+    def row_weights(self, state: State) -> Floats:
         """The weight of each of the `distinct_rows`."""
         weights, patterns = state.weights(self.table), self.patterns
         if patterns is None:
@@ -325,13 +325,13 @@ class Average(Step, Quantity):
             return patterns.table.weights[None]
         return state.keep(patterns, lambda: patterns.totals(weights))
 
-    def _values(self, state: State) -> Array:
+    def _values(self, state: State) -> Floats:
         return np.atleast_2d(self.quantity.value(Scope(state, self.distinct_rows)))
 
-    def solve(self, state: State) -> Array:
+    def solve(self, state: State) -> Floats:
         return weighted_mean(self._values(state), self.row_weights(state))
 
-    def influence(self) -> Array | None:
+    def influence(self) -> Floats | None:
         values, weights = self._values(State()), self.row_weights(State())
         if values.size == 1:
             return None
@@ -341,10 +341,10 @@ class Average(Step, Quantity):
         influence /= weights.sum()
         return self.table.collect(influence.T)
 
-    def covariance(self) -> Array | None:
+    def covariance(self) -> Floats | None:
         return None
 
-    def compute(self, scope: Scope) -> Array:
+    def compute(self, scope: Scope) -> Floats:
         return scope.state.of(self)
 
     value = compute
@@ -356,5 +356,5 @@ class Average(Step, Quantity):
 class Moment(Average):
     """An average that is a parameter, such as a variance or a rate, so that the delta method and draws count it."""
 
-    def covariance(self) -> Array | None:
+    def covariance(self) -> Floats | None:
         return Step.covariance(self)

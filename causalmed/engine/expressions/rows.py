@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Floats, Mask
 from causalmed.models.table import Table
 from causalmed.models.variables import Variable
 
@@ -28,11 +28,11 @@ class Rows:
         return self._table.size
 
     @property
-    def weights(self) -> Array:
+    def weights(self) -> Floats:
         """Each row's sampling weight."""
         return self._table.weights
 
-    def where(self, condition: Array) -> "Rows":
+    def where(self, condition: Mask) -> "Rows":
         """Choose some of the rows.
 
         Args:
@@ -59,7 +59,7 @@ class Rows:
         added = [replace(kind, name=name) for name in columns if name not in known or like or levels]
         return Rows(self._table.with_columns(columns, added))
 
-    def reweighted(self, factors: Array) -> "Rows":
+    def reweighted(self, factors: Floats) -> "Rows":
         """Let rows count in part, or several times.
 
         Args:

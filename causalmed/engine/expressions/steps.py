@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.caching import cached_property
 from causalmed.core.tracing import is_traced
 from causalmed.models.table import Table
@@ -30,28 +30,28 @@ class Step(ABC):
     objections: Mapping[str, str] = {}
 
     @abstractmethod
-    def solve(self, state: "State") -> Array:
+    def solve(self, state: "State") -> Floats:
         """The solution, (batch, parameters), with NaN for a member that has none."""
 
     @abstractmethod
-    def influence(self) -> Array | None:
+    def influence(self) -> Floats | None:
         """The solution's derivative in each sample row's multiplier, with earlier steps held still.
 
         It is (rows, parameters), or None for a step that adds no uncertainty of its own.
         """
 
-    def influence_on(self, gradient: Array) -> Array | None:
+    def influence_on(self, gradient: Floats) -> Floats | None:
         """`influence() @ gradient`, (rows, columns). A step with many parameters can do without the first factor."""
         influence = self.influence()
         return None if influence is None else influence @ gradient
 
-    def covariance(self) -> Array | None:
+    def covariance(self) -> Floats | None:
         """The solution's own covariance with the confounders held fixed; None if it has none."""
         influence = self.influence()
         return None if influence is None else influence.T @ influence
 
     @cached_property
-    def estimate(self) -> Array:
+    def estimate(self) -> Floats:
         return self.solve(State())
 
     @cached_property
@@ -70,14 +70,14 @@ def lineage_of(steps: Iterable[Step]) -> dict[Step, None]:
 @dataclass
 class State:
     #: How many times each row of the sample counts, (batch, rows).
-    multipliers: Array | None = None
-    perturbations: Mapping[Step, Array] = field(default_factory=dict)
+    multipliers: Floats | None = None
+    perturbations: Mapping[Step, Floats] = field(default_factory=dict)
     #: The perturbations are independent draws, so an orthogonal step need not follow them.
     drawn: bool = False
     #: For each fit that the data left undetermined, a small move that they cannot tell from none.
-    flat: dict[Step, Array] = field(default_factory=dict)
+    flat: dict[Step, Floats] = field(default_factory=dict)
     #: Solutions that are given. If there are any, no step is solved again: the others keep their estimates.
-    solutions: Mapping[Step, Array] = field(default_factory=dict)
+    solutions: Mapping[Step, Floats] = field(default_factory=dict)
     #: Few of an integral's targets will be asked for, so each is worked out alone.
     few_targets: bool = False
     #: The values of quantities, by quantity and table.
@@ -86,7 +86,7 @@ class State:
     #: How many more numbers may be kept merely to save time.
     _room: int = 2**22
 
-    def of(self, step: Step) -> Array:
+    def of(self, step: Step) -> Floats:
         """A step's solution in this state."""
         if self.solutions:
             return self.solutions.get(step, step.estimate)
@@ -114,7 +114,7 @@ class State:
         """Whether derivatives are being taken in its solutions."""
         return any(map(is_traced, self.solutions.values()))
 
-    def weights(self, table: Table) -> Array:
+    def weights(self, table: Table) -> Floats:
         return self.keep(table, lambda: table.weighted(self.multipliers))
 
     def keep(self, key: Hashable, compute: Callable[[], T]) -> T:
@@ -122,7 +122,7 @@ class State:
             self._memo[key] = compute()
         return self._memo[key]
 
-    def keep_if_room(self, key: Hashable, compute: Callable[[], Sequence[Array]]) -> Sequence[Array]:
+    def keep_if_room(self, key: Hashable, compute: Callable[[], Sequence[Floats]]) -> Sequence[Floats]:
         if key in self._memo:
             return self._memo[key]
         arrays = compute()

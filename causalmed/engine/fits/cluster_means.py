@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask, Positions
 from causalmed.engine.expressions.subjects import Recorded
 from causalmed.models.formulas.design import Column, Design
 from causalmed.models.formulas.terms import Formula
@@ -17,7 +17,7 @@ from causalmed.models.table import Table
 class Averager:
     """Takes weighted means over the rows that each cluster has in a table."""
 
-    def __init__(self, table: Table, clusters: Array) -> None:
+    def __init__(self, table: Table, clusters: Positions) -> None:
         #: The cluster of each row of the sample, and of each row of the table.
         self.clusters, self._own = clusters, clusters[table.owners]
         totals = np.bincount(self._own, table.weights, clusters.max() + 1)
@@ -25,16 +25,16 @@ class Averager:
         shares = table.weights / totals[self._own]
         self._matrix = sparse.csr_array((shares, (self._own, np.arange(table.size))), (len(totals), table.size))
 
-    def by_cluster(self, values: Array) -> Array:
+    def by_cluster(self, values: Floats) -> Floats:
         """(clusters, ...) from (rows, ...). A cluster with no rows in the table gets the mean of the others."""
         means = self._matrix @ values
         means[~self.present] = means[self.present].mean(axis=0)
         return np.asarray(means)
 
-    def recorded(self, values: Array, name: str) -> Recorded:
+    def recorded(self, values: Floats, name: str) -> Recorded:
         return Recorded(self.by_cluster(values)[self.clusters], name)
 
-    def varies(self, values: Array) -> Array:
+    def varies(self, values: Floats) -> Mask:
         """Whether each column differs between the rows of some cluster."""
         spread = np.abs(values - self.by_cluster(values)[self._own]).max(axis=0)
         return np.asarray(spread > 1e-9 * np.abs(values).max(axis=0))
@@ -56,7 +56,7 @@ class ClusterMeans:
     averager: Averager
 
     @classmethod
-    def of(cls, formula: Formula, table: Table, clusters: Array) -> "ClusterMeans":
+    def of(cls, formula: Formula, table: Table, clusters: Positions) -> "ClusterMeans":
         """One for each column that varies within clusters, unless the others already tell the clusters apart so."""
         design, averager = Design(formula, table), Averager(table, clusters)
         x = design.matrix(table)

@@ -6,7 +6,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.core.caching import cached_property
 from causalmed.core.tracing import untraced
 from causalmed.engine.expressions.steps import State, Step
@@ -30,7 +30,7 @@ class HazardFit(Regression):
 
     family: Semiparametric
     #: The times at which its coefficients change. They part the follow-up into periods.
-    change_times: Array = np.zeros(0)
+    change_times: Floats = np.zeros(0)
 
     def __init__(self, spec: Specification) -> None:
         terms = spec.formula.where(lambda variables: variables - set(spec.strata)).terms
@@ -49,12 +49,12 @@ class HazardFit(Regression):
         self._basis = basis[:, 1:]
         return self._hazard_equations(without_first_column(z), self.follow_up, slice(None))
 
-    def _hazard_equations(self, z: Matrix, y: FollowUp, rows: Array | slice) -> HazardEquations:
+    def _hazard_equations(self, z: Matrix, y: FollowUp, rows: Positions | slice) -> HazardEquations:
         """The equations of these of the table's rows."""
-        strata = self.stratum(self.table) if self.spec.strata else None
-        strata, offset, owners = (
-            None if each is None else each[rows] for each in (strata, self.offset(), self.table.rows)
-        )
+        strata = self.stratum(self.table)[rows] if self.spec.strata else None
+        offset, owners = self.offset(), self.table.rows
+        offset = None if offset is None else offset[rows]
+        owners = None if owners is None else owners[rows]
         if self.family.hazard_ratios:
             return CoxEquations(z, y, offset, strata, efron=self.spec.efron, owners=owners)
         return AalenEquations(z, y, strata)
@@ -64,11 +64,11 @@ class HazardFit(Regression):
         assert isinstance(self.solver.equations, HazardEquations | EpisodeEquations)
         return self.solver.equations
 
-    def parameters(self, solution: Array) -> Mapping[str, Array]:
+    def parameters(self, solution: Floats) -> Mapping[str, Floats]:
         centring = {f"{prefix}Intercept" for prefix in self.prefixes}
         return {name: value for name, value in super().parameters(solution).items() if name not in centring}
 
-    def edges(self, start: float, end: float) -> Array:
+    def edges(self, start: float, end: float) -> Floats:
         """These two times, and those between them at which a coefficient changes."""
         return np.array([start, *(time for time in self.change_times if start < time < end), end], dtype=float)
 
@@ -76,7 +76,7 @@ class HazardFit(Regression):
         """The period that runs on from this time."""
         return int(np.searchsorted(self.change_times, time, side="right"))
 
-    def predictor(self, theta: Theta, time: float) -> Array:
+    def predictor(self, theta: Theta, time: float) -> Floats:
         """The linear predictor from just after this time."""
         return reduce(np.add, theta[: self.period(time) + 1])
 
@@ -88,13 +88,13 @@ class HazardFit(Regression):
         found = np.unique(np.column_stack([self.table.columns[name] for name in self.spec.strata]), axis=0)
         return {tuple(row): number for number, row in enumerate(found.tolist())}
 
-    def stratum(self, table: Table) -> Array:
+    def stratum(self, table: Table) -> Positions:
         """Each row's stratum."""
         if not self.spec.strata:
             return np.zeros(1, dtype=np.intp)
         return table.cached((self, "strata"), lambda: self._find_strata(table))
 
-    def _find_strata(self, table: Table) -> Array:
+    def _find_strata(self, table: Table) -> Positions:
         columns = np.broadcast_arrays(*(table.columns[name] for name in self.spec.strata))
         found, position = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
         if any(tuple(row) not in self.strata for row in found.tolist()):
@@ -105,33 +105,33 @@ class HazardFit(Regression):
 class Baseline(Step):
     """The cumulative baseline hazard at some times, (batch, strata × times)."""
 
-    def __init__(self, fit: HazardFit, times: Array) -> None:
+    def __init__(self, fit: HazardFit, times: Floats) -> None:
         self.fit, self.times, self.needs, self.model_based = fit, times, (fit,), fit.model_based
         self.row_columns = fit.spec.strata
 
-    def _hazards(self, state: State) -> list[Array]:
+    def _hazards(self, state: State) -> list[Floats]:
         params, weights = state.of(self.fit), self.fit.row_weights(state)
         size = max(len(params), len(weights))
         params, weights = (np.broadcast_to(a, (size, a.shape[1])) for a in (params, weights))
         return [self.fit.equations.baseline(params, weights, s, self.times) for s in self.fit.strata.values()]
 
-    def _summary(self, hazard: Array) -> Array:
+    def _summary(self, hazard: Floats) -> Floats:
         return hazard
 
-    def _slopes(self, hazard: Array) -> Array:
+    def _slopes(self, hazard: Floats) -> Floats:
         """The derivative of one `_summary` in the hazard, (times, parameters)."""
         return np.eye(len(self.times))
 
-    def solve(self, state: State) -> Array:
+    def solve(self, state: State) -> Floats:
         return np.hstack([self._summary(hazard) for hazard in self._hazards(state)])
 
-    def by_row(self, state: State, table: Table) -> Iterator[Array]:
+    def by_row(self, state: State, table: Table) -> Iterator[Floats]:
         """Each of its values in turn, for each row's stratum."""
         solution = state.of(self)
         values, stratum = solution.reshape(len(solution), len(self.fit.strata), -1), self.fit.stratum(table)
         return (values[:, stratum, k] for k in range(values.shape[2]))
 
-    def hazards(self, theta: Theta, state: State, table: Table) -> Iterator[Array]:
+    def hazards(self, theta: Theta, state: State, table: Table) -> Iterator[Floats]:
         """Each row's cumulative hazard from each of its times back to the one before, or to 0."""
         fit, start, before = self.fit, 0.0, None
         for end, baseline in zip(self.times, self.by_row(state, table), strict=True):
@@ -140,15 +140,15 @@ class Baseline(Step):
             start, before = end, baseline
 
     @cached_property
-    def _fitted_hazards(self) -> list[Array]:
+    def _fitted_hazards(self) -> list[Floats]:
         return self._hazards(State())
 
-    def _combinations(self, gradient: Array) -> Iterator[tuple[int, Array]]:
+    def _combinations(self, gradient: Floats) -> Iterator[tuple[int, Floats]]:
         """Each stratum, with the derivative of `solution @ gradient` in its hazard, (times, columns)."""
         for stratum, own in enumerate(np.split(gradient, len(self.fit.strata))):
             yield stratum, self._slopes(self._fitted_hazards[stratum]) @ own
 
-    def slopes_in_weights(self, gradient: Array) -> Array:
+    def slopes_in_weights(self, gradient: Floats) -> Floats:
         """The derivative of `solution @ gradient` in the weight of each of the fit's rows, (rows, columns)."""
         if gradient.shape[1] > len(gradient):
             return self.slopes_in_weights(np.eye(len(gradient))) @ gradient
@@ -156,7 +156,7 @@ class Baseline(Step):
         scores = partial(fit.equations.baseline_scores, fit.estimate, fit.solver.weights)
         return reduce(np.add, (scores(stratum, self.times, each) for stratum, each in self._combinations(gradient)))
 
-    def slopes_in_fit(self, gradient: Array) -> Array:
+    def slopes_in_fit(self, gradient: Floats) -> Floats:
         """The derivative of `solution @ gradient` in the fit's parameters, (parameters, columns)."""
         if gradient.shape[1] > len(gradient):
             return self.slopes_in_fit(np.eye(len(gradient))) @ gradient
@@ -164,10 +164,10 @@ class Baseline(Step):
         slopes = partial(fit.equations.baseline_slopes, fit.estimate, fit.solver.weights)
         return reduce(np.add, (slopes(stratum, self.times, each) for stratum, each in self._combinations(gradient)))
 
-    def influence(self) -> Array:
+    def influence(self) -> Floats:
         return self.influence_on(np.eye(self.estimate.shape[1]))
 
-    def influence_on(self, gradient: Array) -> Array:
+    def influence_on(self, gradient: Floats) -> Floats:
         return self.fit.table.collect(self.slopes_in_weights(gradient) * self.fit.solver.weights.T)
 
 
@@ -185,24 +185,24 @@ class RestrictedMeans(Baseline):
         self.start, self._widths = start, np.diff(cuts)
 
     @cached_property
-    def _grid(self) -> Array:
+    def _grid(self) -> Floats:
         steps = np.arange(-self._REACH, self._REACH + self._SPACING, self._SPACING)
         if self.fit.family.hazard_differences:
             return steps / self._widths.sum()
-        return steps - np.log(max(1e-12, *(np.ptp(hazard) for hazard in self._fitted_hazards)))
+        return steps - np.log(max(1e-12, *(float(np.ptp(hazard)) for hazard in self._fitted_hazards)))
 
-    def _survival(self, hazard: Array, eta: Array) -> Array:
+    def _survival(self, hazard: Floats, eta: Floats) -> Floats:
         return np.exp(-self.fit.family.with_baseline(hazard[:, 1:] - hazard[:, :1], eta, self.times[1:] - self.start))
 
-    def _summary(self, hazard: Array) -> Array:
+    def _summary(self, hazard: Floats) -> Floats:
         return np.column_stack([self._survival(hazard, eta) @ self._widths for eta in self._grid])
 
-    def _slopes(self, hazard: Array) -> Array:
+    def _slopes(self, hazard: Floats) -> Floats:
         eta, family = self._grid[:, None], self.fit.family
         slopes = (-self._survival(hazard, eta) * family.with_baseline(np.ones(1), eta, 0) * self._widths).T
         return np.vstack([-slopes.sum(axis=0), slopes])
 
-    def look_up(self, state: State, eta: Array, stratum: Array) -> Array:
+    def look_up(self, state: State, eta: Floats, stratum: Positions) -> Floats:
         """Cubic interpolation in the table."""
         table, grid = state.of(self), self._grid
         position = np.clip((eta - grid[0]) / (grid[1] - grid[0]), 1, len(grid) - 3)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.tracing import untraced
 from causalmed.engine.expressions.quantities import Quantity, Scope
 from causalmed.engine.expressions.steps import State
@@ -22,10 +22,10 @@ class Shape(NamedTuple):
     """How the events lie within one stretch. Each has a value for each stratum."""
 
     #: The share of the stretch's competing hazard that has passed when the event happens, on average.
-    lead: Array
+    lead: Floats
     #: The event's mean time, and how far that can move forward in a row whose hazards use up its chances early.
-    time: Array
-    reach: Array
+    time: Floats
+    reach: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,17 +54,17 @@ class Stretches:
         return cls(Baseline(event, cuts), Baseline(competing, cuts), shapes)
 
 
-def _event_times(fit: HazardFit, start: float, end: float) -> Array:
+def _event_times(fit: HazardFit, start: float, end: float) -> Floats:
     y = fit.follow_up
     return y.time[(y.event > 0) & (y.time > start) & (y.time <= end)]
 
 
-def _baselines(fit: HazardFit, times: Array) -> Array:
+def _baselines(fit: HazardFit, times: Floats) -> Floats:
     """(strata, times)."""
     return Baseline(fit, times).solve(State()).reshape(len(fit.strata), -1)
 
 
-def _shape(times: Array, jumps: Array, competing: Array) -> Shape:
+def _shape(times: Floats, jumps: Floats, competing: Floats) -> Shape:
     """`jumps` are the event's baseline's at the times. `competing` is the other baseline, from before the first."""
     jumps = np.maximum(jumps, 0) + 1e-300
     shares = jumps / jumps.sum(axis=1, keepdims=True)
@@ -75,7 +75,7 @@ def _shape(times: Array, jumps: Array, competing: Array) -> Shape:
     return Shape(lead, time, 6 * np.sum(shares * (times - time[:, None]) * rank, axis=1))
 
 
-def first_in_stretch(own: Array, other: Array, lead: Array) -> Array:
+def first_in_stretch(own: Floats, other: Floats, lead: Floats) -> Floats:
     """The chance of the event, with these two cumulative hazards, for those who enter a stretch free of both.
 
     Part of the competing hazard comes wholly before or wholly after the event's, to give the `lead`, and the rest is
@@ -98,7 +98,7 @@ class Incidence(Quantity):
         self.parts, self.steps = (*event, *competing), (stretches.event, stretches.competing)
         self.key = stretches, time_lost, *(part.key for part in self.parts)
 
-    def compute(self, scope: Scope) -> Array:
+    def compute(self, scope: Scope) -> Floats:
         event, competing = self._stretches.event, self._stretches.competing
         etas = [part.value(scope) for part in self.parts]
         ratios = [np.exp(np.minimum(eta, 300)) for eta in etas]  # A mediator's far tail must not overflow.
@@ -120,10 +120,10 @@ class Incidence(Quantity):
         return f"{name}({self.parts[0]}, {self.parts[self._periods]})"
 
 
-def _gains(baseline: Baseline, scope: Scope) -> list[Array]:
+def _gains(baseline: Baseline, scope: Scope) -> list[Floats]:
     """What the baseline gains in each stretch, for each row's stratum."""
 
-    def compute() -> list[Array]:
+    def compute() -> list[Floats]:
         return [later - earlier for earlier, later in pairwise(baseline.by_row(scope.state, scope.table))]
 
     return scope.state.keep((baseline, scope.table), compute)

@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.caching import cached_property
 from causalmed.data.clusters import Clusters
 from causalmed.engine.expressions.quantities import Quantity, Scope, as_quantity
@@ -73,10 +73,10 @@ class JointMember(MixedFit):
         return self._place.random
 
     @cached_property
-    def estimate(self) -> Array:
+    def estimate(self) -> Floats:
         return self.joint.estimate
 
-    def solve(self, state: State) -> Array:
+    def solve(self, state: State) -> Floats:
         return state.of(self.joint)
 
     def influence(self) -> None:
@@ -85,20 +85,20 @@ class JointMember(MixedFit):
     def covariance(self) -> None:
         return None
 
-    def unpack(self, solution: Array) -> tuple[list[Array], list[Array]]:
+    def unpack(self, solution: Floats) -> tuple[list[Floats], list[Floats]]:
         return [solution[:, self._place.fixed]], []
 
-    def random_covariance(self, solution: Array) -> Array:
+    def random_covariance(self, solution: Floats) -> Floats:
         return self.covariance_with(self, solution)
 
-    def covariance_with(self, other: "JointMember", solution: Array) -> Array:
+    def covariance_with(self, other: "JointMember", solution: Floats) -> Floats:
         """Between its random effects and another member's, (batch, its terms, the other's)."""
         return self.likelihood.random_covariance(solution)[:, self._place.random, other._place.random]
 
-    def residual_variance(self, solution: Array) -> Array:
+    def residual_variance(self, solution: Floats) -> Floats:
         return self.likelihood.residual_variance(solution, len(self.earlier))
 
-    def parameters(self, solution: Array) -> Mapping[str, Array]:
+    def parameters(self, solution: Floats) -> Mapping[str, Floats]:
         shown = dict(super().parameters(solution))
         for name, other in self.earlier.items():
             between = self.covariance_with(other, solution)
@@ -145,7 +145,7 @@ class RandomPart(Quantity):
         self.parts, self.steps = tuple(self.given.values()), (outcome,)
         self.key = "random part", outcome, *((name, part.key) for name, part in self.given.items())
 
-    def compute(self, scope: Scope) -> Array:
+    def compute(self, scope: Scope) -> Floats:
         values, total = {name: part.value(scope) for name, part in self.given.items()}, np.zeros((1, 1))
         graph, columns = self.outcome.joint.graph, partial(self.outcome.random_columns, scope.table)
         for name, part in self.given.items():
@@ -157,9 +157,10 @@ class RandomPart(Quantity):
                     total = total + slope * covariance
         return total
 
-    def _covariances(self, fit: Fit, given: Mapping[str, Quantity], scope: Scope) -> list[Array]:
+    def _covariances(self, fit: Fit, given: Mapping[str, Quantity], scope: Scope) -> list[Floats]:
         """Of each of the outcome's random effects with a draw from this model."""
-        members, found = self.outcome.joint.members, [np.zeros((1, 1))] * len(self.outcome.random.names)
+        members = self.outcome.joint.members
+        found: list[Floats] = [np.zeros((1, 1))] * len(self.outcome.random.names)
         if not fit.family.linear:
             return found
         # A draw from a node's marginal model has the covariance that its own model implies.
@@ -181,8 +182,8 @@ class RandomPart(Quantity):
         return found
 
     def _slopes(
-        self, function: Callable[[Values], Sequence[Array]], scope: Scope, values: Values, name: str
-    ) -> list[Array]:
+        self, function: Callable[[Values], Sequence[Floats]], scope: Scope, values: Values, name: str
+    ) -> list[Floats]:
         """Each of the function's derivatives in one variable, which a formula may use in any way."""
         step = 1e-3 * np.std(self.outcome.table.columns[name])
         value = values.get(name, scope.table.columns[name][None])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask, Positions
 from causalmed.core.caching import cached_property
 from causalmed.core.notices import note, warn
 from causalmed.data.sample import Sample
@@ -29,7 +29,7 @@ class Folds:
     count: int
     seed: int
     #: The fold of each row of the sample.
-    of_row: Array
+    of_row: Positions
 
     @classmethod
     def deal(cls, sample: Sample, count: int, seed: int, balanced: Sequence[str]) -> "Folds":
@@ -63,7 +63,7 @@ class LearnerFit(Fit):
         # A classifier learns a risk from two copies of each row, a 0 and a 1, which share the row's weight.
         self._fractional = self.family.classifies and spec.response is not None
         self._classes = 2 if self._fractional else self.levels
-        self._predictions: dict[Hashable, list[Array]] = {}
+        self._predictions: dict[Hashable, list[Floats]] = {}
         self.objections = {
             "sandwich": f"{what} is a learner, which has no estimating equation",
             **dict.fromkeys(("delta", "simulation"), f"{what} is a learner, which has no coefficients to vary"),
@@ -88,11 +88,11 @@ class LearnerFit(Fit):
         return [self._train(self.row_weights(state)[0], self.response(Scope(state, self.table))[0])]
 
     @cached_property
-    def estimate(self) -> Array:
+    def estimate(self) -> Floats:
         _ = self.estimators
         return np.empty((1, 0))
 
-    def solve(self, state: State) -> Array:
+    def solve(self, state: State) -> Floats:
         return np.empty((len(self._in(state)), 0))
 
     def influence(self) -> None:
@@ -101,7 +101,7 @@ class LearnerFit(Fit):
     def library_fit(self) -> object:
         return self.estimators[0]
 
-    def theta(self, scope: Scope, values: Values) -> list[Array]:
+    def theta(self, scope: Scope, values: Values) -> list[Floats]:
         fitted = self._in(scope.state)
         if fitted is not self.estimators or any(value.ndim for value in values.values()):
             return self._theta(fitted, scope.table, values)
@@ -111,7 +111,7 @@ class LearnerFit(Fit):
             self._predictions[key] = self._theta(fitted, scope.table, values)
         return self._predictions[key]
 
-    def bounded(self, chance: Array, level: Array, *, quietly: bool) -> Array:
+    def bounded(self, chance: Floats, level: Floats, *, quietly: bool) -> Floats:
         """Each row's chance of a level, kept from 0 so that no stabilised weight passes √n (Ionides 2008)."""
         table = self.table
         shares = np.bincount(table.columns[self.spec.variable.name].astype(np.intp), table.weights, self.levels)
@@ -128,7 +128,7 @@ class LearnerFit(Fit):
     def _in(self, state: State) -> list[Estimator]:
         """The estimator of each member of the state's batch; None where it cannot be fitted."""
 
-        def refit(weights: Array, response: Array) -> Estimator:
+        def refit(weights: Floats, response: Floats) -> Estimator:
             try:
                 return self._train(weights, response)
             except FitError:
@@ -140,7 +140,7 @@ class LearnerFit(Fit):
 
         return state.keep((self, "fitted"), refit_all) if state.moves(self.lineage) else self.estimators
 
-    def _theta(self, fitted: Sequence[object], table: Table, values: Values) -> list[Array]:
+    def _theta(self, fitted: Sequence[object], table: Table, values: Values) -> list[Floats]:
         columns = {name: values[name] if name in values else table.columns[name] for name in self.inputs}
         batch, parts = self.parts(fitted, table)
         shape = np.broadcast_shapes(batch, *(column.shape for column in columns.values()))
@@ -151,7 +151,7 @@ class LearnerFit(Fit):
                 theta[:, chosen] = self._predict(estimator, self._features(rows, int(chosen.sum())))
         return list(theta)
 
-    def parts(self, fitted: Sequence[object], table: Table) -> tuple[tuple[int, int], Sequence[Array]]:
+    def parts(self, fitted: Sequence[object], table: Table) -> tuple[tuple[int, int], Sequence[Mask]]:
         """The cells of a (batch, rows) array that each estimator predicts, and the least shape that holds them."""
         return (len(fitted), 1), list(np.eye(len(fitted), dtype=bool)[:, :, None])
 
@@ -177,7 +177,7 @@ class LearnerFit(Fit):
             raise FitError(f"A term of {self._what} is infinite or undefined, as the log of 0 is. Change its formula.")
         return pd.DataFrame(matrix[:, list(self._names.values())], columns=list(self._names))
 
-    def _train(self, weights: Array, response: Array) -> Estimator:
+    def _train(self, weights: Floats, response: Floats) -> Estimator:
         from sklearn import config_context
 
         if not (np.isfinite(weights).all() and np.isfinite(response).all()):
@@ -207,7 +207,7 @@ class LearnerFit(Fit):
             raise self._failure("be fitted", error) from error
         return estimator
 
-    def _predict(self, estimator: Estimator, x: pd.DataFrame) -> Array:
+    def _predict(self, estimator: Estimator, x: pd.DataFrame) -> Floats:
         from sklearn import config_context
 
         try:
@@ -250,7 +250,7 @@ class CrossFit(LearnerFit):
 
         return [without(fold) for fold in range(self.folds.count)]
 
-    def solve(self, state: State) -> Array:
+    def solve(self, state: State) -> Floats:
         return self.estimate
 
     def library_fit(self) -> object:
@@ -259,6 +259,6 @@ class CrossFit(LearnerFit):
     def _in(self, state: State) -> list[Estimator]:
         return self.estimators
 
-    def parts(self, fitted: Sequence[object], table: Table) -> tuple[tuple[int, int], Sequence[Array]]:
+    def parts(self, fitted: Sequence[object], table: Table) -> tuple[tuple[int, int], Sequence[Mask]]:
         of_row = table.columns.get(_FOLD, self.folds.of_row[table.owners])
         return (1, table.size), [of_row == fold for fold in range(len(fitted))]

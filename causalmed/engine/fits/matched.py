@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Floats, Positions
 from causalmed.core.caching import cached_property
 from causalmed.core.notices import note
 from causalmed.engine.fits.regression import Regression
@@ -36,7 +36,7 @@ class MatchedFit(Regression):
         graph: The study's graph.
     """
 
-    def __init__(self, spec: Specification, sets: Array, graph: Graph) -> None:
+    def __init__(self, spec: Specification, sets: Positions, graph: Graph) -> None:
         _, first, self._sets = np.unique(sets[spec.table.owners], return_index=True, return_inverse=True)
         columns = spec.table.columns
         sizes, cases = np.bincount(self._sets), np.bincount(self._sets, columns[spec.variable.name])
@@ -67,7 +67,7 @@ class MatchedFit(Regression):
         self._basis = np.vstack([-x[:, 1:].mean(axis=0) @ basis[1:, 1:], basis[1:, 1:]])
         return ConditionalEquations(z[:, 1:].copy(), self.table.columns[self.spec.variable.name], offset, self._sets)
 
-    def parameters(self, solution: Array) -> Mapping[str, Array]:
+    def parameters(self, solution: Floats) -> Mapping[str, Floats]:
         return {name: value for name, value in super().parameters(solution).items() if name != "Intercept"}
 
     def library_fit(self) -> object:
@@ -86,7 +86,7 @@ class MatchedFit(Regression):
         return model.fit(method="newton", disp=False)
 
 
-def _describe_sets(model: str, sizes: Array, cases: Array) -> None:
+def _describe_sets(model: str, sizes: Positions, cases: Array) -> None:
     no_case, no_control = int(np.sum(cases == 0)), int(np.sum(cases == sizes))
     if no_case + no_control == len(sizes):
         raise DataError(

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.caching import cached_property
 from causalmed.core.derivatives import batchwise
 from causalmed.core.notices import note
@@ -60,7 +60,7 @@ class ClusterStep(Step):
         """The model as messages name it, after "the"."""
 
     @cached_property
-    def estimate(self) -> Array:
+    def estimate(self) -> Floats:
         try:
             estimate = self.likelihood.estimate[None]
         except FitError as error:
@@ -76,13 +76,13 @@ class ClusterStep(Step):
             )
         return estimate
 
-    def solve(self, state: State) -> Array:
+    def solve(self, state: State) -> Floats:
         if state.multipliers is None:
             return self.estimate
         assert isinstance(self.likelihood, MixedLikelihood), "With two columns, resampling is refused."
         return self.likelihood.refit(state.multipliers[:, self._one_row_of_each])
 
-    def influence(self) -> Array | None:
+    def influence(self) -> Floats | None:
         """Each cluster's influence stands in one of its rows, the one whose multiplier `solve` reads."""
         if not isinstance(self.likelihood, MixedLikelihood):
             return None
@@ -90,7 +90,7 @@ class ClusterStep(Step):
         influence[self._one_row_of_each] = self.likelihood.influence()
         return influence
 
-    def covariance(self) -> Array | None:
+    def covariance(self) -> Floats | None:
         return self.likelihood.covariance
 
 
@@ -110,7 +110,7 @@ class MixedFit(ClusterStep, LinearFit):
     def title(self) -> str:
         return f"mixed model {self.spec.name!r}"
 
-    def arrays(self) -> tuple[Array, Array, Array, Array | None]:
+    def arrays(self) -> tuple[Floats, Floats, Floats, Floats | None]:
         """The fixed columns, the random columns, the response and the offset."""
         x, offset = self.columns()
         whiten(x, self.design.names, self.spec.name)  # Names any collinear column.
@@ -136,14 +136,14 @@ class MixedFit(ClusterStep, LinearFit):
             return CrossedLinear([Response(x, z, y if offset is None else y - offset)], [groupings])
         return CrossedLaplace(self.spec.family, Response(x, z, y), offset, groupings)
 
-    def unpack(self, solution: Array) -> tuple[list[Array], list[Array]]:
+    def unpack(self, solution: Floats) -> tuple[list[Floats], list[Floats]]:
         return [solution[:, : len(self.design.names)]], []
 
-    def random_covariance(self, solution: Array) -> Array:
+    def random_covariance(self, solution: Floats) -> Floats:
         """Of its random effects, (batch, terms, terms)."""
         return batchwise(self.likelihood.random_covariance, solution)
 
-    def residual_variance(self, solution: Array) -> Array:
+    def residual_variance(self, solution: Floats) -> Floats:
         """Of a linear model, (batch,)."""
         assert isinstance(self.likelihood, LinearMixed | CrossedLinear)
         return batchwise(self.likelihood.residual_variance, solution)
@@ -151,7 +151,7 @@ class MixedFit(ClusterStep, LinearFit):
     def is_affine_in(self, names: Collection[str]) -> bool:
         return self.family.link != "logit" and self.random.inputs.isdisjoint(names) and super().is_affine_in(names)
 
-    def theta(self, scope: Scope, values: Values) -> list[Array]:
+    def theta(self, scope: Scope, values: Values) -> list[Floats]:
         """The link of the mean over all clusters."""
         if self.family.link != "logit":
             (eta,) = super().theta(scope, values)
@@ -162,14 +162,14 @@ class MixedFit(ClusterStep, LinearFit):
         key = (self, scope.table, "log odds", *sorted((name, float(value)) for name, value in values.items()))
         return list(scope.state.keep_if_room(key, lambda: self._log_odds(scope, values)))
 
-    def _log_odds(self, scope: Scope, values: Values) -> list[Array]:
+    def _log_odds(self, scope: Scope, values: Values) -> list[Floats]:
         (eta,) = super().theta(scope, values)
         # A resample needs the risk only to about 1e-5.
         nodes = self._nodes if scope.state.multipliers is None else 2 * self._nodes // 3 + 1
         risk = np.minimum(logistic_normal(eta, np.sqrt(self._variance(scope, values)), nodes), 1)
         return [np.log(risk / (1 - risk))]
 
-    def distribution(self, scope: Scope, values: Values) -> list[Array]:
+    def distribution(self, scope: Scope, values: Values) -> list[Floats]:
         theta = self.theta(scope, values)
         if self.family.link == "logit":
             return theta
@@ -178,7 +178,7 @@ class MixedFit(ClusterStep, LinearFit):
             variance = variance + self.residual_variance(scope.state.of(self))[:, None]
         return [*theta, variance]
 
-    def random_columns(self, table: Table, values: Values) -> list[Array]:
+    def random_columns(self, table: Table, values: Values) -> list[Floats]:
         """Each random term's column, when `values` replace the table's."""
         groups = self.random.layout(table, frozenset(values) & self.random.inputs)
         units = np.eye(len(self.random.names))[:, None]
@@ -189,7 +189,7 @@ class MixedFit(ClusterStep, LinearFit):
         spread = np.sqrt(self._variance(Scope(State(), self.table), {}).max())
         return next((nodes for most, nodes in _NODES.items() if spread < most), int(33 + 15 * spread))
 
-    def _variance(self, scope: Scope, values: Values) -> Array:
+    def _variance(self, scope: Scope, values: Values) -> Floats:
         """z'Σz."""
         sigma, z = self.random_covariance(scope.state.of(self)), self.random_columns(scope.table, values)
         total = sum(sigma[:, j, k, None] * z[j] * z[k] for j in range(len(z)) for k in range(len(z)))
@@ -200,7 +200,7 @@ class MixedFit(ClusterStep, LinearFit):
         """Where its random terms stand among the likelihood's."""
         return slice(None)
 
-    def parameters(self, solution: Array) -> Mapping[str, Array]:
+    def parameters(self, solution: Floats) -> Mapping[str, Floats]:
         shown = dict(super().parameters(solution))
         if isinstance(self.likelihood, CrossedLikelihood):
             for column, sigma in zip(self.clusters, self.likelihood.covariances(solution), strict=True):
@@ -215,7 +215,7 @@ class MixedFit(ClusterStep, LinearFit):
         return shown
 
 
-def _variances(sigma: Array, names: Sequence[str], by: str = "") -> dict[str, Array]:
+def _variances(sigma: Floats, names: Sequence[str], by: str = "") -> dict[str, Floats]:
     shown = {f"(variance of {name}{by})": sigma[:, k, k] for k, name in enumerate(names)}
     for (j, first), (k, second) in combinations(enumerate(names), 2):
         shown[f"(covariance of {first} and {second}{by})"] = sigma[:, j, k]

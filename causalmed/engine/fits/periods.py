@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from causalmed.core.arrays import Array, slices
+from causalmed.core.arrays import Floats, slices
 from causalmed.core.caching import cached_property
 from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.regression import Regression
@@ -113,6 +113,6 @@ class ChangingHazardFit(HazardFit):
                     "their own. Give `changes_at` fewer or other times, in the units of the follow-up."
                 )
 
-    def unpack(self, solution: Array) -> tuple[list[Array], list[Array]]:
+    def unpack(self, solution: Floats) -> tuple[list[Floats], list[Floats]]:
         coefficients = solution @ self._basis.T
         return [coefficients[:, place] for place in slices(len(design.names) for design in self.designs)], []

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.caching import cached_property
 from causalmed.core.derivatives import each_elementwise, elementwise
 from causalmed.core.tracing import is_traced
@@ -43,12 +43,12 @@ class FromModel(Quantity):
     def reads(self) -> frozenset[str]:
         return (self.fit.inputs - self.given.keys()).union(*(part.reads for part in self.parts))
 
-    def values(self, scope: Scope) -> dict[str, Array]:
+    def values(self, scope: Scope) -> dict[str, Floats]:
         return {name: part.value(scope) for name, part in self.given.items()}
 
     def shared(
-        self, scope: Scope, what: Hashable, values: Mapping[str, Array], compute: Callable[[], Sequence[Array]]
-    ) -> Sequence[Array]:
+        self, scope: Scope, what: Hashable, values: Mapping[str, Floats], compute: Callable[[], Sequence[Floats]]
+    ) -> Sequence[Floats]:
         """Something that the model gives at these values. The means visit the same few settings again and again."""
         if any(is_traced(value) or value.size > _MOST_NODES_IN_A_KEY for value in values.values()):
             return compute()
@@ -78,7 +78,7 @@ class Prediction(FromModel):
         self.target, self.steps = target, (*fit.mean_steps, *target.steps)
         self.key = target, self._settings
 
-    def compute(self, scope: Scope) -> Array:
+    def compute(self, scope: Scope) -> Floats:
         return self.target.at(self.fit.theta(scope, self.values(scope)), scope)
 
     def __repr__(self) -> str:
@@ -100,7 +100,7 @@ class Density(FromModel):
             # It counts the rows whose chances it had to bound.
             self.rowwise = False
 
-    def compute(self, scope: Scope) -> Array:
+    def compute(self, scope: Scope) -> Floats:
         y, family = self.parts[-1].value(scope), self.fit.family
         theta = self.fit.distribution(scope, self.values(scope))
         if family.kind not in ("binary", "categorical"):
@@ -116,7 +116,7 @@ class Density(FromModel):
         return f"P[{variable.name}{shown}{self._conditions(observed=True)}]"
 
 
-def chance_of(level: Array, family: Family, theta: Theta) -> Array:
+def chance_of(level: Floats, family: Family, theta: Theta) -> Floats:
     """Each row's probability of its own level."""
     first, *others = each_elementwise(lambda *theta: family.probabilities(theta), *theta)
     return sum(((level == code) * chance for code, chance in enumerate(others, start=1)), (level == 0) * first)
@@ -128,7 +128,7 @@ class Quantile(FromModel):
         self.probability, self.steps = probability, fit.distribution_steps
         self.key = "quantile", probability, self._settings
 
-    def compute(self, scope: Scope) -> Array:
+    def compute(self, scope: Scope) -> Floats:
         theta = self.fit.distribution(scope, self.values(scope))
         return elementwise(lambda *theta: self.fit.family.quantile(np.asarray(self.probability), theta), *theta)
 
@@ -147,12 +147,12 @@ class Draw(FromModel):
         self.steps = fit.distribution_steps
         self.draws = (*self.draws, self)
 
-    def compute(self, scope: Scope) -> Array:
+    def compute(self, scope: Scope) -> Floats:
         return scope.draws[self]
 
     value = compute
 
-    def distribution(self, scope: Scope) -> Sequence[Array]:
+    def distribution(self, scope: Scope) -> Sequence[Floats]:
         values = self.values(scope)
         return self.shared(scope, "distribution", values, lambda: self.fit.distribution(scope, values))
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from causalmed.core.arrays import Array, slices, weighted_mean
+from causalmed.core.arrays import Floats, slices, weighted_mean
 from causalmed.core.caching import cached_property
 from causalmed.core.derivatives import elementwise
 from causalmed.core.notices import warn
@@ -21,7 +21,7 @@ from causalmed.models.formulas.design import Design, combine
 from causalmed.models.table import Table
 from causalmed_graphs.errors import FitError, listing
 
-Values = Mapping[str, Array]
+Values = Mapping[str, Floats]
 
 
 class Fit(Step):
@@ -38,10 +38,10 @@ class Fit(Step):
         self.inputs = spec.inputs
 
     @abstractmethod
-    def theta(self, scope: Scope, values: Values) -> list[Array]:
+    def theta(self, scope: Scope, values: Values) -> list[Floats]:
         """Each row's parameters, without the dispersion, when `values` replace its columns."""
 
-    def distribution(self, scope: Scope, values: Values) -> list[Array]:
+    def distribution(self, scope: Scope, values: Values) -> list[Floats]:
         """Each row's parameters, with the dispersion."""
         return self.theta(scope, values)
 
@@ -58,10 +58,10 @@ class Fit(Step):
         """Whether these variables only shift a single linear predictor, each by its `slope`."""
         return False
 
-    def slope(self, scope: Scope, values: Values, name: str) -> Array:
+    def slope(self, scope: Scope, values: Values, name: str) -> Floats:
         raise NotImplementedError
 
-    def parameters(self, solution: Array) -> Mapping[str, Array]:
+    def parameters(self, solution: Floats) -> Mapping[str, Floats]:
         """The parameters of a batch of solutions as a summary shows them, each (batch,)."""
         return {}
 
@@ -69,11 +69,11 @@ class Fit(Step):
         """The fitted object of the library that made this fit, if one did."""
         return None
 
-    def row_weights(self, state: State) -> Array:
+    def row_weights(self, state: State) -> Floats:
         weights = state.weights(self.table)
         return weights * self.spec.weights.value(Scope(state, self.table)) if self.spec.weights else weights
 
-    def response(self, scope: Scope) -> Array:
+    def response(self, scope: Scope) -> Floats:
         return (self.spec.response or Column(self.spec.variable.name)).value(scope)
 
     @cached_property
@@ -108,30 +108,30 @@ class LinearFit(Fit):
         return predictor_prefixes(self.family, self.spec.variable.levels or ())
 
     @abstractmethod
-    def unpack(self, solution: Array) -> tuple[list[Array], list[Array]]:
+    def unpack(self, solution: Floats) -> tuple[list[Floats], list[Floats]]:
         """Each predictor's coefficients, (batch, columns), and each of the family's extras, (batch, 1)."""
 
-    def columns(self) -> tuple[Array, Array | None]:
+    def columns(self) -> tuple[Floats, Floats | None]:
         """The design matrix and the offset."""
         return self.design.matrix(self.table)[:, : len(self.design.names)], self.offset()
 
-    def offset(self) -> Array | None:
+    def offset(self) -> Floats | None:
         offset = self.design.offset(self.table)
         if offset is not None and not np.isfinite(offset).all():
             raise FitError(f"The offset {self.spec.offset} of {self.spec.name!r} is not finite. Check its values.")
         return offset
 
-    def theta(self, scope: Scope, values: Values) -> list[Array]:
+    def theta(self, scope: Scope, values: Values) -> list[Floats]:
         predictors = [self._predictor(k, scope, values) for k in range(len(self.designs))]
         return [*predictors, *self._unpacked(scope.state)[1], *known_values(self.family, scope.table)]
 
     def is_affine_in(self, names: Collection[str]) -> bool:
         return self.design.is_affine_in(names) and all(each.inputs.isdisjoint(names) for each in self.designs[1:])
 
-    def slope(self, scope: Scope, values: Values, name: str) -> Array:
+    def slope(self, scope: Scope, values: Values, name: str) -> Floats:
         return self._predictor(0, scope, values, name)
 
-    def parameters(self, solution: Array) -> Mapping[str, Array]:
+    def parameters(self, solution: Floats) -> Mapping[str, Floats]:
         blocks, extras = self.unpack(solution)
         levels = self.spec.variable.levels or ()
         shown = {
@@ -142,14 +142,14 @@ class LinearFit(Fit):
         shown |= {f"({name})": extra[:, 0] for name, extra in zip(self.family.extras(self.levels), extras, strict=True)}
         return self.family.reported(shown, levels)
 
-    def _unpacked(self, state: State) -> tuple[list[Array], list[Array]]:
+    def _unpacked(self, state: State) -> tuple[list[Floats], list[Floats]]:
         return state.keep((self, "unpacked"), lambda: self.unpack(state.of(self)))
 
-    def _predictor(self, index: int, scope: Scope, values: Values, slope_in: str | None = None) -> Array:
+    def _predictor(self, index: int, scope: Scope, values: Values, slope_in: str | None = None) -> Floats:
         design, moving = self.designs[index], frozenset(values)
         groups = design.layout(scope.table, moving)
 
-        def fixed_parts() -> list[Array]:
+        def fixed_parts() -> list[Floats]:
             block = self._unpacked(scope.state)[0][index]
             if design.has_offset:
                 block = np.column_stack([block, np.full(len(block), float(index == 0))])
@@ -158,7 +158,7 @@ class LinearFit(Fit):
         return combine(groups, scope.state.keep((self, index, scope.table, moving), fixed_parts), values, slope_in)
 
 
-def known_values(family: Family, table: Table) -> list[Array]:
+def known_values(family: Family, table: Table) -> list[Floats]:
     """The values of the family's known parameters in these rows."""
     return [
         table.columns[each][None] if isinstance(each, str) else np.full((1, 1), each, float) for each in family.known
@@ -169,9 +169,9 @@ class Regression(LinearFit):
     """A model whose equations Newton's method solves. Its solution is over whitened columns."""
 
     #: The whitened columns are the design's columns times this.
-    _basis: Array
+    _basis: Floats
     #: The same for each later linear predictor.
-    _later_bases: tuple[Array, ...] = ()
+    _later_bases: tuple[Floats, ...] = ()
 
     def _equations(self) -> Equations:
         x, offset = self.design.compact(self.table), self.offset()
@@ -198,7 +198,7 @@ class Regression(LinearFit):
         return Solver(self._equations(), weights)
 
     @cached_property
-    def estimate(self) -> Array:
+    def estimate(self) -> Floats:
         params, flat = self.solver.full_fit
         if np.isnan(params).any():
             raise FitError(
@@ -210,34 +210,34 @@ class Regression(LinearFit):
         return params
 
     @property
-    def flat(self) -> Array:
+    def flat(self) -> Floats:
         """A small move of the estimate that the data cannot tell from none; zeros if there is none."""
         return self._small_move(self.solver.full_fit.flat)
 
-    def _small_move(self, flat: Array) -> Array:
+    def _small_move(self, flat: Floats) -> Floats:
         units = np.std(self.response(Scope(State(), self.table))) if self.family.normal else 1
         return self.solver.small_move(flat) * units
 
-    def solve(self, state: State) -> Array:
+    def solve(self, state: State) -> Floats:
         response = self.response(Scope(state, self.table)) if self.spec.response else None
         params, flat = self.solver.refit(self.row_weights(state), response)
         if flat.any():
             state.flat[self] = self._small_move(flat)
         return params
 
-    def unpack(self, solution: Array) -> tuple[list[Array], list[Array]]:
+    def unpack(self, solution: Floats) -> tuple[list[Floats], list[Floats]]:
         bases = self._basis, *self._later_bases
         places = slices(basis.shape[1] for basis in bases)
         blocks = [solution[:, place] @ basis.T for place, basis in zip(places, bases, strict=True)]
         return blocks, [solution[:, k : k + 1] for k in range(places[-1].stop, solution.shape[1])]
 
-    def influence(self) -> Array:
+    def influence(self) -> Floats:
         return self.influence_on(np.eye(self.estimate.shape[1]))
 
-    def influence_on(self, gradient: Array) -> Array:
+    def influence_on(self, gradient: Floats) -> Floats:
         return self.table.collect(self.solver.influence(gradient))
 
-    def covariance(self) -> Array | None:
+    def covariance(self) -> Floats | None:
         if self.family.robust or self.spec.weights is not None:
             return super().covariance()
         information = self.solver.equations.expected_information(self.estimate, self.solver.weights)
@@ -252,7 +252,7 @@ class Regression(LinearFit):
         """n / (n - p)."""
         return float(self.table.size / (self.table.size - self.estimate.shape[1]))
 
-    def residual_pair(self, state: State) -> tuple[Array, Array]:
+    def residual_pair(self, state: State) -> tuple[Floats, Floats]:
         """The response and its fitted mean."""
         scope = Scope(state, self.table)
         return self.response(scope), self.family.mean(self.theta(scope, {}))
@@ -261,7 +261,7 @@ class Regression(LinearFit):
     def distribution_steps(self) -> tuple[Step, ...]:
         return (self,) if self.family.dispersion_name is None else (self, Dispersion(self))
 
-    def distribution(self, scope: Scope, values: Values) -> list[Array]:
+    def distribution(self, scope: Scope, values: Values) -> list[Floats]:
         return self.theta(scope, values) + [np.exp(scope.state.of(s)) for s in self.distribution_steps[1:]]
 
     @property
@@ -275,10 +275,10 @@ class Regression(LinearFit):
         terms = [term for term, move in moves.items() if move > 0.05 * max(moves.values())]
         return f"{listing(terms)} predicts some values of {self.spec.variable.name!r} perfectly."
 
-    def _moves_first_predictor(self, flat: Array) -> bool:
+    def _moves_first_predictor(self, flat: Floats) -> bool:
         return bool(np.linalg.norm(flat[0, : self._basis.shape[1]]) > 0.1)
 
-    def _warn_of_flat(self, flat: Array) -> None:
+    def _warn_of_flat(self, flat: Floats) -> None:
         name, extras = self.spec.name, self.family.extras(self.levels)
         if extras and np.linalg.norm(flat[0, -len(extras) :]) > 0.99:
             warn(
@@ -306,24 +306,24 @@ class Dispersion(Step):
     def __init__(self, fit: Regression) -> None:
         self.fit, self.needs, self.model_based = fit, (fit,), fit.model_based
 
-    def _rows(self, state: State) -> tuple[Array, Array]:
+    def _rows(self, state: State) -> tuple[Floats, Floats]:
         return self.fit.family.spread(*self.fit.residual_pair(state)), self.fit.row_weights(state)
 
-    def _from_spread(self, spread: Array) -> Array:
+    def _from_spread(self, spread: Floats) -> Floats:
         dispersion = elementwise(lambda mean: self.fit.family.dispersion(mean, self.fit.correction), spread)
         return np.log(np.maximum(dispersion, 1e-300))
 
-    def solve(self, state: State) -> Array:
+    def solve(self, state: State) -> Floats:
         return self._from_spread(weighted_mean(*self._rows(state)))
 
-    def influence(self) -> Array | None:
+    def influence(self) -> Floats | None:
         spread, weights = self._rows(State())
         if (mean := weighted_mean(spread, weights)) == 0:
             return None
         slope = (self._from_spread(mean * (1 + 1e-5)) - self._from_spread(mean * (1 - 1e-5))) / (2e-5 * mean)
         return self.fit.table.collect((slope * weights * (spread - mean) / weights.sum()).T)
 
-    def covariance(self) -> Array | None:
+    def covariance(self) -> Floats | None:
         if not self.fit.family.normal:
             return super().covariance()
         return np.array([[2 / (self.fit.table.size - self.fit.estimate.shape[1])]])

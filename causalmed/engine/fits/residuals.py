@@ -1,6 +1,6 @@
 """A fit whose errors are the sample's own residuals, and the step that holds their distribution."""
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.caching import cached_property
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State, Step
@@ -18,14 +18,14 @@ class ObservedResidualsFit(Regression):
         self.errors = ObservedErrors(self._residuals_at_estimate)
         self.family = with_errors(spec.family, self.errors)
 
-    def residuals(self, state: State) -> tuple[Array, Array]:
+    def residuals(self, state: State) -> tuple[Floats, Floats]:
         """The standardised residuals, and their weights, which sum to 1."""
         scope = Scope(state, self.table)
         values, counted = self.family.residuals(self.response(scope), super().theta(scope, {}))
         weights = self.row_weights(state) * counted
         return values, weights / weights.sum(axis=1, keepdims=True)
 
-    def _residuals_at_estimate(self) -> tuple[Array, Array]:
+    def _residuals_at_estimate(self) -> tuple[Floats, Floats]:
         return self.residuals(State())
 
     @cached_property
@@ -36,11 +36,11 @@ class ObservedResidualsFit(Regression):
     def mean_steps(self) -> tuple[Step, ...]:
         return self.distribution_steps if self.family.mean_needs_shape else (self,)
 
-    def theta(self, scope: Scope, values: Values) -> list[Array]:
+    def theta(self, scope: Scope, values: Values) -> list[Floats]:
         return self.distribution(scope, values) if self.family.mean_needs_shape else super().theta(scope, values)
 
-    def distribution(self, scope: Scope, values: Values) -> list[Array]:
-        def masses() -> list[Array]:
+    def distribution(self, scope: Scope, values: Values) -> list[Floats]:
+        def masses() -> list[Floats]:
             solution = scope.state.of(self.distribution_steps[1])
             return [solution[:, k : k + 1] for k in range(MASSES)]
 
@@ -53,9 +53,9 @@ class ResidualMasses(Step):
     def __init__(self, fit: ObservedResidualsFit) -> None:
         self.fit, self.needs, self.model_based = fit, (fit,), fit.model_based
 
-    def solve(self, state: State) -> Array:
+    def solve(self, state: State) -> Floats:
         return masses_of(self.fit.errors.knots(MASSES), *self.fit.residuals(state))
 
-    def influence(self) -> Array:
+    def influence(self) -> Floats:
         values, weights = self.fit.residuals(State())
         return self.fit.table.collect(weights.T * (shares(self.fit.errors.knots(MASSES), values[0]) - self.estimate))

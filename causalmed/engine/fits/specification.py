@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from causalmed.core.arrays import Array
 from causalmed.engine.expressions.quantities import Quantity
 from causalmed.engine.fits.cluster_means import ClusterMeans
 from causalmed.engine.fits.formulas import field_formula, given_formula, node_formula, random_formula
@@ -143,5 +142,5 @@ def rows_with(table: Table, names: Iterable[str]) -> Table:
     """The rows in which all of these columns are seen. The same rows are always the same object."""
     if not (incomplete := with_gaps(table, names)):
         return table
-    seen: Array = ~np.any([np.isnan(table.columns[name]) for name in incomplete], axis=0)
+    seen = ~np.any([np.isnan(table.columns[name]) for name in incomplete], axis=0)
     return table.cached(("seen", np.packbits(seen).tobytes()), lambda: table.where(seen))

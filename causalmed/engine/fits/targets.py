@@ -9,7 +9,7 @@ from math import prod
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.derivatives import elementwise
 from causalmed.core.exponentials import shortened
 from causalmed.core.tracing import is_traced, record, untraced
@@ -43,14 +43,14 @@ class Target(ABC):
         return np.inf
 
     @abstractmethod
-    def __call__(self, theta: Theta, scope: Scope) -> Array: ...
+    def __call__(self, theta: Theta, scope: Scope) -> Floats: ...
 
-    def at(self, theta: Theta, scope: Scope) -> Array:
+    def at(self, theta: Theta, scope: Scope) -> Floats:
         """Its value, through which derivatives can pass even if its family has none."""
         return elementwise(lambda *theta: self(theta, scope), *theta)
 
 
-def over_normal(targets: Sequence[Target], theta: Theta, variance: Array, size: int, scope: Scope) -> list[Array]:
+def over_normal(targets: Sequence[Target], theta: Theta, variance: Floats, size: int, scope: Scope) -> list[Floats]:
     """The means of targets of one link, when normal noise is added to the linear predictor.
 
     They are in closed form, or by `size` nodes.
@@ -65,7 +65,7 @@ def over_normal(targets: Sequence[Target], theta: Theta, variance: Array, size: 
         return [logistic_normal(eta, spread, size)] * len(targets)
     nodes, weights = normal_rule(size)
     shape = np.broadcast_shapes(spread.shape, *(each.shape for each in theta))
-    at_once, totals = max(MOST_CELLS // prod(shape), 1), [np.zeros(())] * len(targets)
+    at_once, totals = max(MOST_CELLS // prod(shape), 1), list[Floats]()
     for start in range(0, size, at_once):
         some = slice(start, start + at_once)
         shifted = [eta + with_axes(nodes[some], len(shape) + 1) * spread, *extras]
@@ -74,7 +74,7 @@ def over_normal(targets: Sequence[Target], theta: Theta, variance: Array, size: 
     return totals
 
 
-def logistic_normal(eta: Array, spread: Array, size: int) -> Array:
+def logistic_normal(eta: Floats, spread: Floats, size: int) -> Floats:
     """E expit(η + spread·Z). All the nodes share one exponential of η."""
     traced = is_traced(eta) or is_traced(spread)
     against, scale = np.exp(shortened(np.negative(untraced(eta)))), untraced(spread)
@@ -104,7 +104,7 @@ class Mean(Target):
     def ceiling(self) -> float:
         return 1.0 if self.family.kind == "binary" else np.inf
 
-    def __call__(self, theta: Theta, scope: Scope) -> Array:
+    def __call__(self, theta: Theta, scope: Scope) -> Floats:
         return self.family.mean(theta)
 
 
@@ -114,7 +114,7 @@ class Odds(Target):
 
     template, link = "odds[{}{}]", "log"
 
-    def __call__(self, theta: Theta, scope: Scope) -> Array:
+    def __call__(self, theta: Theta, scope: Scope) -> Floats:
         return np.exp(theta[0])
 
 
@@ -125,7 +125,7 @@ class LevelProbability(Target):
     template = "P[{}{}]"
     ceiling = 1.0
 
-    def __call__(self, theta: Theta, scope: Scope) -> Array:
+    def __call__(self, theta: Theta, scope: Scope) -> Floats:
         return self.family.probabilities(theta)[self.code]
 
 
@@ -138,7 +138,7 @@ class AtLeast(Target):
     template = "P[{} reaches its level{}]"
     ceiling = 1.0
 
-    def __call__(self, theta: Theta, scope: Scope) -> Array:
+    def __call__(self, theta: Theta, scope: Scope) -> Floats:
         return reduce(np.add, self.family.probabilities(theta)[self.code :])
 
 
@@ -153,7 +153,7 @@ class StratifiedHazard(Target):
     def steps(self) -> tuple[Step, ...]:
         return (self.baseline,)
 
-    def __call__(self, theta: Theta, scope: Scope) -> Array:
+    def __call__(self, theta: Theta, scope: Scope) -> Floats:
         return scope.state.of(self.baseline)[:, self.baseline.fit.stratum(scope.table)] * np.exp(theta[0])
 
 
@@ -173,7 +173,7 @@ class Risk(Target):
     def steps(self) -> tuple[Step, ...]:
         return (self.baseline,) if self.baseline else ()
 
-    def __call__(self, theta: Theta, scope: Scope) -> Array:
+    def __call__(self, theta: Theta, scope: Scope) -> Floats:
         if self.baseline is None:
             before = self.family.cumulative_hazard(self.start, theta) if self.start else 0
             return -np.expm1(before - self.family.cumulative_hazard(self.horizon, theta))
@@ -200,7 +200,7 @@ class RestrictedMean(Target):
     def steps(self) -> tuple[Step, ...]:
         return (*self.tables, self.baseline) if self.baseline else self.tables
 
-    def __call__(self, theta: Theta, scope: Scope) -> Array:
+    def __call__(self, theta: Theta, scope: Scope) -> Floats:
         if not self.tables and self.start:
             gain = self.family.restricted_mean(self.horizon, theta) - self.family.restricted_mean(self.start, theta)
             return self.start + gain * np.exp(self.family.cumulative_hazard(self.start, theta))

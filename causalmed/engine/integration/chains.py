@@ -12,7 +12,7 @@ from math import prod
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.derivatives import elementwise
 from causalmed.engine.expressions.quantities import Quantity, Scope
 from causalmed.engine.fits.predictions import Draw, FromModel, Prediction, chance_of
@@ -31,7 +31,7 @@ class Chain:
         positions: dict[Quantity, int] = {draw: k for k, draw in enumerate(self.draws)}
         self._links = [_Link(user, positions, k) for k, user in enumerate([*self.draws, top])]
 
-    def predictor(self, scope: Scope, own: Callable[[Quantity], Scope]) -> tuple[list[Array], Array]:
+    def predictor(self, scope: Scope, own: Callable[[Quantity], Scope]) -> tuple[list[Floats], Floats]:
         """The prediction's parameters with the draws' means in them, and the variance that they add to the first.
 
         `own` gives the scope in which a draw is made.
@@ -58,13 +58,13 @@ class Chain:
         return [eta, *others], variance
 
 
-def _mean(fit: Fit, theta: Theta) -> Array:
+def _mean(fit: Fit, theta: Theta) -> Floats:
     if fit.levels:
         return chance_of(np.ones(()), fit.family, theta)
     return theta[0] if fit.family.normal else elementwise(lambda *theta: fit.family.mean(theta), *theta)
 
 
-def _cumulant(fit: Fit, slope: Array, *theta: Array) -> Array:
+def _cumulant(fit: Fit, slope: Floats, *theta: Floats) -> Floats:
     return fit.family.cumulant(slope, theta)
 
 
@@ -79,25 +79,25 @@ class _Link:
         places = [positions[user.given[name]] for name in self.names]
         self._places = None if places == list(range(earlier)) else np.eye(earlier)[places]
 
-    def theta(self, scope: Scope, *, dispersion: bool) -> Sequence[Array]:
+    def theta(self, scope: Scope, *, dispersion: bool) -> Sequence[Floats]:
         method = self.user.fit.distribution if dispersion else self.user.fit.theta
         return self._shared(scope, method.__name__, lambda values: method(scope, self._with_zeros(values)))
 
-    def slopes(self, scope: Scope) -> Array:
+    def slopes(self, scope: Scope) -> Floats:
         """(..., batch, rows, earlier draws)."""
         (slopes,) = self._shared(scope, "slopes", lambda values: [self._slopes(scope, values)])
         return slopes if self._places is None else slopes @ self._places
 
     def _shared(
-        self, scope: Scope, what: str, compute: Callable[[Mapping[str, Array]], Sequence[Array]]
-    ) -> Sequence[Array]:
+        self, scope: Scope, what: str, compute: Callable[[Mapping[str, Floats]], Sequence[Floats]]
+    ) -> Sequence[Floats]:
         values = {name: part.value(scope) for name, part in self._others.items()}
         return self.user.shared(scope, (what, self.names), values, partial(compute, values))
 
-    def _with_zeros(self, values: Mapping[str, Array]) -> dict[str, Array]:
+    def _with_zeros(self, values: Mapping[str, Floats]) -> dict[str, Floats]:
         return {**values, **dict.fromkeys(self.names, _ZERO)}
 
-    def _slopes(self, scope: Scope, values: Mapping[str, Array]) -> Array:
+    def _slopes(self, scope: Scope, values: Mapping[str, Floats]) -> Floats:
         fit = self.user.fit
         if isinstance(fit, LinearFit) and type(fit).slope is LinearFit.slope:
             units = dict(zip(self.names, np.eye(len(self.names)), strict=True))
@@ -107,12 +107,12 @@ class _Link:
         return np.stack(np.broadcast_arrays(*slopes), axis=-1)
 
 
-def coefficients(fit: LinearFit, scope: Scope) -> Array:
+def coefficients(fit: LinearFit, scope: Scope) -> Floats:
     """Those of the first linear predictor, (batch, columns)."""
     return scope.state.keep((fit, "coefficients"), lambda: fit.unpack(scope.state.of(fit))[0][0])
 
 
-def moved_columns(fit: LinearFit, settings: Mapping[str, Array], others: Mapping[str, Array]) -> Array | None:
+def moved_columns(fit: LinearFit, settings: Mapping[str, Floats], others: Mapping[str, Floats]) -> Floats | None:
     """The design columns that use the variables of `settings`, at each setting; the rest are 0. (columns, settings).
 
     None if one of them also uses something that is not a single number among the `others`, or is the offset.

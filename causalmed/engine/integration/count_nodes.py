@@ -11,7 +11,7 @@ from itertools import islice
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.derivatives import by_differences, elementwise
 from causalmed.core.tracing import untraced
 from causalmed.engine.expressions.quadrature import chebyshev_nodes, chebyshev_polynomials, stack
@@ -25,14 +25,14 @@ COUNT_SIZES = (6, 8, 10, 12, 14, 16, 18, 20, 24), (28, 40)
 
 @dataclass(frozen=True, eq=False)
 class CountNodes:
-    values: Array
+    values: Floats
     #: (values, counts): how much of each count's probability goes to each value.
-    shares: Array
+    shares: Floats
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def weights(self, family: Family, theta: Theta) -> Array:
+    def weights(self, family: Family, theta: Theta) -> Floats:
         """Each value's weight, (values, ..., batch, rows)."""
         eta, *others = theta
         if all(each.shape[-1:] in ((), (1,)) and each.ndim <= 2 for each in others):
@@ -43,14 +43,14 @@ class CountNodes:
                     return weights
         return stack(by_differences(partial(self._summed, family), *theta))
 
-    def _summed(self, family: Family, *theta: Array) -> list[Array]:
+    def _summed(self, family: Family, *theta: Floats) -> list[Floats]:
         total, nodes = np.zeros(()), iter(family.nodes(self.shares.shape[1], theta))
         while some := list(islice(nodes, _COUNTS_AT_ONCE)):
             counts, chances = zip(*some, strict=True)
             total = total + np.tensordot(self.shares[:, np.array(counts, dtype=np.intp)], stack(chances), 1)
         return list(total)
 
-    def _interpolated(self, family: Family, eta: Array, others: Theta, degree: int) -> Array | None:
+    def _interpolated(self, family: Family, eta: Floats, others: Theta, degree: int) -> Floats | None:
         """None if a polynomial of this degree in η does not give the weights."""
         plain = untraced(eta)
         by_member = np.moveaxis(plain, -2, 0).reshape(plain.shape[-2], -1)
@@ -70,7 +70,7 @@ class CountNodes:
 class CountRules:
     """The rules that a count may take, given its distribution over the whole table."""
 
-    def __init__(self, chances: Array) -> None:
+    def __init__(self, chances: Floats) -> None:
         #: How many counts have any probability worth summing, and how many have nearly all of it.
         self.largest, self.bulk = len(chances), int(np.searchsorted(np.cumsum(chances), 0.9999 * chances.sum())) + 1
         self.interpolates = self.largest > COUNT_SIZES[0][-1]
@@ -79,7 +79,7 @@ class CountRules:
         chances = np.append(chances, np.zeros(len(chances) // 2))
         counts = np.arange(len(chances))
         # On this scale the long tail of a count is short, so a polynomial can follow it.
-        self._scale = np.log(counts + max(2 * chances @ counts, 1.0))
+        self._scale = np.log(counts + max(float(2 * chances @ counts), 1.0))
         # Weighted Leja points: each next one is where the error of interpolation would count most.
         error, chosen = np.log(np.maximum(chances, 1e-300)) * 0.7, []
         for _ in range(min(COUNT_SIZES[1][-1], len(chances))):

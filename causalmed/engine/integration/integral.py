@@ -7,7 +7,7 @@ from math import ceil, log2
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.processors import reuse_freed_memory
 from causalmed.core.progress import counted
 from causalmed.core.tracing import untraced
@@ -49,7 +49,7 @@ class Expectation(Quantity):
         """Whether it moves in small jumps as the parameters move, so that finite differences need long steps."""
         return any(rules.derivatives.points for rules in self._integral.rules.values())
 
-    def compute(self, scope: Scope) -> Array:
+    def compute(self, scope: Scope) -> Floats:
         return self._integral.value(scope, self._index)
 
     value = compute
@@ -64,7 +64,7 @@ class Integral:
         #: The rules for each table that it has been evaluated on.
         self.rules: dict[Table, Rules] = {}
         # For each table and block, each scramble's share of each target's mean.
-        self._scrambled_means: dict[Table, dict[int, Array]] = {}
+        self._scrambled_means: dict[Table, dict[int, Floats]] = {}
         # The continuous draws whose derivatives are in their likelihoods, once that is known.
         self._held: list[Draw] | None = None
 
@@ -91,7 +91,7 @@ class Integral:
             nodes *= length(rule.grid, "normal")
         return ceil(nodes * max(len(integrand.targets) / 4, 1) * rules.width / table.size)
 
-    def value(self, scope: Scope, index: int) -> Array:
+    def value(self, scope: Scope, index: int) -> Floats:
         """Each row's value, for one target. The others' usually come with it, and are kept."""
         state, key = scope.state, (self, scope.table)
         if not state.moves(self._integrand.lineage):
@@ -109,10 +109,10 @@ class Integral:
             self.rules[whole] = Tuner(self._integrand, whole).rules()
         return self.rules[whole]
 
-    def _at_estimate(self, table: Table) -> Array:
+    def _at_estimate(self, table: Table) -> Floats:
         return at_estimate(self, table, self._finely)
 
-    def _finely(self, table: Table) -> Array:
+    def _finely(self, table: Table) -> Floats:
         rule, scope = self._rules(table).estimate, Scope(unmoved(table), table)
         if not rule.points:
             return _by_target(self._by(rule, scope))
@@ -122,7 +122,7 @@ class Integral:
         self._scrambled_means.setdefault(whole, {})[span.start] = (values[:, :, 0] * shares).sum(axis=-1)
         return values.mean(axis=0)
 
-    def _moved(self, scope: Scope, targets: slice) -> list[Array]:
+    def _moved(self, scope: Scope, targets: slice) -> list[Floats]:
         """By a smaller rule, shifted to agree with the fine one at the estimate."""
         rules, state, table = self._rules(scope.table), scope.state, scope.table
         is_resample = state.multipliers is not None or state.drawn
@@ -134,13 +134,13 @@ class Integral:
         if rule == rules.estimate:
             return some._by(rule, scope)
 
-        def correction() -> Array:
+        def correction() -> Floats:
             return self._at_estimate(table) - _by_target(self._by(rule, Scope(unmoved(table), table)))
 
         shifts = table.cached((self, rule is rules.resamples), correction)
         return [value + shift for value, shift in zip(some._by(rule, scope), shifts[targets], strict=True)]
 
-    def _traced(self, scope: Scope) -> list[Array]:
+    def _traced(self, scope: Scope) -> list[Floats]:
         rule = self._rules(scope.table).derivatives
         if self._held is None:
             self._held = self._continuous_draws(scope.table, has_atom) if rule.points else []
@@ -161,7 +161,7 @@ class Integral:
         scope, _ = integrand.drawn_at(Scope(unmoved(rows), rows), [Ranks(np.full((1, 1), 0.5))] * len(integrand.draws))
         return [draw for draw in continuous if condition(draw, integrand.own(scope, draw))]
 
-    def _by(self, rule: Rule, scope: Scope, scramble: int = 0) -> list[Array]:
+    def _by(self, rule: Rule, scope: Scope, scramble: int = 0) -> list[Floats]:
         held = self._held if self._held and scope.state.traced else []
         if not rule.points:
             return self._integrand.on_grid(scope, rule.grid, held=held)
@@ -181,7 +181,7 @@ class Integral:
         fine = self._at_estimate(scope.table)
         return [mean + (exact - untraced(mean)) for mean, exact in zip(means, fine, strict=True)]
 
-    def _mean_at(self, scope: Scope, normal: int, points: Sequence[Ranks], *, held: Collection[Draw]) -> list[Array]:
+    def _mean_at(self, scope: Scope, normal: int, points: Sequence[Ranks], *, held: Collection[Draw]) -> list[Floats]:
         values, ratios = self._integrand.at_points(scope, points, normal, held=held)
         if ratios.ndim:
             # A score has mean 0, so taking each row's own mean from the values only takes away noise.
@@ -190,7 +190,7 @@ class Integral:
         return [value.mean(axis=0) if value.ndim == 3 else value for value in values]
 
 
-def _by_target(values: Sequence[Array]) -> Array:
+def _by_target(values: Sequence[Floats]) -> Floats:
     """(targets, 1, rows)."""
     return np.atleast_2d(values[0])[None] if len(values) == 1 else stack([np.atleast_2d(each) for each in values])
 

@@ -11,7 +11,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.caching import cached_property
 from causalmed.core.progress import counted
 from causalmed.engine.expressions.quadrature import MOST_CELLS, weighted_sum, with_axes
@@ -31,7 +31,7 @@ Dimension: TypeAlias = Draw | Literal["normal", "sum"]
 #: Each dimension's nodes, or their number.
 Grid: TypeAlias = Mapping[Dimension, int | CountNodes]
 #: What is summed, at the nodes that a scope holds, given how many axes they have taken.
-Leaf: TypeAlias = Callable[[Scope, int], list[Array]]
+Leaf: TypeAlias = Callable[[Scope, int], list[Floats]]
 
 
 def length(grid: Grid, dimension: Dimension) -> int:
@@ -75,13 +75,13 @@ class Integrand:
         """How many nodes each row has, without the normal variable's."""
         return length(grid, "sum") * prod([length(grid, draw) for draw in self.crossed(grid)])
 
-    def on_grid(self, scope: Scope, grid: Grid, *, held: Collection[Draw] = ()) -> list[Array]:
+    def on_grid(self, scope: Scope, grid: Grid, *, held: Collection[Draw] = ()) -> list[Floats]:
         """Each row's integral, for each target."""
         return self.over(self.crossed(grid), scope, grid, partial(self._leaf, grid), batch=scope.state.batch, held=held)
 
     def over(
         self, draws: Sequence[Draw], scope: Scope, grid: Grid, leaf: Leaf, *, batch: int, held: Collection[Draw] = ()
-    ) -> list[Array]:
+    ) -> list[Floats]:
         """The last draws take axes, as far as memory allows. The others' nodes are visited in turn."""
         room = MOST_CELLS // (batch * scope.table.size * length(grid, "sum"))
         in_turn = len(draws)
@@ -89,7 +89,7 @@ class Integrand:
             in_turn -= 1
             room //= length(grid, draws[in_turn])
 
-        def walk(scope: Scope, index: int) -> list[Array]:
+        def walk(scope: Scope, index: int) -> list[Floats]:
             if index == len(draws):
                 return leaf(scope, index - in_turn)
             draw, own = draws[index], self.own(scope, draws[index])
@@ -98,10 +98,10 @@ class Integrand:
                 axes = index - in_turn + 3
                 inner = walk(scope.given(draw, with_axes(values, axes)), index + 1)
                 return [weighted_sum(weights, each if each.ndim == axes else _lifted(each, axes)) for each in inner]
-            totals: list[Array] = []
+            totals: list[Floats] = []
             nodes = each_node(draw, grid[draw], own, held=draw in held)
             for value, weight in counted(nodes, "Integrals", length(grid, draw)) if not index else nodes:
-                terms = [weight * each for each in walk(scope.given(draw, value), index + 1)]
+                terms: list[Floats] = [weight * each for each in walk(scope.given(draw, value), index + 1)]
                 totals = [total + term for total, term in zip(totals, terms, strict=True)] if totals else terms
             return totals
 
@@ -109,16 +109,16 @@ class Integrand:
 
     def at_points(
         self, scope: Scope, points: Sequence[Ranks], size: int, *, held: Collection[Draw] = ()
-    ) -> tuple[list[Array], Array]:
+    ) -> tuple[list[Floats], Floats]:
         """The values at each draw's `points`, and their summed likelihood ratios."""
         scope, ratios = self.drawn_at(scope, points, held=held)
         return self.given_draws(scope, size), ratios
 
-    def given_draws(self, scope: Scope, size: int) -> list[Array]:
+    def given_draws(self, scope: Scope, size: int) -> list[Floats]:
         """The values where every draw is held, with `size` nodes for the chain's normal variable."""
         return self._leaf({"normal": size}, scope, 1)
 
-    def drawn_at(self, scope: Scope, points: Sequence[Ranks], *, held: Collection[Draw] = ()) -> tuple[Scope, Array]:
+    def drawn_at(self, scope: Scope, points: Sequence[Ranks], *, held: Collection[Draw] = ()) -> tuple[Scope, Floats]:
         values, ratios = dict(scope.draws), np.zeros(())
         scope = Scope(scope.state, scope.table, values)
         for draw, ranks in zip(self.draws, points, strict=True):
@@ -145,7 +145,7 @@ class Integrand:
         """A learner remembers its predictions at single settings."""
         return any(isinstance(step, LearnerFit) for step in self.lineage)
 
-    def _leaf(self, grid: Grid, scope: Scope, axes: int) -> list[Array]:
+    def _leaf(self, grid: Grid, scope: Scope, axes: int) -> list[Floats]:
         if self.prediction is None or self._chain is None:
             return [self.quantity.value(scope)]
         parts = []
@@ -162,13 +162,13 @@ class Integrand:
         shifted = [eta + with_axes(shifts, axes + 3), *others]
         return [weighted_sum(weights, each) for each in self._targets_at(shifted, variance, grid, scope)]
 
-    def _targets_at(self, theta: list[Array], variance: Array, grid: Grid, scope: Scope) -> list[Array]:
+    def _targets_at(self, theta: list[Floats], variance: Floats, grid: Grid, scope: Scope) -> list[Floats]:
         if self._chain is not None and self._chain.draws:
             return over_normal(self.targets, theta, variance, length(grid, "normal"), scope)
         return [target.at(theta, scope) for target in self.targets]
 
 
-def _lifted(value: Array, axes: int) -> Array:
+def _lifted(value: Floats, axes: int) -> Floats:
     """A value that did not vary with a draw, with an axis for that draw."""
     return value.reshape((1,) * (axes - value.ndim) + value.shape)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask
 from causalmed.core.derivatives import each_elementwise, elementwise
 from causalmed.core.tracing import is_traced, untraced
 from causalmed.engine.expressions.quadrature import stack
@@ -21,11 +21,11 @@ from causalmed.engine.integration.points import Ranks
 from causalmed.models.families.base import Family, Theta
 
 
-def stacked_nodes(draw: Draw, size: int | CountNodes, scope: Scope, *, held: bool = False) -> Sequence[Array]:
+def stacked_nodes(draw: Draw, size: int | CountNodes, scope: Scope, *, held: bool = False) -> Sequence[Floats]:
     """The values and their weights, each along a first axis."""
     given, family = draw.values(scope), draw.fit.family
 
-    def compute() -> list[Array]:
+    def compute() -> list[Floats]:
         theta = draw.fit.distribution(scope, given)
         if isinstance(size, CountNodes):
             return [size.values, size.weights(family, theta)]
@@ -40,7 +40,7 @@ def stacked_nodes(draw: Draw, size: int | CountNodes, scope: Scope, *, held: boo
     return draw.shared(scope, ("nodes", size, held), given, compute)
 
 
-def each_node(draw: Draw, size: int | CountNodes, scope: Scope, *, held: bool) -> Iterable[tuple[Array, Array]]:
+def each_node(draw: Draw, size: int | CountNodes, scope: Scope, *, held: bool) -> Iterable[tuple[Floats, Floats]]:
     """The same, one at a time."""
     if isinstance(size, int) and not (draw.fit.levels or scope.state.traced):
         return draw.fit.family.nodes(size, draw.distribution(scope))
@@ -48,11 +48,11 @@ def each_node(draw: Draw, size: int | CountNodes, scope: Scope, *, held: bool) -
     return ((values[k, ...], weights[k, ...]) for k in range(len(values)))
 
 
-def value_at(draw: Draw, ranks: Ranks, scope: Scope, *, held: bool) -> tuple[Array, Array | None]:
+def value_at(draw: Draw, ranks: Ranks, scope: Scope, *, held: bool) -> tuple[Floats, Floats | None]:
     """The value at these ranks; and, if a derivative is in its likelihood, something whose derivative is its score."""
     theta, family, uniform = draw.distribution(scope), draw.fit.family, ranks.uniform
     if family.normal and ranks.normal is not None:
-        value = theta[0] + np.sqrt(theta[-1]) * ranks.normal
+        value: Floats = theta[0] + np.sqrt(theta[-1]) * ranks.normal
         if not held:
             return value, None
         return untraced(value), likelihood_ratio(draw.fit, untraced(value), theta)
@@ -67,7 +67,7 @@ def value_at(draw: Draw, ranks: Ranks, scope: Scope, *, held: bool) -> tuple[Arr
     return value, likelihood_ratio(draw.fit, value, theta)
 
 
-def likelihood_ratio(fit: Fit, value: Array, theta: Theta) -> Array:
+def likelihood_ratio(fit: Fit, value: Floats, theta: Theta) -> Floats:
     """A value's likelihood over what it is at the estimate: 1, with the score for its derivative."""
     if fit.levels:
         chance = chance_of(value, fit.family, theta)
@@ -100,7 +100,7 @@ def has_density(draw: Draw, scope: Scope) -> bool:
     return True
 
 
-def _is_atom(family: Family, rank: Array, theta: Theta) -> Array:
+def _is_atom(family: Family, rank: Floats, theta: Theta) -> Mask:
     """Where the value at this rank moves with neither the rank nor the linear predictor."""
     value, shifted = family.quantile(rank, theta), [theta[0] + 1e-3 * (1 + np.abs(theta[0])), *theta[1:]]
     return (value == family.quantile(rank - 1e-5, theta)) & (value == family.quantile(rank, shifted))

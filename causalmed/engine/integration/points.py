@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 
 # A hypercube has at least this many strata, so that every draw can start at its own.
 _FEWEST_STRATA = 2**13
@@ -17,10 +17,10 @@ _FEWEST_STRATA = 2**13
 class Ranks(NamedTuple):
     """One draw's place in its distribution at each point, (points, 1, rows)."""
 
-    uniform: Array
+    uniform: Floats
     #: The same as quantiles of the standard normal and logistic distributions, where those have been worked out.
-    normal: Array | None = None
-    logistic: Array | None = None
+    normal: Floats | None = None
+    logistic: Floats | None = None
 
 
 def sobol(dimensions: int, points: int, rows: int, scramble: int, at_once: int) -> Iterator[list[Ranks]]:
@@ -30,7 +30,7 @@ def sobol(dimensions: int, points: int, rows: int, scramble: int, at_once: int) 
 
 
 @lru_cache(maxsize=2)
-def _sobol(dimensions: int, points: int, rows: int, scramble: int) -> Array:
+def _sobol(dimensions: int, points: int, rows: int, scramble: int) -> Floats:
     from scipy.stats import qmc
 
     sequence = qmc.Sobol(max(dimensions, 1), rng=scramble).random_base2(ceil(log2(points * rows)))
@@ -59,7 +59,7 @@ def hypercube(
 
 
 @lru_cache(maxsize=3)
-def _strata(count: int) -> tuple[tuple[Array, ...], ...]:
+def _strata(count: int) -> tuple[tuple[Floats, ...], ...]:
     """The middles of equal strata, shuffled and laid twice end to end; and their mirror images."""
     uniform = (np.random.default_rng(0).permutation(count) + 0.5) / count
     uniform, normal, logistic = (np.tile(each, 2) for each in (uniform, special.ndtri(uniform), special.logit(uniform)))

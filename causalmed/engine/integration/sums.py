@@ -10,7 +10,7 @@ from math import prod
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.tracing import untraced
 from causalmed.engine.expressions.quadrature import chebyshev_nodes, chebyshev_polynomials, weighted_sum, with_axes
 from causalmed.engine.expressions.quantities import Constant, Scope
@@ -44,7 +44,7 @@ def summable(top: Prediction, draws: Sequence[Draw], every_draw: Sequence[Draw])
     return summed if prod(draw.fit.levels or _LEVELS_OF_A_COUNT for draw in summed) > _SMALL_GRID else []
 
 
-def terms(top: Prediction, draw: Draw, values: Array, scope: Scope) -> Array:
+def terms(top: Prediction, draw: Draw, values: Floats, scope: Scope) -> Floats:
     """What a draw adds to the linear predictor at each of these values, beyond the first, (batch, values)."""
     assert isinstance(top.fit, LinearFit)
     name = next(name for name, part in top.given.items() if part is draw)
@@ -54,16 +54,17 @@ def terms(top: Prediction, draw: Draw, values: Array, scope: Scope) -> Array:
     return coefficients(top.fit, scope) @ (columns - columns[:, :1])
 
 
-def mean_of_sum(parts: Sequence[tuple[Array, Array]]) -> Array:
+def mean_of_sum(parts: Sequence[tuple[Floats, Floats]]) -> Floats:
     """Each part is a draw's terms, (batch, values), and their weights, (values, ..., batch, rows)."""
     means = (weighted_sum(with_axes(term.T[..., None], weights.ndim), weights) for term, weights in parts)
     return sum(means, np.zeros(()))
 
 
-def distribution_of_sum(parts: Sequence[tuple[Array, Array]], size: int) -> tuple[Array, Array]:
+def distribution_of_sum(parts: Sequence[tuple[Floats, Floats]], size: int) -> tuple[Floats, Floats]:
     """Nodes for the sum of the parts, (size, batch, 1), and their weights, (size, ..., batch, rows)."""
     unit_nodes, transform = chebyshev_nodes(size)
-    nodes, weights, centre = np.zeros((1, 1)), np.ones((1, 1, 1)), np.zeros((1, 1))
+    nodes, centre = np.zeros((1, 1)), np.zeros((1, 1))
+    weights: Floats = np.ones((1, 1, 1))
     for term, chances in parts:
         shares = np.moveaxis(untraced(chances), -2, 0).mean(axis=tuple(range(2, chances.ndim)))
         centre = centre + np.vecdot(shares, untraced(term))[:, None]

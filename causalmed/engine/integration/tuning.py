@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.caching import cached_property
 from causalmed.engine.expressions.blocks import unmoved
 from causalmed.engine.expressions.quantities import Scope
@@ -158,7 +158,7 @@ class Tuner:
             if not self._fits(fine):
                 return None
 
-            def trial(size: int | CountNodes, dimension: Dimension = dimension) -> list[Array]:
+            def trial(size: int | CountNodes, dimension: Dimension = dimension) -> list[Floats]:
                 return integrand.on_grid(self._trial, {**coarse, dimension: size})
 
             sizes: tuple[int | CountNodes, int | CountNodes] | None
@@ -171,12 +171,12 @@ class Tuner:
             fine[dimension], coarse[dimension] = sizes
         return (fine, coarse) if self._fits(fine) else None
 
-    def _chances(self, draw: Draw, grid: Grid) -> Array | None:
+    def _chances(self, draw: Draw, grid: Grid) -> Floats | None:
         """A count's distribution over the rows and the earlier draws, until its tail is negligible."""
         earlier = [each for each in self._integrand.draws if each in draw.draws[:-1]]
         size = max(16, int(4 * np.nanmax(_observed(draw.fit))))
 
-        def chances(scope: Scope, axes: int) -> list[Array]:
+        def chances(scope: Scope, axes: int) -> list[Floats]:
             # The counts take the place of the batch, which the estimate does not use.
             theta = draw.distribution(self._integrand.own(scope, draw))
             return [np.exp(draw.fit.family.log_density(np.arange(float(size))[:, None], theta))]
@@ -192,7 +192,7 @@ class Tuner:
             size *= 2
 
     def _settle(
-        self, trial: Callable[[int], list[Array]], small: Sequence[int], large: Sequence[int]
+        self, trial: Callable[[int], list[Floats]], small: Sequence[int], large: Sequence[int]
     ) -> tuple[int, int] | None:
         """The fewest nodes that agree with a much larger rule, finely and coarsely."""
         values = {large[0]: trial(large[0])}
@@ -209,7 +209,7 @@ class Tuner:
         return None
 
     def _settle_count(
-        self, trial: Callable[[int | CountNodes], list[Array]], count: CountRules
+        self, trial: Callable[[int | CountNodes], list[Floats]], count: CountRules
     ) -> tuple[int | CountNodes, int | CountNodes] | None:
         """A few nodes if they will do; else as many counts as add anything, as when a formula jumps."""
         if count.interpolates and (sizes := self._settle(lambda size: trial(count.nodes(size)), *COUNT_SIZES)):
@@ -226,7 +226,7 @@ class Tuner:
             size, value = more, longer
         return None
 
-    def _difference(self, values: Sequence[Array], better: Sequence[Array]) -> float:
+    def _difference(self, values: Sequence[Floats], better: Sequence[Floats]) -> float:
         """The largest, over the targets, of the mean difference relative to a row's typical value."""
         top, errors = self._integrand.prediction, []
         for index, (value, exact) in enumerate(zip(values, better, strict=True)):
@@ -246,7 +246,7 @@ class Tuner:
         return float(np.std(_observed(self._integrand.prediction.fit)))
 
 
-def _observed(fit: Fit) -> Array:
+def _observed(fit: Fit) -> Floats:
     return fit.response(Scope(unmoved(fit.table), fit.table))
 
 

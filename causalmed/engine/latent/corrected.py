@@ -12,7 +12,7 @@ from math import prod
 import numpy as np
 from scipy.linalg import block_diag
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.caching import cached_property
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
@@ -42,7 +42,7 @@ class CorrectedFit(LinearFit):
         self.latent, self.needs, self.model_based = latent, tuple(latent.values()), False
 
     @cached_property
-    def _basis(self) -> Array:
+    def _basis(self) -> Floats:
         return whiten(self.columns()[0], self.design.names, self.spec.name)[1]
 
     @cached_property
@@ -52,13 +52,13 @@ class CorrectedFit(LinearFit):
         return [[name for name in self.latent if name in each] for each in (*variables, {self.spec.variable.name})]
 
     @cached_property
-    def _observed_parts(self) -> Array:
+    def _observed_parts(self) -> Floats:
         """The same columns with each latent node set to 1, (columns, rows)."""
         table, offset = self.table.with_columns(dict.fromkeys(self.latent, np.ones(self.table.size))), self.offset()
         response = table.columns[self.spec.variable.name] - (0 if offset is None else offset)
         return np.vstack([self.design.matrix(table).T[: len(self.design.names)], response])
 
-    def _terms(self, state: State) -> Iterator[tuple[Array, Array, Array]]:
+    def _terms(self, state: State) -> Iterator[tuple[Floats, Floats, Floats]]:
         """Each term of the unbiased square: its factor in each row, its columns, and what whitens those."""
         scores = {name: step.scores(state, self.table) for name, step in self.latent.items()}
         basis = block_diag(self._basis, 1)
@@ -70,7 +70,7 @@ class CorrectedFit(LinearFit):
             factor = prod((-scores[name].errors for name in wrong), start=np.ones((1, 1)))
             yield factor, np.stack(np.broadcast_arrays(*columns), axis=1), basis[places]
 
-    def _moments(self, state: State) -> Array:
+    def _moments(self, state: State) -> Floats:
         """The mean products of the whitened columns and the response, (batch, columns + 1, columns + 1)."""
         weights = self.row_weights(state)
         weights = weights / weights.sum(axis=1, keepdims=True)
@@ -80,7 +80,7 @@ class CorrectedFit(LinearFit):
         total = _products(basis.T @ columns, weights)
         return sum((basis.T @ _products(columns, weights * factor) @ basis for factor, columns, basis in terms), total)
 
-    def solve(self, state: State) -> Array:
+    def solve(self, state: State) -> Floats:
         moments, size = self._moments(state), len(self._basis)
         usable = np.isfinite(moments.sum(axis=(1, 2)))
         usable[usable] = np.linalg.eigvalsh(moments[usable, :size, :size])[:, 0] > _ALL_ERROR
@@ -91,7 +91,7 @@ class CorrectedFit(LinearFit):
         return np.where(usable[:, None], np.column_stack([coefficients, np.log(variance)]), np.nan)
 
     @cached_property
-    def estimate(self) -> Array:
+    def estimate(self) -> Floats:
         solution = self.solve(State())
         if not np.exp(solution[0, -1]) > _ALL_ERROR * np.var(self.table.columns[self.spec.variable.name]):
             raise FitError(
@@ -101,11 +101,11 @@ class CorrectedFit(LinearFit):
             )
         return solution
 
-    def influence(self) -> Array:
+    def influence(self) -> Floats:
         return self._influence
 
     @cached_property
-    def _influence(self) -> Array:
+    def _influence(self) -> Floats:
         size, weights = len(self._basis), self.row_weights(State())
         to_residual = np.append(-self.estimate[0, :size], 1)
         # Each row's unbiased product of its residual with each column, and with the response.
@@ -129,15 +129,15 @@ class CorrectedFit(LinearFit):
         left = np.exp(self.estimate[0, -1]) * (1 - size / self.table.size)
         return float(1 - left / (np.cov(response, aweights=weights, ddof=0) - error))
 
-    def unpack(self, solution: Array) -> tuple[list[Array], list[Array]]:
+    def unpack(self, solution: Floats) -> tuple[list[Floats], list[Floats]]:
         return [solution[:, :-1] @ self._basis.T], []
 
-    def distribution(self, scope: Scope, values: Values) -> list[Array]:
+    def distribution(self, scope: Scope, values: Values) -> list[Floats]:
         return [*self.theta(scope, values), np.exp(scope.state.of(self)[:, -1:])]
 
-    def parameters(self, solution: Array) -> Mapping[str, Array]:
+    def parameters(self, solution: Floats) -> Mapping[str, Floats]:
         return {**super().parameters(solution), "(residual variance)": np.exp(solution[:, -1])}
 
 
-def _products(columns: Array, weights: Array) -> Array:
+def _products(columns: Floats, weights: Floats) -> Floats:
     return np.asarray((columns * weights[:, None]) @ columns.mT)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from causalmed.core.arrays import Array, block_size
+from causalmed.core.arrays import Floats, block_size
 from causalmed.core.tracing import NotDifferentiableError
 from causalmed.engine.expressions.quantities import Quantity, Scope
 from causalmed.engine.expressions.steps import State, Step
@@ -22,10 +22,10 @@ class Measuring(Step, Quantity):
     def __init__(self, name: str, scale: Scale, table: Table) -> None:
         self.name, self.scale, self.table, self.steps = name, scale, table, (self,)
 
-    def solve(self, state: State) -> Array:
+    def solve(self, state: State) -> Floats:
         return self.scale.estimate if state.multipliers is None else self.scale.refit(state.weights(self.table))
 
-    def influence(self) -> Array:
+    def influence(self) -> Floats:
         return self.scale.influence
 
     def scores(self, state: State, table: Table) -> Scores:
@@ -36,7 +36,7 @@ class Measuring(Step, Quantity):
             whole = state.keep((self, "scores"), lambda: self.scale.scores(state.of(self)))
         return whole if table.rows is None else Scores(*(each[:, table.rows] for each in whole))
 
-    def compute(self, scope: Scope) -> Array:
+    def compute(self, scope: Scope) -> Floats:
         return self.scale.variance(scope.state.of(self))
 
     value = compute
@@ -51,16 +51,16 @@ def refuse_tracing(state: State) -> None:
         raise NotDifferentiableError("a latent node's scores")
 
 
-def standard_errors(influence: Array, estimate: Array) -> Array:
+def standard_errors(influence: Floats, estimate: Floats) -> Floats:
     """Each parameter's, or a tiny one where it has none."""
     return np.asarray(np.maximum(np.linalg.norm(influence, axis=0), 1e-8 * np.abs(estimate[0]) + 1e-100))
 
 
-def whole_influence(step: Step) -> Array | None:
+def whole_influence(step: Step) -> Floats | None:
     """Each row's influence on a step. Unlike the step's own, it counts any measurement model that it rests on."""
     if not any(isinstance(each, Measuring) for each in step.lineage):
         return step.influence()
-    found: dict[Step, Array] = {}
+    found: dict[Step, Floats] = {}
     for later in step.lineage:
         if (total := later.influence()) is None:
             return None
@@ -70,7 +70,7 @@ def whole_influence(step: Step) -> Array | None:
     return found[step]
 
 
-def _slopes(step: Step, earlier: Step, influence: Array) -> Array:
+def _slopes(step: Step, earlier: Step, influence: Floats) -> Floats:
     """Of one step's solution in another's, with the rest held still: (the earlier's parameters, its own)."""
     lengths = _STEP * standard_errors(influence, earlier.estimate)
     size = block_size(getattr(step, "table", influence).size)

@@ -14,7 +14,7 @@ from itertools import product
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array, block_size
+from causalmed.core.arrays import Floats, block_size
 from causalmed.core.limits import check_memory
 from causalmed.core.notices import collecting
 from causalmed.engine.expressions.quantities import Quantity, Scope
@@ -42,7 +42,7 @@ _KNOTS = 8
 class _WeightedFit:
     """The model on repeated rows with given chances. Its parameters are those of all that its likelihood reads."""
 
-    def __init__(self, fit: Regression, chances: Array) -> None:
+    def __init__(self, fit: Regression, chances: Floats) -> None:
         self._fit, self._chances, self._steps = fit, chances, fit.distribution_steps
         if isinstance(fit, HazardFit):
             baseline, self._shares = _baseline_at_knots(fit)
@@ -53,28 +53,28 @@ class _WeightedFit:
         self.influence = by_value.reshape(*chances.shape[1:], -1).sum(axis=0)
         self.errors = standard_errors(self.influence, self.estimate)
 
-    def _solutions(self, params: Array) -> dict[Step, Array]:
+    def _solutions(self, params: Floats) -> dict[Step, Floats]:
         ends = np.cumsum([step.estimate.shape[1] for step in self._steps])
         return dict(zip(self._steps, np.split(params, ends[:-1], axis=1), strict=True))
 
-    def chances(self, params: Array, table: Table, prior: Array) -> Array:
+    def chances(self, params: Floats, table: Table, prior: Floats) -> Floats:
         """Of each row's values, (batch, values, rows), from the log of what they were before the response was seen."""
         fit, scope = self._fit, Scope(State(solutions=self._solutions(params)), table)
         if isinstance(fit, HazardFit):
             eta, hazard = fit.theta(scope, {})[0], scope.state.of(self._steps[1]) @ self._shares
-            log = fit.follow_up.event * eta - hazard * np.exp(eta)
+            log: Floats = fit.follow_up.event * eta - hazard * np.exp(eta)
         else:
             log = _log_density(fit, scope)
         return _normalised(prior + log.reshape(len(log), *prior.shape[1:]))
 
-    def refit(self, params: Array, table: Table, prior: Array, counts: Array | float = 1.0) -> Array:
+    def refit(self, params: Floats, table: Table, prior: Floats, counts: Floats | float = 1.0) -> Floats:
         """One step of EM, in which each row counts so many times."""
         multipliers = self.chances(params, table, prior) / self._chances * counts
         batch = len(multipliers)
         state = State(multipliers.reshape(batch, -1), solutions=self._solutions(params))
         return np.hstack([step.solve(state) for step in self._steps])
 
-    def missing_information(self, table: Table, prior: Array) -> Array:
+    def missing_information(self, table: Table, prior: Floats) -> Floats:
         """The slopes of a step of EM, (parameters, parameters)."""
         lengths, size = 1e-2 * self.errors, block_size(table.size)
         points = self.estimate + np.vstack([0 * lengths, np.diag(lengths)])
@@ -131,7 +131,7 @@ class Posterior(Step, Quantity):
             "may leave too little to fit it by. Use fewer terms, or more reliable measures."
         )
 
-    def _log_prior(self, state: State) -> Array:
+    def _log_prior(self, state: State) -> Floats:
         """The log chance of each value before the response is seen, up to a constant: (batch, values, rows)."""
         points, weights = _rule(len(self._latent))
         total = (np.log(weights) + np.square(points).sum(axis=1) / 2)[None, :, None]
@@ -143,7 +143,7 @@ class Posterior(Step, Quantity):
             total = total + _log_density(fit, Scope(state, self.table)).reshape(shape)
         return np.asarray(total)
 
-    def solve(self, state: State) -> Array:
+    def solve(self, state: State) -> Floats:
         """Steps of EM, each lengthened by the information that is missing at the estimate."""
         refuse_tracing(state)
         params, prior = self.estimate, self._log_prior(state)
@@ -156,10 +156,10 @@ class Posterior(Step, Quantity):
                 break
         return np.where(unsettled[:, None], np.nan, params)
 
-    def influence(self) -> Array:
+    def influence(self) -> Floats:
         return self._spec.table.collect(self._fit.influence @ self._gain)
 
-    def compute(self, scope: Scope) -> Array:
+    def compute(self, scope: Scope) -> Floats:
         refuse_tracing(scope.state)
         chances = self._fit.chances(scope.state.of(self), self.table, self._log_prior(scope.state))
         return chances.reshape(len(chances), -1)
@@ -168,13 +168,13 @@ class Posterior(Step, Quantity):
         return f"the chances of {len(_rule(len(self._latent))[0])} values of {', '.join(self._latent)} for each person"
 
 
-def _log_density(fit: Fit, scope: Scope) -> Array:
+def _log_density(fit: Fit, scope: Scope) -> Floats:
     """Of each row's own response."""
     observed = fit.follow_up if fit.family.kind == "survival" else fit.response(scope)
     return fit.family.log_density(observed, fit.distribution(scope, {}))
 
 
-def _baseline_at_knots(fit: HazardFit) -> tuple[Baseline, Array]:
+def _baseline_at_knots(fit: HazardFit) -> tuple[Baseline, Floats]:
     """The cumulative baseline hazard at a few times, and the (knots, rows) shares of them that give each row's own."""
     time, event, _ = fit.follow_up
     knots = np.unique(np.quantile(time[event > 0], np.arange(1, _KNOTS + 1) / _KNOTS, method="higher"))
@@ -187,12 +187,12 @@ def _baseline_at_knots(fit: HazardFit) -> tuple[Baseline, Array]:
     return baseline, shares.reshape(-1, len(time))
 
 
-def _normalised(log: Array) -> Array:
+def _normalised(log: Floats) -> Floats:
     """No chance is quite 0, as a row of weight 0 would be taken to be absent."""
     return np.asarray(np.maximum(special.softmax(log, axis=1), 1e-30))
 
 
-def _recentred(centres: Array, spreads: Array, chances: Array) -> tuple[Array, Array, bool]:
+def _recentred(centres: Floats, spreads: Floats, chances: Floats) -> tuple[Floats, Floats, bool]:
     """Each row's mean and the root of its covariance, and whether they are far from those that placed its values."""
     points = _rule(centres.shape[1])[0]
     shift = chances.T @ points
@@ -204,7 +204,7 @@ def _recentred(centres: Array, spreads: Array, chances: Array) -> tuple[Array, A
 
 
 @cache
-def _rule(dimensions: int) -> tuple[Array, Array]:
+def _rule(dimensions: int) -> tuple[Floats, Floats]:
     """Points, (points, dimensions), and their weights for independent standard normal variables."""
     if dimensions in _VALUES:
         nodes, weights = (np.array(list(product(each, repeat=dimensions))) for each in normal_rule(_VALUES[dimensions]))

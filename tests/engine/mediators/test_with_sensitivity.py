@@ -26,6 +26,7 @@ def corrected(declared, variable, effects, method="calibration", **options):
 
 
 @pytest.mark.parametrize("method", ["calibration", "simex"])
+@pytest.mark.sampled
 def test_corrected_parts_still_add_up_on_the_standardised_scale(method):
     rows = ["tnie", "through[mood]", "through[sleep]"]
     plain, scaled = (corrected(study(*both()), "sleep", rows, method, scale=s) for s in ("additive", "standardised"))
