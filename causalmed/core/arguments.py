@@ -10,7 +10,7 @@ from functools import wraps
 from numbers import Integral, Real
 from os import PathLike
 from types import NoneType, UnionType
-from typing import TYPE_CHECKING, Any, ClassVar, ParamSpec, TypeVar, Union, get_args, get_origin
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, ParamSpec, TypeVar, Union, get_args, get_origin
 
 from causalmed.core.progress import watched
 from causalmed_graphs.errors import CausalMedError, OptionError, suggest
@@ -87,11 +87,8 @@ def _fault(function: Callable[..., object], unnamed: tuple[object, ...], named: 
     signature = inspect.signature(function)
     is_constructor = function.__name__ == "__init__"
     called = f"{type(unnamed[0]).__name__ if is_constructor else function.__name__}()"
-    names = [
-        name
-        for name, each in signature.parameters.items()
-        if name not in ("self", "cls") and each.kind != each.VAR_POSITIONAL
-    ]
+    by_name = (name for name, each in signature.parameters.items() if each.kind != each.VAR_POSITIONAL)
+    names = [name for name in by_name if name not in ("self", "cls")]
     try:
         given = signature.bind(*unnamed, **named).arguments
     except TypeError as error:
@@ -99,9 +96,8 @@ def _fault(function: Callable[..., object], unnamed: tuple[object, ...], named: 
             habits = getattr(unnamed[0], "_habits", {}) if unnamed else {}
             hint = f"Use {habits[unknown]}." if unknown in habits else suggest(OTHER_NAMES.get(unknown, unknown), names)
             return f"{called} has no argument {unknown!r}. {hint or 'It takes none.'}"
-        return (
-            f"{called} cannot be called so: {error}. It takes {', '.join(names) or 'no arguments'}; give them by name."
-        )
+        takes = ", ".join(names) or "no arguments"
+        return f"{called} cannot be called so: {error}. It takes {takes}; give them by name."
     for name, value in given.items():
         parameter = signature.parameters[name]
         is_several = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
@@ -117,6 +113,8 @@ def _fits(value: object, annotation: Any) -> bool:
         return not annotation.startswith("Axes") or value is None or hasattr(value, "get_xaxis")
     if origin in (Union, UnionType):
         return any(_fits(value, part) for part in parts)
+    if origin is Literal:
+        return isinstance(value, type(parts[0]))
     kind = {float: Real, int: Integral}.get(annotation, origin or annotation)
     if annotation in (Any, inspect.Parameter.empty) or not isinstance(kind, type):
         return True
@@ -131,7 +129,7 @@ def _in_words(annotation: object) -> str:
         return "matplotlib axes"
     if origin in (Union, UnionType):
         return " or ".join(dict.fromkeys(_in_words(part) for part in parts if part is not NoneType))
-    kind = origin or annotation
+    kind = type(parts[0]) if origin is Literal else origin or annotation
     if kind in _IN_WORDS:
         return _IN_WORDS[kind]
     return "a list" if len(parts) == 1 else f"a {getattr(kind, '__name__', 'value')}"

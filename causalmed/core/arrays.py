@@ -58,6 +58,14 @@ def triangular(matrices: Floats) -> Floats:
     return np.asarray(np.linalg.qr(matrices, mode="r"))
 
 
+def narrowest_factors(matrix: Floats) -> tuple[Floats, Floats]:
+    """The matrix as left @ right, through whichever are fewer: its rows or its columns that are not all 0."""
+    rows, columns = matrix.any(axis=1), matrix.any(axis=0)
+    if rows.sum() < columns.sum():
+        return np.eye(len(rows))[:, rows], matrix[rows]
+    return matrix[:, columns], np.eye(len(columns))[columns]
+
+
 def square_root(covariance: Floats, negligible: float = 1e-12) -> Floats:
     """Rows d_k with covariance = Σ d_k d_k', leaving out directions that do not vary."""
     scale = np.sqrt(np.abs(np.diag(covariance)))

@@ -47,10 +47,11 @@ def _reflected(function: Callable[..., Any]) -> Callable[..., Any]:
 class Traced(NDArrayOperatorsMixin):
     """An array, with the record of how it was computed."""
 
-    __slots__ = ("aliased", "operation", "value")
+    __slots__ = ("aliased", "ndim", "operation", "shape", "size", "value")
 
     def __init__(self, value: Array, inputs: Sequence[tuple[_Operation, Backward]] = ()) -> None:
         self.value, self.operation = value, _Operation(value.shape, inputs)
+        self.shape, self.ndim, self.size = value.shape, value.ndim, value.size
         # NumPy would share its memory with another array, which a change in place would have to reach too.
         self.aliased = False
 
@@ -68,7 +69,7 @@ class Traced(NDArrayOperatorsMixin):
         target.value, target.operation = result.value, result.operation
         return target
 
-    def __array_function__(self, function: Callable[..., Any], types: Any, arguments: Any, options: Any) -> Any:
+    def __array_function__(self, function: Callable[..., Any], types: object, arguments: Any, options: Any) -> Any:
         if function not in RULES:
             raise NotDifferentiableError(function.__name__)
         return RULES[function](*arguments, **options)
@@ -119,18 +120,6 @@ class Traced(NDArrayOperatorsMixin):
     def T(self) -> "Traced":
         return self.view_of(self.value.T, np.transpose)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.value.shape
-
-    @property
-    def ndim(self) -> int:
-        return self.value.ndim
-
-    @property
-    def size(self) -> int:
-        return self.value.size
-
     def __len__(self) -> int:
         return len(self.value)
 
@@ -157,7 +146,7 @@ def untraced(array: Any) -> Array:
     return array.value if type(array) is Traced else array
 
 
-def record(value: Array, *inputs: tuple[Any, Backward]) -> Array:
+def record(value: Array, *inputs: tuple[object, Backward]) -> Array:
     """The result of an operation, with the way back to each argument. Broadcasting is undone afterwards."""
     traced = [(argument.operation, backward) for argument, backward in inputs if type(argument) is Traced]
     return Traced(value, traced) if traced else value  # type: ignore[return-value]

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from causalmed.core.arrays import Array, block_size
+from causalmed.core.arrays import Array, block_size, narrowest_factors
 from causalmed.core.progress import counted
 from causalmed.core.tracing import NotDifferentiableError, backpropagate, variable
 from causalmed.engine.compile.program import Program
@@ -81,11 +81,7 @@ class _Sweep:
         return self._of_function(lambda state: np.atleast_2d(mean.value(Scope(state, table))), mean.lineage, np.eye(1))
 
     def _pass_back(self, step: Step, gradient: Array) -> None:
-        # Whichever are fewer: the step's parameters, or the means that depend on it.
-        used = gradient.any(axis=0)
-        seeds, onward = gradient[:, used], np.eye(self._count)[used]
-        if len(gradient) < used.sum():
-            seeds, onward = np.eye(len(gradient)), gradient
+        seeds, onward = narrowest_factors(gradient)
         # A rule belongs to a way of solving, so a subclass that solves differently does not inherit it.
         rule = _RULES.get(type(step).solve)
         partials = None if rule is None else rule(step, seeds)

@@ -16,7 +16,6 @@ from causalmed.engine.expressions.steps import State, Step
 from causalmed.engine.fits.mixed import MixedFit
 from causalmed.engine.fits.regression import Regression
 from causalmed.engine.latent.corrected import CorrectedFit
-from causalmed.models.fitting.blocks import Blockwise
 from causalmed.models.fitting.conditional import ConditionalEquations
 from causalmed.models.fitting.gram import Gram
 from causalmed.models.fitting.likelihood import Likelihood
@@ -53,7 +52,6 @@ def predictors_of(step: Step) -> Iterator[Predictor]:
     if not isinstance(step, Regression):
         return
     equations, weights = step.solver.equations, step.solver.weights[0]
-    equations = equations.whole if isinstance(equations, Blockwise) else equations
     if isinstance(equations, Likelihood) and not equations.quadratic:
         information = equations.family.expected_information(equations.y, step.theta(Scope(State(), step.table), {}))
         for k, x in enumerate(equations.matrices):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array, row_blocks, slices
+from causalmed.core.arrays import Array, narrowest_factors, row_blocks, slices
 from causalmed.core.progress import counted
 from causalmed.engine.expressions.quantities import Average
 from causalmed.engine.expressions.steps import State, Step
@@ -96,12 +96,13 @@ class _OneWay:
         del self._total
 
     def _add_predictor(self, step: Step, gradient: Array, own: slice, leverage: Leverage) -> None:
-        used = np.flatnonzero(gradient[own].any(axis=0))
-        # Whichever are fewer, the coefficients or the estimates that use them, unless a cluster needs them all.
+        if not gradient[own].any():
+            return
         directions, onward = np.eye(len(gradient))[:, own], gradient[own]
-        if leverage.is_scalar and len(used) < len(onward):
-            directions, onward = directions @ onward[:, used], np.eye(gradient.shape[1])[used]
-        if len(used) and (influence := self._influence(step, directions)) is not None:
+        if leverage.is_scalar:  # Otherwise the correction needs the influence on every coefficient.
+            within, onward = narrowest_factors(onward)
+            directions = directions @ within
+        if (influence := self._influence(step, directions)) is not None:
             self._sources.append(_Source(leverage, self._add(influence, leverage, onward), onward, step, gradient[own]))
 
     def _add_averages(self, alike: Gradients) -> None:
@@ -109,10 +110,7 @@ class _OneWay:
         used = np.flatnonzero(np.any([gradient.any(axis=0) for gradient in alike.values()], axis=0))
         influence = np.zeros((self._units.size, len(used)), order="F")
         for step, gradient in alike.items():
-            parameters = np.flatnonzero(gradient.any(axis=1))
-            directions, onward = np.eye(len(gradient))[:, parameters], gradient[np.ix_(parameters, used)]
-            if len(parameters) > len(own := np.flatnonzero(onward.any(axis=0))):
-                directions, onward = gradient[:, used[own]], np.eye(len(used))[own]
+            directions, onward = narrowest_factors(gradient[:, used])
             if (part := self._influence(step, directions)) is not None:
                 _add_product(influence, part, onward)
         if influence.any():

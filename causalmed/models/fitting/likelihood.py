@@ -1,16 +1,19 @@
 """The equations of any family that has a likelihood."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 
 import numpy as np
 
-from causalmed.core.arrays import Array, among, slices
+from causalmed.core.arrays import Array, among, row_blocks, slices
 from causalmed.core.caching import cached_property
 from causalmed.models.families.base import Family, FollowUp
 from causalmed.models.fitting.gram import Gram
 from causalmed.models.fitting.newton import Equations
-from causalmed.models.matrices import Matrix
+from causalmed.models.matrices import BlockMatrix, Matrix
+
+# With fewer rows than this, a pass over all of them at once is as quick as one by blocks.
+_MANY_ROWS = 2**18
 
 
 class Likelihood(Equations):
@@ -38,7 +41,8 @@ class Likelihood(Equations):
         self.matrices = [x, *submodels] if submodels else [x] * self._predictors
         self._grams = _grams(self.matrices)
         widths = [matrix.shape[1] for matrix in self.matrices] + [1] * len(family.extras(levels))
-        self._blocks = slices(widths)
+        self._places = slices(widths)
+        self._is_long = len(x) > _MANY_ROWS or any(isinstance(matrix, BlockMatrix) for matrix in self.matrices)
 
     @cached_property
     def start(self) -> Array:
@@ -49,8 +53,14 @@ class Likelihood(Equations):
         coefficients = [value * matrix.mean(axis=0) for value, matrix in zip(guess, self.matrices, strict=False)]
         return np.concatenate([*coefficients, guess[self._predictors :]])[None]
 
-    def part(self, rows: slice) -> "Likelihood":
-        """The terms of some rows."""
+    def _parts(self) -> Iterator[tuple[slice, "Likelihood"]]:
+        """The terms of all rows, or of very many a block at a time, so that no array is as large as the design."""
+        if self._is_long:
+            yield from ((rows, self._part(rows)) for rows in row_blocks(*self.x.shape))
+        else:
+            yield slice(None), self
+
+    def _part(self, rows: slice) -> "Likelihood":
         part, taken = copy(self), {gram: gram.x[rows] for gram in set(self._grams)}
         part.matrices = [taken[gram] for gram in self._grams]
         part.x, part._grams = part.matrices[0], _grams(part.matrices)
@@ -63,49 +73,59 @@ class Likelihood(Equations):
         return part
 
     def derivatives(self, params: Array, weights: Array, response: Array | None) -> tuple[Array, Array]:
-        y = self.y if response is None else response
-        scores, information = self.family.derivatives(y, self._theta(params))
-        gradient = np.hstack([self._total(j, weights * score) for j, score in enumerate(scores)])
-        return gradient, self._assemble(information, weights)
+        gradient, information = np.zeros(()), np.zeros(())
+        for rows, part in self._parts():
+            y, own = part.y if response is None else among(response, rows), weights[:, rows]
+            scores, curvatures = self.family.derivatives(y, part._theta(params))
+            gradient = gradient + np.hstack([part._total(j, own * score) for j, score in enumerate(scores)])
+            information = information + part._assemble(curvatures, own)
+        return gradient, information
 
     def approximate_derivatives(self, params: Array, weights: Array, response: Array | None) -> tuple[Array, Array]:
-        if len(self._blocks) > 1:
+        if len(self._places) > 1 or self._is_long:
             return self.derivatives(params, weights, response)
         (score,), information = self.family.derivatives(self.y if response is None else response, self._theta(params))
         return (weights * score) @ self.x, self._grams[0](weights * information[0, 0], single_precision=True)
 
     def objective(self, params: Array, weights: Array, response: Array | None) -> Array:
-        rows = self.family.log_likelihood(self.y if response is None else response, self._theta(params))
-        return np.where(weights > 0, weights * rows, 0).sum(axis=1)
+        total = np.zeros(())
+        for rows, part in self._parts():
+            y, own = part.y if response is None else among(response, rows), weights[:, rows]
+            total = total + np.where(own > 0, own * self.family.log_likelihood(y, part._theta(params)), 0).sum(axis=1)
+        return total
 
     def scores(self, params: Array, weights: Array) -> Array:
-        scores = self.family.derivatives(self.y, self._theta(params)).scores
-        whole = np.empty((len(self.x), self._blocks[-1].stop))
-        for j, (block, score) in enumerate(zip(self._blocks, scores, strict=True)):
-            np.multiply(score.T, self.matrices[j] if j < self._predictors else 1, out=whole[:, block])
+        whole = np.empty((len(self.x), self._places[-1].stop))
+        for rows, part in self._parts():
+            for j, score in enumerate(self.family.derivatives(part.y, part._theta(params)).scores):
+                np.multiply(score.T, part.matrices[j] if j < self._predictors else 1, out=whole[rows, self._places[j]])
         return whole
 
     def scores_along(self, params: Array, weights: Array, directions: Array) -> Array:
-        scores = self.family.derivatives(self.y, self._theta(params)).scores
         total = np.zeros((directions.shape[1], len(self.x)))
-        for j, (block, score) in enumerate(zip(self._blocks, scores, strict=True)):
-            along = directions[block].T
-            total += score * (along @ self.matrices[j].T if j < self._predictors else along)
+        for rows, part in self._parts():
+            for j, score in enumerate(self.family.derivatives(part.y, part._theta(params)).scores):
+                along = directions[self._places[j]].T
+                total[:, rows] += score * (along @ part.matrices[j].T if j < self._predictors else along)
         return total.T
 
     def expected_information(self, params: Array, weights: Array) -> Array:
-        return self._assemble(self.family.expected_information(self.y, self._theta(params)), weights)[0]
+        total = np.zeros(())
+        for rows, part in self._parts():
+            curvatures = self.family.expected_information(part.y, part._theta(params))
+            total = total + part._assemble(curvatures, weights[:, rows])[0]
+        return total
 
     def _theta(self, params: Array) -> list[Array]:
-        theta = [params[:, block] for block in self._blocks]
+        theta = [params[:, place] for place in self._places]
         for j, matrix in enumerate(self.matrices):
             theta[j] = theta[j] @ matrix.T
         if self.offset is not None:
             theta[0] += self.offset
         return [*theta, *self.known]
 
-    def _total(self, block: int, rows: Array) -> Array:
-        return rows @ self.matrices[block] if block < self._predictors else rows.sum(axis=1, keepdims=True)
+    def _total(self, j: int, rows: Array) -> Array:
+        return rows @ self.matrices[j] if j < self._predictors else rows.sum(axis=1, keepdims=True)
 
     def _block(self, j: int, k: int, rows: Array) -> Array:
         """The information between the parameters of two entries of theta, (batch, width of j, width of k)."""
@@ -118,13 +138,13 @@ class Likelihood(Equations):
 
     def _assemble(self, information: Mapping[tuple[int, int], Array], weights: Array) -> Array:
         blocks = {(j, k): self._block(j, k, weights * rows) for (j, k), rows in information.items()}
-        if len(self._blocks) == 1:
+        if len(self._places) == 1:
             return blocks[0, 0]
-        size = self._blocks[-1].stop
+        size = self._places[-1].stop
         whole = np.zeros((max(map(len, blocks.values())), size, size))
         for (j, k), block in blocks.items():
-            whole[:, self._blocks[j], self._blocks[k]] = block
-            whole[:, self._blocks[k], self._blocks[j]] = block.mT
+            whole[:, self._places[j], self._places[k]] = block
+            whole[:, self._places[k], self._places[j]] = block.mT
         return whole
 
 

@@ -20,7 +20,7 @@ from causalmed.models.mixed.laplace import MOST_STEPS
 from causalmed.models.mixed.likelihood import NO_CONVERGENCE, SEPARATED, ZERO, check_random_terms, whitened
 from causalmed.models.mixed.minimise import minimise, principal_errors, supported_errors
 from causalmed.models.mixed.precision import Precision
-from causalmed.models.mixed.stacking import Response, stacked
+from causalmed.models.mixed.reml import Response, stacked
 from causalmed_graphs.errors import FitError
 
 _LARGEST_PREDICTOR = 30

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import causalmed as cm
 from causalmed.core import arrays
-from causalmed.models.fitting import blocks
+from causalmed.models.fitting import likelihood
 from causalmed.models.formulas import design
 
 
@@ -61,7 +61,7 @@ def test_every_form_of_the_design_gives_the_same_result(case, data, monkeypatch)
     monkeypatch.setattr(design, "MANY_LEVELS", 1000)
     dense = declared.estimate(data, checks=False, **options)
     monkeypatch.setattr(design, "MOST_CELLS", 10_000)
-    monkeypatch.setattr(blocks, "_MANY_ROWS", 1000)
+    monkeypatch.setattr(likelihood, "_MANY_ROWS", 1000)
     monkeypatch.setattr(arrays, "_BLOCK_ROWS", (400, 400))
     by_blocks = declared.estimate(data, checks=False, **options)
     for other in (sparse, by_blocks):

@@ -13,8 +13,7 @@ from scipy.special import expit
 
 from causalmed import datasets
 from causalmed.models.mixed.laplace import LogisticMixed, PoissonMixed
-from causalmed.models.mixed.reml import LinearMixed
-from causalmed.models.mixed.stacking import Response, StackedMixed
+from causalmed.models.mixed.reml import LinearMixed, Response, StackedMixed
 from causalmed_graphs.errors import FitError
 
 TESTS = Path(__file__).parents[2]
