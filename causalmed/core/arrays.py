@@ -38,7 +38,7 @@ def weighted_mean(values: Floats, weights: Floats) -> Floats:
     return total / weights.sum(axis=-1, keepdims=True)
 
 
-def members(batch: Array, chosen: Array) -> Array:
+def members(batch: Floats, chosen: Positions) -> Floats:
     """Some members of a batch. What the whole batch shares is returned as it is."""
     return batch if len(batch) in (1, len(chosen)) else batch[chosen]
 
@@ -62,8 +62,8 @@ def narrowest_factors(matrix: Floats) -> tuple[Floats, Floats]:
     """The matrix as left @ right, through whichever are fewer: its rows or its columns that are not all 0."""
     rows, columns = matrix.any(axis=1), matrix.any(axis=0)
     if rows.sum() < columns.sum():
-        return np.eye(len(rows))[:, rows], matrix[rows]
-    return matrix[:, columns], np.eye(len(columns))[columns]
+        return np.eye(matrix.shape[0])[:, rows], matrix[rows]
+    return matrix[:, columns], np.eye(matrix.shape[1])[columns]
 
 
 def square_root(covariance: Floats, negligible: float = 1e-12) -> Floats:

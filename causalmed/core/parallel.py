@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import Notices, collecting
 from causalmed.core.processors import has_threads, reuse_freed_memory, single_threaded_blas
 from causalmed.core.progress import progress_bar
@@ -31,7 +31,7 @@ T = TypeVar("T")
 
 def run_blocks(
     job: Job, blocks: Sequence[Block], *, workers: int | None = None, progress: bool | None = None
-) -> list[Array]:
+) -> list[Floats]:
     """Each block's values, in order."""
     finished = partial(_blocks_in_order, job, blocks, workers)
     return _gathered(finished, [size for size, _ in blocks], progress, "Replicates")
@@ -56,7 +56,7 @@ def _gathered(
     return results
 
 
-def _blocks_in_order(job: Job, blocks: Sequence[Block], workers: int | None, stack: ExitStack) -> Iterator[Array]:
+def _blocks_in_order(job: Job, blocks: Sequence[Block], workers: int | None, stack: ExitStack) -> Iterator[Floats]:
     # The first block fills the caches that the others share, and shows how long they will take.
     start = perf_counter()
     yield from (job(*block) for block in blocks[:1])
@@ -82,11 +82,11 @@ def _blocks_in_order(job: Job, blocks: Sequence[Block], workers: int | None, sta
 
 def _elsewhere(
     parcel: Parcel, tasks: Sequence[Sequence[Block]], backend: object, count: int, workers: int | None, stack: ExitStack
-) -> Iterator[tuple[list[Array], Notices]]:
+) -> Iterator[tuple[list[Floats], Notices]]:
     from joblib import Parallel, delayed
 
     streams = getattr(backend, "supports_return_generator", False)
-    finished: Generator[tuple[list[Array], Notices], None, None] = Parallel(
+    finished: Generator[tuple[list[Floats], Notices], None, None] = Parallel(
         count,
         backend,
         return_as="generator" if streams else "list",

@@ -79,7 +79,7 @@ class Settings(Validated):
         return {key: _plain(value) for key, value in self.__repr_args__()}
 
 
-def _plain(value: object) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, Settings):
         return value.to_dict()
     return list(value) if isinstance(value, tuple) else value

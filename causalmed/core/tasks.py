@@ -10,14 +10,15 @@ from typing import TypeAlias
 from uuid import uuid4
 
 import numpy as np
+from numpy.typing import NDArray
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.core.notices import Notices, collecting
 from causalmed.core.processors import reuse_freed_memory, single_threaded_blas
 from causalmed.core.settings import refusal
 
 Block: TypeAlias = tuple[int, np.random.SeedSequence]
-Job: TypeAlias = Callable[[int, np.random.SeedSequence], Array]
+Job: TypeAlias = Callable[[int, np.random.SeedSequence], Floats]
 
 #: The jobs that this process holds for runs in progress, by name.
 _held: dict[str, Job] = {}
@@ -30,7 +31,7 @@ _unpacking = Lock()
 class Parcel:
     name: str
     #: The pickled job, if the workers do not hold it. As an array, joblib writes it once to a file that they share.
-    contents: Array | None = None
+    contents: NDArray[np.uint8] | None = None
 
     def open(self) -> Job:
         if self.name in _held or self.contents is None:
@@ -42,7 +43,7 @@ class Parcel:
             return _latest[self.name]
 
 
-def run_task(parcel: Parcel, blocks: Sequence[Block]) -> tuple[list[Array], Notices]:
+def run_task(parcel: Parcel, blocks: Sequence[Block]) -> tuple[list[Floats], Notices]:
     reuse_freed_memory()
     job = parcel.open()
     with single_threaded_blas(), collecting(repeat=False) as notices:

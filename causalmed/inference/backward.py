@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from causalmed.core.arrays import Array, block_size, narrowest_factors
+from causalmed.core.arrays import Floats, block_size, narrowest_factors
 from causalmed.core.progress import counted
 from causalmed.core.tracing import NotDifferentiableError, backpropagate, variable
 from causalmed.engine.compile.program import Program
@@ -23,7 +23,7 @@ from causalmed.engine.fits.regression import Dispersion, Regression
 from causalmed.models.table import Table
 
 #: The derivatives of some columns, such as the means, in each step's solution: (parameters, columns).
-Gradients: TypeAlias = dict[Step, Array]
+Gradients: TypeAlias = dict[Step, Floats]
 
 # In standard errors. A function that moves in small jumps needs a long step.
 _STEP, _LONG_STEP = 1e-3, 0.5
@@ -40,7 +40,7 @@ class _RowSum(NamedTuple):
     quantity: Quantity
     table: Table
     #: (columns, rows).
-    seeds: Array
+    seeds: Floats
     #: What the seeds are divided by, which spares a very long table a copy of its weights for each average.
     divisor: float = 1.0
 
@@ -48,7 +48,7 @@ class _RowSum(NamedTuple):
 class _Sweep:
     def __init__(self, program: Program) -> None:
         self._program, self._count = program, program.estimate.shape[1]
-        self._found = {step: np.zeros((step.estimate.shape[1], self._count)) for step in program.steps}
+        self._found: Gradients = {step: np.zeros((step.estimate.shape[1], self._count)) for step in program.steps}
 
     def run(self) -> Gradients:
         means = [mean for answer in self._program.answers for mean in answer.means.values()]
@@ -66,7 +66,7 @@ class _Sweep:
                 self._pass_back(step, gradient)
         return self._found
 
-    def _add(self, partials: Gradients, onward: Array) -> None:
+    def _add(self, partials: Gradients, onward: Floats) -> None:
         """The chain rule, where `onward` is the means' derivative in the columns of `partials`."""
         used = np.flatnonzero(onward.any(axis=0))
         columns = slice(used[0], used[-1] + 1) if len(used) else slice(0)
@@ -80,7 +80,7 @@ class _Sweep:
         table = self._program.sample.table
         return self._of_function(lambda state: np.atleast_2d(mean.value(Scope(state, table))), mean.lineage, np.eye(1))
 
-    def _pass_back(self, step: Step, gradient: Array) -> None:
+    def _pass_back(self, step: Step, gradient: Floats) -> None:
         seeds, onward = narrowest_factors(gradient)
         # A rule belongs to a way of solving, so a subclass that solves differently does not inherit it.
         rule = _RULES.get(type(step).solve)
@@ -89,7 +89,7 @@ class _Sweep:
             partials = self._of_function(step.solve, list(step.lineage)[:-1], seeds)
         self._add(partials, onward)
 
-    def _of_function(self, function: Callable[[State], Array], steps: Iterable[Step], seeds: Array) -> Gradients:
+    def _of_function(self, function: Callable[[State], Floats], steps: Iterable[Step], seeds: Floats) -> Gradients:
         """The derivatives of `function(state) @ seeds` in these steps' solutions."""
         state = _traced_state(steps)
         try:
@@ -97,8 +97,9 @@ class _Sweep:
         except Exception:  # Code that was not written for traced arrays may fail on them in any way.
             return self._by_differences(function, steps, seeds)
 
-    def _by_differences(self, function: Callable[[State], Array], steps: Iterable[Step], seeds: Array) -> Gradients:
-        found, size = {}, block_size(self._program.widest)
+    def _by_differences(self, function: Callable[[State], Floats], steps: Iterable[Step], seeds: Floats) -> Gradients:
+        found: Gradients = {}
+        size = block_size(self._program.widest)
         for step in steps:
             lengths = _typical_changes(step) * (_LONG_STEP if self._program.discontinuous else _STEP)
             moves, found[step] = np.diag(lengths), np.zeros((len(lengths), seeds.shape[1]))
@@ -109,7 +110,7 @@ class _Sweep:
         return found
 
 
-def _typical_changes(step: Step) -> Array:
+def _typical_changes(step: Step) -> Floats:
     """Each parameter's standard error, or a small part of its size where it has none."""
     estimate = np.abs(step.estimate[0])
     if not len(estimate):
@@ -123,7 +124,7 @@ def _traced_state(steps: Iterable[Step]) -> State:
     return State(solutions={step: variable(step.estimate) for step in steps if step.estimate.size})
 
 
-def _backward(result: Array, seeds: Iterable[Array], variables: Mapping[Step, Array]) -> Gradients:
+def _backward(result: Floats, seeds: Iterable[Floats], variables: Mapping[Step, Floats]) -> Gradients:
     by_seed = [backpropagate(result, seed, variables.values()) for seed in seeds]
     found = {}
     for step, parts in zip(variables, zip(*by_seed, strict=True), strict=True):
@@ -186,7 +187,7 @@ def _as_row_sum(average: Average) -> _RowSum:
 
 
 def _through_rows(
-    fit: Regression, by_weight: Callable[[], Array], by_response: Callable[[], Array]
+    fit: Regression, by_weight: Callable[[], Floats], by_response: Callable[[], Floats]
 ) -> Gradients | None:
     """From the derivatives in each row's weight and response, (columns, rows), to those in the steps behind them."""
     sums = []
@@ -202,14 +203,14 @@ def _through_rows(
     return total
 
 
-def _of_regression(fit: Regression, seeds: Array) -> Gradients | None:
+def _of_regression(fit: Regression, seeds: Floats) -> Gradients | None:
     """By the implicit function theorem: a change in the summed scores moves the solution by the inverse information."""
     if fit.spec.response is not None and len(fit.designs) + len(fit.family.extras(fit.levels)) > 1:
         return None
     equations, weights = fit.solver.equations, fit.solver.weights
     directions = (fit.solver.invert(equations.derivatives(fit.estimate, weights, None)[1][0]) @ seeds).T
 
-    def by_response() -> Array:
+    def by_response() -> Floats:
         scope = Scope(State(), fit.table)
         y, theta = fit.response(scope), fit.theta(scope, {})
         step = 1e-4 * np.abs(y).mean()
@@ -222,12 +223,12 @@ def _of_regression(fit: Regression, seeds: Array) -> Gradients | None:
     return _through_rows(fit, lambda: directions @ equations.scores(fit.estimate, weights).T, by_response)
 
 
-def _of_baseline(baseline: Baseline, seeds: Array) -> Gradients | None:
+def _of_baseline(baseline: Baseline, seeds: Floats) -> Gradients | None:
     found = _through_rows(baseline.fit, lambda: baseline.slopes_in_weights(seeds).T, lambda: np.zeros(()))
     return None if found is None else _plus(found, {baseline.fit: baseline.slopes_in_fit(seeds)})
 
 
-def _of_dispersion(dispersion: Dispersion, seeds: Array) -> Gradients | None:
+def _of_dispersion(dispersion: Dispersion, seeds: Floats) -> Gradients | None:
     """Least squares leaves the residual variance at its minimum, where it does not move with the coefficients."""
     return {} if dispersion.fit.family.normal and not dispersion.fit.needs else None
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask, Positions
 from causalmed.core.notices import warn
 from causalmed.engine.compile.program import Program
 from causalmed.inference.small_sample import Variances
@@ -34,7 +34,7 @@ def warn_of_few_units(units: Units, method: str, better: str | None) -> None:
     warn(f"{few}, {_DOUBT}.{remedy}")
 
 
-def warn_of_decisive_clusters(program: Program, units: Units, variances: Variances | None, varies: Array) -> None:
+def warn_of_decisive_clusters(program: Program, units: Units, variances: Variances | None, varies: Mask) -> None:
     """Warn where a few clusters decide an effect, however many there are. No method mends that."""
     is_effect = varies & [row.form in ("difference", "ratio") for row in program.rows]
     for index, way in enumerate(units.ways[:2]):
@@ -50,7 +50,7 @@ def warn_of_decisive_clusters(program: Program, units: Units, variances: Varianc
             )
 
 
-def _warned_of_exposure(program: Program, units: Units, unit_of_row: Array) -> bool:
+def _warned_of_exposure(program: Program, units: Units, unit_of_row: Positions) -> bool:
     name, table = program.answers[0].question.exposure, program.sample.table
     exposure, found = table.variables[name], False
     compared = {code for answer in program.answers for code in (answer.question.active, answer.question.reference)}
@@ -70,7 +70,7 @@ def _warned_of_exposure(program: Program, units: Units, unit_of_row: Array) -> b
     return found
 
 
-def _exposure_shares(program: Program, unit_of_row: Array) -> tuple[Array, Array]:
+def _exposure_shares(program: Program, unit_of_row: Positions) -> tuple[Floats, Positions]:
     """The largest share of the exposure's variation that one unit has, and that unit, as for each effect."""
     table = program.sample.table
     exposure = table.columns[program.answers[0].question.exposure]
@@ -78,7 +78,7 @@ def _exposure_shares(program: Program, unit_of_row: Array) -> tuple[Array, Array
     return np.full(len(program.rows), squares.max() / squares.sum()), np.full(len(program.rows), squares.argmax())
 
 
-def _labels(program: Program, units: Units, chosen: Array) -> list[object]:
+def _labels(program: Program, units: Units, chosen: Positions) -> list[object]:
     """The user's names for some units. Within strata, a name is that of the stratum and then the unit's own."""
     assert units.unit_of_row is not None
     rows = program.sample.frame.iloc[[int(np.argmax(units.unit_of_row == unit)) for unit in np.unique(chosen)]]

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats
 from causalmed.engine.compile.program import Program
 from causalmed.inference import intervals
 from causalmed.inference.estimates import Estimates, root_of_sample
@@ -19,7 +19,7 @@ from causalmed.inference.estimates import Estimates, root_of_sample
 _NEGLIGIBLE_G = 0.1
 
 
-def with_fieller_limits(program: Program, found: Estimates, level: float, freedom: Array | float) -> Estimates:
+def with_fieller_limits(program: Program, found: Estimates, level: float, freedom: Floats | float) -> Estimates:
     """The estimates with Fieller's limits where they are needed. `freedom` is each row's, or that of all."""
     if found.root is None:
         return found
@@ -58,7 +58,7 @@ def with_fieller_limits(program: Program, found: Estimates, level: float, freedo
     return replace(found, std_error=error, limits=intervals.Limits(low, high, p_value), fieller=changed)
 
 
-def _linearised(shares: Array, wholes: Array, centre: Array) -> Array:
+def _linearised(shares: Floats, wholes: Floats, centre: Floats) -> Floats:
     """A root of the covariance of a proportion and its whole, from the replicates of the part, which are tame."""
     share, whole = centre
     tangents = (shares - share) * wholes / whole
@@ -66,7 +66,7 @@ def _linearised(shares: Array, wholes: Array, centre: Array) -> Array:
     return root_of_sample(pairs[np.isfinite(tangents)]) if np.isfinite(tangents).sum() > 1 else np.full((1, 2), np.nan)
 
 
-def _limits(share: Array, relative: Array, critical: float) -> Array:
+def _limits(share: Floats, relative: Floats, critical: float) -> Floats:
     """The two distances δ from the estimate with δ² = t² Var(share - δ × whole / its estimate)."""
     leading = 1 - critical**2 * (relative @ relative)
     middle = critical**2 * (share @ relative)

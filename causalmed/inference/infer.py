@@ -6,7 +6,7 @@ from math import ceil
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask
 from causalmed.core.notices import warn
 from causalmed.core.settings import refusal
 from causalmed.engine.compile.program import Program
@@ -133,7 +133,7 @@ def _objections(program: Program) -> dict[str, str]:
     return against
 
 
-def _point_estimates(program: Program) -> Array:
+def _point_estimates(program: Program) -> Floats:
     means = program.estimate
     if not np.isfinite(means).all():
         raise FitError(f"Some counterfactual means are infinite or undefined. {_likely_cause(program)}")
@@ -180,7 +180,9 @@ def _likely_cause(program: Program) -> str:
     )
 
 
-def _linearised(program: Program, covariances: list[Array], method: Inference, estimate: Array) -> tuple[Array, Array]:
+def _linearised(
+    program: Program, covariances: list[Floats], method: Inference, estimate: Floats
+) -> tuple[Floats, Floats]:
     """From the means' covariance, a root of the rows', and their derivatives in the means. Ratios are logged."""
     if not np.isfinite(covariances).all():
         raise FitError(
@@ -193,7 +195,7 @@ def _linearised(program: Program, covariances: list[Array], method: Inference, e
 
 
 def _from_replicates(
-    program: Program, units: Units, method: Bootstrap | Simulation, estimate: Array, level: float
+    program: Program, units: Units, method: Bootstrap | Simulation, estimate: Floats, level: float
 ) -> Estimates:
     replicates = _replicates(program, units, method, level)
     centre, draws = (intervals.working(each, program.is_ratio) for each in (estimate, replicates))
@@ -205,7 +207,7 @@ def _from_replicates(
     return Estimates(method, estimate, error, limits, replicates=replicates, failed=failed, root=root_of_sample(draws))
 
 
-def _replicates(program: Program, units: Units, method: Bootstrap | Simulation, level: float) -> Array:
+def _replicates(program: Program, units: Units, method: Bootstrap | Simulation, level: float) -> Floats:
     if isinstance(method, Simulation):
         job = partial(replication.in_draws, program, linearisation.independent_errors(program))
     else:
@@ -227,7 +229,7 @@ def _replicates(program: Program, units: Units, method: Bootstrap | Simulation, 
     return values
 
 
-def _acceleration(program: Program, units: Units) -> Array:
+def _acceleration(program: Program, units: Units) -> Floats:
     """From the influence function (Efron 1987), so that it costs no refit for each row."""
     if "sandwich" in _objections(program):
         on_means = replication.jackknife_influence(program, units)
@@ -238,7 +240,7 @@ def _acceleration(program: Program, units: Units) -> Array:
     return np.nan_to_num([np.sum(each**3) / 6 for each in standardised])
 
 
-def _settle_exact_nulls(program: Program, found: Estimates, is_ratio: Array) -> None:
+def _settle_exact_nulls(program: Program, found: Estimates, is_ratio: Mask) -> None:
     """An effect that the models rule out, such as an omitted interaction, is rounding error. Make it exact."""
     means, errors = np.abs(program.estimate[0]), np.nan_to_num(found.std_error)
     spread = errors[: len(means)]

@@ -6,37 +6,37 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask
 
 
 class Limits(NamedTuple):
     """Each quantity's interval, and the p-value of its null."""
 
-    low: Array
-    high: Array
-    p_value: Array
+    low: Floats
+    high: Floats
+    p_value: Floats
 
 
 class Skew(NamedTuple):
     """An estimate's error as αx + βy + κxy, over its standard error. The rest of its variance only adds to that."""
 
-    first: Array
-    second: Array
-    product: Array
+    first: Floats
+    second: Floats
+    product: Floats
 
 
-def working(values: Array, is_ratio: Array) -> Array:
+def working(values: Floats, is_ratio: Mask) -> Floats:
     """The values, with the ratios among them on the log scale."""
     return np.where(is_ratio, np.log(np.where(is_ratio, values, 1)), values)
 
 
-def natural(limits: Limits, is_ratio: Array) -> Limits:
+def natural(limits: Limits, is_ratio: Mask) -> Limits:
     """The limits, with those of ratios brought back from the log scale."""
     low, high = (np.where(is_ratio, np.exp(np.where(is_ratio, each, 0)), each) for each in limits[:2])
     return Limits(low, high, limits.p_value)
 
 
-def wald(centre: Array, error: Array, level: float, freedom: Array | float = np.inf) -> Limits:
+def wald(centre: Floats, error: Floats, level: float, freedom: Floats | float = np.inf) -> Limits:
     """Normal limits, or Student's with these degrees of freedom."""
     freedom = np.minimum(freedom, 1e12)
     reach = special.stdtrit(freedom, (1 + level) / 2) * error
@@ -44,7 +44,7 @@ def wald(centre: Array, error: Array, level: float, freedom: Array | float = np.
 
 
 def from_replicates(
-    centre: Array, replicates: Array, kind: str, level: float, acceleration: Array | float = 0.0
+    centre: Floats, replicates: Floats, kind: str, level: float, acceleration: Floats | float = 0.0
 ) -> Limits:
     """The p-value is the level at which the interval would just reach the null (Davison and Hinkley 1997)."""
     count, tails = len(replicates), np.array([[1 - level], [1 + level]]) / 2

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array, row_blocks
+from causalmed.core.arrays import Floats, Positions, row_blocks
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State, Step
 from causalmed.engine.fits.mixed import MixedFit
@@ -37,9 +37,9 @@ class Predictor(NamedTuple):
 
     table: Table
     x: Matrix
-    weights: Array
+    weights: Floats
     #: What each row says of its predictor, apart from its weight.
-    information: Array | float = 1.0
+    information: Floats | float = 1.0
 
 
 def predictors_of(step: Step) -> Iterator[Predictor]:
@@ -68,7 +68,7 @@ class Leverage:
         unit_of_row: The unit of each row of the sample; None if the rows are the units.
     """
 
-    def __init__(self, predictor: Predictor, unit_of_row: Array | None) -> None:
+    def __init__(self, predictor: Predictor, unit_of_row: Positions | None) -> None:
         self._x, weights = predictor.x, np.abs(predictor.weights)
         self._information, self.coefficients = weights * predictor.information, predictor.x.shape[1]
         values, vectors = np.linalg.eigh(Gram(self._x)(self._information[None])[0])
@@ -93,7 +93,7 @@ class Leverage:
         self._relative_weights = squares / totals * (weights.sum() / (weights @ weights))
         del self._x, self._information  # They are as long as the table.
 
-    def correct(self, influence: Array) -> None:
+    def correct(self, influence: Floats) -> None:
         """Undo the leverage, in place, in every unit's influence on the coefficients, (units, coefficients)."""
         if self.is_scalar:
             influence[self.units] *= self._inflation[:, None]
@@ -102,7 +102,7 @@ class Leverage:
         lacking = np.vecdot(self._axes, scores) * (self._inflation - 1) / np.maximum(self._leverages, 1e-12)
         influence[self.units] += np.add.reduceat(self._axes * lacking[:, None], self._starts) @ self._whitening.T
 
-    def shares(self, gradient: Array) -> tuple[Array, Array]:
+    def shares(self, gradient: Floats) -> tuple[Floats, Floats]:
         """How the variance of some functions of the coefficients is spread, if the rows' errors are alike.
 
         Args:
@@ -120,7 +120,7 @@ class Leverage:
         plain /= total
         return plain, self._between_units(along) / total**2
 
-    def _between_units(self, along: Array) -> Array:
+    def _between_units(self, along: Floats) -> Floats:
         by_unit = np.add.reduceat(self._leverages, self._starts)
         chosen = np.argsort(-by_unit)[: min(_MOST_CORRELATED, np.count_nonzero(by_unit > _LEAST_CORRELATED))]
         if self.is_scalar:
@@ -137,11 +137,11 @@ class Leverage:
         products = pulls @ pulls.mT if len(chosen) < pulls.shape[2] else pulls.mT @ pulls
         return np.maximum(np.sum(products**2, axis=(1, 2)) - np.sum(np.vecdot(pulls, pulls) ** 2, axis=1), 0)
 
-    def _row_leverages(self) -> Array:
+    def _row_leverages(self) -> Floats:
         whitened = (self._x[block] @ self._whitening for block in row_blocks(*self._x.shape))
         return self._information * np.concatenate([np.einsum("ij,ij->i", each, each) for each in whitened])
 
-    def _principal_axes(self, rows: Array, sizes: Array) -> Iterator[Array]:
+    def _principal_axes(self, rows: Positions, sizes: Positions) -> Iterator[Floats]:
         """Orthogonal rows whose outer products sum to each unit's L. Units of one size are taken together."""
         ends = np.append(0, np.cumsum(sizes))
         passes = np.flatnonzero(np.diff(ends[:-1] * self._x.shape[1] // _MOST_CELLS, prepend=-1))
@@ -156,7 +156,7 @@ class Leverage:
                     same = np.linalg.eigh(same @ same.mT)[1].mT @ same
                 yield same.reshape(-1, same.shape[2])
 
-    def _whitened_rows(self, rows: Array) -> Array:
+    def _whitened_rows(self, rows: Positions) -> Floats:
         if isinstance(self._x, BlockMatrix):
             order = np.argsort(rows, kind="stable")
             blocks = row_blocks(*self._x.shape)
@@ -171,7 +171,7 @@ class Leverage:
         return found
 
 
-def _by_unit(leverages: Array, owners: Array | None) -> tuple[Array, Array, Array]:
+def _by_unit(leverages: Floats, owners: Positions | None) -> tuple[Positions, Positions, Positions]:
     """The rows of the units that have leverage, unit by unit from the smallest; those units; and their sizes."""
     if owners is None:
         rows = np.flatnonzero(leverages > _NEGLIGIBLE)

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from causalmed.core.arrays import Array, slices, square_root
+from causalmed.core.arrays import Floats, Positions, slices, square_root
 from causalmed.core.derivatives import differences
 from causalmed.core.progress import counted
 from causalmed.engine.compile.program import Program
@@ -17,13 +17,13 @@ from causalmed.engine.expressions.steps import Step
 from causalmed.inference.backward import gradients
 
 #: Independent errors of unit variance, one in each row, and how far each moves the solutions of some steps.
-Errors: TypeAlias = Mapping[Step, Array]
+Errors: TypeAlias = Mapping[Step, Floats]
 
 # A very long table takes its means a few at a time, so that it holds little more than one influence on each.
 _MOST_CELLS = 2**25
 
 
-def influence_on_means(program: Program) -> Array:
+def influence_on_means(program: Program) -> Floats:
     """The derivative of the means in each row's multiplier, (rows, means)."""
     total = np.zeros((program.sample.table.size, program.estimate.shape[1]), order="F")
     at_once = max(_MOST_CELLS // len(total), 1)
@@ -34,7 +34,7 @@ def influence_on_means(program: Program) -> Array:
     return total
 
 
-def _add_influence(total: Array, step: Step, gradient: Array, means: Array) -> None:
+def _add_influence(total: Floats, step: Step, gradient: Floats, means: Positions) -> None:
     if (influence := step.influence_on(gradient[:, means])) is not None:
         for mean, column in zip(means, influence.T, strict=True):
             total[:, mean] += column
@@ -55,7 +55,7 @@ def independent_errors(program: Program) -> list[Errors]:
     if not covarying:
         return list(errors.values())
 
-    residuals: dict[Step, Array] = {}
+    residuals: dict[Step, Floats] = {}
     for names in dict.fromkeys(map(frozenset, covarying.values())):
         fits = (fit for fit in program.context.fits.values() if fit.spec.variable.name in names)
         leaders = _influences([step for fit in fits for step in fit.distribution_steps if step in errors])
@@ -70,9 +70,9 @@ def independent_errors(program: Program) -> list[Errors]:
     return [*errors.values(), _by_step(square_root(left.T @ left), residuals)]
 
 
-def drawn_errors(errors: Sequence[Errors], size: int, rng: np.random.Generator) -> dict[Step, Array]:
+def drawn_errors(errors: Sequence[Errors], size: int, rng: np.random.Generator) -> dict[Step, Floats]:
     """`size` normal draws of the error in every step's solution."""
-    drawn: dict[Step, Array] = {}
+    drawn: dict[Step, Floats] = {}
     for each in errors:
         normal = rng.standard_normal((size, len(next(iter(each.values())))))
         for step, rows in each.items():
@@ -80,25 +80,25 @@ def drawn_errors(errors: Sequence[Errors], size: int, rng: np.random.Generator) 
     return drawn
 
 
-def _influences(steps: Sequence[Step]) -> dict[Step, Array]:
+def _influences(steps: Sequence[Step]) -> dict[Step, Floats]:
     found = {step: step.influence() for step in steps}
     return {step: influence for step, influence in found.items() if influence is not None}
 
 
-def _by_step(matrix: Array, like: Mapping[Step, Array]) -> dict[Step, Array]:
+def _by_step(matrix: Floats, like: Mapping[Step, Floats]) -> dict[Step, Floats]:
     """The matrix's columns, dealt to the steps as their own columns were stacked."""
     places = slices(each.shape[1] for each in like.values())
     return {step: matrix[:, place] for step, place in zip(like, places, strict=True)}
 
 
-def delta_covariance(program: Program) -> Array:
+def delta_covariance(program: Program) -> Floats:
     """The means' covariance from the models' own, with the confounders fixed."""
     found = gradients(program)
     slopes = np.vstack([sum(rows @ found[step] for step, rows in each.items()) for each in independent_errors(program)])
     return slopes.T @ slopes
 
 
-def output_gradient(program: Program, errors: Array) -> Array:
+def output_gradient(program: Program, errors: Floats) -> Floats:
     """The derivative of every row of the table in the means, (means, rows). `errors` are the means' own."""
     steps = np.maximum(1e-3 * errors, 1e-9 * np.abs(program.estimate[0]) + 1e-100)
     return differences(program.outputs, program.estimate[0], steps)

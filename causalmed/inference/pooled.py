@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask
 from causalmed.engine.compile.program import Program
 from causalmed.estimands.effects import Effect, Values
 from causalmed.inference.estimates import Estimates, compact
@@ -23,7 +23,7 @@ from causalmed.options.inference import Inference, SmallSample
 
 def pooled_estimates(
     program: Program, method: Inference, found: Sequence[Estimates], freedom: float, level: float
-) -> tuple[Estimates, Array]:
+) -> tuple[Estimates, Floats]:
     """The pooled estimates, and each row's fraction of missing information.
 
     `program` is that of any one table, and `freedom` the most degrees that one would have if it lacked nothing.
@@ -52,7 +52,7 @@ def pooled_estimates(
     return with_fieller_limits(program, estimates, level, pooled.freedom), pooled.missing
 
 
-def _working_variance(found: Estimates, is_ratio: Array) -> Array:
+def _working_variance(found: Estimates, is_ratio: Mask) -> Floats:
     if found.replicates is None:
         return np.where(is_ratio, found.std_error / found.estimate, found.std_error) ** 2
     return np.where(found.std_error == 0, 0, working(found.replicates, is_ratio).var(axis=0, ddof=1))
@@ -64,14 +64,14 @@ class Tangent:
     #: For each row that it depends on: the name, whether it is a ratio, its pooled working value, and the slope.
     parts: tuple[tuple[str, bool, float, float], ...]
 
-    def __call__(self, values: Values) -> Array:
+    def __call__(self, values: Values) -> Floats:
         total = np.full_like(next(iter(values.values())), self.value)
         for name, is_ratio, centre, slope in self.parts:
             total = total + slope * ((np.log(values[name]) if is_ratio else values[name]) - centre)
         return total
 
 
-def with_tangents(programs: Sequence[Program], estimates: Array) -> list[Program]:
+def with_tangents(programs: Sequence[Program], estimates: Floats) -> list[Program]:
     """The programs with each proportion replaced by its tangent. `estimates` is (tables, rows)."""
     first = programs[0]
     centres = working(estimates, first.is_ratio).mean(axis=0)

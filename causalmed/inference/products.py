@@ -8,7 +8,7 @@ from copy import copy
 
 import numpy as np
 
-from causalmed.core.arrays import Array, block_size
+from causalmed.core.arrays import Floats, Positions, block_size
 from causalmed.engine.compile.program import Program
 from causalmed.engine.expressions.blocks import scattered_block
 from causalmed.engine.expressions.quantities import Average, Scope
@@ -32,7 +32,7 @@ _MOST_EFFECTS = 32
 _MOST_REWEIGHTED_ROWS = 20_000
 
 
-def skew_of(program: Program, units: Units, functions: Array, variances: Variances, error: Array) -> Skew:
+def skew_of(program: Program, units: Units, functions: Floats, variances: Variances, error: Floats) -> Skew:
     """The skew of each row, given its derivatives in the means, `functions`, and its error. Ratios are logged."""
     effects = np.flatnonzero((error > 0) & [row.form in ("difference", "ratio") for row in program.rows])
     skew = Skew(*np.zeros((3, len(error))))
@@ -45,7 +45,7 @@ def skew_of(program: Program, units: Units, functions: Array, variances: Varianc
 
 
 def _by_moving_fits(
-    skew: Skew, effects: Array, program: Program, functions: Array, variances: Variances, error: Array
+    skew: Skew, effects: Positions, program: Program, functions: Floats, variances: Variances, error: Floats
 ) -> None:
     """Where both factors are coefficients of models. It refits nothing, and visits few rows."""
     shares = np.array(list(variances.by_fit.values())) / np.where(variances.of_parts > 0, variances.of_parts, 1)
@@ -74,7 +74,7 @@ def _can_reweight(program: Program) -> bool:
 
 
 def _by_reweighting(
-    skew: Skew, rows: Array, program: Program, units: Units, functions: Array, variances: Variances, error: Array
+    skew: Skew, rows: Positions, program: Program, units: Units, functions: Floats, variances: Variances, error: Floats
 ) -> None:
     """Where a factor is in the rows themselves, as under weighting. Every step is solved again at each corner."""
     by_row = linearisation.influence_on_means(program) @ functions[:, rows]
@@ -100,18 +100,18 @@ def _by_reweighting(
         skew.product[rows[some]] = _interaction(program, means, rows[some]) * stretch
 
 
-def _of_length_one(columns: Array) -> Array:
+def _of_length_one(columns: Floats) -> Floats:
     return np.asarray(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300))
 
 
-def _interaction(program: Program, means: Array, rows: Array) -> Array:
+def _interaction(program: Program, means: Floats, rows: Positions) -> Floats:
     """Each row's κ, from the means at the corners of each in turn."""
     values = intervals.working(program.outputs(means), program.is_ratio).reshape(len(rows), len(_CORNERS), -1)
     xy = _CORNERS.prod(axis=1)
     return values[np.arange(len(rows)), :, rows] @ xy / (xy @ xy)
 
 
-def _likeliest_move(fit: Step, gradient: Array) -> Array:
+def _likeliest_move(fit: Step, gradient: Floats) -> Floats:
     """For each function, the likeliest move of the fit's solution that raises it by 1, (functions, parameters)."""
     covariance = fit.solver.bread if isinstance(fit, Regression) else fit.covariance()
     assert covariance is not None
@@ -119,7 +119,7 @@ def _likeliest_move(fit: Step, gradient: Array) -> Array:
     return (moves / np.maximum(np.sum(gradient * moves, axis=0), 1e-300)).T
 
 
-def _means_in(program: Program, state: State, functions: Array) -> Array:
+def _means_in(program: Program, state: State, functions: Floats) -> Floats:
     """The means in a state. Those that these functions do not use keep their estimates."""
     means = [mean for answer in program.answers for mean in answer.means.values()]
     found = np.repeat(program.estimate, state.batch, axis=0)
@@ -128,7 +128,7 @@ def _means_in(program: Program, state: State, functions: Array) -> Array:
     return found
 
 
-def _moved_means(program: Program, solutions: dict[Step, Array], functions: Array) -> Array:
+def _moved_means(program: Program, solutions: dict[Step, Floats], functions: Floats) -> Floats:
     """The means under a batch of the fits' solutions, to which it adds those of the averages."""
     state, used = State(solutions=solutions, few_targets=True), iter(np.any(functions != 0, axis=1).tolist())
     for answer in program.answers:

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from causalmed.core.arrays import Array, block_size
+from causalmed.core.arrays import Floats, Mask, block_size
 from causalmed.core.exponentials import single_precision
 from causalmed.core.limits import check_memory
 from causalmed.core.notices import warn
@@ -27,7 +27,7 @@ _JACKKNIFE_GROUPS = 50
 _MOST_LEARNERS = 4
 
 
-def reweighted_means(program: Program, multipliers: Array) -> Array:
+def reweighted_means(program: Program, multipliers: Floats) -> Floats:
     """The means with every step solved again. They are NaN where the rows do not determine them."""
     state = State(multipliers)
     means = np.broadcast_to(program.means(state), (len(multipliers), program.estimate.shape[1])).copy()
@@ -41,20 +41,20 @@ def reweighted_means(program: Program, multipliers: Array) -> Array:
     return means
 
 
-def in_resamples(program: Program, units: Units, size: int, seed: np.random.SeedSequence) -> Array:
+def in_resamples(program: Program, units: Units, size: int, seed: np.random.SeedSequence) -> Floats:
     """The means in bootstrap resamples."""
     with np.errstate(all="ignore"), single_precision():
         return reweighted_means(program, units.resample(size, np.random.default_rng(seed)))
 
 
-def in_draws(program: Program, errors: Sequence[Errors], size: int, seed: np.random.SeedSequence) -> Array:
+def in_draws(program: Program, errors: Sequence[Errors], size: int, seed: np.random.SeedSequence) -> Floats:
     """The means when the models' parameters are drawn from their normal approximation."""
     perturbations = drawn_errors(errors, size, np.random.default_rng(seed))
     with np.errstate(all="ignore"):
         return program.means(State(perturbations=perturbations, drawn=True))
 
 
-def _in_replicate_weights(program: Program, units: Units, size: int, seed: np.random.SeedSequence) -> Array:
+def _in_replicate_weights(program: Program, units: Units, size: int, seed: np.random.SeedSequence) -> Floats:
     """The means under the design's own replicate weights. A block's seed only says which block it is."""
     assert units.replicates is not None
     start = seed.spawn_key[0] * _block_length(program)
@@ -67,7 +67,7 @@ def _block_length(program: Program) -> int:
     return min(size, _MOST_LEARNERS) if any(type(step) is LearnerFit for step in program.steps) else size
 
 
-def replicate(program: Program, job: Job, method: Replicated) -> tuple[Array, Array]:
+def replicate(program: Program, job: Job, method: Replicated) -> tuple[Floats, Mask]:
     """Run a job in blocks. Returns every row of the program, (replicates, rows), and which replicates succeeded."""
     size = _block_length(program)
     # The replicates of every mean and effect are kept, and copied a few times as intervals are read off them.
@@ -80,7 +80,7 @@ def replicate(program: Program, job: Job, method: Replicated) -> tuple[Array, Ar
     return values, np.asarray(np.isfinite(working(values, program.is_ratio)[:, needed]).all(axis=1))
 
 
-def replicate_variance(program: Program, units: Units, method: Replication, centre: Array) -> tuple[Array, int]:
+def replicate_variance(program: Program, units: Units, method: Replication, centre: Floats) -> tuple[Floats, int]:
     """A root of the covariance under a survey's replicate weights, and how many failed. The others stand in for those.
 
     `centre` is the full sample's estimate of each row. There and in the root, ratios are on the log scale.
@@ -104,7 +104,7 @@ def replicate_variance(program: Program, units: Units, method: Replication, cent
     return compact(scale[:, None] * (working(values[sound], program.is_ratio) - centre)), len(failed)
 
 
-def jackknife_influence(program: Program, units: Units) -> Array:
+def jackknife_influence(program: Program, units: Units) -> Floats:
     """The influence of groups of units on the means, for a plan that has no scores."""
     groups = min(units.count, _JACKKNIFE_GROUPS)
     membership = np.random.default_rng(0).permutation(units.count) % groups

@@ -4,20 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask
 from causalmed.inference.intervals import Limits, Skew, natural
 from causalmed.inference.skew import skewed_limits
 
 
 class Pooled(NamedTuple):
-    estimate: Array
-    variance: Array
-    freedom: Array
+    estimate: Floats
+    variance: Floats
+    freedom: Floats
     #: The fraction of missing information.
-    missing: Array
+    missing: Floats
 
 
-def rubin(estimates: Array, variances: Array, complete_freedom: Array | float) -> Pooled:
+def rubin(estimates: Floats, variances: Floats, complete_freedom: Floats | float) -> Pooled:
     """Pools (tables, quantities) arrays. `complete_freedom` is what one table would have if it lacked nothing."""
     count = len(estimates)
     # Measured from the first table, a quantity that is the same in all of them has a variance of exactly 0.
@@ -31,25 +31,25 @@ def rubin(estimates: Array, variances: Array, complete_freedom: Array | float) -
     return Pooled(estimates[0] + shifts.mean(axis=0), total, freedom, np.where(total == 0, np.nan, missing))
 
 
-def barnard_rubin(share: Array | float, between_freedom: int, complete_freedom: Array | float) -> Array:
+def barnard_rubin(share: Floats | float, between_freedom: int, complete_freedom: Floats | float) -> Floats:
     """The degrees of freedom of an estimate that owes this share of its variance to imputation."""
     observed = _small_sample(complete_freedom) * complete_freedom * np.maximum(1 - share, 1e-12)
     return 1 / (share**2 / between_freedom + 1 / observed)
 
 
-def missing_information(share: Array | float, freedom: Array | float, complete_freedom: Array | float) -> Array:
+def missing_information(share: Floats | float, freedom: Floats | float, complete_freedom: Floats | float) -> Floats:
     """The fraction of missing information."""
     return np.asarray(1 - (1 - share) * _small_sample(freedom) / _small_sample(complete_freedom))
 
 
 def on_natural_scale(
-    centre: Array, variance: Array, freedom: Array | float, is_ratio: Array, level: float, skew: Skew | None = None
-) -> tuple[Array, Array, Limits]:
+    centre: Floats, variance: Floats, freedom: Floats | float, is_ratio: Mask, level: float, skew: Skew | None = None
+) -> tuple[Floats, Floats, Limits]:
     """Estimates, standard errors and limits, from figures in which a ratio is on the log scale."""
     estimate, error = np.where(is_ratio, np.exp(centre), centre), np.sqrt(variance)
     limits = natural(skewed_limits(centre, error, level, freedom, skew), is_ratio)
     return estimate, np.where(is_ratio, estimate * error, error), limits
 
 
-def _small_sample(freedom: Array | float) -> Array | float:
+def _small_sample(freedom: Floats | float) -> Floats | float:
     return (freedom + 1) / (freedom + 3)

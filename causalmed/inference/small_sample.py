@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array, narrowest_factors, row_blocks, slices
+from causalmed.core.arrays import Floats, Positions, narrowest_factors, row_blocks, slices
 from causalmed.core.progress import counted
 from causalmed.engine.expressions.quantities import Average
 from causalmed.engine.expressions.steps import State, Step
@@ -24,13 +24,13 @@ _MOST_CELLS = 2**25
 class Variances(NamedTuple):
     """What is known of the variance of each of some functions of the estimates."""
 
-    freedom: Array
+    freedom: Floats
     #: The part that is owed to each fitted model's coefficients.
-    by_fit: dict[Step, Array]
+    by_fit: dict[Step, Floats]
     #: The sum of those parts and of all others, as if they were independent.
-    of_parts: Array
+    of_parts: Floats
     #: For each cluster column, the largest share of it that one unit holds, and that unit.
-    largest: list[tuple[Array, Array]]
+    largest: list[tuple[Floats, Positions]]
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,13 @@ class _Source:
 
     leverage: Leverage
     #: The covariance of some combinations of its parameters, and the estimates' derivatives in those.
-    covariance: Array
-    onward: Array
+    covariance: Floats
+    onward: Floats
     #: For a linear predictor, its fit and the estimates' derivatives in its coefficients.
     fit: Step | None = None
-    gradient: Array | None = None
+    gradient: Floats | None = None
 
-    def variance(self, functions: Array) -> Array:
+    def variance(self, functions: Floats) -> Floats:
         slopes = self.onward @ functions
         return np.maximum(np.sum(slopes * (self.covariance @ slopes), axis=0), 0)
 
@@ -58,7 +58,7 @@ class CorrectedSandwich:
         self.covariances = [way.covariance for way in self._ways]
         """By each of the design's ways. `joint_root` makes one of them."""
 
-    def variances(self, functions: Array) -> Variances:
+    def variances(self, functions: Floats) -> Variances:
         """`functions` holds the derivatives of some functions in the estimates, (estimates, functions)."""
         found = [way.variances(functions) for way in self._ways[:2]]
         if len(found) == 1:
@@ -68,7 +68,7 @@ class CorrectedSandwich:
         own = [np.sum(functions * (each @ functions), axis=0) for each in self.covariances[:2]]
         spread = sum(variance**2 / each.freedom for variance, each in zip(own, found, strict=True))
         freedom = np.clip(np.nan_to_num(whole**2 / spread, nan=np.inf), 1, self._units.freedom)
-        by_fit = {fit: part + found[1].by_fit[fit] for fit, part in found[0].by_fit.items()}
+        by_fit: dict[Step, Floats] = {fit: part + found[1].by_fit[fit] for fit, part in found[0].by_fit.items()}
         return Variances(freedom, by_fit, found[0].of_parts + found[1].of_parts, found[0].largest + found[1].largest)
 
 
@@ -77,7 +77,7 @@ class _OneWay:
         self._units = units
         self._sources: list[_Source] = []
         count = next(iter(gradients.values())).shape[1]
-        self._total = np.zeros((units.size, count), order="F")
+        self._total: Floats = np.zeros((units.size, count), order="F")
         averages: dict[Hashable, Gradients] = {}
         predictors: list[tuple[Step, slice, Leverage]] = []
         for step, gradient in gradients.items():
@@ -95,7 +95,7 @@ class _OneWay:
         self.covariance = self._covariance(self._total)
         del self._total
 
-    def _add_predictor(self, step: Step, gradient: Array, own: slice, leverage: Leverage) -> None:
+    def _add_predictor(self, step: Step, gradient: Floats, own: slice, leverage: Leverage) -> None:
         if not gradient[own].any():
             return
         directions, onward = np.eye(len(gradient))[:, own], gradient[own]
@@ -126,7 +126,7 @@ class _OneWay:
             (Leverage, key, units.column), lambda: [Leverage(each, units.unit_of_row) for each in predictors]
         )
 
-    def _influence(self, step: Step, directions: Array) -> Array | None:
+    def _influence(self, step: Step, directions: Floats) -> Floats | None:
         """Each unit's, (units, directions). The rows of a very long table take a few directions at a time."""
         units, found = self._units, []
         at_once = directions.shape[1] if units.unit_of_row is None else max(_MOST_CELLS // units.table.size, 1)
@@ -136,7 +136,7 @@ class _OneWay:
             found.append(units.sums(influence))
         return found[0] if len(found) == 1 else np.hstack(found)
 
-    def _add(self, influence: Array, leverage: Leverage, onward: Array) -> Array:
+    def _add(self, influence: Floats, leverage: Leverage, onward: Floats) -> Floats:
         """Correct an influence, and add it to the estimates'. Returns its own covariance."""
         if len(leverage.units):
             leverage.correct(influence)
@@ -146,15 +146,15 @@ class _OneWay:
             _add_product(self._total, influence, onward)
         return self._covariance(influence)
 
-    def _covariance(self, sums: Array) -> Array:
+    def _covariance(self, sums: Floats) -> Floats:
         root = self._units.spread(sums)
         # A survey's variance has already made up for centring the units, as the leverage does again.
         return root.T @ root * (1 - 1 / self._units.count if self._units.errors == "design-based" else 1)
 
-    def variances(self, functions: Array) -> Variances:
+    def variances(self, functions: Floats) -> Variances:
         parts = [source.variance(functions) for source in self._sources]
         of_parts = sum(parts, np.zeros(functions.shape[1]))
-        by_fit: dict[Step, Array] = {}
+        by_fit: dict[Step, Floats] = {}
         for source, part in zip(self._sources, parts, strict=True):
             if source.fit is not None:
                 by_fit[source.fit] = by_fit.get(source.fit, 0) + part
@@ -170,7 +170,7 @@ class _OneWay:
         freedom = self._freedom(np.sum(shares**2, axis=0) + between**2)
         return Variances(freedom, by_fit, of_parts, [(shares.max(axis=0), units[shares.argmax(axis=0)])])
 
-    def _freedom(self, concentration: Array) -> Array:
+    def _freedom(self, concentration: Floats) -> Floats:
         """From the squared shares of the variance. Strata and replicate weights take their own degrees as well."""
         most = min(self._units.freedom, self._units.size - 1)
         return np.clip(1 / (np.maximum(concentration, 1e-300) + (1 / most - 1 / (self._units.size - 1))), 1, most)
@@ -190,7 +190,7 @@ def _as_predictor(step: Step, units: Units) -> Iterator[Predictor]:
     yield Predictor(table, np.broadcast_to(1.0, (table.size, 1)), weights)
 
 
-def _add_product(total: Array, left: Array, right: Array) -> None:
+def _add_product(total: Floats, left: Floats, right: Floats) -> None:
     """total += left @ right, with no second array of the total's size."""
     used = np.flatnonzero(right.any(axis=0))
     columns = slice(used[0], used[-1] + 1)

@@ -5,7 +5,7 @@ from copy import copy
 
 import numpy as np
 
-from causalmed.core.arrays import Array, block_size, square_root
+from causalmed.core.arrays import Floats, Positions, block_size, square_root
 from causalmed.core.caching import cached_property
 from causalmed.data.clusters import Clusters, clusters_of
 from causalmed.data.moments import as_if_normal
@@ -72,7 +72,7 @@ class Units:
         return self.count if self._strata is None else int(self._strata.sizes.sum())
 
     @property
-    def unit_of_row(self) -> Array | None:
+    def unit_of_row(self) -> Positions | None:
         """Each row's place among those `size` units; None if they are simply the rows."""
         return self._clusters if self._strata is None else self._strata.unit_of_row
 
@@ -104,7 +104,7 @@ class Units:
             return "cluster-robust"
         return "robust" if self._design.weighted else None
 
-    def total(self, influence: Array) -> Array:
+    def total(self, influence: Floats) -> Floats:
         """Rows whose outer products sum to the design's covariance, from each row's influence, (rows, estimates).
 
         There is one for each unit or replicate, centred under strata. Under crossed clusters they stand for no unit.
@@ -115,18 +115,18 @@ class Units:
             return self.spread(self.sums(influence))
         return square_root(_two_way(*self.covariances(influence)), negligible=1e-15)
 
-    def covariances(self, influence: Array) -> list[Array]:
+    def covariances(self, influence: Floats) -> list[Floats]:
         """The covariance by each of the design's `ways`."""
         return [totals.T @ totals for totals in (way.total(influence) for way in self.ways)]
 
-    def sums(self, influence: Array) -> Array:
+    def sums(self, influence: Floats) -> Floats:
         """Each unit's influence, (units, estimates), from that of each row."""
         for group in self._groups:
             shares = np.where(group, self._weights, 0) / self._weights[group].sum()
             influence = influence - np.outer(shares, influence[group].sum(axis=0))
         return influence if self.unit_of_row is None else _totals(influence, self.unit_of_row, self.size)
 
-    def spread(self, sums: Array) -> Array:
+    def spread(self, sums: Floats) -> Floats:
         """Rows whose outer products sum to the covariance of the total of the units' `sums`."""
         if self.replicates is not None:
             count, size = len(self.replicates.names), block_size(len(sums))
@@ -135,7 +135,7 @@ class Units:
             return np.sqrt(self.replicates.factors)[:, None] * shifts
         return sums if self._strata is None else _centred(sums, self._strata)
 
-    def resample(self, size: int, rng: np.random.Generator) -> Array:
+    def resample(self, size: int, rng: np.random.Generator) -> Floats:
         """How many times each row counts in each of `size` bootstrap resamples."""
         if self._strata is not None:
             return self.at_prevalence(_rescaled_counts(self._strata, size, rng)[:, self._strata.unit_of_row])
@@ -145,12 +145,12 @@ class Units:
             picks = rng.integers(0, self.count, (size, self.count), dtype=np.int32).astype(np.intp)
         return self.to_rows(_counts(picks, self.count))
 
-    def to_rows(self, counts: Array) -> Array:
+    def to_rows(self, counts: Floats) -> Floats:
         """Each row's multiplier, from the count of each unit that holds analysed rows."""
         return self.at_prevalence(counts if self._clusters is None else counts[:, self._clusters])
 
     @cached_property
-    def _units_by_group(self) -> list[Array]:
+    def _units_by_group(self) -> list[Positions]:
         """The units of cases and those of controls; none if some cluster holds both."""
         members = [
             np.flatnonzero(group) if self._clusters is None else np.unique(self._clusters[group])
@@ -158,7 +158,7 @@ class Units:
         ]
         return members if sum(map(len, members)) == self.count else []
 
-    def at_prevalence(self, multipliers: Array) -> Array:
+    def at_prevalence(self, multipliers: Floats) -> Floats:
         """Rescales the cases and the controls in place, so that a known prevalence holds in every resample."""
         for group in self._groups if self._design.prevalence is not None else ():
             weights = self._weights[group]
@@ -166,7 +166,7 @@ class Units:
         return multipliers
 
 
-def joint_root(covariances: Sequence[Array], functions: Array, *, floored: bool) -> Array:
+def joint_root(covariances: Sequence[Floats], functions: Floats, *, floored: bool) -> Floats:
     """A root of the covariance of some functions of estimates, from the estimates' by each of a design's `ways`.
 
     `functions` holds their derivatives, (estimates, functions). Under crossed clusters a variance is that by the first
@@ -182,7 +182,7 @@ def joint_root(covariances: Sequence[Array], functions: Array, *, floored: bool)
     return np.asarray(root * np.sqrt(wanted / np.maximum(np.sum(root**2, axis=0), 1e-300)))
 
 
-def _two_way(first: Array, second: Array, cells: Array) -> Array:
+def _two_way(first: Floats, second: Floats, cells: Floats) -> Floats:
     """first + second - cells, with a negative eigenvalue turned positive, on axes that do not depend on the units."""
     axes = square_root(first + second + cells, negligible=1e-15)
     scale = np.maximum(np.linalg.norm(axes, axis=0), 1e-300)
@@ -192,14 +192,14 @@ def _two_way(first: Array, second: Array, cells: Array) -> Array:
     return np.asarray(root.T @ root)
 
 
-def _totals(influence: Array, unit_of_row: Array, units: int) -> Array:
+def _totals(influence: Floats, unit_of_row: Positions, units: int) -> Floats:
     totals = np.empty((units, influence.shape[1]), order="F")
     for index, column in enumerate(influence.T):
         totals[:, index] = np.bincount(unit_of_row, column, units)
     return totals
 
 
-def _centred(totals: Array, strata: Strata) -> Array:
+def _centred(totals: Floats, strata: Strata) -> Floats:
     """sqrt((1 - f) n / (n - 1)) times each unit's distance from the mean of its stratum's n units."""
     sizes = strata.sizes
     centred = totals - np.repeat(np.add.reduceat(totals, strata.starts) / sizes[:, None], sizes, axis=0)
@@ -207,7 +207,7 @@ def _centred(totals: Array, strata: Strata) -> Array:
     return centred
 
 
-def _rescaled_counts(strata: Strata, size: int, rng: np.random.Generator) -> Array:
+def _rescaled_counts(strata: Strata, size: int, rng: np.random.Generator) -> Floats:
     """Rao and Wu's bootstrap: n - 1 of each stratum's n units, rescaled to have the design's variance."""
     sizes = strata.sizes
     picks = np.repeat(strata.starts, sizes - 1) + rng.integers(0, np.repeat(sizes, sizes - 1), (size, sum(sizes - 1)))
@@ -215,7 +215,7 @@ def _rescaled_counts(strata: Strata, size: int, rng: np.random.Generator) -> Arr
     return 1 - spread + spread * np.repeat(sizes / np.maximum(sizes - 1, 1), sizes) * _counts(picks, int(sizes.sum()))
 
 
-def _counts(picks: Array, units: int) -> Array:
+def _counts(picks: Positions, units: int) -> Floats:
     """How often each unit is among each resample's picks, which it overwrites."""
     size = len(picks)
     picks += np.arange(size)[:, None] * units

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from causalmed.core.arrays import Array, row_blocks
+from causalmed.core.arrays import Floats, Positions, row_blocks
 from causalmed.core.caching import cached_property
 
 
@@ -20,12 +20,12 @@ class Operator(ABC):
     shape: tuple[int, int]
 
     @abstractmethod
-    def __matmul__(self, right: Array) -> Array: ...
+    def __matmul__(self, right: Floats) -> Floats: ...
 
     @abstractmethod
-    def __rmatmul__(self, left: Array) -> Array: ...
+    def __rmatmul__(self, left: Floats) -> Floats: ...
 
-    def __array__(self, dtype: object = None, copy: object = None) -> Array:
+    def __array__(self, dtype: object = None, copy: object = None) -> Floats:
         return self @ np.eye(self.shape[1])
 
     def __len__(self) -> int:
@@ -38,7 +38,7 @@ class Operator(ABC):
     def swapaxes(self, first: int, second: int) -> "Operator":
         return self.T
 
-    def mean(self, axis: int) -> Array:
+    def mean(self, axis: int) -> Floats:
         shares = np.broadcast_to(1 / self.shape[axis], self.shape[axis])
         return self @ shares if axis else shares @ self
 
@@ -47,13 +47,13 @@ class _Transposed(Operator):
     def __init__(self, original: Operator) -> None:
         self._original, self.shape = original, (original.shape[1], original.shape[0])
 
-    def __matmul__(self, right: Array) -> Array:
+    def __matmul__(self, right: Floats) -> Floats:
         return self._original.__rmatmul__(np.asarray(right).T).T
 
-    def __rmatmul__(self, left: Array) -> Array:
+    def __rmatmul__(self, left: Floats) -> Floats:
         return np.ascontiguousarray((self._original @ left.T).T)
 
-    def __array__(self, dtype: object = None, copy: object = None) -> Array:
+    def __array__(self, dtype: object = None, copy: object = None) -> Floats:
         return np.asarray(self._original).T
 
     @property
@@ -64,23 +64,23 @@ class _Transposed(Operator):
 class SparseMatrix(Operator):
     """[dense, indicators] @ basis. The indicators are the columns of categories with many levels."""
 
-    def __init__(self, dense: Array, indicators: sparse.csr_array, basis: Array) -> None:
+    def __init__(self, dense: Floats, indicators: sparse.csr_array, basis: Floats) -> None:
         self.dense, self.indicators, self.basis = dense, indicators, basis
         self.shape = (len(dense), basis.shape[1])
 
-    def __matmul__(self, right: Array) -> Array:
+    def __matmul__(self, right: Floats) -> Floats:
         first, second = np.split(self.basis @ right, [self.dense.shape[1]])
         product = self.indicators @ second
         product += self.dense @ first
         return product
 
-    def __rmatmul__(self, left: Array) -> Array:
+    def __rmatmul__(self, left: Floats) -> Floats:
         return np.concatenate([left @ self.dense, (self._by_level @ left.T).T], axis=-1) @ self.basis
 
-    def __getitem__(self, rows: slice | Array) -> "SparseMatrix":
+    def __getitem__(self, rows: slice | Positions) -> "SparseMatrix":
         return SparseMatrix(self.dense[rows], self.indicators[rows], self.basis)
 
-    def __array__(self, dtype: object = None, copy: object = None) -> Array:
+    def __array__(self, dtype: object = None, copy: object = None) -> Floats:
         if (np.count_nonzero(self.basis, axis=0) != 1).any():
             return super().__array__()
         # Picking out columns is quicker than a product, and keeps an undefined value to its own.
@@ -93,10 +93,10 @@ class SparseMatrix(Operator):
     def _by_level(self) -> sparse.csc_array:
         return self.indicators.T
 
-    def times(self, matrix: Array) -> "SparseMatrix":
+    def times(self, matrix: Floats) -> "SparseMatrix":
         return SparseMatrix(self.dense, self.indicators, self.basis @ matrix)
 
-    def gram(self, weights: Array) -> Array:
+    def gram(self, weights: Floats) -> Floats:
         """X'WX, for one weight a row."""
         weighted = self.dense * weights[:, None]
         cross, (products, pairs) = self._by_level @ weighted, self._pairs
@@ -105,7 +105,7 @@ class SparseMatrix(Operator):
         return self.basis.T @ np.block([[self.dense.T @ weighted, cross.T], [cross, levels]]) @ self.basis
 
     @cached_property
-    def _pairs(self) -> tuple[sparse.csc_array, Array]:
+    def _pairs(self) -> tuple[sparse.csc_array, Positions]:
         """The products of the indicators that share a row, (pairs, rows), and each pair's cell in their Gram matrix."""
         matrix, counts = self.indicators, np.diff(self.indicators.indptr)
         rows = np.repeat(np.arange(len(counts)), counts**2)
@@ -121,31 +121,31 @@ class SparseMatrix(Operator):
 class BlockMatrix(Operator):
     """A matrix whose rows are built when they are needed, a block at a time."""
 
-    def __init__(self, build: Callable[[slice], Array], shape: tuple[int, int]) -> None:
+    def __init__(self, build: Callable[[slice], Floats], shape: tuple[int, int]) -> None:
         self._build, self.shape = build, shape
 
-    def __getitem__(self, rows: slice) -> Array:
+    def __getitem__(self, rows: slice) -> Floats:
         return self._build(rows)
 
-    def __matmul__(self, right: Array) -> Array:
+    def __matmul__(self, right: Floats) -> Floats:
         product = np.empty((len(self), *right.shape[1:]), order="F")
         for rows in row_blocks(*self.shape):
             product[rows] = self[rows] @ right
         return product
 
-    def __rmatmul__(self, left: Array) -> Array:
+    def __rmatmul__(self, left: Floats) -> Floats:
         return np.sum([left[..., rows] @ self[rows] for rows in row_blocks(*self.shape)], axis=0)
 
 
-Matrix: TypeAlias = Array | SparseMatrix | BlockMatrix
+Matrix: TypeAlias = Floats | SparseMatrix | BlockMatrix
 
 
-def times_by_column(x: Array, matrix: Array) -> Array:
+def times_by_column(x: Floats, matrix: Floats) -> Floats:
     """x @ matrix, with each column together in memory, as sums over the rows want it."""
     return (matrix.T @ x.T).T
 
 
-def without_first_column(x: Matrix) -> Array | SparseMatrix:
+def without_first_column(x: Matrix) -> Floats | SparseMatrix:
     if isinstance(x, SparseMatrix):
         return SparseMatrix(x.dense, x.indicators, x.basis[:, 1:])
     return np.asarray(x)[:, 1:]

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Floats, Mask, Positions
 from causalmed.models.variables import Variable
 
 T = TypeVar("T")
@@ -16,13 +16,13 @@ T = TypeVar("T")
 class Table:
     """A column holds a float for each row, or a single one that all rows share."""
 
-    columns: Mapping[str, Array]
+    columns: Mapping[str, Floats]
     variables: Mapping[str, Variable]
-    weights: Array
+    weights: Floats
     #: How many rows the whole sample has.
     sample_size: int
     #: Each row's position in the sample; None for the sample itself.
-    rows: Array | None = None
+    rows: Positions | None = None
     #: Predictions are made at the means of the design columns.
     at_means: bool = False
     #: A second table of the same length, whose rows are paired with these.
@@ -39,10 +39,10 @@ class Table:
         return len(self.weights)
 
     @property
-    def owners(self) -> Array:
+    def owners(self) -> Positions:
         return np.arange(self.size) if self.rows is None else self.rows
 
-    def take(self, chosen: Array) -> "Table":
+    def take(self, chosen: Positions) -> "Table":
         """Some rows, by position. A row may be taken more than once."""
         return replace(
             self,
@@ -52,7 +52,7 @@ class Table:
             partner=self.partner and self.partner.take(chosen),
         )
 
-    def where(self, condition: Array) -> "Table":
+    def where(self, condition: Mask) -> "Table":
         return self.take(np.flatnonzero(condition))
 
     def thinned(self, most: int) -> "Table":
@@ -66,12 +66,12 @@ class Table:
             self.cache[key] = compute()
         return self.cache[key]
 
-    def with_columns(self, columns: Mapping[str, Array], variables: Sequence[Variable] = ()) -> "Table":
+    def with_columns(self, columns: Mapping[str, Floats], variables: Sequence[Variable] = ()) -> "Table":
         """With columns replaced or added. A new one is a number unless `variables` describes it."""
         known = {name: Variable(name) for name in columns} | dict(self.variables)
         return replace(self, columns={**self.columns, **columns}, variables=known | {v.name: v for v in variables})
 
-    def weighted(self, multipliers: Array | None) -> Array:
+    def weighted(self, multipliers: Floats | None) -> Floats:
         """The rows' weights, (batch, rows), when each row of the sample counts this many times."""
         if multipliers is None or self.outside:
             return self.weights[None]
@@ -80,7 +80,7 @@ class Table:
             counts = counts * multipliers[:, self.partner.owners]
         return counts * self.weights
 
-    def collect(self, values: Array) -> Array:
+    def collect(self, values: Array) -> Floats:
         """Each sample row's sum of the (rows, columns) values of the rows that came from it."""
         if self.rows is None:
             return values

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Floats
 from causalmed.models.families.base import Family
 from causalmed_graphs.errors import DataError, listing, suggest
 from causalmed_graphs.fields import Level
@@ -28,7 +28,7 @@ class Variable:
     latent_sd: float | None = None
     """For a latent node: the standard deviation of its true values, which is less than that of its scores."""
 
-    def decode(self, codes: Array) -> Array:
+    def decode(self, codes: Floats) -> Array:
         return codes if self.levels is None else np.asarray(self.levels)[codes.astype(np.intp)]
 
     def show(self, code: float) -> Level:

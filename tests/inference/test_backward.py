@@ -108,6 +108,7 @@ def differenced(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", NODES)
+@pytest.mark.sampled
 def test_every_family_as_a_mediator(kind, differenced):
     assert_derivatives(program_for([kind], "logistic"))
     assert not differenced
@@ -122,6 +123,7 @@ def test_every_family_as_an_outcome(kind, differenced):
 
 @pytest.mark.parametrize("family", ["coxph", "aalen", "aft_weibull", "aft_exp"])
 @pytest.mark.parametrize("options", [{"horizon": [0.5, 1]}, {"horizon": 1, "measure": "rmst"}, {}], ids=str)
+@pytest.mark.sampled
 def test_every_survival_family(family, options, differenced):
     strata = {"strata": ["stratum"]} if family in ("coxph", "aalen") else {}
     outcome = cm.Outcome("time", family=family, event="event", **strata)
@@ -158,6 +160,7 @@ def test_weights_in_a_hazard_model(approach, differenced):
 @pytest.mark.parametrize(
     "formula", ["a * m0 + m1 * c", "a + m0 * m1 + c", "a + I(m0^2) + m1 + c", "a + m0 + poly(m1, 3) + c"]
 )
+@pytest.mark.sampled
 def test_curves_and_products(formula, differenced):
     assert_derivatives(program_for(["linear", "linear"], "logistic", {"formula": formula}), tolerance=2e-3)
     assert not differenced

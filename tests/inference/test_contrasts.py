@@ -50,6 +50,7 @@ def test_a_contrast_gives_the_row_that_the_table_has_for_it(cohort, method, outc
 
 
 @pytest.mark.parametrize("method", ["small_sample", "sandwich", "bootstrap", "imputed"])
+@pytest.mark.sampled
 def test_a_contrast_follows_the_clusters(cohort, method):
     result = estimate(study(cluster="clinic", weights="weight"), cohort, method)
     np.testing.assert_allclose(result.contrast("te", "pnde"), result.table.loc["tnie"], rtol=1e-5)
@@ -57,6 +58,7 @@ def test_a_contrast_follows_the_clusters(cohort, method):
 
 @pytest.mark.parametrize("method", ["small_sample", "sandwich", "imputed"])
 @pytest.mark.parametrize("design", [{}, {"cluster": "clinic"}])
+@pytest.mark.sampled
 def test_the_test_of_one_row_is_its_own(cohort, method, design):
     result = estimate(study("improved", "logistic", **design), cohort, method)
     assert result.test("tnie")["p_value"] == pytest.approx(result.table.loc["tnie", "p_value"], rel=1e-6)
@@ -71,6 +73,7 @@ def test_a_joint_test_is_walds_and_counts_no_row_twice(cohort, method):
     assert result.test(["pnde", "tnie", "te"]).tolist() == pytest.approx(result.test(["pnde", "tnie"]).tolist())
 
 
+@pytest.mark.slow
 def test_the_sandwich_covariance_is_that_of_the_bootstrap(cohort):
     rows = ["pnde", "tnie", "cde"]
     linear = study().estimate(cohort, checks=False).covariance.loc[rows, rows]
@@ -82,6 +85,7 @@ def test_the_sandwich_covariance_is_that_of_the_bootstrap(cohort):
 
 
 @pytest.mark.parametrize("method", ["small_sample", "sandwich", "bootstrap", "imputed"])
+@pytest.mark.sampled
 def test_a_saved_result_compares_as_the_fresh_one_did(cohort, method, tmp_path):
     result = estimate(study(), cohort, method)
     result.save(tmp_path / "result.json")
@@ -121,6 +125,7 @@ def test_fiellers_limits_are_where_the_part_differs_from_that_share_of_the_whole
 
 
 @pytest.mark.parametrize("method", ["small_sample", "sandwich", "bootstrap", "imputed"])
+@pytest.mark.sampled
 def test_a_proportion_of_a_null_total_effect_is_unbounded(cohort, method):
     result = estimate(study(), with_total_effect(cohort, 0.1), method)
     assert result.table.loc["pm", ["conf_low", "conf_high"]].tolist() == [-np.inf, np.inf]

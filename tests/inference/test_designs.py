@@ -30,6 +30,7 @@ def test_sampling_weights(approach):
 
 
 @pytest.mark.parametrize("approach", APPROACHES)
+@pytest.mark.sampled
 def test_a_whole_weight_is_that_many_copies_of_the_row(approach):
     world = World("logistic")
     data = world.data(500).assign(w=np.arange(500) % 4)
@@ -194,6 +195,7 @@ def mixed_study(family):
 
 
 @pytest.mark.parametrize("family", ["linear", "logistic"])
+@pytest.mark.slow
 def test_mixed_models_recover_the_truth(family):
     data, mean = clustered_world(family, 120, 50, seed=1)
     result = mixed_study(family).estimate(data, scale="additive", inference="delta", checks=False)

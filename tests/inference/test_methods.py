@@ -42,7 +42,9 @@ def test_the_sandwich_is_the_robust_error_of_the_total_regression(cohort):
 
 
 @pytest.mark.parametrize("approach", APPROACHES)
-@pytest.mark.parametrize(("outcome", "measure"), [("negbin", None), ("coxph", "rmst"), ("aalen", "risk")])
+@pytest.mark.parametrize(
+    ("outcome", "measure"), [("negbin", None), pytest.param("coxph", "rmst", marks=pytest.mark.slow), ("aalen", "risk")]
+)
 @pytest.mark.sampled
 def test_the_sandwich_is_the_infinitesimal_jackknife_of_the_whole_analysis(approach, outcome, measure):
     world = World(outcome, ("logistic",) if approach == "msm" else ("linear",))

@@ -272,6 +272,7 @@ def test_a_cluster_gets_the_data_once_and_lets_it_go(cohort, client, notebook_fa
     assert not any(client.run(lambda: len(sys.modules["causalmed.core.tasks"]._held)).values())
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_in_mid_run_changes_nothing(cohort, client, notebook_family, tmp_path):
     study = notebook_family(tmp_path, fatal=True)
     with joblib.parallel_config(backend="dask"):

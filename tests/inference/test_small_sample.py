@@ -109,6 +109,7 @@ def test_an_indirect_effect_has_the_quantiles_of_a_product(rows):
 
 @pytest.mark.parametrize("freedom", [1.5, 6, 1000])
 @pytest.mark.parametrize(("a", "b"), [(2.2, 2.5), (0.3, -1), (-4, 2), (0.01, 0.02)])
+@pytest.mark.sampled
 def test_the_integral_agrees_with_draws(a, b, freedom):
     rng, error = np.random.default_rng(2), np.hypot(a, b)
     x, y = rng.normal(size=(2, 400_000)) / np.sqrt(rng.chisquare(freedom, 400_000) / freedom)
@@ -187,6 +188,13 @@ def test_a_product_that_is_in_the_rows_is_skewed_as_that_of_two_coefficients_is(
     rows = [study().estimate(data, approach=each, checks=False).table.loc["tnie"] for each in (approach, "regression")]
     found, want = ((row.conf_high + row.conf_low - 2 * row.estimate) / row.std_error for row in rows)
     assert found == pytest.approx(want, rel=0.3)
+
+
+def test_a_horizons_limits_are_the_same_among_others(cohort):
+    outcome = cm.Outcome("months", family="coxph", event="died")
+    declared = cm.Study(cm.Confounder("age"), cm.Exposure("treated"), cm.Mediator("marker"), outcome)
+    alone, several = (declared.estimate(cohort[:200], horizon=each, checks=False).table for each in (30, [10, 30]))
+    np.testing.assert_allclose(several.loc[(30, "tnie")], alone.loc["tnie"], rtol=1e-4)
 
 
 def test_the_order_of_the_rows_does_not_matter():

@@ -8,8 +8,6 @@ import numpy as np
 from scipy import special
 
 from causalmed.core.arrays import Floats, Mask
-from causalmed.core.derivatives import Function
-from causalmed.core.tracing import unchanged
 from causalmed.models.families.base import Derivatives, Family, Link, Theta, WithLogExtra, normal_score
 from causalmed.models.families.errors import NormalErrors
 
@@ -62,8 +60,6 @@ class LogVariance(WithLogExtra):
     link: Link = "identity"
     linear, extra_name = True, "residual variance"
     errors = NormalErrors()
-    to_normal_scale: Function = staticmethod(unchanged)
-    from_normal_scale: Function = staticmethod(unchanged)
     #: (n - p) / n.
     _freedom = 1.0
 
@@ -71,6 +67,12 @@ class LogVariance(WithLogExtra):
         self.submodels = ("variance",) if varies else ()
         # The likelihood's covariance of a variance's coefficients holds only for normal errors.
         self.observed_residuals, self.robust = observed, observed and varies
+
+    def to_normal_scale(self, y: Floats) -> Floats:
+        return y
+
+    def from_normal_scale(self, value: Floats) -> Floats:
+        return value
 
     def extras(self, levels: int) -> Sequence[str]:
         return () if self.submodels else super().extras(levels)
@@ -122,11 +124,16 @@ class Lognormal(LogVariance):
 
     name, link = "lognormal", "log"
     linear = False
-    to_normal_scale, from_normal_scale = staticmethod(np.log), staticmethod(np.exp)
     support = "greater than 0 (give it `zero` terms to allow zeros)"
 
     def allows(self, y: Floats) -> Mask:
         return y > 0
+
+    def to_normal_scale(self, y: Floats) -> Floats:
+        return np.log(y)
+
+    def from_normal_scale(self, value: Floats) -> Floats:
+        return np.exp(value)
 
     def log_density(self, y: Floats, theta: Theta) -> Floats:
         return super().log_density(y, theta) - np.log(y)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array, members
+from causalmed.core.arrays import Floats, Positions, members
 from causalmed.models.fitting.newton import Equations
 
 # The log of a sum with no terms. It is finite, so that the difference of two is not NaN.
@@ -22,7 +22,7 @@ _MOST_CELLS = 2**21
 class _Sets(NamedTuple):
     """The sets that have one size and one number of cases."""
 
-    rows: Array
+    rows: Positions
     """(set size, sets)."""
     sign: float
     """-1 where the controls are fewer, and so are chosen in place of the cases, which gives the same likelihood."""
@@ -39,7 +39,7 @@ class ConditionalEquations(Equations):
         sets: Each row's set, numbered from 0.
     """
 
-    def __init__(self, x: Array, y: Array, offset: Array | None, sets: Array) -> None:
+    def __init__(self, x: Floats, y: Floats, offset: Floats | None, sets: Positions) -> None:
         self.x, self.y, self.offset = x, y, offset
         sizes, cases = np.bincount(sets), np.bincount(sets, y).astype(np.intp)
         order, starts = np.argsort(sets, kind="stable"), np.cumsum(sizes) - sizes
@@ -50,17 +50,17 @@ class ConditionalEquations(Equations):
                 self._groups.append(_Sets(rows, 1.0 if 2 * count <= size else -1.0, min(count, size - count)))
 
     @property
-    def start(self) -> Array:
+    def start(self) -> Floats:
         return np.zeros((1, self.x.shape[1]))
 
-    def objective(self, params: Array, weights: Array, response: Array | None) -> Array:
+    def objective(self, params: Floats, weights: Floats, response: Floats | None) -> Floats:
         total = np.zeros(max(len(params), len(weights)))
         for batch, sets, eta, weight in self._blocks(params, weights):
             observed = np.sum(eta * self._is_chosen(sets)[:, None], axis=0)
             total[batch] += np.sum(weight * (observed - _log_sums(eta, sets.chosen)[0, sets.chosen]), axis=1)
         return total
 
-    def derivatives(self, params: Array, weights: Array, response: Array | None) -> tuple[Array, Array]:
+    def derivatives(self, params: Floats, weights: Floats, response: Floats | None) -> tuple[Floats, Floats]:
         size, width = max(len(params), len(weights)), self.x.shape[1]
         gradient, information = np.zeros((size, width)), np.zeros((size, width, width))
         for batch, sets, eta, weight in self._blocks(params, weights):
@@ -75,10 +75,10 @@ class ConditionalEquations(Equations):
             information[batch] += second + second.mT - (weight[..., None] * expected).mT @ expected
         return gradient, information
 
-    def scores(self, params: Array, weights: Array) -> Array:
+    def scores(self, params: Floats, weights: Floats) -> Floats:
         return self.residuals(params)[:, None] * self.x
 
-    def residuals(self, params: Array) -> Array:
+    def residuals(self, params: Floats) -> Floats:
         """Each row's outcome less its chance of being a case, given the number of cases in its set."""
         residuals = np.zeros(len(self.y))
         for _, sets, eta, _ in self._blocks(params, np.ones((1, len(self.y)))):
@@ -86,10 +86,10 @@ class ConditionalEquations(Equations):
             residuals[sets.rows] = sets.sign * (self._is_chosen(sets) - np.array(chances))
         return residuals
 
-    def _is_chosen(self, sets: _Sets) -> Array:
+    def _is_chosen(self, sets: _Sets) -> Floats:
         return self.y[sets.rows] if sets.sign > 0 else 1 - self.y[sets.rows]
 
-    def _blocks(self, params: Array, weights: Array) -> Iterator[tuple[Array, _Sets, Array, Array]]:
+    def _blocks(self, params: Floats, weights: Floats) -> Iterator[tuple[Positions, _Sets, Floats, Floats]]:
         """Some members of the batch and some sets, with their log odds (set size, batch, sets) and their weights."""
         size = max(len(params), len(weights))
         eta = params @ self.x.T if self.offset is None else params @ self.x.T + self.offset
@@ -101,7 +101,7 @@ class ConditionalEquations(Equations):
                 yield batch, sets, own, np.broadcast_to(weight, (len(batch), weight.shape[1]))
 
 
-def _log_sums(eta: Array, chosen: int) -> Array:
+def _log_sums(eta: Floats, chosen: int) -> Floats:
     """At [i, j], the log of the sum of exp(Σ η) over the choices of j rows from row i on."""
     table = np.full((len(eta) + 1, chosen + 1, *eta.shape[1:]), _EMPTY)
     table[:, 0] = 0
@@ -110,7 +110,7 @@ def _log_sums(eta: Array, chosen: int) -> Array:
     return table
 
 
-def _moments(eta: Array, x: Array, chosen: int) -> Iterator[tuple[Array, Array]]:
+def _moments(eta: Floats, x: Floats, chosen: int) -> Iterator[tuple[Floats, Floats]]:
     """For each row in turn, with Y for being chosen: E[Y], and E[Y Σ Y'x'] over the rows before it."""
     later = _log_sums(eta, chosen)
     # By the number j chosen among the rows so far: the log sum over those choices, and their mean Σ x.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.core.caching import cached_property
 from causalmed.core.exponentials import exp
 from causalmed.models.families.base import FollowUp
@@ -18,15 +18,15 @@ _MOST_ROWS_IN_SINGLE = 50_000
 class _Events(NamedTuple):
     """The partial likelihood's terms. All but the first two are by event."""
 
-    eta: Array
+    eta: Floats
     #: Each row's weight times its relative hazard.
-    risk: Array
+    risk: Floats
     #: The event's weight; among tied events, their mean weight.
-    weight: Array
+    weight: Floats
     #: How much of the tied events has left the risk set; None without ties.
-    gone: Array | None
+    gone: Floats | None
     #: 1 / Σ risk over what remains.
-    inverse: Array
+    inverse: Floats
 
 
 class CoxEquations(HazardEquations):
@@ -34,11 +34,11 @@ class CoxEquations(HazardEquations):
         self,
         x: Matrix,
         y: FollowUp,
-        offset: Array | None,
-        strata: Array | None,
+        offset: Floats | None,
+        strata: Positions | None,
         *,
         efron: bool = True,
-        owners: Array | None = None,
+        owners: Positions | None = None,
     ) -> None:
         """Rows with the same one of `owners` are copies of one subject, and make no tie with each other."""
         super().__init__(x, RiskSets(y, strata, every_time=False))
@@ -58,7 +58,7 @@ class CoxEquations(HazardEquations):
     def _summing_events(self) -> sparse.csc_array:
         return self.sets.summing_events(self._stored)
 
-    def _events(self, params: Array, weights: Array) -> _Events:
+    def _events(self, params: Floats, weights: Floats) -> _Events:
         sets, slot = self.sets, self.sets.event_slot
         eta = self.x @ params.T
         if self.offset is not None:
@@ -79,7 +79,7 @@ class CoxEquations(HazardEquations):
         inverse = np.divide(1, total, out=np.zeros_like(total), where=weight > 0)
         return _Events(eta, risk, weight, gone, inverse)
 
-    def _sums(self, terms: _Events, precision: type[np.floating] = np.float64) -> Array:
+    def _sums(self, terms: _Events, precision: type[np.floating] = np.float64) -> Floats:
         """The risk-weighted sums of the stored columns over what remains at each event, (events, columns, batch)."""
         risk, slot = terms.risk.astype(precision, copy=False), self.sets.event_slot
         sums = self.sets.moments(self._summing if precision is np.float64 else self._single_summing, risk)
@@ -91,7 +91,7 @@ class CoxEquations(HazardEquations):
             sums -= tied
         return sums
 
-    def _experienced(self, by_event: Array, gone: Array | None) -> Array:
+    def _experienced(self, by_event: Floats, gone: Floats | None) -> Floats:
         """Each row's sum over the events for which it was at risk."""
         sets = self.sets
         total = sets.while_at_risk(sets.by_slot @ by_event if self._shared_slots else by_event)
@@ -99,20 +99,22 @@ class CoxEquations(HazardEquations):
             total[sets.events] -= (sets.by_slot @ (by_event * gone))[sets.event_slot]
         return total
 
-    def _among_tied(self, by_event: Array, weight: Array) -> Array:
+    def _among_tied(self, by_event: Floats, weight: Floats) -> Floats:
         """The weighted mean over the events of each event's slot."""
         by_slot: sparse.csr_array = self.sets.by_slot
         return ((by_slot @ (weight * by_event)) / np.maximum(by_slot @ weight, 1e-300))[self.sets.event_slot]
 
-    def derivatives(self, params: Array, weights: Array, response: Array | None) -> tuple[Array, Array]:
+    def derivatives(self, params: Floats, weights: Floats, response: Floats | None) -> tuple[Floats, Floats]:
         return self._derivatives(params, weights, np.float64)
 
-    def approximate_derivatives(self, params: Array, weights: Array, response: Array | None) -> tuple[Array, Array]:
+    def approximate_derivatives(
+        self, params: Floats, weights: Floats, response: Floats | None
+    ) -> tuple[Floats, Floats]:
         # A running sum in single precision keeps its digits only if it is short, and no row ever leaves it.
         is_safe = len(self.x) <= _MOST_ROWS_IN_SINGLE and not self.sets.first.any()
         return self._derivatives(params, weights, np.float32 if is_safe else np.float64)
 
-    def _derivatives(self, params: Array, weights: Array, precision: type[np.floating]) -> tuple[Array, Array]:
+    def _derivatives(self, params: Floats, weights: Floats, precision: type[np.floating]) -> tuple[Floats, Floats]:
         terms = self._events(params, weights)
         expected = self._experienced(terms.weight * terms.inverse, terms.gone)
         expected *= terms.risk
@@ -122,15 +124,15 @@ class CoxEquations(HazardEquations):
         centre = np.ascontiguousarray(sums.reshape(-1, sums.shape[2]).T).reshape(-1, *sums.shape[:2])
         return gradient, self._gram(expected.T) - self._as_columns(self._as_columns(centre.mT @ centre).mT)
 
-    def objective(self, params: Array, weights: Array, response: Array | None) -> Array:
+    def objective(self, params: Floats, weights: Floats, response: Floats | None) -> Floats:
         terms, events = self._events(params, weights), self.sets.events
         log_inverse = np.log(np.where(terms.weight > 0, terms.inverse, 1))
         return (weights.T[events] * terms.eta[events] + terms.weight * log_inverse).sum(axis=0)
 
-    def scores(self, params: Array, weights: Array) -> Array:
+    def scores(self, params: Floats, weights: Floats) -> Floats:
         return self.scores_along(params, weights, np.eye(params.shape[1]))
 
-    def scores_along(self, params: Array, weights: Array, directions: Array) -> Array:
+    def scores_along(self, params: Floats, weights: Floats, directions: Floats) -> Floats:
         terms, events, x = self._events(params, weights), self.sets.events, self.x @ directions
         stored = self._as_columns(np.eye(self._stored.shape[1])) @ directions
         hazard, centre = terms.weight * terms.inverse, self._sums(terms)[..., 0] @ stored * terms.inverse
@@ -139,18 +141,22 @@ class CoxEquations(HazardEquations):
         scores[events] += x[events] - self._among_tied(centre, terms.weight)
         return scores
 
-    def baseline(self, params: Array, weights: Array, stratum: int, times: Array) -> Array:
+    def baseline(self, params: Floats, weights: Floats, stratum: int, times: Floats) -> Floats:
         terms = self._events(params, weights)
         return self.sets.accumulate(self.sets.by_slot @ (terms.weight * terms.inverse), stratum, times).T
 
-    def baseline_scores(self, params: Array, weights: Array, stratum: int, times: Array, combination: Array) -> Array:
+    def baseline_scores(
+        self, params: Floats, weights: Floats, stratum: int, times: Floats, combination: Floats
+    ) -> Floats:
         terms = self._events(params, weights)
         shares = self.sets.shares(stratum, times, combination)[self.sets.event_slot]
         scores = -np.exp(terms.eta) * self._experienced(shares * terms.weight * terms.inverse**2, terms.gone)
         scores[self.sets.events] += shares * self._among_tied(terms.inverse, terms.weight)
         return scores
 
-    def baseline_slopes(self, params: Array, weights: Array, stratum: int, times: Array, combination: Array) -> Array:
+    def baseline_slopes(
+        self, params: Floats, weights: Floats, stratum: int, times: Floats, combination: Floats
+    ) -> Floats:
         terms = self._events(params, weights)
         shares = self.sets.shares(stratum, times, combination)[self.sets.event_slot]
         stored = (shares * terms.weight * terms.inverse**2).T @ self._sums(terms)[..., 0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.core.caching import cached_property
 from causalmed.models.matrices import Matrix, SparseMatrix
 
@@ -19,7 +19,7 @@ class Gram:
         self._tabulated = isinstance(x, np.ndarray) and rows * size * (size + 1) // 2 <= _MOST_PRODUCTS
 
     @cached_property
-    def _products(self) -> tuple[Array, Array]:
+    def _products(self) -> tuple[Floats, Positions]:
         """Every product of two columns, and where each cell of the matrix finds its own."""
         columns = np.asarray(self.x).T
         first, second = np.triu_indices(len(columns))
@@ -28,10 +28,10 @@ class Gram:
         return (columns[first] * columns[second]).T, position
 
     @cached_property
-    def _single_products(self) -> Array:
+    def _single_products(self) -> Floats:
         return self._products[0].astype(np.float32)
 
-    def __call__(self, weights: Array, *, single_precision: bool = False) -> Array:
+    def __call__(self, weights: Floats, *, single_precision: bool = False) -> Floats:
         """A `single_precision` result is good to seven digits, and takes half the time."""
         if len(weights) > 1 and self._tabulated:
             # The whole batch from one matrix product.
@@ -43,16 +43,16 @@ class Gram:
         return np.stack([self._single(row) for row in weights])
 
     @cached_property
-    def _single_rows(self) -> Array:
+    def _single_rows(self) -> Floats:
         return np.ascontiguousarray(self.x, np.float32)
 
-    def _of_resample(self, weights: Array) -> Array:
+    def _of_resample(self, weights: Floats) -> Floats:
         """In single precision, and without the third of the rows that a resample leaves out."""
         scaled = self._single_rows[drawn := np.flatnonzero(weights)]
         scaled *= np.sqrt(weights[drawn], dtype=np.float32)[:, None]
         return np.asarray(scaled.T @ scaled, float)
 
-    def _single(self, weights: Array) -> Array:
+    def _single(self, weights: Floats) -> Floats:
         if isinstance(self.x, SparseMatrix):
             return self.x.gram(weights)
         rows, size = self.x.shape

@@ -5,7 +5,7 @@ from copy import copy
 
 import numpy as np
 
-from causalmed.core.arrays import Array, among, row_blocks, slices
+from causalmed.core.arrays import Floats, among, row_blocks, slices
 from causalmed.core.caching import cached_property
 from causalmed.models.families.base import Family, FollowUp
 from causalmed.models.fitting.gram import Gram
@@ -23,11 +23,11 @@ class Likelihood(Equations):
         self,
         family: Family,
         x: Matrix,
-        y: Array | FollowUp,
-        offset: Array | None,
+        y: Floats | FollowUp,
+        offset: Floats | None,
         levels: int,
         submodels: Sequence[Matrix] = (),
-        known: Sequence[Array] = (),
+        known: Sequence[Floats] = (),
     ) -> None:
         """`submodels` are the columns of each later linear predictor, which are otherwise `x` too.
 
@@ -45,7 +45,7 @@ class Likelihood(Equations):
         self._is_long = len(x) > _MANY_ROWS or any(isinstance(matrix, BlockMatrix) for matrix in self.matrices)
 
     @cached_property
-    def start(self) -> Array:
+    def start(self) -> Floats:
         guess = list(self.family.start(self.y, self.levels))
         if self.offset is not None:
             guess[0] -= self.offset.mean()
@@ -72,7 +72,7 @@ class Likelihood(Equations):
             part.y = among(y, rows)
         return part
 
-    def derivatives(self, params: Array, weights: Array, response: Array | None) -> tuple[Array, Array]:
+    def derivatives(self, params: Floats, weights: Floats, response: Floats | None) -> tuple[Floats, Floats]:
         gradient, information = np.zeros(()), np.zeros(())
         for rows, part in self._parts():
             y, own = part.y if response is None else among(response, rows), weights[:, rows]
@@ -81,27 +81,29 @@ class Likelihood(Equations):
             information = information + part._assemble(curvatures, own)
         return gradient, information
 
-    def approximate_derivatives(self, params: Array, weights: Array, response: Array | None) -> tuple[Array, Array]:
+    def approximate_derivatives(
+        self, params: Floats, weights: Floats, response: Floats | None
+    ) -> tuple[Floats, Floats]:
         if len(self._places) > 1 or self._is_long:
             return self.derivatives(params, weights, response)
         (score,), information = self.family.derivatives(self.y if response is None else response, self._theta(params))
         return (weights * score) @ self.x, self._grams[0](weights * information[0, 0], single_precision=True)
 
-    def objective(self, params: Array, weights: Array, response: Array | None) -> Array:
+    def objective(self, params: Floats, weights: Floats, response: Floats | None) -> Floats:
         total = np.zeros(())
         for rows, part in self._parts():
             y, own = part.y if response is None else among(response, rows), weights[:, rows]
             total = total + np.where(own > 0, own * self.family.log_likelihood(y, part._theta(params)), 0).sum(axis=1)
         return total
 
-    def scores(self, params: Array, weights: Array) -> Array:
+    def scores(self, params: Floats, weights: Floats) -> Floats:
         whole = np.empty((len(self.x), self._places[-1].stop))
         for rows, part in self._parts():
             for j, score in enumerate(self.family.derivatives(part.y, part._theta(params)).scores):
                 np.multiply(score.T, part.matrices[j] if j < self._predictors else 1, out=whole[rows, self._places[j]])
         return whole
 
-    def scores_along(self, params: Array, weights: Array, directions: Array) -> Array:
+    def scores_along(self, params: Floats, weights: Floats, directions: Floats) -> Floats:
         total = np.zeros((directions.shape[1], len(self.x)))
         for rows, part in self._parts():
             for j, score in enumerate(self.family.derivatives(part.y, part._theta(params)).scores):
@@ -109,14 +111,14 @@ class Likelihood(Equations):
                 total[:, rows] += score * (along @ part.matrices[j].T if j < self._predictors else along)
         return total.T
 
-    def expected_information(self, params: Array, weights: Array) -> Array:
+    def expected_information(self, params: Floats, weights: Floats) -> Floats:
         total = np.zeros(())
         for rows, part in self._parts():
             curvatures = self.family.expected_information(part.y, part._theta(params))
             total = total + part._assemble(curvatures, weights[:, rows])[0]
         return total
 
-    def _theta(self, params: Array) -> list[Array]:
+    def _theta(self, params: Floats) -> list[Floats]:
         theta = [params[:, place] for place in self._places]
         for j, matrix in enumerate(self.matrices):
             theta[j] = theta[j] @ matrix.T
@@ -124,10 +126,10 @@ class Likelihood(Equations):
             theta[0] += self.offset
         return [*theta, *self.known]
 
-    def _total(self, j: int, rows: Array) -> Array:
+    def _total(self, j: int, rows: Floats) -> Floats:
         return rows @ self.matrices[j] if j < self._predictors else rows.sum(axis=1, keepdims=True)
 
-    def _block(self, j: int, k: int, rows: Array) -> Array:
+    def _block(self, j: int, k: int, rows: Floats) -> Floats:
         """The information between the parameters of two entries of theta, (batch, width of j, width of k)."""
         if k >= self._predictors:
             return self._total(j, rows)[..., None]
@@ -136,7 +138,7 @@ class Likelihood(Equations):
             return self._grams[j](rows)
         return np.stack([first.T @ (second * each[:, None]) for each in rows])
 
-    def _assemble(self, information: Mapping[tuple[int, int], Array], weights: Array) -> Array:
+    def _assemble(self, information: Mapping[tuple[int, int], Floats], weights: Floats) -> Floats:
         blocks = {(j, k): self._block(j, k, weights * rows) for (j, k), rows in information.items()}
         if len(self._places) == 1:
             return blocks[0, 0]

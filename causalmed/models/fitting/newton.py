@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array, Positions, block_size, members
+from causalmed.core.arrays import Floats, Mask, Positions, block_size, members
 from causalmed.core.caching import cached_property
 
 _QUICK_STEPS, _CAREFUL_STEPS, _HALVINGS = 8, 100, 40
@@ -30,43 +30,45 @@ class Equations(ABC):
 
     @property
     @abstractmethod
-    def start(self) -> Array:
+    def start(self) -> Floats:
         """A first guess, (1, parameters)."""
 
     @abstractmethod
-    def derivatives(self, params: Array, weights: Array, response: Array | None) -> tuple[Array, Array]:
+    def derivatives(self, params: Floats, weights: Floats, response: Floats | None) -> tuple[Floats, Floats]:
         """The gradient (batch, p) and the information (batch, p, p)."""
 
-    def approximate_derivatives(self, params: Array, weights: Array, response: Array | None) -> tuple[Array, Array]:
+    def approximate_derivatives(
+        self, params: Floats, weights: Floats, response: Floats | None
+    ) -> tuple[Floats, Floats]:
         """The same gradient, with an information that may be good to only seven digits, as is then the step."""
         return self.derivatives(params, weights, response)
 
     @abstractmethod
-    def objective(self, params: Array, weights: Array, response: Array | None) -> Array:
+    def objective(self, params: Floats, weights: Floats, response: Floats | None) -> Floats:
         """What the fit maximises, (batch,)."""
 
     @abstractmethod
-    def scores(self, params: Array, weights: Array) -> Array:
+    def scores(self, params: Floats, weights: Floats) -> Floats:
         """The derivative of one fit's gradient in each row's weight, (rows, p)."""
 
-    def scores_along(self, params: Array, weights: Array, directions: Array) -> Array:
+    def scores_along(self, params: Floats, weights: Floats, directions: Floats) -> Floats:
         """`scores @ directions`, which may cost far less than the scores."""
         return self.scores(params, weights) @ directions
 
-    def expected_information(self, params: Array, weights: Array) -> Array:
+    def expected_information(self, params: Floats, weights: Floats) -> Floats:
         """The information behind one fit's own covariance, (p, p)."""
         return self.derivatives(params, weights, None)[1][0]
 
 
 class Solution(NamedTuple):
     #: NaN where the fit failed.
-    params: Array
+    params: Floats
     #: A unit direction in which the data do not determine the fit, or zeros.
-    flat: Array
+    flat: Floats
 
 
 class Solver:
-    def __init__(self, equations: Equations, weights: Array) -> None:
+    def __init__(self, equations: Equations, weights: Floats) -> None:
         self.equations, self.weights = equations, weights
         # Measuring every parameter by its information at the start makes the tolerances free of units.
         self._at_start = equations.derivatives(equations.start, weights, None)
@@ -78,24 +80,24 @@ class Solver:
         return self._careful(self.equations.start, self.weights, None, self._at_start)
 
     @cached_property
-    def information(self) -> Array:
+    def information(self) -> Floats:
         """At the full fit."""
         if self.equations.quadratic:
             return self._at_start[1][0]
         return self.equations.derivatives(self.full_fit.params, self.weights, None)[1][0]
 
-    def influence(self, gradient: Array) -> Array:
+    def influence(self, gradient: Floats) -> Floats:
         """Each row's influence on functions of the full fit, given their gradient (p, functions)."""
         influence = self.equations.scores_along(self.full_fit.params, self.weights, self.bread @ gradient)
         influence *= self.weights.T
         return influence
 
     @cached_property
-    def bread(self) -> Array:
+    def bread(self) -> Floats:
         """The inverse of the information."""
         return self.invert(self.information)
 
-    def refit(self, weights: Array, response: Array | None = None) -> Solution:
+    def refit(self, weights: Floats, response: Floats | None = None) -> Solution:
         """Full Newton steps from the full-data fit. Members that do not settle are solved with care."""
         size = max(len(weights), 1 if response is None else len(response))
         start, flat = self.full_fit
@@ -121,7 +123,7 @@ class Solver:
             )
         return Solution(params, flat)
 
-    def _corrected(self, step: Array) -> tuple[Array, Array]:
+    def _corrected(self, step: Floats) -> tuple[Floats, Mask]:
         """Newton's steps with the full data's correction for curvature, which saves one; and which can be the last."""
         length = np.abs(step).max(axis=1) / self._per_row
         small = length < _SMALL_STEP
@@ -133,7 +135,7 @@ class Solver:
         return corrected, small | ((length < _CORRECTED_STEP) & (size < _SMALL_CORRECTION))
 
     @cached_property
-    def _bend(self) -> Array:
+    def _bend(self) -> Floats:
         """Half the inverse information times its derivative in each parameter, in the units of `_scale`."""
         move, units = 1e-3 * self._per_row, np.outer(self._scale, self._scale)
         points, size = self.full_fit.params + np.diag(move / self._scale), block_size(self.weights.shape[1])
@@ -143,17 +145,17 @@ class Solver:
         ]
         return self.bread * units @ ((np.vstack(moved) - self.information) / units) / (2 * move)
 
-    def small_move(self, flat: Array) -> Array:
+    def small_move(self, flat: Floats) -> Floats:
         """A move of the parameters along a solution's flat direction, to see whether anything follows it."""
         return 0.01 * self._per_row * flat / self._scale
 
-    def invert(self, information: Array) -> Array:
+    def invert(self, information: Floats) -> Floats:
         """The inverse of one fit's information, over the directions that the data determine."""
         values, vectors = np.linalg.eigh(information / np.outer(self._scale, self._scale))
         kept = vectors[:, values > _FLAT] / self._scale[:, None]
         return kept / values[values > _FLAT] @ kept.T
 
-    def _scaled(self, gradient: Array, information: Array) -> tuple[Array, Array, Array]:
+    def _scaled(self, gradient: Floats, information: Floats) -> tuple[Floats, Floats, Mask]:
         gradient, information = gradient / self._scale, information / np.outer(self._scale, self._scale)
         information = np.broadcast_to(information, (len(gradient), *information.shape[1:]))
         finite = np.isfinite(gradient.sum(axis=1) + information.sum(axis=(1, 2)))
@@ -162,7 +164,7 @@ class Solver:
             information = np.where(finite[:, None, None], information, np.eye(gradient.shape[1]))
         return gradient, information, finite
 
-    def _quick_step(self, params: Array, weights: Array, response: Array | None) -> tuple[Array, Array]:
+    def _quick_step(self, params: Floats, weights: Floats, response: Floats | None) -> tuple[Floats, Mask]:
         gradient, information, finite = self._scaled(*self.equations.approximate_derivatives(params, weights, response))
         size = gradient.shape[1]
         # A second right-hand side shows a singular matrix for almost nothing: its solution is huge.
@@ -174,7 +176,7 @@ class Solver:
         return step, finite & (response_to_probe < limit) & (np.vecdot(step, gradient) >= 0)
 
     def _careful(
-        self, start: Array, weights: Array, response: Array | None, at_start: tuple[Array, Array] | None = None
+        self, start: Floats, weights: Floats, response: Floats | None, at_start: tuple[Floats, Floats] | None = None
     ) -> Solution:
         """Steps that always climb: curvature made positive, and halved until the objective rises."""
         params, flat = start.copy(), np.zeros_like(start)
@@ -206,8 +208,8 @@ class Solver:
         return Solution(params, flat)
 
     def _line_search(
-        self, params: Array, step: Array, gain: Array, before: Array, weights: Array, response: Array | None
-    ) -> tuple[Array, Array]:
+        self, params: Floats, step: Floats, gain: Floats, before: Floats, weights: Floats, response: Floats | None
+    ) -> tuple[Floats, Floats]:
         """How much of each step to take, and the objective there. NaN stands for an objective that was not needed."""
         length = np.abs(step * self._scale).max(axis=1) / self._per_row
         fraction = 1 / np.maximum(length / 5, 1)
@@ -225,5 +227,5 @@ class Solver:
         return fraction, after
 
 
-def _members(chosen: Positions, weights: Array, response: Array | None) -> tuple[Array, Array | None]:
+def _members(chosen: Positions, weights: Floats, response: Floats | None) -> tuple[Floats, Floats | None]:
     return members(weights, chosen), None if response is None else members(response, chosen)

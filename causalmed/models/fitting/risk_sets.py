@@ -9,7 +9,7 @@ from math import isqrt
 import numpy as np
 from scipy import sparse
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Positions
 from causalmed.core.caching import cached_property
 from causalmed.models.families.base import FollowUp
 from causalmed.models.fitting.gram import Gram
@@ -20,7 +20,7 @@ from causalmed.models.matrices import Matrix, SparseMatrix
 class RiskSets:
     """A slot is one time in one stratum. A row is at risk in the slots from `first` up to, not including, `stop`."""
 
-    def __init__(self, y: FollowUp, strata: Array | None, *, every_time: bool) -> None:
+    def __init__(self, y: FollowUp, strata: Positions | None, *, every_time: bool) -> None:
         """Slots are at the event times, or with `every_time` wherever a risk set changes."""
         rows = len(y.time)
         entry = np.zeros(rows) if y.entry is None else y.entry
@@ -50,35 +50,35 @@ class RiskSets:
         ends[self.events] = self.stop[self.events]
         return self._placed(x, ends)
 
-    def _placed(self, x: sparse.csr_array, ends: Array) -> sparse.csc_array:
+    def _placed(self, x: sparse.csr_array, ends: Positions) -> sparse.csc_array:
         """Puts each row's entries in the slot before its one of `ends`, if there is such a slot."""
         (rows, columns), slots, counts = x.shape, len(self.time), np.diff(x.indptr)
         places = np.repeat((slots - np.maximum(ends, 1)) * columns, counts) + x.indices
         return sparse.csc_array((x.data * np.repeat(ends > 0, counts), places, x.indptr), (slots * columns, rows))
 
-    def moments(self, summing: sparse.csc_array, values: Array) -> Array:
+    def moments(self, summing: sparse.csc_array, values: Floats) -> Floats:
         """Σ value·x over each risk set, (slots, columns, batch)."""
         return _running_sum((summing @ values).reshape(len(self.time), -1, values.shape[1]))[::-1]
 
-    def while_at_risk(self, values: Array) -> Array:
+    def while_at_risk(self, values: Floats) -> Floats:
         """Each row's sum of the values of the slots in which it is at risk."""
         running = np.zeros((len(values) + 1, *values.shape[1:]))
         running[1:] = values
         _running_sum(running)
         return running[self.stop] - running[self.first] if self.first.any() else running[self.stop]
 
-    def reached(self, stratum: int, times: Array) -> tuple[int, Array]:
+    def reached(self, stratum: int, times: Floats) -> tuple[int, Positions]:
         """A stratum's first slot, and for each time the slot after the last one that is not later."""
         begin, end = np.searchsorted(self.stratum, [stratum, stratum + 1])
         return int(begin), begin + np.searchsorted(self.time[begin:end], times, side="right")
 
-    def accumulate(self, increments: Array, stratum: int, times: Array) -> Array:
+    def accumulate(self, increments: Floats, stratum: int, times: Floats) -> Floats:
         """A stratum's increments summed up to each time, (times, batch)."""
         begin, stops = self.reached(stratum, times)
         running = np.cumsum(increments[begin : stops.max()], axis=0)
         return np.vstack([np.zeros((1, increments.shape[1])), running])[stops - begin]
 
-    def shares(self, stratum: int, times: Array, combination: Array) -> Array:
+    def shares(self, stratum: int, times: Floats, combination: Floats) -> Floats:
         """How much each slot's increment counts in `accumulate(...)' @ combination`, (slots, columns)."""
         begin, stops = self.reached(stratum, times)
         ends = (_indicator(stops, len(self.time) + 1) @ combination)[1:]
@@ -88,7 +88,7 @@ class RiskSets:
         return shares
 
 
-def _running_sum(values: Array) -> Array:
+def _running_sum(values: Floats) -> Floats:
     """The cumulative sum down the first axis, in place. NumPy's own adds one number at a time."""
     length = isqrt(len(values))
     if values[0].size < 16:
@@ -102,13 +102,13 @@ def _running_sum(values: Array) -> Array:
     return values
 
 
-def _every_cell(x: Array) -> sparse.csr_array:
+def _every_cell(x: Floats) -> sparse.csr_array:
     """A dense matrix in sparse form, without a search for its zeros."""
     rows, columns = x.shape
     return sparse.csr_array((x.ravel(), np.tile(np.arange(columns), rows), columns * np.arange(rows + 1)), x.shape)
 
 
-def _indicator(index: Array, size: int) -> sparse.csr_array:
+def _indicator(index: Positions, size: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(index)), (index, np.arange(len(index)))), shape=(size, len(index)))
 
 
@@ -130,7 +130,7 @@ class HazardEquations(Equations):
     def _summing(self) -> sparse.csc_array:
         return self.sets.summing(self._stored)
 
-    def _as_columns(self, stored: Array) -> Array:
+    def _as_columns(self, stored: Floats) -> Floats:
         """From values of the stored columns, along the last axis, to values of the columns of x."""
         return stored @ self.x.basis if isinstance(self.x, SparseMatrix) else stored
 
@@ -138,26 +138,30 @@ class HazardEquations(Equations):
     def _counting(self) -> sparse.csc_array:
         return self.sets.summing(_every_cell(np.ones((len(self.x), 1))))
 
-    def _event_total(self, weights: Array) -> Array:
+    def _event_total(self, weights: Floats) -> Floats:
         """Σ weight·x over the events, (batch, columns)."""
         return weights[:, self.sets.events] @ self._at_events
 
     @cached_property
-    def _at_events(self) -> Array | SparseMatrix:
+    def _at_events(self) -> Floats | SparseMatrix:
         return self.x[self.sets.events]
 
     @property
-    def start(self) -> Array:
+    def start(self) -> Floats:
         return np.zeros((1, self.x.shape[1]))
 
     @abstractmethod
-    def baseline(self, params: Array, weights: Array, stratum: int, times: Array) -> Array:
+    def baseline(self, params: Floats, weights: Floats, stratum: int, times: Floats) -> Floats:
         """The cumulative baseline hazard, (batch, times)."""
 
     @abstractmethod
-    def baseline_scores(self, params: Array, weights: Array, stratum: int, times: Array, combination: Array) -> Array:
+    def baseline_scores(
+        self, params: Floats, weights: Floats, stratum: int, times: Floats, combination: Floats
+    ) -> Floats:
         """The derivative of one fit's `baseline @ combination` in each row's weight, (rows, columns)."""
 
     @abstractmethod
-    def baseline_slopes(self, params: Array, weights: Array, stratum: int, times: Array, combination: Array) -> Array:
+    def baseline_slopes(
+        self, params: Floats, weights: Floats, stratum: int, times: Floats, combination: Floats
+    ) -> Floats:
         """The derivative of one fit's `baseline @ combination` in its parameters, (parameters, columns)."""

@@ -6,18 +6,18 @@ from typing import TypeVar, cast
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from causalmed.core.arrays import Array, row_blocks, triangular
+from causalmed.core.arrays import Floats, row_blocks, triangular
 from causalmed.models.matrices import BlockMatrix, Matrix, SparseMatrix, times_by_column
 from causalmed_graphs.errors import DataError, listing
 
-M = TypeVar("M", Array, Matrix)
+M = TypeVar("M", Floats, Matrix)
 
 # While every column keeps this share of its length apart from the earlier ones, Cholesky's factor of x'x is as good
 # as a QR decomposition, at a fraction of the time.
 _WELL_APART = 1e-3
 
 
-def whiten(x: M, names: Sequence[str], model: str) -> tuple[M, Array]:
+def whiten(x: M, names: Sequence[str], model: str) -> tuple[M, Floats]:
     """Columns z with z'z = n·I, and the T with z = xT. An intercept stays the first column."""
     rows, size = x.shape
     if rows <= size:
@@ -27,10 +27,10 @@ def whiten(x: M, names: Sequence[str], model: str) -> tuple[M, Array]:
     if isinstance(x, SparseMatrix):
         # Whatever stands in the way, the whole matrix either gets round it or names it.
         return _whiten_sparse(x, names) or whiten(np.asarray(x), names, model)
-    return cast(tuple[M, Array], _whiten_dense(x, names, model))
+    return cast(tuple[M, Floats], _whiten_dense(x, names, model))
 
 
-def _whiten_dense(x: Array | BlockMatrix, names: Sequence[str], model: str) -> tuple[Array | BlockMatrix, Array]:
+def _whiten_dense(x: Floats | BlockMatrix, names: Sequence[str], model: str) -> tuple[Floats | BlockMatrix, Floats]:
     (rows, size), blocks = x.shape, row_blocks(*x.shape)
     means = x.mean(axis=0)
     if not np.isfinite(means).all():
@@ -41,7 +41,7 @@ def _whiten_dense(x: Array | BlockMatrix, names: Sequence[str], model: str) -> t
             "rows, as the log of 0 would be. Change the formula or those values."
         )
     shift = np.append(0, means[1:]) if names[0] == "Intercept" else np.zeros(size)
-    centring = np.eye(size)
+    centring: Floats = np.eye(size)
     centring[0] -= shift
     triangle = _cholesky(np.sum([each.T @ each for each in (x[block] - shift for block in blocks)], axis=0))
     if triangle is None:
@@ -49,13 +49,13 @@ def _whiten_dense(x: Array | BlockMatrix, names: Sequence[str], model: str) -> t
     _check_rank(triangle, np.abs(shift) * np.sqrt(rows), names, model)
     inverse = solve_triangular(triangle, np.eye(size), check_finite=False) * np.sqrt(rows)
 
-    def whitened(block: slice) -> Array:
+    def whitened(block: slice) -> Floats:
         return times_by_column(x[block] - shift, inverse)
 
     return BlockMatrix(whitened, x.shape) if isinstance(x, BlockMatrix) else whitened(slice(None)), centring @ inverse
 
 
-def _whiten_sparse(x: SparseMatrix, names: Sequence[str]) -> tuple[SparseMatrix, Array] | None:
+def _whiten_sparse(x: SparseMatrix, names: Sequence[str]) -> tuple[SparseMatrix, Floats] | None:
     """The dense columns are whitened first, which leaves a well-conditioned problem unless some are collinear."""
     dense, first = x.dense, np.zeros((0, 0))
     if width := dense.shape[1]:
@@ -72,7 +72,7 @@ def _whiten_sparse(x: SparseMatrix, names: Sequence[str]) -> tuple[SparseMatrix,
     return partly.times(inverse), x.basis.T @ block_diag(first, np.eye(size - width)) @ inverse
 
 
-def _cholesky(gram: Array) -> Array | None:
+def _cholesky(gram: Floats) -> Floats | None:
     """The upper triangle R with R'R = gram; None if rounding would show in it."""
     try:
         triangle = np.linalg.cholesky(gram, upper=True)
@@ -81,7 +81,7 @@ def _cholesky(gram: Array) -> Array | None:
     return triangle if (triangle.diagonal() > _WELL_APART * np.sqrt(gram.diagonal())).all() else None
 
 
-def _check_rank(triangle: Array, removed: Array, names: Sequence[str], model: str) -> None:
+def _check_rank(triangle: Floats, removed: Floats, names: Sequence[str], model: str) -> None:
     """`removed` is the length that centring took from each column."""
     lengths = np.linalg.norm(triangle, axis=0)
     for column, name in enumerate(names):

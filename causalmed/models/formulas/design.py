@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Array, Floats
 from causalmed.core.limits import check_memory
 from causalmed.core.tracing import record, untraced
 from causalmed.models.formulas.expressions import Expression
@@ -74,19 +74,19 @@ class Encoding:
             return f"{self._shown}[{self.levels[index]}]"
         return self._shown if len(self.used) == 1 else f"{self._shown}[{index + 1}]"
 
-    def _computed(self, values: Mapping[str, Array]) -> list[Array]:
+    def _computed(self, values: Mapping[str, Floats]) -> list[Array]:
         assert self._expression is not None
         decoded = {name: variable.decode(values[name]) for name, variable in self.variables.items()}
         return self._expression(decoded, self.variables)
 
-    def codes(self, values: Mapping[str, Array]) -> Array:
+    def codes(self, values: Mapping[str, Floats]) -> Floats:
         """The position of each row's level; NaN for a value that is none of them."""
         if self._values is None:
             return values[self.text]
         computed = self._computed(values)[0]
         return np.where(np.isin(computed, self._values), np.searchsorted(self._values, computed), np.nan)
 
-    def columns(self, values: Mapping[str, Array]) -> Sequence[Array]:
+    def columns(self, values: Mapping[str, Floats]) -> Sequence[Floats]:
         if self._expression is None:
             value = values[self.text]
             if not self.levels:
@@ -115,9 +115,9 @@ class Group(NamedTuple):
     moving: Column
     positions: list[int]
     #: (columns, rows), or (columns, 1) when it is the same in every row.
-    fixed: Array | Operator
+    fixed: Floats | Operator
     #: The observed columns that the moving part also uses, as age in I(dose * age).
-    observed: Mapping[str, Array]
+    observed: Mapping[str, Floats]
 
 
 class Design:
@@ -137,7 +137,7 @@ class Design:
             self.columns.append(((Encoding(offset, table), 0),))
         self.inputs = _variables(self.columns)
 
-    def matrix(self, table: Table) -> Array:
+    def matrix(self, table: Table) -> Floats:
         """(rows, columns), with the offset last."""
         return _dense(self.columns, table.columns, table.size)
 
@@ -145,7 +145,7 @@ class Design:
         """(rows, columns) without the offset, in the form that costs least."""
         return _compact(self.columns[: len(self.names)], table.columns, table.size)
 
-    def offset(self, table: Table) -> Array | None:
+    def offset(self, table: Table) -> Floats | None:
         return _dense(self.columns[-1:], table.columns, table.size)[:, 0] if self.has_offset else None
 
     def is_affine_in(self, names: Collection[str]) -> bool:
@@ -180,14 +180,14 @@ class Design:
 
 
 def combine(
-    groups: Sequence[Group], parts: Sequence[Array], values: Mapping[str, Array], slope_in: str | None = None
-) -> Array:
+    groups: Sequence[Group], parts: Sequence[Floats], values: Mapping[str, Floats], slope_in: str | None = None
+) -> Floats:
     """The linear predictor from each group's `fixed · β`, or its slope in a variable that it is affine in."""
     values = {**values, **{name: column for group in groups for name, column in group.observed.items()}}
     needed = dict.fromkeys(encoding for group in groups for encoding, _ in group.moving)
     columns = {encoding: encoding.columns(values) for encoding in needed if slope_in not in encoding.variables}
     by_row, shared = [], np.zeros((1, 1))
-    merged: dict[int, tuple[Array | None, Array]] = {}
+    merged: dict[int, tuple[Floats | None, Floats]] = {}
     for group, part in zip(groups, parts, strict=True):
         factors = [columns[encoding][index] for encoding, index in group.moving if encoding in columns]
         if slope_in is not None and len(factors) == len(group.moving):
@@ -220,12 +220,12 @@ def combine(
     return reduce(np.add, sorted(by_row, key=lambda each: each.size))
 
 
-def _is_long(array: Array) -> bool:
+def _is_long(array: Floats) -> bool:
     """Whether it holds enough numbers for `_sum_of_multiples` to be the quicker way."""
     return array.ndim >= 2 and array.size >= 2**12 and untraced(array).dtype == np.float64
 
 
-def _sum_of_multiples(terms: Sequence[tuple[Array, Array]]) -> Array:
+def _sum_of_multiples(terms: Sequence[tuple[Floats, Floats]]) -> Floats:
     """Σ number × array, with no array in between, and as one operation for derivatives."""
     plain = [(untraced(number).item(), untraced(array)) for number, array in terms]
     total = np.multiply(*plain[0], order="C")
@@ -239,7 +239,7 @@ def _sum_of_multiples(terms: Sequence[tuple[Array, Array]]) -> Array:
     return record(total, *ways_back)
 
 
-def _times(first: Array, second: Array) -> Array:
+def _times(first: Floats, second: Floats) -> Floats:
     return np.multiply(first, second, dtype=float)
 
 
@@ -251,20 +251,20 @@ def _variables(columns: Iterable[Column]) -> frozenset[str]:
     return frozenset().union(*map(variables_in, columns))
 
 
-def _compact(columns: Sequence[Column], values: Mapping[str, Array], rows: int) -> Matrix:
+def _compact(columns: Sequence[Column], values: Mapping[str, Floats], rows: int) -> Matrix:
     if rows > 1 and any(encoding.is_wide for column in columns for encoding, _ in column):
         return _sparse(columns, values, rows)
     if rows * len(columns) <= MOST_CELLS:
         return _dense(columns, values, rows)
     used = {name: np.broadcast_to(values[name], rows) for name in _variables(columns)}
 
-    def build(block: slice) -> Array:
+    def build(block: slice) -> Floats:
         return _dense(columns, {name: column[block] for name, column in used.items()}, len(range(rows)[block]))
 
     return BlockMatrix(build, (rows, len(columns)))
 
 
-def _dense(columns: Sequence[Column], values: Mapping[str, Array], rows: int) -> Array:
+def _dense(columns: Sequence[Column], values: Mapping[str, Floats], rows: int) -> Floats:
     remedy = "Use fewer terms or categories, or analyse a random sample of the rows."
     check_memory(2 * rows * len(columns), f"A model of {len(columns):,} columns in {rows:,} rows", remedy)
     encoded = {e: e.columns(values) for e in dict.fromkeys(e for column in columns for e, _ in column)}
@@ -274,7 +274,7 @@ def _dense(columns: Sequence[Column], values: Mapping[str, Array], rows: int) ->
     return matrix.T
 
 
-def _sparse(columns: Sequence[Column], values: Mapping[str, Array], rows: int) -> SparseMatrix:
+def _sparse(columns: Sequence[Column], values: Mapping[str, Floats], rows: int) -> SparseMatrix:
     """Columns that differ only in the level of one wide category have one entry in a row between them."""
     narrow: list[int] = []
     families: dict[tuple[Encoding, Column], dict[int, int]] = {}

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from causalmed.core.arrays import Array, Positions, slices
+from causalmed.core.arrays import Floats, Positions, slices
 from causalmed.core.caching import cached_property
 from causalmed.core.limits import check_memory
 from causalmed.models.families.base import Family
@@ -32,7 +32,7 @@ class Grouping(NamedTuple):
     #: Each row's cluster, numbered from 0.
     clusters: Positions
     #: The model's random columns times this are the ones that vary by these clusters.
-    terms: Array
+    terms: Floats
 
 
 class CrossedLikelihood(ABC):
@@ -40,7 +40,7 @@ class CrossedLikelihood(ABC):
 
     library_fit = None
 
-    def __init__(self, x: Array, z: Array, groupings: Sequence[Grouping]) -> None:
+    def __init__(self, x: Floats, z: Floats, groupings: Sequence[Grouping]) -> None:
         self._x, self._x_units = whitened(x, "fixed")
         self._p = x.shape[1]
         counts = [int(each.clusters.max()) + 1 for each in groupings]
@@ -67,12 +67,12 @@ class CrossedLikelihood(ABC):
 
     @property
     @abstractmethod
-    def estimate(self) -> Array:
+    def estimate(self) -> Floats:
         """The fitted parameters, (P,)."""
 
     @property
     @abstractmethod
-    def covariance(self) -> Array:
+    def covariance(self) -> Floats:
         """The covariance of `estimate`, (P, P), variance parameters included."""
 
     @property
@@ -80,25 +80,25 @@ class CrossedLikelihood(ABC):
         """Whether a variance is estimated at zero, or a correlation at ±1."""
         return any(linalg.svdvals(each[0])[-1] < ZERO for each in self._factors(self.estimate[None, self._p :]))
 
-    def covariances(self, params: Array) -> list[Array]:
+    def covariances(self, params: Floats) -> list[Floats]:
         """Each grouping's Σ over the model's random columns, (B, q, q), for parameters (B, P)."""
         factors = [units @ each for units, each in zip(self._z_units, self._factors(params[:, self._p :]), strict=True)]
         return [factors[k] @ factors[k].mT for k in np.argsort(self._order)]
 
-    def random_covariance(self, params: Array) -> Array:
+    def random_covariance(self, params: Floats) -> Floats:
         """Their sum, which is all that a mean over the clusters of both columns depends on."""
         return np.sum(self.covariances(params), axis=0)
 
     @abstractmethod
-    def _criterion(self, point: Array) -> tuple[float, Array]:
+    def _criterion(self, point: Floats) -> tuple[float, Floats]:
         """The negative log-likelihood, and its gradient."""
 
     @abstractmethod
-    def _start(self, entries: Array) -> Array:
+    def _start(self, entries: Floats) -> Floats:
         """The point from which to search, with these entries of the factors."""
 
     @cached_property
-    def _optimum(self) -> tuple[Array, Array]:
+    def _optimum(self) -> tuple[Floats, Floats]:
         """The point, and a square root of its covariance."""
         start = self._start(np.concatenate([0.5 * np.equal(*each) for each in self._lower]))
         guess = principal_errors(self._objective, start)
@@ -107,7 +107,7 @@ class CrossedLikelihood(ABC):
             raise FitError(NO_CONVERGENCE)
         return point, supported_errors(self._objective, point, value)
 
-    def _objective(self, _: Positions, points: Array) -> tuple[Array, Array]:
+    def _objective(self, _: Positions, points: Floats) -> tuple[Floats, Floats]:
         values, gradients = np.full(len(points), np.inf), np.zeros_like(points)
         for index, point in enumerate(points):
             # A wild trial step may leave a precision that rounding has made singular.
@@ -115,21 +115,21 @@ class CrossedLikelihood(ABC):
                 values[index], gradients[index] = self._criterion(point)
         return np.where(np.isfinite(values), values, np.inf), gradients
 
-    def _factors(self, entries: Array) -> list[Array]:
-        factors = [np.zeros((len(entries), own.shape[1], own.shape[1])) for own in self._z]
+    def _factors(self, entries: Floats) -> list[Floats]:
+        factors: list[Floats] = [np.zeros((len(entries), own.shape[1], own.shape[1])) for own in self._z]
         for factor, lower, own in zip(factors, self._lower, self._places, strict=True):
             factor[:, *lower] = entries[:, own]
         return factors
 
-    def _loadings(self, entries: Array) -> list[Array]:
+    def _loadings(self, entries: Floats) -> list[Floats]:
         return [own @ factor[0] for own, factor in zip(self._z, self._factors(entries[None]), strict=True)]
 
-    def _by_row(self, effects: Sequence[Array]) -> list[Array]:
+    def _by_row(self, effects: Sequence[Floats]) -> list[Floats]:
         """Each row's own clusters' effects, (rows, terms, ...)."""
         parts = zip(effects, self._z, self._clusters, strict=True)
         return [each.reshape(-1, own.shape[1], *each.shape[1:])[clusters] for each, own, clusters in parts]
 
-    def _by_entries(self, by_loadings: Sequence[Array]) -> Array:
+    def _by_entries(self, by_loadings: Sequence[Floats]) -> Floats:
         """The derivative in the factors' entries, from that in each row's loadings."""
         parts = zip(self._z, by_loadings, self._lower, strict=True)
         return np.concatenate([(own.T @ slopes)[lower] for own, slopes, lower in parts])
@@ -156,24 +156,24 @@ class CrossedLinear(CrossedLikelihood):
         self._equation = np.repeat(np.arange(len(responses)), [len(each.y) for each in responses])
 
     @cached_property
-    def estimate(self) -> Array:
+    def estimate(self) -> Floats:
         point, _ = self._optimum
         return np.append(self._x_units @ (self._least_squares + self._least_squares_at(point).beta), point)
 
     @cached_property
-    def covariance(self) -> Array:
+    def covariance(self) -> Floats:
         point, errors = self._optimum
         of_beta = self._x_units @ self._least_squares_at(point).bread @ self._x_units.T
         return np.asarray(linalg.block_diag(of_beta, errors @ errors.T))
 
-    def residual_variance(self, params: Array, equation: int = 0) -> Array:
+    def residual_variance(self, params: Floats, equation: int = 0) -> Floats:
         """σ², (B,), for parameters (B, P)."""
         return np.exp(2 * params[:, equation - len(self.equations)]) * self.equations[equation].spread ** 2
 
-    def _start(self, entries: Array) -> Array:
+    def _start(self, entries: Floats) -> Floats:
         return np.append(entries, np.full(len(self.equations), np.log(0.7)))
 
-    def _least_squares_at(self, point: Array) -> "_LeastSquares":
+    def _least_squares_at(self, point: Floats) -> "_LeastSquares":
         weights, loadings = np.exp(-2 * point[self._entries :])[self._equation], self._loadings(point)
         precision = Precision(loadings, self._clusters, weights, nested=self._nested)
         columns = np.column_stack([self._x, self._y])
@@ -183,7 +183,7 @@ class CrossedLinear(CrossedLikelihood):
         bread = np.linalg.inv(products[:-1, :-1])
         return _LeastSquares(weights, loadings, precision, effects, left, bread, bread @ products[:-1, -1])
 
-    def _criterion(self, point: Array) -> tuple[float, Array]:
+    def _criterion(self, point: Floats) -> tuple[float, Floats]:
         weights, loadings, precision, effects, left, bread, beta = self._least_squares_at(point)
         to_residual, own = np.append(-beta, 1), precision.own_solutions()
         residuals, u = left @ to_residual, [each @ to_residual for each in effects]
@@ -203,20 +203,22 @@ class CrossedLinear(CrossedLikelihood):
 class _LeastSquares(NamedTuple):
     """Generalised least squares at given variances."""
 
-    weights: Array
-    loadings: list[Array]
+    weights: Floats
+    loadings: list[Floats]
     precision: Precision
     #: The random effects that best predict each column of x, and y; and what they leave of those.
-    effects: list[Array]
-    left: Array
-    bread: Array
-    beta: Array
+    effects: list[Floats]
+    left: Floats
+    bread: Floats
+    beta: Floats
 
 
 class CrossedLaplace(CrossedLikelihood):
     """A logistic or Poisson response. The search is over β and the factors together."""
 
-    def __init__(self, family: Family, response: Response, offset: Array | None, groupings: Sequence[Grouping]) -> None:
+    def __init__(
+        self, family: Family, response: Response, offset: Floats | None, groupings: Sequence[Grouping]
+    ) -> None:
         super().__init__(response.x, response.z, groupings)
         self._family, self._y = family, response.y
         self._offset = np.zeros(len(self._y)) if offset is None else offset
@@ -224,26 +226,26 @@ class CrossedLaplace(CrossedLikelihood):
         self._u = [np.zeros((c.max() + 1) * own.shape[1]) for c, own in zip(self._clusters, self._z, strict=True)]
 
     @cached_property
-    def estimate(self) -> Array:
+    def estimate(self) -> Floats:
         point, _ = self._optimum
         if np.ptp(self._x @ point[: self._p]) > _LARGEST_PREDICTOR:
             raise FitError(SEPARATED)
         return np.append(self._x_units @ point[: self._p], point[self._p :])
 
     @cached_property
-    def covariance(self) -> Array:
+    def covariance(self) -> Floats:
         root = linalg.block_diag(self._x_units, np.eye(self._entries)) @ self._optimum[1]
         return np.asarray(root @ root.T)
 
-    def _start(self, entries: Array) -> Array:
+    def _start(self, entries: Floats) -> Floats:
         level = self._family.start(self._y, 2)[0] - self._offset.mean()
         return np.append(level * self._x.mean(axis=0), entries)
 
-    def _derivatives(self, eta: Array) -> tuple[Array, Array]:
+    def _derivatives(self, eta: Floats) -> tuple[Floats, Floats]:
         scores, information = self._family.derivatives(self._y[None], [eta[None]])
         return scores[0][0], information[0, 0][0]
 
-    def _modes(self, fixed: Array, loadings: Sequence[Array]) -> tuple[Array, Precision]:
+    def _modes(self, fixed: Floats, loadings: Sequence[Floats]) -> tuple[Floats, Precision]:
         """The linear predictor at the likeliest random effects, and their precision, by Newton's method."""
         u = self._u
         eta = fixed + sum(map(np.vecdot, loadings, self._by_row(u)))
@@ -262,7 +264,7 @@ class CrossedLaplace(CrossedLikelihood):
             eta, u = eta + length * move, [each + length * more for each, more in zip(u, step, strict=True)]
         raise ValueError("The modes were not found.")
 
-    def _criterion(self, point: Array) -> tuple[float, Array]:
+    def _criterion(self, point: Floats) -> tuple[float, Floats]:
         loadings = self._loadings(point[self._p :])
         eta, precision = self._modes(self._offset + self._x @ point[: self._p], loadings)
         (scores, weights), own = self._derivatives(eta), precision.own_solutions()

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from causalmed.core.arrays import Array, Mask
+from causalmed.core.arrays import Floats, Mask
 
 _STEP, _FURTHEST = 0.02, 6  # in standard errors
 _NEWTON_STEPS = 3
@@ -20,7 +20,11 @@ class Expansion:
     """To second order for each cluster, and to third order for their sum. It works in standard errors."""
 
     def __init__(
-        self, by_cluster: Callable[[Array], Array], gradient: Callable[[Array], Array], point: Array, errors: Array
+        self,
+        by_cluster: Callable[[Floats], Floats],
+        gradient: Callable[[Floats], Floats],
+        point: Floats,
+        errors: Floats,
     ) -> None:
         """`by_cluster` maps points (B, k) to each cluster's criterion, and `gradient` to the slope of their sum."""
         self._point, self._errors = point, errors
@@ -29,7 +33,7 @@ class Expansion:
         unit = np.eye(size)
         points = point + _STEP * np.vstack([np.zeros(size), unit, -unit, unit[first] + unit[second]]) @ errors.T
 
-        def derivatives(values: Array) -> tuple[Array, Array]:
+        def derivatives(values: Floats) -> tuple[Floats, Floats]:
             centre, ahead, behind, paired = np.split(values, [1, 1 + size, 1 + 2 * size])
             curvature = np.empty((size, size, values.shape[1]))
             curvature[range(size), range(size)] = ahead - 2 * centre + behind
@@ -39,7 +43,7 @@ class Expansion:
         self._slopes, self._curvatures = derivatives(by_cluster(points))
         self._third = derivatives(gradient(points) @ errors)[1]
 
-    def predict(self, counts: Array) -> tuple[Array, Array, Mask]:
+    def predict(self, counts: Floats) -> tuple[Floats, Floats, Mask]:
         """Each resample's minimiser (B, k), its inverse Hessian there, and whether the two can be trusted."""
         slope, curvature = counts @ self._slopes, np.tensordot(counts, self._curvatures, 1)
         move, hessian = np.zeros_like(slope), curvature
@@ -54,5 +58,5 @@ class Expansion:
         return self._point + move @ self._errors.T, self._errors @ np.linalg.inv(hessian) @ self._errors.T, trusted
 
 
-def _is_curved(hessians: Array) -> Mask:
+def _is_curved(hessians: Floats) -> Mask:
     return np.asarray(np.linalg.eigvalsh(np.nan_to_num(hessians))[:, 0] > _LEAST_CURVATURE)

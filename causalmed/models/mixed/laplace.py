@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse, special
 
-from causalmed.core.arrays import Array, Mask, Positions
+from causalmed.core.arrays import Floats, Mask, Positions
 from causalmed.core.caching import cached_property
 from causalmed.models.mixed.likelihood import Criterion, MixedLikelihood
 from causalmed.models.mixed.minimise import jacobian
@@ -21,13 +21,13 @@ _EXACT, _NEAR = 1e-10, 2e-5
 class Modes(NamedTuple):
     """Each cluster's most probable random effects b = Fu. Arrays over rows are (n, B), others (B, G, ...)."""
 
-    u: Array
-    eta: Array  # the linear predictor
-    mean: Array
-    weight: Array  # the response's variance
-    score: Array  # z'(y - mean)
-    information: Array  # z' weight z
-    precision: Array  # of u: I + F' information F
+    u: Floats
+    eta: Floats  # the linear predictor
+    mean: Floats
+    weight: Floats  # the response's variance
+    score: Floats  # z'(y - mean)
+    information: Floats  # z' weight z
+    precision: Floats  # of u: I + F' information F
     found: Mask
 
 
@@ -38,7 +38,7 @@ class LaplaceMixed(MixedLikelihood):
     log p(y | u) - u'u/2 - log|I + F'z'WzF|/2 at the u that maximises the first two terms.
     """
 
-    def __init__(self, x: Array, z: Array, y: Array, cluster: Positions, offset: Array | None = None) -> None:
+    def __init__(self, x: Floats, z: Floats, y: Floats, cluster: Positions, offset: Floats | None = None) -> None:
         super().__init__(x, z, y, cluster, offset)
         self._check_response()
         self._cells = len(self._y)
@@ -55,35 +55,35 @@ class LaplaceMixed(MixedLikelihood):
     def _check_response(self) -> None: ...
 
     @abstractmethod
-    def _working_response(self) -> Array:
+    def _working_response(self) -> Floats:
         """A rough value of each row's linear predictor, to start from."""
 
     @abstractmethod
-    def _moments(self, eta: Array) -> tuple[Array, Array]:
+    def _moments(self, eta: Floats) -> tuple[Floats, Floats]:
         """The response's mean and variance."""
 
     @abstractmethod
-    def _third_cumulant(self, modes: Modes) -> Array:
+    def _third_cumulant(self, modes: Modes) -> Floats:
         """The derivative of the variance in the linear predictor."""
 
     @abstractmethod
-    def _misfit(self, modes: Modes) -> Array:
+    def _misfit(self, modes: Modes) -> Floats:
         """Each row's negative log-likelihood."""
 
     @cached_property
-    def covariance(self) -> Array:
+    def covariance(self) -> Floats:
         """The inverse Hessian of the Laplace criterion."""
         root = linalg.block_diag(self._x_units, np.eye(self._entries)) @ self._optimum.errors
         return np.asarray(root @ root.T)
 
-    def _starts(self) -> list[tuple[Array, Array]]:
+    def _starts(self) -> list[tuple[Floats, Floats]]:
         return [(self._x.T @ (self._working_response() - self._offset) / len(self._y), 0.25 * np.eye(self._q))]
 
-    def _criterion(self, counts: Array, near: Array | None = None) -> Criterion:
+    def _criterion(self, counts: Floats, near: Floats | None = None) -> Criterion:
         # The search for the modes resumes where it last ended.
         last = np.zeros((*counts.shape, self._q, 1)) if near is None else self._predicted_modes(near)
 
-        def criterion(rows: Positions, beta: Array, factor: Array) -> tuple[Array, Array, Array]:
+        def criterion(rows: Positions, beta: Floats, factor: Floats) -> tuple[Floats, Floats, Floats]:
             modes = self._modes(beta, factor, last[rows], _EXACT if near is None else _NEAR)
             last[rows[modes.found]] = modes.u[modes.found]
             value = np.where(modes.found, np.vecdot(counts[rows], self._values(modes)), np.inf)
@@ -91,13 +91,13 @@ class LaplaceMixed(MixedLikelihood):
 
         return criterion
 
-    def _by_cluster(self, points: Array) -> Array:
+    def _by_cluster(self, points: Floats) -> Floats:
         return self._values(self._modes_at(points))
 
-    def _parameters(self, points: Array, counts: Array) -> Array:
+    def _parameters(self, points: Floats, counts: Floats) -> Floats:
         return np.hstack([points[:, : self._p] @ self._x_units.T, points[:, self._p :]])
 
-    def _separated(self, points: Array, counts: Array) -> Mask:
+    def _separated(self, points: Floats, counts: Floats) -> Mask:
         # Under separation the gradient fades only because the information does, and β has further to go.
         modes = self._modes_at(points)
         gradients, _ = self._derivatives(modes, self._factor(points, self._optimum.axes), counts)
@@ -108,25 +108,25 @@ class LaplaceMixed(MixedLikelihood):
             separated.append(faded or np.abs(gradient @ directions / information).max() > 1e-3)
         return np.array(separated)
 
-    def _modes_at(self, points: Array) -> Modes:
+    def _modes_at(self, points: Floats) -> Modes:
         start = np.zeros((len(points), len(self._sizes), self._q, 1))
         return self._modes(points[:, : self._p], self._factor(points, self._optimum.axes), start, _EXACT)
 
     @cached_property
-    def _mode_line(self) -> tuple[Array, Array]:
+    def _mode_line(self) -> tuple[Floats, Floats]:
         """The modes at the estimate, and their derivatives in the point."""
 
-        def modes(points: Array) -> Array:
+        def modes(points: Floats) -> Floats:
             found = [self._modes_at(points[batch]).u for batch in self._batches(len(points))]
             return np.vstack(found).reshape(len(points), -1)
 
         return modes(self._optimum.point[None]), jacobian(modes, self._optimum.point)
 
-    def _predicted_modes(self, points: Array) -> Array:
+    def _predicted_modes(self, points: Floats) -> Floats:
         centre, slopes = self._mode_line
         return np.reshape(centre + (points - self._optimum.point) @ slopes.T, (len(points), -1, self._q, 1))
 
-    def _modes(self, beta: Array, factor: Array, u: Array, tolerance: float) -> Modes:
+    def _modes(self, beta: Floats, factor: Floats, u: Floats, tolerance: float) -> Modes:
         """Newton's method from `u`, in every cluster at once."""
         q, factor = self._q, factor[:, None]
         fixed = self._x @ beta.T
@@ -148,12 +148,12 @@ class LaplaceMixed(MixedLikelihood):
             u = u + np.where(settled, 0, length)[..., None, None] * step
         return Modes(u, eta, mean, weight, score, information, precision, settled.all(axis=1))
 
-    def _values(self, modes: Modes) -> Array:
+    def _values(self, modes: Modes) -> Floats:
         """Each cluster's negative log-likelihood, (B, G)."""
         penalty = (modes.u**2).sum(axis=(2, 3)) + np.linalg.slogdet(modes.precision).logabsdet
         return np.asarray((self._sums @ self._misfit(modes)).T + penalty / 2)
 
-    def _derivatives(self, modes: Modes, factor: Array, counts: Array) -> tuple[Array, Array]:
+    def _derivatives(self, modes: Modes, factor: Floats, counts: Floats) -> tuple[Floats, Floats]:
         """Of the negative log-likelihood, by β and by Σ."""
         score, information, factor = modes.score, modes.information, factor[:, None]
         # The determinant depends on each row's eta through its weight, and eta on the modes, which move too.
@@ -170,11 +170,11 @@ class LaplaceMixed(MixedLikelihood):
         by_sigma = np.einsum("bg,bgij->bij", counts, by_sigma)
         return by_eta.T @ self._x, (by_sigma + by_sigma.mT) / 2
 
-    def _to_clusters(self, sums: sparse.csc_array, rows: Array) -> Array:
+    def _to_clusters(self, sums: sparse.csc_array, rows: Floats) -> Floats:
         """From (n, B) to (B, G, q, 1) or (B, G, q, q)."""
         return np.ascontiguousarray((sums @ rows).T).reshape(rows.shape[1], len(self._sizes), self._q, -1)
 
-    def _to_rows(self, design: sparse.csr_array, clusters: Array) -> Array:
+    def _to_rows(self, design: sparse.csr_array, clusters: Floats) -> Floats:
         """From (B, G, q, 1) or (B, G, q, q) to (n, B)."""
         return np.asarray(design @ clusters.reshape(len(clusters), -1).T)
 
@@ -184,11 +184,11 @@ class LogisticMixed(LaplaceMixed):
         if set(np.unique(self._y)) != {0, 1}:
             raise FitError("A logistic mixed model needs a response of zeros and ones, with some of each.")
 
-    def _working_response(self) -> Array:
+    def _working_response(self) -> Floats:
         share = self._y.mean()
         return np.asarray(special.logit(share) + (self._y - share) / (share * (1 - share)))
 
-    def _moments(self, eta: Array) -> tuple[Array, Array]:
+    def _moments(self, eta: Floats) -> tuple[Floats, Floats]:
         mean = np.negative(eta)
         with np.errstate(over="ignore"):
             np.exp(mean, out=mean)
@@ -198,10 +198,10 @@ class LogisticMixed(LaplaceMixed):
         weight *= mean
         return mean, weight
 
-    def _third_cumulant(self, modes: Modes) -> Array:
+    def _third_cumulant(self, modes: Modes) -> Floats:
         return modes.weight * (1 - 2 * modes.mean)
 
-    def _misfit(self, modes: Modes) -> Array:
+    def _misfit(self, modes: Modes) -> Floats:
         # The chance of the likelier value is at least a half, so its log is always accurate.
         misfit = np.maximum(modes.eta, 0)
         misfit -= np.log(np.maximum(modes.mean, 1 - modes.mean))
@@ -214,28 +214,28 @@ class PoissonMixed(LaplaceMixed):
         if not self._y.any():
             raise FitError("A Poisson mixed model needs some counts above zero.")
 
-    def _working_response(self) -> Array:
+    def _working_response(self) -> Floats:
         return np.log(self._y + min(self._y.mean(), 0.5))
 
-    def _moments(self, eta: Array) -> tuple[Array, Array]:
+    def _moments(self, eta: Floats) -> tuple[Floats, Floats]:
         mean = np.exp(np.minimum(eta, 30))  # A wild trial step must leave the precision invertible.
         return mean, mean
 
-    def _third_cumulant(self, modes: Modes) -> Array:
+    def _third_cumulant(self, modes: Modes) -> Floats:
         return modes.mean
 
-    def _misfit(self, modes: Modes) -> Array:
+    def _misfit(self, modes: Modes) -> Floats:
         # Measured from the saturated model, so that large counts do not cancel to rounding error.
         log_y, saturated = self._saturated
         return modes.mean - self._y[:, None] - self._y[:, None] * (modes.eta - log_y) + saturated
 
     @cached_property
-    def _saturated(self) -> tuple[Array, Array]:
+    def _saturated(self) -> tuple[Floats, Floats]:
         """Each count's log, and its negative log-likelihood when it is its own mean."""
         y = self._y[:, None]
         log_y = np.log(np.maximum(y, 1))
         return log_y, y - y * log_y + special.gammaln(y + 1)
 
 
-def _inverse(matrices: Array) -> Array:
+def _inverse(matrices: Floats) -> Floats:
     return 1 / matrices if matrices.shape[-1] == 1 else np.asarray(np.linalg.inv(matrices))

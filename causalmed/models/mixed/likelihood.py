@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Array, Mask, Positions, triangular
+from causalmed.core.arrays import Floats, Mask, Positions, triangular
 from causalmed.core.caching import cached_property
 from causalmed.models.mixed.expansion import Expansion
 from causalmed.models.mixed.minimise import Objective, jacobian, minimise, principal_errors, supported_errors
@@ -15,7 +15,7 @@ from causalmed_graphs.errors import FitError
 
 # Given which resamples (B,), their coefficients (B, k) and factors F (B, q, q) of Σ = FF': the negative
 # log-likelihood (B,) and its derivatives by the coefficients (B, k) and by Σ (B, q, q).
-Criterion = Callable[[Positions, Array, Array], tuple[Array, Array, Array]]
+Criterion = Callable[[Positions, Floats, Floats], tuple[Floats, Floats, Floats]]
 
 ZERO = 1e-4  # a standard deviation below this, in working units, is zero
 CELLS = 60_000  # how many numbers an array of one batch may hold and stay in the processor's cache
@@ -33,10 +33,10 @@ NO_CONVERGENCE = (
 class Optimum(NamedTuple):
     """The full-data fit in working units."""
 
-    axes: Array  # the principal axes of Σ, largest variance first
-    point: Array  # the coefficients, then the lower triangle of L in Σ = axes L L' axes'
+    axes: Floats  # the principal axes of Σ, largest variance first
+    point: Floats  # the coefficients, then the lower triangle of L in Σ = axes L L' axes'
     value: float
-    errors: Array  # a square root of the covariance of `point`
+    errors: Floats  # a square root of the covariance of `point`
 
 
 class MixedLikelihood(ABC):
@@ -50,7 +50,7 @@ class MixedLikelihood(ABC):
 
     _cells: int  # the size of the criterion's largest array, for one resample
 
-    def __init__(self, x: Array, z: Array, y: Array, cluster: Positions, offset: Array | None = None) -> None:
+    def __init__(self, x: Floats, z: Floats, y: Floats, cluster: Positions, offset: Floats | None = None) -> None:
         self._y = np.array(y, dtype=float)
         self._offset = np.zeros_like(self._y) if offset is None else np.array(offset, dtype=float)
         self._cluster = np.array(cluster, dtype=np.intp)
@@ -67,17 +67,17 @@ class MixedLikelihood(ABC):
         check_random_terms(self._z, self._cluster)
 
     @cached_property
-    def estimate(self) -> Array:
+    def estimate(self) -> Floats:
         """The fitted parameters, (P,)."""
         point = self._optimum.point[None]
-        estimate: Array = self._parameters(point, self._everyone)[0]
+        estimate: Floats = self._parameters(point, self._everyone)[0]
         if np.isnan(estimate).any() or self._separated(point, self._everyone)[0]:
             raise FitError(SEPARATED)
         return estimate
 
     @property
     @abstractmethod
-    def covariance(self) -> Array:
+    def covariance(self) -> Floats:
         """The covariance of `estimate`, (P, P), variance parameters included."""
 
     @property
@@ -95,19 +95,19 @@ class MixedLikelihood(ABC):
         """A library's own fit of this model, or None."""
         return None
 
-    def random_covariance(self, params: Array) -> Array:
+    def random_covariance(self, params: Floats) -> Floats:
         """Σ in the units of z and y, (B, q, q), for parameters (B, P)."""
         entries = params[:, self._p : self._p + self._entries]
         factor = self._z_units @ self._factor(entries, self._optimum.axes)
         return factor @ factor.mT
 
-    def influence(self) -> Array:
+    def influence(self) -> Floats:
         """The derivative of `estimate` in each cluster's count, (G, P)."""
         _, point, _, errors = self._optimum
         moves = -jacobian(self._cluster_values, point) @ errors @ errors.T
         return moves @ jacobian(lambda points: self._parameters(points, self._everyone), point).T
 
-    def refit(self, counts: Array) -> Array:
+    def refit(self, counts: Floats) -> Floats:
         """Estimates (B, P) with cluster g taken counts[b, g] times, as distinct clusters; NaN if none."""
         counts = np.asarray(counts, dtype=float)
         full_rank = np.linalg.eigvalsh(np.tensordot(counts, self._cluster_grams, 1))[:, 0] > 1e-10 * len(self._x)
@@ -123,7 +123,7 @@ class MixedLikelihood(ABC):
             refits[found[batch]] = self._parameters(points[found[batch]], counts[found[batch]])
         return refits
 
-    def _from_prediction(self, counts: Array) -> Array:
+    def _from_prediction(self, counts: Floats) -> Floats:
         """The minimisers that lie near the expansion's, and away from a zero variance. NaN for the others."""
         axes, point, _, errors = self._optimum
         points = np.full((len(counts), len(point)), np.nan)
@@ -143,7 +143,7 @@ class MixedLikelihood(ABC):
         points[rows[settled]] = ends[settled]
         return points
 
-    def _from_estimate(self, counts: Array) -> Array:
+    def _from_estimate(self, counts: Floats) -> Floats:
         """The minimisers, by a search that allows for zero variances and separation. NaN where there is none."""
         axes, point, _, errors = self._optimum
         # A zero on the factor's diagonal is stationary for every resample, so start a little way off it.
@@ -156,43 +156,43 @@ class MixedLikelihood(ABC):
         return np.where(found[:, None], points, np.nan)
 
     @cached_property
-    def _cluster_grams(self) -> Array:
+    def _cluster_grams(self) -> Floats:
         return np.array([self._x[rows].T @ self._x[rows] for rows in self._members])
 
     @cached_property
     def _expansion(self) -> Expansion:
         axes, point, _, errors = self._optimum
 
-        def gradient(points: Array) -> Array:
+        def gradient(points: Floats) -> Floats:
             criterion = self._criterion(self._everyone.repeat(len(points), axis=0))
             return self._objective(criterion, axes)(np.arange(len(points)), points)[1]
 
         return Expansion(self._cluster_values, gradient, point, errors)
 
-    def _cluster_values(self, points: Array) -> Array:
+    def _cluster_values(self, points: Floats) -> Floats:
         return np.vstack([self._by_cluster(points[batch]) for batch in self._batches(len(points))])
 
-    def _separated(self, points: Array, counts: Array) -> Mask:
+    def _separated(self, points: Floats, counts: Floats) -> Mask:
         """Which of these resamples' minimisers are only on their way to infinity."""
         return np.zeros(len(points), dtype=bool)
 
     @abstractmethod
-    def _criterion(self, counts: Array, near: Array | None = None) -> Criterion:
+    def _criterion(self, counts: Floats, near: Floats | None = None) -> Criterion:
         """The criterion of the resamples `counts`, (B, G). Any working state belongs to it, not to self.
 
         `near` holds points that are known to be close to their minimisers.
         """
 
     @abstractmethod
-    def _by_cluster(self, points: Array) -> Array:
+    def _by_cluster(self, points: Floats) -> Floats:
         """The derivative of the full data's criterion in each cluster's count, (B, G)."""
 
     @abstractmethod
-    def _starts(self) -> list[tuple[Array, Array]]:
+    def _starts(self) -> list[tuple[Floats, Floats]]:
         """Coefficients and Σ, in working units, from which to search."""
 
     @abstractmethod
-    def _parameters(self, points: Array, counts: Array) -> Array:
+    def _parameters(self, points: Floats, counts: Floats) -> Floats:
         """The parameter vectors that each resample's minimiser stands for."""
 
     @cached_property
@@ -213,7 +213,7 @@ class MixedLikelihood(ABC):
         errors = supported_errors(self._objective(criterion, axes), point, values[best])
         return Optimum(axes, point, float(values[best]), errors)
 
-    def _descend(self, criterion: Criterion, axes: Array, starts: Array, metric: Array) -> tuple[Array, Array]:
+    def _descend(self, criterion: Criterion, axes: Floats, starts: Floats, metric: Floats) -> tuple[Floats, Floats]:
         """Minimise from each start, and go on from any stop that is only an artefact of the factor.
 
         At a true minimum the derivative by Σ is positive semidefinite. A negative eigenvalue is a
@@ -237,10 +237,10 @@ class MixedLikelihood(ABC):
             points[rows[better]], values[rows[better]] = again[better], lower[better]
         return points, values
 
-    def _objective(self, criterion: Criterion, axes: Array) -> Objective:
+    def _objective(self, criterion: Criterion, axes: Floats) -> Objective:
         """The criterion as a function of one vector: the coefficients, then the factor along `axes`."""
 
-        def objective(rows: Positions, points: Array) -> tuple[Array, Array]:
+        def objective(rows: Positions, points: Floats) -> tuple[Floats, Floats]:
             values, gradients = np.empty(len(points)), np.empty_like(points)
             for batch in self._batches(len(points)):
                 factor = self._factor(points[batch], axes)
@@ -252,7 +252,7 @@ class MixedLikelihood(ABC):
 
         return objective
 
-    def _factor(self, points: Array, axes: Array) -> Array:
+    def _factor(self, points: Floats, axes: Floats) -> Floats:
         """F in Σ = FF', from the entries that end each point."""
         triangle = np.zeros((len(points), self._q, self._q))
         triangle[:, *self._lower] = points[:, -self._entries :]
@@ -263,7 +263,7 @@ class MixedLikelihood(ABC):
         return [slice(first, first + size) for first in range(0, count, size)]
 
 
-def check_random_terms(z: Array, clusters: Positions) -> None:
+def check_random_terms(z: Floats, clusters: Positions) -> None:
     """Refuse a Σ that could change without changing zΣz' in any cluster."""
     lower, grams = np.tril_indices(z.shape[1]), cluster_grams(z, clusters)
     information = np.einsum("gik,gjl->ijkl", grams, grams)
@@ -275,7 +275,7 @@ def check_random_terms(z: Array, clusters: Positions) -> None:
         )
 
 
-def whitened(design: Array, kind: str) -> tuple[Array, Array]:
+def whitened(design: Floats, kind: str) -> tuple[Floats, Floats]:
     """Orthogonal columns of mean square one, and the matrix that gives them: design @ units."""
     root = triangular(design)
     if len(design) <= design.shape[1] or (np.abs(root.diagonal()) <= 1e-10 * np.linalg.norm(root, axis=0)).any():

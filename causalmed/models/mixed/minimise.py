@@ -4,13 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from causalmed.core.arrays import Array, Positions
-from causalmed.core.derivatives import differences
+from causalmed.core.arrays import Floats, Positions
 from causalmed_graphs.errors import FitError
 
 # Given which problems (B,) and a point for each (B, k): the values (B,) and gradients (B, k).
 # The value is infinite where it cannot be computed.
-Objective = Callable[[Positions, Array], tuple[Array, Array]]
+Objective = Callable[[Positions, Floats], tuple[Floats, Floats]]
 
 TOLERANCE = 1e-11  # on the squared distance to the minimum, in standard errors
 ROUNDING = 1e-13  # the relative error of a value
@@ -18,8 +17,8 @@ MOST_EVALUATIONS = 400
 
 
 def minimise(
-    objective: Objective, problems: Positions, start: Array, metric: Array, tolerance: float = TOLERANCE
-) -> tuple[Array, Array]:
+    objective: Objective, problems: Positions, start: Floats, metric: Floats, tolerance: float = TOLERANCE
+) -> tuple[Floats, Floats]:
     """Each problem's minimiser and minimum by BFGS; the minimum is infinite where it was not reached.
 
     `metric` is a first guess at the inverse Hessian. SciPy's BFGS takes one problem at a time, and in
@@ -53,7 +52,7 @@ def minimise(
     return point, np.where(converged, value, np.inf)
 
 
-def _updated(metric: Array, step: Array, change: Array, expected: Array) -> Array:
+def _updated(metric: Floats, step: Floats, change: Floats, expected: Floats) -> Floats:
     """The BFGS update for a change in gradient, with Powell's damping where the surface is not convex."""
     bend = np.vecdot(step, change) / np.vecdot(step, expected)
     change = expected + (change - expected) * (0.8 / np.maximum(1 - bend, 0.8))[:, None]
@@ -62,12 +61,14 @@ def _updated(metric: Array, step: Array, change: Array, expected: Array) -> Arra
     return np.asarray(projection @ metric @ projection.mT + scaled[:, :, None] * step[:, None, :])
 
 
-def jacobian(function: Callable[[Array], Array], point: Array) -> Array:
+def jacobian(function: Callable[[Floats], Floats], point: Floats) -> Floats:
     """By central differences, of a function that takes a batch of points."""
-    return differences(function, point, 1e-4 * (0.1 + np.abs(point))).T
+    steps = 1e-4 * (0.1 + np.abs(point))
+    ahead, behind = np.split(function(point + np.vstack([np.diag(steps), -np.diag(steps)])), 2)
+    return (ahead - behind).T / (2 * steps)
 
 
-def principal_errors(objective: Objective, point: Array) -> Array:
+def principal_errors(objective: Objective, point: Floats) -> Floats:
     """A square root of the first problem's inverse Hessian: its columns are steps of one standard error.
 
     Curvature counts by its size, and no step is out of all proportion to the point, so the result is
@@ -79,7 +80,7 @@ def principal_errors(objective: Objective, point: Array) -> Array:
     return np.asarray(directions / np.sqrt(np.maximum(np.abs(curvature), longest**-2)))
 
 
-def supported_errors(objective: Objective, point: Array, minimum: float) -> Array:
+def supported_errors(objective: Objective, point: Floats, minimum: float) -> Floats:
     """`principal_errors` at a minimum, cut to what the likelihood supports.
 
     As a variance reaches zero the surface turns quartic in its square root: the curvature vanishes

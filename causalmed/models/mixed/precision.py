@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, sparse
 
-from causalmed.core.arrays import Array, Positions
+from causalmed.core.arrays import Floats, Positions
 
 # With a larger share of its cells filled, a matrix is multiplied sooner as a dense one.
 _DENSE = 0.05
@@ -27,7 +27,7 @@ class Precision:
     """
 
     def __init__(
-        self, loadings: Sequence[Array], clusters: Sequence[Positions], weights: Array, *, nested: bool
+        self, loadings: Sequence[Floats], clusters: Sequence[Positions], weights: Floats, *, nested: bool
     ) -> None:
         self._loadings, self._clusters = loadings, clusters
         self.designs = [by_cluster_columns(each, codes) for each, codes in zip(loadings, clusters, strict=True)]
@@ -49,20 +49,20 @@ class Precision:
             self._second_inverse, log_det = linalg.cho_solve(root, np.eye(len(root[0]))), 2 * np.log(root[0].diagonal())
         self.log_det = float(_log_det(first).sum() + log_det.sum())
 
-    def solve(self, right: Sequence[Array]) -> list[Array]:
+    def solve(self, right: Sequence[Floats]) -> list[Floats]:
         """H⁻¹ times a vector or a matrix, given and returned as each column's part."""
         second = self._second_inverse @ (right[1] - self._eliminated.T @ right[0])
         return [self._first_inverse @ right[0] - self._eliminated @ second, second]
 
-    def regress(self, values: Array) -> list[Array]:
+    def regress(self, values: Floats) -> list[Floats]:
         """H⁻¹A' times these values of the rows."""
         return self.solve([design.T @ values for design in self.designs])
 
-    def predict(self, effects: Sequence[Array]) -> Array:
+    def predict(self, effects: Sequence[Floats]) -> Floats:
         """A times the effects."""
         return np.asarray(self.designs[0] @ effects[0] + self.designs[1] @ effects[1])
 
-    def own_solutions(self) -> list[Array]:
+    def own_solutions(self) -> list[Floats]:
         """For each row a of A, the entries of H⁻¹a that belong to its own two clusters. Each is (rows, terms)."""
         (first, second), (p, q) = self._clusters, (each.shape[1] for each in self._loadings)
         cross, eliminated = -(self._eliminated @ self._second_inverse), self._eliminated
@@ -77,7 +77,7 @@ class Precision:
         ]
 
 
-def by_cluster_columns(loadings: Array, clusters: Positions) -> sparse.csr_array:
+def by_cluster_columns(loadings: Floats, clusters: Positions) -> sparse.csr_array:
     """(rows, clusters × terms), with each row's loadings in its own cluster's columns."""
     rows, terms = loadings.shape
     columns = clusters[:, None] * terms + np.arange(terms)
@@ -85,20 +85,20 @@ def by_cluster_columns(loadings: Array, clusters: Positions) -> sparse.csr_array
     return sparse.csr_array(entries, (rows, (clusters.max() + 1) * terms))
 
 
-def cluster_grams(z: Array, clusters: Positions, weights: Array | float = 1) -> Array:
+def cluster_grams(z: Floats, clusters: Positions, weights: Floats | float = 1) -> Floats:
     """Each cluster's z'Wz, (clusters, terms, terms)."""
     return np.transpose([[np.bincount(clusters, weights * left * right) for right in z.T] for left in z.T], (2, 0, 1))
 
 
-def _block_diagonal(blocks: Array) -> sparse.csr_array:
+def _block_diagonal(blocks: Floats) -> sparse.csr_array:
     count = len(blocks)
     return sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr()
 
 
-def _diagonal_blocks(matrix: Array | sparse.csr_array, size: int) -> Array:
+def _diagonal_blocks(matrix: Floats | sparse.csr_array, size: int) -> Floats:
     starts = np.arange(0, matrix.shape[0], size)
     return np.transpose([[matrix[starts + j, starts + k] for k in range(size)] for j in range(size)], (2, 0, 1))
 
 
-def _log_det(blocks: Array) -> Array:
+def _log_det(blocks: Floats) -> Floats:
     return np.linalg.slogdet(blocks).logabsdet

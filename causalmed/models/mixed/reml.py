@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from causalmed.core.arrays import Array, Positions, slices, triangular
+from causalmed.core.arrays import Floats, Positions, slices, triangular
 from causalmed.core.caching import cached_property
 from causalmed.models.mixed.likelihood import Criterion, MixedLikelihood
 from causalmed.models.mixed.minimise import jacobian
@@ -20,9 +20,9 @@ LARGEST = 1e6  # beyond this many residual standard deviations, the residual is 
 class Response(NamedTuple):
     """One model's arrays. `y` is net of any offset."""
 
-    x: Array
-    z: Array
-    y: Array
+    x: Floats
+    z: Floats
+    y: Floats
 
 
 class Equation(NamedTuple):
@@ -38,14 +38,14 @@ class Equation(NamedTuple):
 class Profile(NamedTuple):
     """The best β and σ² for each of a batch of relative covariances Σ/σ², and the criterion there."""
 
-    value: Array
-    by_ratios: Array
-    by_sigma: Array
-    beta: Array
-    variance: Array
-    bread: Array  # (x'V⁻¹x)⁻¹, where σ²V is the covariance of y
-    between: Array  # each cluster's U, decorrelated
-    log_det: Array  # each cluster's log|V|
+    value: Floats
+    by_ratios: Floats
+    by_sigma: Floats
+    beta: Floats
+    variance: Floats
+    bread: Floats  # (x'V⁻¹x)⁻¹, where σ²V is the covariance of y
+    between: Floats  # each cluster's U, decorrelated
+    log_det: Floats  # each cluster's log|V|
 
 
 class LinearMixed(MixedLikelihood):
@@ -59,11 +59,11 @@ class LinearMixed(MixedLikelihood):
 
     def __init__(
         self,
-        x: Array,
-        z: Array,
-        y: Array,
+        x: Floats,
+        z: Floats,
+        y: Floats,
         cluster: Positions,
-        offset: Array | None = None,
+        offset: Floats | None = None,
         equations: Sequence[Equation] = (),
     ) -> None:
         """With `equations`, x and z are block diagonal, and each block has its own residual variance."""
@@ -79,7 +79,7 @@ class LinearMixed(MixedLikelihood):
         self._initial = np.diag(np.concatenate([self._reduce(index) for index in range(count)]))
         self._cells = self._u.size
 
-    def _reduce(self, index: int) -> Array:
+    def _reduce(self, index: int) -> Floats:
         """Fill in one equation's triangles. Returns a rough guess at its random effects' relative variances."""
         rows, _, random, _ = self.equations[index]
         p, q = self._p, random.stop - random.start
@@ -103,12 +103,12 @@ class LinearMixed(MixedLikelihood):
         # The variation that z explains within clusters, against what it leaves.
         return np.full(q, (u[..., -1] ** 2).sum() / (w[..., -1] ** 2).sum() / q + 1e-3)
 
-    def residual_variance(self, params: Array, equation: int = 0) -> Array:
+    def residual_variance(self, params: Floats, equation: int = 0) -> Floats:
         """σ², (B,), for parameters (B, P)."""
         return np.exp(2 * params[:, equation - len(self.equations)]) * self.equations[equation].spread ** 2
 
     @cached_property
-    def covariance(self) -> Array:
+    def covariance(self) -> Floats:
         """Generalised least squares for β; for the rest, the inverse Hessian of the REML criterion."""
         p, (_, point, _, errors) = self._p, self._optimum
         profile = self._profile_at(point[None], self._everyone)
@@ -117,7 +117,7 @@ class LinearMixed(MixedLikelihood):
         root = np.column_stack([slopes @ errors, self._by_log_scale / np.sqrt(2 * (len(self._y) - p))])
         return block_diag(profile.variance[0] * self._x_units @ profile.bread[0] @ self._x_units.T, root @ root.T)
 
-    def influence(self) -> Array:
+    def influence(self) -> Floats:
         """A cluster moves β and σ directly, as well as through the point."""
         p, point = self._p, self._optimum.point[None]
         profile = self._profile_at(point, self._everyone)
@@ -128,7 +128,7 @@ class LinearMixed(MixedLikelihood):
         return super().influence() + np.hstack([on_beta, np.outer(on_log_scale, self._by_log_scale)])
 
     @property
-    def _by_log_scale(self) -> Array:
+    def _by_log_scale(self) -> Floats:
         """How the variance parameters move with log σ: the factor of Σ, and every other σ, are proportional to it."""
         count = len(self.equations)
         return np.append(self.estimate[self._p : -count], np.ones(count))
@@ -158,40 +158,40 @@ class LinearMixed(MixedLikelihood):
                         return fit
         return None
 
-    def _starts(self) -> list[tuple[Array, Array]]:
+    def _starts(self) -> list[tuple[Floats, Floats]]:
         # With few clusters there can be several maxima.
         return [(np.zeros(len(self.equations) - 1), multiple * self._initial) for multiple in (1, 0.01, 10, 0.1)]
 
-    def _criterion(self, counts: Array, near: Array | None = None) -> Criterion:
-        def criterion(rows: Positions, log_ratios: Array, factor: Array) -> tuple[Array, Array, Array]:
+    def _criterion(self, counts: Floats, near: Floats | None = None) -> Criterion:
+        def criterion(rows: Positions, log_ratios: Floats, factor: Floats) -> tuple[Floats, Floats, Floats]:
             profile = self._profile(log_ratios, factor, counts[rows])
             return profile.value, profile.by_ratios, profile.by_sigma
 
         return criterion
 
-    def _by_cluster(self, points: Array) -> Array:
+    def _by_cluster(self, points: Floats) -> Floats:
         profile = self._profile_at(points, self._everyone)
         weighting = _weighting(profile.beta, profile.variance, profile.bread)
         misfit = np.einsum("bgij,bij->bg", self._products(points, profile), weighting)
         return np.asarray(profile.log_det + misfit + np.outer(np.log(profile.variance), self._sizes)) / 2
 
-    def _parameters(self, points: Array, counts: Array) -> Array:
+    def _parameters(self, points: Floats, counts: Floats) -> Floats:
         profile = self._profile_at(points, counts)
         log_ratios, entries = np.split(points, [len(self.equations) - 1], axis=1)
         variance = profile.variance[:, None]
         beta = (self._least_squares + profile.beta) @ self._x_units.T
         return np.hstack([beta, np.sqrt(variance) * entries, np.log(variance * _ratios(log_ratios)) / 2])
 
-    def _products(self, points: Array, profile: Profile) -> Array:
+    def _products(self, points: Floats, profile: Profile) -> Floats:
         """Each cluster's [x, y]'V⁻¹[x, y]."""
         ratios = _ratios(points[:, : len(self.equations) - 1])
         return np.asarray(np.einsum("be,geij->bgij", 1 / ratios, self._within) + profile.between.mT @ profile.between)
 
-    def _profile_at(self, points: Array, counts: Array) -> Profile:
+    def _profile_at(self, points: Floats, counts: Floats) -> Profile:
         counts = np.broadcast_to(counts, (len(points), counts.shape[1]))
         return self._profile(points[:, : len(self.equations) - 1], self._factor(points, self._optimum.axes), counts)
 
-    def _profile(self, log_ratios: Array, factor: Array, counts: Array) -> Profile:
+    def _profile(self, log_ratios: Floats, factor: Floats, counts: Floats) -> Profile:
         p, ratios = self._p, _ratios(log_ratios)
         rf = self._r @ np.clip(factor, -LARGEST, LARGEST)[:, None]
         decorrelate, log_det = _inverse_root(rf, ratios @ self._belongs)
@@ -246,12 +246,12 @@ def stacked(responses: Sequence[Response]) -> tuple[Response, list[Equation]]:
     return Response(block_diag(*x), block_diag(*z), np.concatenate(y)), equations
 
 
-def _ratios(log_ratios: Array) -> Array:
+def _ratios(log_ratios: Floats) -> Floats:
     """Each equation's residual variance over the first's."""
     return np.exp(np.column_stack([np.zeros(len(log_ratios)), np.clip(log_ratios, -50, 50)]))
 
 
-def _weighting(beta: Array, variance: Array, bread: Array) -> Array:
+def _weighting(beta: Floats, variance: Floats, bread: Floats) -> Floats:
     """Twice the derivative of the criterion in [x, y]'V⁻¹[x, y]."""
     residual = np.column_stack([-beta, np.ones(len(beta))])
     weighting = residual[:, :, None] * residual[:, None, :] / variance[:, None, None]
@@ -259,7 +259,7 @@ def _weighting(beta: Array, variance: Array, bread: Array) -> Array:
     return weighting
 
 
-def _inverse_root(rf: Array, diagonal: Array) -> tuple[Array, Array]:
+def _inverse_root(rf: Floats, diagonal: Floats) -> tuple[Floats, Floats]:
     """T⁻¹ and log|K|, where K = TT' = diag(diagonal) + rf rf', for rf (B, G, q, q) and a diagonal (B, q).
 
     Orthonormalising the rows of [rf, √diagonal] keeps its accuracy when Σ dwarfs σ². It is done for all clusters at
@@ -278,6 +278,6 @@ def _inverse_root(rf: Array, diagonal: Array) -> tuple[Array, Array]:
     return np.ascontiguousarray((rows[:, q:] / root).transpose(2, 3, 0, 1)), log_det
 
 
-def _sum_of_products(left: Array, right: Array) -> Array:
+def _sum_of_products(left: Floats, right: Floats) -> Floats:
     """The sum over clusters of left'right."""
     return np.asarray(left.reshape(len(left), -1, left.shape[-1]).mT @ right.reshape(len(right), -1, right.shape[-1]))

@@ -19,6 +19,10 @@ ROLES = {
 }
 
 
+def slow_but(*quick):
+    return [pytest.param(kind, marks=() if kind in quick else pytest.mark.slow) for kind in KINDS]
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("role", ROLES)
 @pytest.mark.sampled
@@ -30,8 +34,7 @@ def test_the_truth_is_recovered(role, kind):
         assert abs(table.loc[effect, "estimate"] - truth) < 3.5 * table.loc[effect, "std_error"], effect
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.sampled
+@pytest.mark.parametrize("kind", slow_but("observed-variance", "fractional"))
 def test_every_kind_of_inference_gives_about_the_same_errors(kind):
     world, study = worlds.as_mediator(kind)
     data = worlds.table(world, 600)
@@ -40,8 +43,7 @@ def test_every_kind_of_inference_gives_about_the_same_errors(kind):
     np.testing.assert_allclose(others, first, rtol=0.25)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.sampled
+@pytest.mark.parametrize("kind", slow_but("two-part-observed", "fractional"))
 def test_imputation_simulation_and_study_files(kind, tmp_path):
     world, study = worlds.as_mediator(kind)
     study.save(tmp_path / "study.yaml")

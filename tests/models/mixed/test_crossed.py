@@ -92,6 +92,7 @@ def test_a_linear_model_has_the_least_restricted_deviance(nested):
 
 
 @pytest.mark.parametrize(("family", "nested"), [("logistic", False), ("poisson", False), ("poisson", True)])
+@pytest.mark.sampled
 def test_other_families_have_the_least_laplace_deviance(family, nested):
     data = sample(nested, family)
     random = {"g": ["1"], "h": ["1", "a"] if family == "poisson" and not nested else ["1"]}

@@ -101,6 +101,7 @@ def test_a_balanced_design_gives_the_analysis_of_variance(deviation):
 
 @each_family
 @pytest.mark.parametrize("schools", [6, 15])
+@pytest.mark.sampled
 def test_cluster_counts_act_as_duplicated_clusters(response, schools):
     x, z, y, cluster = school_arrays(response, schools)
     model = school_model(response, schools)

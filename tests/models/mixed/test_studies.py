@@ -49,6 +49,7 @@ def test_the_indirect_effect_counts_the_covariance_of_the_slopes(result):
 
 
 @pytest.mark.parametrize("inference", ["sandwich", cm.Simulation(seed=1), cm.Bootstrap(replicates=200, seed=1)])
+@pytest.mark.sampled
 def test_every_inference_agrees_on_it(result, inference):
     other = slopes_study().estimate(slopes_data(), inference=inference, checks=False).table.loc[["pnde", "tnie", "te"]]
     assert_allclose(other["estimate"], result.table.loc[other.index, "estimate"])

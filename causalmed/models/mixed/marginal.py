@@ -1,3 +1,0 @@
-from causalmed.models.families.counts import PoissonLognormal
-
-__all__ = ["PoissonLognormal"]
