@@ -17,7 +17,7 @@ from causalmed.display.blocks import Block
 from causalmed.display.conventions import StyleName, conventions_of
 from causalmed.display.diagram import Diagram
 from causalmed.display.displayed import Tabulated
-from causalmed.display.styling import ARGUMENTS, styled
+from causalmed.display.styling import styled
 from causalmed.display.words import capital
 from causalmed.options.habits import OF_A_RESULT
 from causalmed.report import sensitivities
@@ -27,12 +27,11 @@ from causalmed.report.tables.grids import labelled_table
 from causalmed.report.tables.regressions import regressions
 from causalmed.report.tables.summary import Layout, Summary, summarise
 from causalmed.report.tables.table_one import description_of, with_description
-from causalmed.report.text.answers import QUESTION_KEYS, answers_of
 from causalmed.report.text.methods import Methods, methods_of
 from causalmed.results import contrasts
 from causalmed.results.description import Description
 from causalmed.results.details import Details
-from causalmed.results.findings import Findings, pair_of
+from causalmed.results.findings import pair_of
 from causalmed.results.measurement import Measurement
 from causalmed.results.models import FittedModel
 from causalmed.results.plan import CompiledPlan
@@ -41,7 +40,7 @@ from causalmed.results.sensitivity import Sensitivity
 from causalmed.results.simultaneous import simultaneous
 from causalmed.results.weights import WeightSummary
 from causalmed.sensitivity.running import analysed
-from causalmed_graphs.errors import DataError, OptionError, suggest
+from causalmed_graphs.errors import DataError, OptionError
 from causalmed_graphs.helpful import with_fields_in_help
 
 if TYPE_CHECKING:
@@ -460,7 +459,7 @@ class Result(Tabulated):
         weights: str | None = None,
         node: str | None = None,
         **question: object,
-    ) -> "Axes":
+    ) -> "Axes | Figure":
         """Draw the effects, or the weights behind them.
 
         Args:
@@ -477,16 +476,13 @@ class Result(Tabulated):
                 and `legend`.
 
         Returns:
-            The axes. Save the plot with `ax.figure.savefig(path)`.
+            The axes. Several exposures or outcomes have a panel each, and then it is the figure, whose `axes` are
+            those panels. Either is saved with `.figure.savefig(path)`.
         """
-        from causalmed.report.figures.plots import plot_pairs, plot_result
+        from causalmed.report.figures.plots import Request, plot, question_and_style
 
-        chosen, style = _question_and_style(question, self.table)
-
-        def draw(part: Findings, axes: "Axes | None") -> "Axes":
-            return plot_result(part, answers_of(part), kind, axes, effects, weights, chosen, node)
-
-        return styled(lambda: plot_pairs(self._analysis, ax, chosen, draw), ax, style)
+        chosen, style = question_and_style(question, self.table.index.names)
+        return plot(self._analysis, Request(kind, chosen, effects, weights, node), ax, style)
 
     def plot_checks(self, node: str | None = None, ax: "Axes | None" = None) -> "Figure":
         """Draw the data beside each working model, for the checks that found the most.
@@ -636,9 +632,9 @@ class Comparison(Tabulated):
         Returns:
             The axes.
         """
-        from causalmed.report.figures.plots import plot_comparison
+        from causalmed.report.figures.plots import plot_comparison, question_and_style
 
-        chosen, style = _question_and_style(question, self.table)
+        chosen, style = question_and_style(question, self.table.index.names)
         return styled(lambda: plot_comparison(_analyses(self.results), ax, effects, chosen), ax, style)
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
@@ -693,13 +689,3 @@ def summary(
 
 def _analyses(results: Mapping[str, Result]) -> dict[str, Analysis]:
     return {str(name): each._analysis for name, each in results.items()}
-
-
-def _question_and_style(
-    arguments: Mapping[str, object], table: pd.DataFrame
-) -> tuple[dict[str, object], dict[str, object]]:
-    keys = list(dict.fromkeys([*QUESTION_KEYS, *map(str, table.index.names[:-1])]))
-    for name in arguments.keys() - {*keys, *ARGUMENTS}:
-        raise OptionError(f"A plot has no argument {name!r}. {suggest(name, ['effects', *keys, *ARGUMENTS])}")
-    question = {name: value for name, value in arguments.items() if name in keys}
-    return question, {name: value for name, value in arguments.items() if name not in question}

@@ -33,34 +33,26 @@ RULE: Mapping[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1, "gid": 
 DASHES, MARKERS = ("-", "--", "-.", ":"), "os^Dv"
 
 # In inches.
-_WIDTH, _HEIGHT, _TALLEST, _LABEL_HEIGHT = 8.0, 4.2, 100, 0.25
+WIDTH, HEIGHT, _TALLEST, _LABEL_HEIGHT = 8.0, 4.2, 100, 0.25
 #: Marks a figure for a report. Pyplot never hears of it, and each plot gives it the height that it needs.
 _FOR_A_REPORT = "causalmed report"
 _BOX = "\N{WHITE SQUARE}"
 
 
-def axes(ax: "Axes | None", height: float = _HEIGHT) -> "Axes":
+def axes(ax: "Axes | None", height: float = HEIGHT) -> "Axes":
     """The user's axes, or those of a new figure."""
     from matplotlib.axes import Axes
 
     if ax is None:
         import matplotlib.pyplot as plt
 
-        _, ax = plt.subplots(figsize=(_WIDTH, height), layout="constrained")
+        _, ax = plt.subplots(figsize=(WIDTH, height), layout="constrained")
     elif not isinstance(ax, Axes):
         raise OptionError(f"`ax` must be one matplotlib Axes, not {type(ax).__name__}. Leave it out for a new figure.")
     elif ax.figure.get_label() == _FOR_A_REPORT:
         ax.figure.figure.set_figheight(height)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
-
-
-def panels(count: int) -> list["Axes"]:
-    """Those of a new figure, one above another."""
-    import matplotlib.pyplot as plt
-
-    figure = plt.figure(figsize=(_WIDTH, 0.8 * _HEIGHT * count), layout="constrained")
-    return [figure.add_subplot(count, 1, place + 1) for place in range(count)]
 
 
 def make_room(ax: "Axes") -> None:
@@ -81,7 +73,7 @@ def _image(draw: Callable[["Axes"], object], kind: str) -> bytes:
 
     # A user's own style, such as a dark one, is not for the report's white page.
     with matplotlib.style.context(["default", {"svg.hashsalt": "causalmed"}]):
-        figure, content = Figure(figsize=(_WIDTH, _HEIGHT), layout="constrained", label=_FOR_A_REPORT), BytesIO()
+        figure, content = Figure(figsize=(WIDTH, HEIGHT), layout="constrained", label=_FOR_A_REPORT), BytesIO()
         draw(ax := figure.add_subplot())
         make_room(ax)
         add_fallback_fonts(figure)

@@ -1,5 +1,10 @@
 """Small pieces of English."""
 
+import sys
+from collections.abc import Iterable
+
+from causalmed_graphs.verdict import in_words
+
 
 def capital(words: str) -> str:
     return words[:1].upper() + words[1:]
@@ -16,3 +21,8 @@ def counted(count: int, noun: str, plural: str | None = None) -> str:
 def joined(separator: str, *parts: str | None) -> str:
     """Those of the parts that are not empty."""
     return separator.join(part for part in parts if part)
+
+
+def all_of(names: Iterable[str]) -> str:
+    """Such as "a, b and c", however many they are, since a paper names every variable."""
+    return in_words(names, sys.maxsize)

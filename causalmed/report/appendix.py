@@ -13,13 +13,13 @@ from causalmed.estimands.effects import ANALOGUE
 from causalmed.files.study_files import study_text
 from causalmed.report import agrema, pages, sensitivities
 from causalmed.report.figures.check_plots import course_pictures
-from causalmed.report.figures.pictures import forest_pictures, plot_picture
+from causalmed.report.figures.plots import Request, forest_pictures, plot_picture
 from causalmed.report.tables.grids import effects_grid
 from causalmed.report.text import estimand, footnotes, sampling, variables
 from causalmed.report.text.answers import Answer, answers_of, describe
 from causalmed.report.text.coefficients import term_label
-from causalmed.report.text.doubts import checks_summary, verdicts
-from causalmed.report.text.effect_sentences import readings
+from causalmed.report.text.effect_sentences import Reader
+from causalmed.report.text.footnotes import checks_summary, verdicts
 from causalmed.report.text.pairs import named_pairs
 from causalmed.results.findings import Findings
 from causalmed.results.models import model_in_words
@@ -54,6 +54,8 @@ def sections(
 
 def _estimates(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
     yield from (Text("Flow of rows", "caption"), sampling.flow_grid(result))
+    if result.details.visits and len(set(result.details.seen.values())) > 1:
+        yield from (Text("The number measured at each visit", "caption"), sampling.seen_grid(result))
     yield from (Text("The estimates, with standard errors", "caption"), effects_grid(result, answers, Answer.shown))
     yield from (*pages.table_foot(result, Answer.shown), *forest_pictures(result, answers))
 
@@ -63,8 +65,11 @@ def _readings(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
     for answer in [answers[0], *[answer for answer in answers if answer.between][:1]]:
         if answer.labels:
             yield Text(f"For {describe(result, answer)}", "heading")
-        kept = [(e, text) for e, text in readings(result, answer) if not answer.between or e in answer.leading()]
-        yield Facts([(e.label + ANALOGUE if e.effect.analogue else e.label, text) for e, text in kept])
+        reader, kept = (
+            Reader(result, answer),
+            [e for e in answer.shown() if not answer.between or e in answer.leading()],
+        )
+        yield Facts([(e.label + ANALOGUE if e.effect.analogue else e.label, reader.read(e)) for e in kept])
     if len(answers) > 1:
         yield Text("The other rows of the table read in the same way.", "small")
 
@@ -74,10 +79,10 @@ def _weights(result: Findings, answers: Sequence[Answer]) -> Iterator[Block]:
         heading, facts, *_ = blocks_of(summary)
         formula = [("Formula", result.plan.weights[name])] if name in result.plan.weights else []
         yield from (heading, facts, Facts(formula))
-        yield plot_picture(result, answers, "weights", f"The spread of the {name}.", weights=name)
+        yield plot_picture(result, answers, Request("weights", weights=name), f"The spread of the {name}.")
         if len(summary.balance):
             caption = "How far apart the groups are, before and after weighting."
-            yield plot_picture(result, answers, "balance", caption, weights=name)
+            yield plot_picture(result, answers, Request("balance", weights=name), caption)
 
 
 def _assumptions(result: Findings) -> Iterator[Block]:

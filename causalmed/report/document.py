@@ -12,20 +12,20 @@ from causalmed.core.progress import doing
 from causalmed.display.blocks import NOT_IDENTIFIED, Block, Picture, Remarks, Section, Text
 from causalmed.display.conventions import Conventions
 from causalmed.display.diagram import as_picture
+from causalmed.display.displayed import blocks_of
 from causalmed.display.html import as_document
 from causalmed.display.words import counted, joined
 from causalmed.files.atomic import write_atomically
 from causalmed.report import appendix, sensitivities
 from causalmed.report.figures.diagrams import result_diagram
-from causalmed.report.figures.pictures import curve_pictures
+from causalmed.report.figures.plots import curve_pictures
 from causalmed.report.tables.summary import summarise, summary_blocks, usual_layout
 from causalmed.report.tables.table_one import description_of
 from causalmed.report.text import estimand, footnotes, sampling
 from causalmed.report.text.answers import answers_of
-from causalmed.report.text.doubts import checks_summary
 from causalmed.report.text.headline import findings
-from causalmed.report.text.methods import methods_of, methods_page
-from causalmed.report.text.pairs import named_pairs, sentences_once
+from causalmed.report.text.methods import methods_of
+from causalmed.report.text.pairs import named_pairs, of_each_pair
 from causalmed.results.description import Description, description_page
 from causalmed.results.findings import Findings
 from causalmed.results.measurement import measurement_page
@@ -59,7 +59,7 @@ def write_report(
         "Effects": _effects(result, conventions),
         _DOUBT: _doubts(result),
         "Sensitivity analysis": sensitivities.in_brief(result, analyses, lacking, conventions),
-        "Methods": methods_page(methods_of(result, analyses)),
+        "Methods": blocks_of(methods_of(result, analyses)),
     }
     blocks = [Text(title, "title"), *_numbered(_opening(result, conventions), paper, conventions)]
     if with_appendix:
@@ -103,14 +103,11 @@ def _opening(result: Findings, conventions: Conventions) -> Iterator[Block]:
 
 
 def _sample(result: Findings, description: Description | None, conventions: Conventions) -> Iterator[Block]:
-    flows = {name: [sampling.flow_in_words(part)] for name, part in named_pairs(result).items()}
-    yield Text(" ".join(sentences_once(flows)))
+    yield Text(" ".join(of_each_pair(result, lambda part: [sampling.flow_in_words(part)])))
     if description is not None:
         yield from description_page(description, conventions)
     elif not result.details.from_moments:
         yield Text("This result was saved without its Table 1. Make one from the data, with study.describe(data).")
-    if result.details.visits and len(set(result.details.seen.values())) > 1:
-        yield from (Text("The number measured at each visit", "caption"), sampling.seen_grid(result))
     if result.measurement is not None:
         yield from measurement_page(result.measurement, conventions)
 
@@ -125,6 +122,8 @@ def _doubts(result: Findings) -> Iterator[Block]:
     warnings = footnotes.warnings(result)
     yield Remarks("Warning", warnings)
     rests = f"The {estimand.nouns(result)} rest on the assumed graph, which the data cannot show to be right."
-    yield Text(joined(" ", "" if warnings else "The analysis gave no warnings.", checks_summary(result), rests))
+    yield Text(
+        joined(" ", "" if warnings else "The analysis gave no warnings.", footnotes.checks_summary(result), rests)
+    )
     if notes := [*footnotes.absent(result), *footnotes.method_notes(result)]:
-        yield from (Text("Notes on the analysis", "heading"), Remarks("Note", notes))
+        yield Text(" ".join(notes), "small")

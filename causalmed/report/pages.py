@@ -15,7 +15,6 @@ from causalmed.report.tables.grids import comparison_grid, effects_grid
 from causalmed.report.tables.summary import summarise, summary_blocks, usual_layout
 from causalmed.report.text import estimand, footnotes, sampling, variables
 from causalmed.report.text.answers import Answer, Estimate, answers_of, distinct
-from causalmed.report.text.doubts import why_unchecked
 from causalmed.report.text.headline import findings
 from causalmed.report.text.pairs import each_once, named_pairs, sentences_once
 from causalmed.results.findings import Findings, pair_of, pairs_of
@@ -79,7 +78,7 @@ def result_page(result: Findings, *, whole: bool = False) -> Iterator[Block]:
         yield from (_grid_of_pairs(result, Answer.shown, named=False), *table_foot(result, Answer.shown))
         return
     choose = Answer.in_brief if result.table.index.nlevels > 1 else Answer.printed
-    notes = filter(None, [why_unchecked(result), *footnotes.method_notes(result)])
+    notes = filter(None, [footnotes.why_unchecked(result), *footnotes.method_notes(result)])
     yield from (*_printed_table(result, choose), *table_foot(result, choose, notes))
     for name, part in named_pairs(result).items():
         yield Folded(joined(" for ", "Why this approach", name), [Text(footnotes.why(part))])

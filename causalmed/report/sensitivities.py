@@ -70,7 +70,10 @@ def in_brief(
         yield Text(found.interpretation)
         yield from _table(found, title, conventions) if _is_short(found) else _plot(found, title)
         if found.robustness is not None:
-            yield from (Text("Robustness values", "caption"), sensitivity_grid(found, found.robustness))
+            yield from (
+                Text("Robustness values", "caption"),
+                sensitivity_grid(found, found.robustness, None, conventions),
+            )
         yield from conventions.notes([note for note in found.notes if note not in said])
         said.update(found.notes)
 

@@ -10,7 +10,7 @@ import pytest
 
 import causalmed as cm
 from causalmed.report.text.answers import answers_of
-from causalmed.report.text.effect_sentences import readings
+from causalmed.report.text.effect_sentences import Reader
 from causalmed.result import analysis_of
 from tests.report.conftest import AWKWARD, altered, study
 from tests.report.reading import Page
@@ -32,7 +32,8 @@ def report(result, folder, **options):
 
 def read(result, question=0):
     result = analysis_of(result)
-    return {estimate.name: words for estimate, words in readings(result, answers_of(result)[question])}
+    answer = answers_of(result)[question]
+    return {e.name: Reader(result, answer).read(e) for e in answer.shown()}
 
 
 def test_a_report_is_whole_and_self_contained(weighted, tmp_path):

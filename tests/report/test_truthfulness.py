@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import causalmed as cm
-from causalmed.report.text.doubts import verdicts
+from causalmed.report.text.footnotes import verdicts
 from causalmed.results.findings import checks_table
 from tests.report.conftest import altered
 from tests.report.reading import Page

@@ -32,9 +32,8 @@ def plot_checks(result: Findings, node: str | None, ax: "Axes | None") -> "Figur
 
 
 def course_pictures(result: Findings) -> Iterator[Picture]:
-    if result.check_points is not None and (
-        panels := [p for p in _panels(result, None) if p["check"].iloc[0] == COURSE]
-    ):
+    panels = [] if result.check_points is None else _panels(result, None)
+    if panels := [panel for panel in panels if panel["check"].iloc[0] == COURSE]:
         caption = (
             "The natural course. At each visit, the observed means and risks are beside those that the models give."
         )
@@ -78,23 +77,14 @@ def _draw(ax: "Axes", result: Findings, panel: pd.DataFrame) -> None:
     else:
         ax.axhline(first["expected"], **model)
         ax.set_xticks([first["x"]], ["Direct estimate"])
-    ax.errorbar(
-        panel["x"],
-        panel["observed"],
-        2 * panel["std_error"],
-        fmt="o",
-        color=colour,
-        markersize=4,
-        linewidth=1,
-        label="The data, ± 2 standard errors",
-    )
-    if 1 < len(panel) <= 8 and not (panel["x"].round(6) % 1).any():
-        ax.set_xticks(panel["x"].round())
+    x, errors, label = panel["x"], 2 * panel["std_error"], "The data, ± 2 standard errors"
+    ax.errorbar(x, panel["observed"], errors, fmt="o", color=colour, markersize=4, linewidth=1, label=label)
+    if 1 < len(panel) <= 8 and not (x.round(6) % 1).any():
+        ax.set_xticks(x.round())
     ax.set_xlabel(literal(title(graph, first["x_label"]), 40))
     ax.set_ylabel(literal(first["y_label"], 30))
-    ax.set_title(
-        literal(f"{title(graph, first['node'])}: {first['check']}\n{_verdict(verdict)}", 42), fontsize="medium"
-    )
+    heading = f"{title(graph, first['node'])}: {first['check']}\n{_verdict(verdict)}"
+    ax.set_title(literal(heading, 42), fontsize="medium")
     if verdict["flagged"]:
         ax.title.set_color(colour)
 

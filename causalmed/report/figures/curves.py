@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from causalmed.display.figures import COLOURS, DASHES, MARKERS, PART_COLOURS, RULE, axes, label_ratios, literal
 from causalmed.display.numbers import level
 from causalmed.estimands.effects import Effect
-from causalmed.report.tables.grids import marked
 from causalmed.report.text import variables
 from causalmed.report.text.answers import Answer, matching, varying
 from causalmed.results.findings import Findings
@@ -32,7 +31,7 @@ def draw_curves(result: Findings, along: Sequence[Answer], key: str, chosen: Seq
             points = sorted([*points, (float(result.details.reference), null, null, null)])
         x, value, low, high = zip(*points, strict=True)
         colour = other if e.effect.part_of else COLOURS[e.effect.route or ""]
-        label, size = literal(marked(e), 36), 4 if len(x) <= 15 else 0
+        label, size = literal(e.marked(), 36), 4 if len(x) <= 15 else 0
         ax.plot(x, value, color=colour, linestyle=dashes, marker=marker, markersize=size, label=label)
         ax.fill_between(x, low, high, color=colour, alpha=0.14, linewidth=0)
     if shown.is_ratio:
@@ -67,9 +66,8 @@ def along_moderator(result: Findings, answers: Sequence[Answer]) -> tuple[str, l
         raise OptionError("This result has no moderator. Estimate with moderator=..., or use kind='forest'.")
     if (key := next((each for each in varying(answers) if each in moderators), None)) is None:
         raise OptionError(f"A plot along a moderator needs all its values. Leave out {next(iter(moderators))}=...")
-    others = {name: value for name, value in answers[0].labels.items() if name != key}
     values = result.means.index.unique(key)
-    return key, [answer for answer in matching(answers, others) if answer.labels[key] in values]
+    return key, [answer for answer in matching(answers, answers[0].apart_from(key)) if answer.labels[key] in values]
 
 
 def draw_along_moderator(
@@ -86,7 +84,7 @@ def draw_along_moderator(
     looks, has_regions = zip(effects, cycle(colours), cycle(DASHES), cycle(MARKERS)), False
     for index, (effect, colour, dashes, marker) in enumerate(looks):
         estimates = [answer.estimates[effect.name] for answer in answers]
-        label, rows = marked(estimates[0]), _curve_rows(result, answers[0], effect.name)
+        label, rows = estimates[0].marked(), _curve_rows(result, answers[0], effect.name)
         if rows is None:
             places = np.arange(len(values)) + 0.12 * (index - (len(effects) - 1) / 2)
             ax.vlines(places, [e.low for e in estimates], [e.high for e in estimates], color=colour)
@@ -103,14 +101,10 @@ def draw_along_moderator(
     if effects[0].form == "ratio":
         label_ratios(ax.yaxis)
     ax.set_xlabel(literal(title, 80))
-    ax.legend(
-        title="A line is thick where its interval excludes the null" if has_regions else None,
-        frameon=False,
-        fontsize="small",
-        title_fontsize="small",
-        loc="upper center",
-        bbox_to_anchor=(0.5, -0.14),
-    )
+    legend = ax.legend(frameon=False, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.14))
+    if has_regions:
+        legend.set_title("A line is thick where its interval excludes the null")
+        legend.get_title().set_fontsize("small")
     return ax
 
 

@@ -1,14 +1,16 @@
 """The diagram of a study, and that of a result, which has the effects in a key below it."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
+from pydantic import PositiveFloat
+
+from causalmed.core.settings import Settings, refusal
 from causalmed.display.blocks import NOT_IDENTIFIED
 from causalmed.display.conventions import MEDICAL, Conventions
 from causalmed.display.diagram import Diagram
 from causalmed.display.words import capital
 from causalmed.options.declaration import Declaration
-from causalmed.report.figures.diagram_style import style_from
-from causalmed.report.tables.grids import marked
 from causalmed.report.text import estimand, footnotes, variables
 from causalmed.report.text.answers import QUESTION_KEYS, Answer, Estimate, answers_of, describe, matching
 from causalmed.report.text.coefficients import coefficient_labels
@@ -20,10 +22,51 @@ from causalmed_graphs.errors import OptionError, suggest
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.identification import Identification
 from causalmed_graphs.path_diagram import path_diagram
-from causalmed_graphs.styles import KeyLine
+from causalmed_graphs.styles import PATH_COLOURS, ROLE_COLOURS, KeyLine, Style
 from causalmed_graphs.verdict import in_words
 
 _SHOWN = ("effects", "coefficients")
+_GREY = ("grey", "gray", "greyscale", "grayscale")
+_ANY_HEIGHT = 200.0
+
+
+class DiagramOptions(Settings):
+    """`Result.diagram` documents these."""
+
+    font: str = Style.font
+    font_size: PositiveFloat = Style.font_size
+    colours: str | dict[str, str] = "colour"
+    direction: Literal["right", "down", "LR", "TB"] = "right"
+    size: PositiveFloat | tuple[PositiveFloat, PositiveFloat] | None = None
+    items: bool = False
+
+
+def _style(given: Mapping[str, object]) -> Style:
+    """From the arguments that were given, in either spelling of colour."""
+    named: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    options = DiagramOptions(**{"colours" if key == "colors" else key: value for key, value in named.items()})
+    colours = options.colours
+    if isinstance(colours, str) and colours not in (*_GREY, "colour", "color"):
+        raise refusal(f"colours={colours!r} is not valid. Give 'grey', or a mapping such as {{'mediator': 'teal'}}.")
+    return Style(
+        options.font,
+        options.font_size,
+        grey=colours in _GREY,
+        colours={} if isinstance(colours, str) else {part: _as_hex(part, colour) for part, colour in colours.items()},
+        downwards=options.direction in ("down", "TB"),
+        size=(options.size, _ANY_HEIGHT) if isinstance(options.size, float) else options.size,
+        items=options.items,
+    )
+
+
+def _as_hex(part: str, colour: str) -> str:
+    from matplotlib.colors import is_color_like, to_hex
+
+    if part not in (parts := (*ROLE_COLOURS, *PATH_COLOURS)):
+        raise refusal(f"`colours` names {part!r}, which is no role or route. {suggest(part, parts)}")
+    if not is_color_like(colour):
+        raise refusal(f"{colour!r} is not a colour. Give a name such as 'teal', or a code such as '#008080'.")
+    return to_hex(colour)
 
 
 def result_diagram(
@@ -34,15 +77,15 @@ def result_diagram(
         raise OptionError(f"A diagram cannot show {show!r}. {suggest(show, _SHOWN)}")
     keys = {*QUESTION_KEYS, *map(str, result.table.index.names[:-1])}
     question = {key: arguments.pop(key) for key in keys & arguments.keys()}
-    style, pairs = style_from(arguments), named_pairs(result, question)
+    style, pairs = _style(arguments), named_pairs(result, question)
     answers = {name: _chosen(answers_of(part, conventions), within_a_pair(question)) for name, part in pairs.items()}
     graph = result.graph if len(pairs) > 1 else next(iter(pairs.values())).study.graph
     key: list[KeyLine] = []
     for name, part in pairs.items():
         key += [KeyLine(name)] if len(pairs) > 1 else []
         for e in answers[name].leading():
-            paths = _paths_of(part, e) if len(pairs) == 1 else ""
-            key.append(KeyLine(marked(e), str(e), e.effect.route, paths, indented=bool(e.effect.part_of)))
+            route = _paths_of(part, e) if len(pairs) == 1 else ""
+            key.append(KeyLine(e.marked(), str(e), e.effect.route, route, indented=bool(e.effect.part_of)))
     lines = list(sentences_once({name: _caption(part, answers[name]) for name, part in pairs.items()}))
     if show == "coefficients":
         labels, notes = _coefficients(pairs, answers)
@@ -50,20 +93,19 @@ def result_diagram(
         return Diagram(path_diagram(graph, labels, plain, f"{' '.join(lines)}\n{notes}", style))
     # A path that rules out natural effects is no fault in a result that does not claim them.
     doubtful = [part for part in pairs.values() if part.details.unidentified]
-    highlight = [path for part in doubtful for path in _open_paths(part.graph, estimand.verdict(part))]
+    paths = [path for part in doubtful for path in _open_paths(part.graph, estimand.verdict(part))]
     moderators = {name: arrows for part in pairs.values() for name, arrows in part.details.moderators.items()}
     families, caption = result.details.families, "\n".join(lines)
-    return Diagram(
-        to_dot(
-            graph, key=key, highlight=highlight, caption=caption, style=style, families=families, moderators=moderators
-        )
+    dot = to_dot(
+        graph, key=key, highlight=paths, caption=caption, style=style, families=families, moderators=moderators
     )
+    return Diagram(dot)
 
 
 def _chosen(answers: Sequence[Answer], question: Mapping[str, object]) -> Answer:
     """The first that matches; but of a repeated outcome the last visit, which has the whole effect."""
-    first, *others = matching(answers, question)
-    return matching([first, *others], {key: value for key, value in first.labels.items() if key != "visit"})[-1]
+    found = matching(answers, question)
+    return matching(found, found[0].apart_from("visit"))[-1]
 
 
 def _caption(result: Findings, answer: Answer) -> list[str]:
@@ -97,12 +139,8 @@ def _paths_of(result: Findings, e: Estimate) -> str:
     if effect.kind != "contrast" or effect.part_of or estimand.is_disparity(result) or graph.repeated[1:]:
         return ""
     terms = variables.variable_terms(graph, effect)
-    is_one_path = (
-        not result.details.visits
-        and len(graph.mediators) == 1
-        and not graph.post_confounders
-        and not graph.competing_event
-    )
+    has_others = result.details.visits or graph.post_confounders or graph.competing_event
+    is_one_path = len(graph.mediators) == 1 and not has_others
     mediators = in_words((node.title for node in graph.mediators), 4).replace(" and ", " or ")
     paths = {
         "total": "all paths",
@@ -118,7 +156,7 @@ def _paths_of(result: Findings, e: Estimate) -> str:
 
 def study_diagram(study: Declaration, **style: object) -> Diagram:
     """The graph, with any path that is open through an unmeasured cause."""
-    return Diagram(to_dot(study.graph, highlight=_open_paths(study.graph, study.identify()), style=style_from(style)))
+    return Diagram(to_dot(study.graph, highlight=_open_paths(study.graph, study.identify()), style=_style(style)))
 
 
 def _open_paths(graph: Graph, verdict: Identification) -> list[tuple[str, ...]]:

@@ -1,66 +1,98 @@
-"""The plots of a result, and of a comparison."""
+"""The plots of a result and of a comparison, and those that a report holds with their captions."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from math import isfinite
 from numbers import Real
+from typing import NamedTuple, TypeAlias
 
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.mediator_means import mediator_means
-from causalmed.display.blocks import NOT_IDENTIFIED
-from causalmed.display.figures import (
-    entitle,
-    literal,
-    panels,
-)
+from causalmed.display.blocks import NOT_IDENTIFIED, Picture
+from causalmed.display.figures import HEIGHT, WIDTH, entitle, literal, picture
 from causalmed.display.numbers import percent
+from causalmed.display.styling import ARGUMENTS, styled
 from causalmed.display.words import capital, joined
 from causalmed.estimands.comparisons import PER_UNIT
 from causalmed.estimands.effects import is_additive
 from causalmed.report.figures.curves import along_moderator, draw_along_moderator, draw_curves, draw_means
 from causalmed.report.figures.forest import Line, draw_forest
-from causalmed.report.tables.grids import approach_label, marked, side_by_side
+from causalmed.report.tables.grids import approach_label, side_by_side
 from causalmed.report.text import estimand, footnotes, variables
-from causalmed.report.text.answers import Answer, Estimate, answers_of, describe, distinct, matching, varying
+from causalmed.report.text.answers import (
+    QUESTION_KEYS,
+    Answer,
+    Estimate,
+    answers_of,
+    describe,
+    distinct,
+    matching,
+    varying,
+)
 from causalmed.report.text.effect_sentences import Reader
 from causalmed.report.text.pairs import named_pairs, within_a_pair
 from causalmed.results.findings import PAIR_LEVELS, Findings, pair_of
 from causalmed_graphs.errors import OptionError, listing, suggest
 
+_Effects: TypeAlias = str | Sequence[str] | None
+_Arguments: TypeAlias = dict[str, object]
 KINDS = ("forest", "decomposition", "time", "exposure", "moderator", "means", "weights", "balance")
 _POINTS = {
     "time": "a list as `horizon`, or an outcome with `visits`",
     "exposure": "a continuous exposure a list of `active` values",
 }
+_MOST_IN_FOREST, _MOST_CURVES = 60, 4
+_ALONG = {"time": "over time", "exposure": "by the value of the exposure", "moderator": "by the value of the moderator"}
 
 
-def plot_pairs(
-    result: Findings, ax: Axes | None, question: Mapping[str, object], draw: Callable[[Findings, Axes | None], Axes]
-) -> Axes:
-    """Several exposures or outcomes have a panel each, since each has its own scale. Gives the first."""
-    parts = list(named_pairs(result, question).values())
+class Request(NamedTuple):
+    """Which plot is wanted. `Result.plot` documents each field."""
+
+    kind: str | None
+    question: Mapping[str, object] = {}
+    effects: _Effects = None
+    weights: str | None = None
+    node: str | None = None
+
+
+def question_and_style(arguments: Mapping[str, object], levels: Sequence[Hashable]) -> tuple[_Arguments, _Arguments]:
+    """The arguments that choose a question by a level of the table's index, and those for matplotlib."""
+    keys = list(dict.fromkeys([*QUESTION_KEYS, *map(str, levels[:-1])]))
+    for name in arguments.keys() - {*keys, *ARGUMENTS}:
+        raise OptionError(f"A plot has no argument {name!r}. {suggest(name, ['effects', *keys, *ARGUMENTS])}")
+    question = {name: value for name, value in arguments.items() if name in keys}
+    return question, {name: value for name, value in arguments.items() if name not in question}
+
+
+def plot(result: Findings, request: Request, ax: Axes | None, style: _Arguments) -> Axes | Figure:
+    """Several exposures or outcomes have a panel each, since each has its own scale. Then it gives their figure."""
+    parts = list(named_pairs(result, request.question).values())
     if len(parts) == 1:
-        return draw(parts[0], ax)
+        return styled(lambda: _plot(parts[0], answers_of(parts[0]), request, ax), ax, style)
     if ax is not None:
         raise OptionError(
             "One axes holds one exposure and outcome. Choose with exposure=... or outcome=..., or leave out `ax`."
         )
-    first, *_ = map(draw, parts, panels(len(parts)))
-    return first
+    import matplotlib.pyplot as plt  # A report draws without it.
+
+    figure = plt.figure(figsize=(WIDTH, 0.8 * HEIGHT * len(parts)), layout="constrained")
+    if title := style.pop("title", None):  # Each panel's own says which pair it is of.
+        figure.suptitle(str(title))
+    try:
+        for part, panel in zip(parts, figure.subplots(len(parts)), strict=True):
+            styled(partial(_plot, part, answers_of(part), request, panel), None, style)
+    except OptionError:
+        plt.close(figure)
+        raise
+    return figure
 
 
-def plot_result(
-    result: Findings,
-    answers: Sequence[Answer],
-    kind: str | None,
-    ax: Axes | None,
-    effects: str | Sequence[str] | None,
-    weights: str | None,
-    question: Mapping[str, object],
-    node: str | None = None,
-) -> Axes:
+def _plot(result: Findings, answers: Sequence[Answer], request: Request, ax: Axes | None) -> Axes:
+    kind, question, effects, weights, node = request
     question = within_a_pair(question)
     answers = matching(answers, question)
     if isinstance(kind, Axes):
@@ -126,23 +158,20 @@ def _chosen(known: Mapping[str, Estimate], effects: str | Sequence[str]) -> list
     return chosen
 
 
-def _axis_label(result: Findings, estimate: Estimate, *, timed: bool = True) -> str:
-    what = estimand.scale(result, timed=timed)
+def _axis_label(result: Findings, answer: Answer, estimate: Estimate) -> str:
+    what = estimand.scale(result, timed="horizon" not in answer.labels)
     if estimate.effect.kind == "proportion":
         what = "proportion"
     elif estimate.effect.part and not is_additive(result.scale):
         what = f"excess {result.details.contrast} (the ratio less 1)"
-    return joined(
-        " ", capital(what) + estimand.with_intervals(result.details), "(log scale)" if estimate.is_ratio else ""
-    )
+    return capital(what) + estimand.with_intervals(result.details) + (" (log scale)" if estimate.is_ratio else "")
 
 
 def _entitle(ax: Axes, result: Findings, answer: Answer, differing: Sequence[str]) -> Axes:
     drawn = [*(tick.get_text() for tick in ax.get_yticklabels()), *ax.get_legend_handles_labels()[1]]
     is_starred = any(e.effect.analogue for e in answer.estimates.values()) and any("*" in label for label in drawn)
-    remarks = joined(
-        "; ", describe(result, answer, differing), footnotes.analogue_mark(result.details) if is_starred else ""
-    )
+    star = footnotes.analogue_mark(result.details) if is_starred else ""
+    remarks = joined("; ", describe(result, answer, differing), star)
     doubt = "" if result.identified else NOT_IDENTIFIED
     entitle(ax, doubt, estimand.question(result), remarks, doubtful=bool(doubt))
     return ax
@@ -154,29 +183,27 @@ def _on_one_axis(estimates: Sequence[Estimate]) -> list[str]:
     return [e.name for e in contrasts if e.effect.form == contrasts[0].effect.form]
 
 
-def _forest(result: Findings, answers: Sequence[Answer], ax: Axes | None, effects: str | Sequence[str] | None) -> Axes:
-    first, differing = answers[0], varying(answers)
+def _forest(result: Findings, answers: Sequence[Answer], ax: Axes | None, effects: _Effects) -> Axes:
+    # An early visit may lack the routes that later ones have.
+    first, differing = max(answers, key=lambda answer: len(answer.estimates)), varying(answers)
     if effects is not None:
         chosen = _chosen(first.estimates, effects)
     elif differing:
-        controlled = [
-            e for e in first.estimates.values() if "control" in differing and e.effect.controlled and not e.omitted
-        ]
+        controlled = [e for e in first.shown() if "control" in differing and e.effect.controlled]
         chosen = list(dict.fromkeys(_on_one_axis([*controlled, *first.leading()])))
     else:
         # The parts of the indirect effect follow it.
-        order = list(first.estimates)
-        places = {
-            name: order.index(e.effect.part_of if e.effect.part_of in order else name)
-            for name, e in first.estimates.items()
-        }
+        order = {name: place for place, name in enumerate(first.estimates)}
+        places = {name: order.get(e.effect.part_of, order[name]) for name, e in first.estimates.items()}
         chosen = sorted(_on_one_axis(first.shown()), key=places.__getitem__)
     lines, same = [], first.labels.keys() - set(differing)
     for name in chosen:
         e = first.estimates[name]
-        lines.append(Line(marked(e), None if differing else e))
-        lines += [Line(describe(result, a, same, e), a.estimates[name]) for a in answers if differing]
-    label = _axis_label(result, first.estimates[chosen[0]], timed="horizon" not in first.labels)
+        lines.append(Line(e.marked(), None if differing else e))
+        lines += [
+            Line(describe(result, a, same, e), a.estimates[name]) for a in answers if differing and name in a.estimates
+        ]
+    label = _axis_label(result, first, first.estimates[chosen[0]])
     return _entitle(draw_forest(ax, lines, label), result, first, differing)
 
 
@@ -197,21 +224,18 @@ def _decomposition(result: Findings, answers: Sequence[Answer], ax: Axes | None)
         for part, share in answer.components():
             means_little = not isfinite(share.value) or share.unbounded or total.may_be_null
             of_total = "" if means_little else f"; {percent(share.value)} of total"
-            lines.append(Line(marked(part, capital(part.effect.component)), part, of_total))
+            lines.append(Line(part.marked(capital(part.effect.component)), part, of_total))
         value, low, high = (each - total.effect.null for each in (total.value, total.low, total.high))
         excess = replace(total, effect=replace(total.effect, form="difference"), value=value, low=low, high=high)
-        lines.append(Line(marked(total, "Total"), replace(excess, decimals=part.decimals)))
-    label = _axis_label(result, answers[0].components()[0][0], timed="horizon" not in answers[0].labels)
+        lines.append(Line(total.marked("Total"), replace(excess, decimals=part.decimals)))
+    label = _axis_label(result, answers[0], answers[0].components()[0][0])
     return _entitle(draw_forest(ax, lines, label, bars=True), result, answers[0], differing)
 
 
-def _curve(
-    result: Findings, answers: Sequence[Answer], kind: str, ax: Axes | None, effects: str | Sequence[str] | None
-) -> Axes:
+def _curve(result: Findings, answers: Sequence[Answer], kind: str, ax: Axes | None, effects: _Effects) -> Axes:
     if (key := curves_of(result, answers).get(kind)) is None:
         raise OptionError(f"A curve over {kind} needs several points. Give {_POINTS[kind]}, or use kind='forest'.")
-    others = {name: value for name, value in answers[0].labels.items() if name != key}
-    along = [answer for answer in matching(answers, others) if not isinstance(answer.labels[key], str)]
+    along = [each for each in matching(answers, answers[0].apart_from(key)) if not isinstance(each.labels[key], str)]
     along.sort(key=lambda answer: float(answer.labels[key]))
     first = along[-1]  # An early visit may lack the routes that later ones have.
     chosen = _on_one_axis(first.leading()) if effects is None else _chosen(first.estimates, effects)
@@ -219,13 +243,11 @@ def _curve(
 
 
 def _labelled(ax: Axes, result: Findings, answer: Answer, shown: Estimate, key: str) -> Axes:
-    ax.set_ylabel(literal(_axis_label(result, shown, timed="horizon" not in answer.labels), 40))
+    ax.set_ylabel(literal(_axis_label(result, answer, shown), 40))
     return _entitle(ax, result, answer, [key])
 
 
-def _moderator(
-    result: Findings, answers: Sequence[Answer], ax: Axes | None, effects: str | Sequence[str] | None
-) -> Axes:
+def _moderator(result: Findings, answers: Sequence[Answer], ax: Axes | None, effects: _Effects) -> Axes:
     key, answers = along_moderator(result, answers)
     first = answers[0]
     default = [e.name for route, e in first.on_routes().items() if route != "total"] or _on_one_axis(first.leading())
@@ -263,12 +285,7 @@ def _weights(result: Findings, kind: str, ax: Axes | None, name: str | None) -> 
     return ax
 
 
-def plot_comparison(
-    compared: Mapping[str, Findings],
-    ax: Axes | None,
-    effects: str | Sequence[str] | None,
-    question: Mapping[str, object],
-) -> Axes:
+def plot_comparison(compared: Mapping[str, Findings], ax: Axes | None, effects: _Effects, question: _Arguments) -> Axes:
     pair = [None if (name := question.get(key)) is None else str(name) for key in PAIR_LEVELS]
     results = {name: pair_of(each, *pair) for name, each in compared.items()}
     question = within_a_pair(question)
@@ -281,7 +298,32 @@ def plot_comparison(
         if chosen is None or next(iter(estimates.values())).name in chosen:
             lines += [Line(heading), *(Line(approach_label(results[a], e), e) for a, e in estimates.items())]
     shown = next(line.estimate for line in lines if line.estimate)
-    ax = draw_forest(ax, lines, _axis_label(first, shown, timed="horizon" not in answer.labels))
+    ax = draw_forest(ax, lines, _axis_label(first, answer, shown))
     doubtful = not all(result.identified for result in results.values())
     entitle(ax, NOT_IDENTIFIED if doubtful else "", estimand.question(first), doubtful=doubtful)
     return ax
+
+
+def plot_picture(result: Findings, answers: Sequence[Answer], request: Request, caption: str) -> Picture:
+    return picture(partial(_plot, result, answers, request), caption)
+
+
+def curve_pictures(result: Findings, answers: Sequence[Answer]) -> Iterator[Picture]:
+    """A curve shows what a table cannot, so these stand with the effects."""
+    own = [answer for answer in answers if not answer.between]
+    for kind, along in curves_of(result, answers).items():
+        others = [answer.apart_from(along) for answer in own]
+        for choice in list({tuple(each.items()): each for each in others}.values())[:_MOST_CURVES]:
+            caption = f"The {estimand.nouns(result)} {_ALONG[kind]}. Any bands are pointwise intervals."
+            yield plot_picture(result, answers, Request(kind, choice), caption)
+
+
+def forest_pictures(result: Findings, answers: Sequence[Answer]) -> Iterator[Picture]:
+    first, nouns = answers[0], estimand.nouns(result)
+    which = f", for {describe(result, first)}" if first.labels else ""
+    is_long = len(answers) * len(first.leading()) > _MOST_IN_FOREST
+    caption = f"The {nouns}{which if is_long else ''}. The vertical line marks no effect."
+    yield plot_picture(result, answers, Request("forest", first.labels if is_long else {}), caption)
+    if any(not part.omitted and part.effect.part for part, _ in first.components()):
+        caption = f"The four parts of the total effect{which}."
+        yield plot_picture(result, answers, Request("decomposition", first.labels), caption)

@@ -7,27 +7,15 @@ from typing import Literal
 
 import pandas as pd
 
-from causalmed.display.blocks import NOT_IDENTIFIED, Grid, Row
+from causalmed.analysis.keys import keys_of
+from causalmed.display.blocks import Grid, Row
 from causalmed.display.numbers import fixed
 from causalmed.display.words import joined
-from causalmed.estimands.effects import ANALOGUE, is_additive
-from causalmed.report.text import estimand, variables
+from causalmed.estimands.effects import ANALOGUE
+from causalmed.report.text import estimand
 from causalmed.report.text.answers import Answer, Estimate, answers_of, describe
 from causalmed.results.details import Details
 from causalmed.results.findings import Findings, pairs_of
-
-
-def _unidentified_mark(estimate: Estimate) -> str:
-    return "" if estimate.identified else f"[{NOT_IDENTIFIED}]"
-
-
-def marks(estimate: Estimate) -> str:
-    """Those of a randomised analogue and of an effect that is not identified."""
-    return joined(" ", "*" if estimate.effect.analogue else "", _unidentified_mark(estimate))
-
-
-def marked(estimate: Estimate, label: str | None = None) -> str:
-    return joined(" ", label or estimate.label, marks(estimate))
 
 
 def marked_in_full(estimate: Estimate, answer: Answer) -> str:
@@ -37,30 +25,27 @@ def marked_in_full(estimate: Estimate, answer: Answer) -> str:
         compared = "subgroups" if "subgroup" in answer.labels else "the moderator's values"
         compared = "questions" if {"moderator", "subgroup"} <= answer.labels.keys() else compared
         label += f": {'ratio' if estimate.is_ratio else 'difference'} between {compared}"
-    return joined(" ", label, _unidentified_mark(estimate))
+    return joined(" ", label, estimate.unidentified_mark)
 
 
 def effects_grid(
     result: Findings, answers: Sequence[Answer], choose: Callable[[Answer], list[Estimate]], *, named: bool = True
 ) -> Grid:
     """The rows that `choose` takes of each answer. `named` adds their names in the table."""
-    rows: list[Row] = []
+    rows, is_alone = list[Row](), not answers[0].labels
     for answer in answers:
         if answer.labels:
             rows.append(Row([f"For {describe(result, answer)}"], "heading"))
         estimates, strong = choose(answer), list(answer.on_routes().values())
         # A heading takes the words that labels share, unless headings already tell the questions apart.
-        for heading, group in (
-            [("", iter(estimates))] if answer.labels else groupby(estimates, lambda e: e.effect.heading)
-        ):
+        for heading, group in groupby(estimates, lambda e: e.effect.heading if is_alone else ""):
             own = list(group)
             is_headed = bool(heading) and len(own) > 1
             if is_headed:
                 rows.append(Row([heading], "heading"))
             for e in own:
-                label = marked(e, e.label.removeprefix(f"{heading} ") if is_headed else e.label)
-                if answer.between and not e.is_ratio and not is_additive(result.scale):
-                    label += " (difference)"
+                label = e.marked(e.label.removeprefix(f"{heading} ") if is_headed else e.label)
+                label += " (difference)" if e.among_ratios else ""
                 rows.append(_row([e.name, label] if named else [label], e, result.details, strong=e in strong))
     heading = estimand.noun(result).capitalize()
     return _grid(["Name", heading] if named else [heading], rows, result.details)
@@ -80,9 +65,8 @@ def side_by_side(
                 is_left_out = e.omitted and (brief or e.omitted != "repeated")
                 if not is_left_out and (not brief or e in leading or e.effect.requires == "controlled"):
                     # Approaches share a heading, though some may have one effect for each route and others two.
-                    label = variables.effect_label(result.graph, e.effect)
                     which = describe(result, answer, () if e.effect.controlled else ["control"], e)
-                    heading = joined(": ", f"{label} ({e.name})", which)
+                    heading = joined(": ", f"{e.own_label} ({e.name})", which)
                     found.setdefault(heading, {})[approach] = e
     return found
 
@@ -102,7 +86,7 @@ def approach_label(result: Findings, estimate: Estimate) -> str:
     details = result.details
     is_share = estimate.effect.kind == "proportion" and any(effect.analogue for effect in details.effects.values())
     analogue = f"(analogue, {details.draw} draw)" if estimate.effect.analogue or is_share else ""
-    return joined(" ", details.approach, analogue, _unidentified_mark(estimate))
+    return joined(" ", details.approach, analogue, estimate.unidentified_mark)
 
 
 def _row(names: list[str], e: Estimate, details: Details, *, strong: bool = False) -> Row:
@@ -118,20 +102,10 @@ def _grid(names: list[str], rows: Sequence[Row], details: Details) -> Grid:
 
 def labelled_table(table: pd.DataFrame, results: Iterable[Findings]) -> pd.DataFrame:
     """The rows of these results, with each one's name in words and its scale."""
-    parts = [part for result in results for part in pairs_of(result).values()]
-    return table.assign(
-        label=[label for part in parts for label in _labels(part)],
-        scale=[part.details.contrast for part in parts for _ in range(len(part.table))],
-    )
-
-
-def _labels(result: Findings) -> list[str]:
-    graph = result.graph
-    found = {
-        (*answer.labels.values(), name): marked_in_full(
-            replace(e, label=variables.effect_label(graph, e.effect)), answer
-        )
-        for answer in answers_of(result)
-        for name, e in answer.estimates.items()
-    }
-    return [found[key if isinstance(key, tuple) else (key,)] for key in result.table.index]
+    labels, scales = [], []
+    for part in (part for result in results for part in pairs_of(result).values()):
+        found = {(*a.labels.values(), e.name): (e, a) for a in answers_of(part) for e in a.estimates.values()}
+        for e, answer in (found[tuple(key.values())] for key in keys_of(part.table)):
+            labels.append(marked_in_full(replace(e, label=e.own_label), answer))
+            scales.append(part.details.contrast)
+    return table.assign(label=labels, scale=scales)

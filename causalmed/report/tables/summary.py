@@ -1,9 +1,11 @@
 """The table of effects that goes into a paper, for one result or for several side by side."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from math import nan, sqrt
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from causalmed.display.blocks import Block, Grid, Remarks, Row, Text, numbers_grid
@@ -11,12 +13,12 @@ from causalmed.display.conventions import MEDICAL, Conventions
 from causalmed.display.displayed import PaperTable
 from causalmed.display.numbers import check_digits, fixed, rounded
 from causalmed.display.words import capital, joined
-from causalmed.estimands.effects import is_additive
-from causalmed.report.tables.averages import AVERAGES, AVERAGES_NOTE, average
-from causalmed.report.tables.grids import marked, marked_in_full, marks
-from causalmed.report.text import estimand, footnotes, variables
-from causalmed.report.text.answers import Answer, Estimate, answers_of, describe, distinct, dose_or_visit
+from causalmed.estimands.effects import Effect
+from causalmed.report.tables.grids import marked_in_full
+from causalmed.report.text import estimand, footnotes
+from causalmed.report.text.answers import Answer, Estimate, answers_of, at_floor, describe, distinct, dose_or_visit
 from causalmed.report.text.pairs import named_pairs, sentences_once
+from causalmed.results.contrasts import JointEstimates, combination, positions_of
 from causalmed.results.findings import Findings, pairs_of
 from causalmed.results.rows import index_of
 from causalmed_graphs.errors import OptionError, listing, suggest
@@ -24,6 +26,12 @@ from causalmed_graphs.fields import is_list
 from causalmed_graphs.verdict import in_words
 
 _MOST_BLOCKS = 5
+_OTHER_NAMES = {"acme": "average_indirect", "ade": "average_direct", "nie": "tnie", "nde": "pnde", "ab": "tnie"}
+#: The route of each average.
+_AVERAGES = {"average_direct": "direct", "average_indirect": "indirect"}
+_AVERAGE_NOTE = (
+    "An average effect is the mean of the pure and the total natural effect; for ratios, the geometric mean."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,7 +40,7 @@ class Summary(PaperTable):
 
     table: pd.DataFrame
     """The unrounded numbers behind the cells: a row for each effect, with its `label`, or for each term."""
-    _blocks: Sequence[Block] = field(default=())
+    _blocks: Sequence[Block] = ()
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
         return self._blocks
@@ -55,15 +63,11 @@ class Layout:
 
     def __post_init__(self) -> None:
         check_digits(self.digits)
-        if self.effects is not None and not isinstance(self.effects, str):
-            names = list(self.effects) if is_list(self.effects) else []
-            if not names or not all(isinstance(name, str) for name in names):
-                raise OptionError(
-                    f"effects={self.effects!r} is not valid. Give names such as ['te', 'tnie'], or 'all'."
-                )
-        if not isinstance(self.labels, Mapping | None) or not all(
-            isinstance(label, str) for label in (self.labels or {}).values()
-        ):
+        names = list(self.effects) if self.effects is not None and is_list(self.effects) else [self.effects]
+        if self.effects is not None and not (names and all(isinstance(name, str) for name in names)):
+            raise OptionError(f"effects={self.effects!r} is not valid. Give names such as ['te', 'tnie'], or 'all'.")
+        labels = {} if self.labels is None else self.labels
+        if not isinstance(labels, Mapping) or not all(isinstance(label, str) for label in labels.values()):
             raise OptionError("`labels` maps effects to text, as in labels={'tnie': 'Indirect effect'}.")
         for name in ("averages", "p_values"):
             if not isinstance(getattr(self, name), bool | None):
@@ -93,22 +97,20 @@ class _Cell(NamedTuple):
     heading: str
     stub: str
     #: The name of its exposure and outcome among several, and those of the two that are levels of the index.
-    pair_name: str = ""
-    pair: Mapping[str, str] = {}
+    pair_name: str
+    pair: Mapping[str, str]
 
 
 def summarise(results: Mapping[str, Findings], layout: Layout) -> Summary:
     """A result that stands alone has the empty name."""
     _check_names(results, layout)
-    cells = [cell for name, result in results.items() for cell in _cells_of_pairs(name, result, layout)]
+    cells = [cell for name, result in results.items() for cell in _cells(name, result, layout)]
     for name in (layout.labels or {}).keys() - {cell.estimate.name for cell in cells}:
         hint = suggest(name, dict.fromkeys(cell.estimate.name for cell in cells))
         raise OptionError(f"`labels` names {name!r}, which is not in this table. {hint}")
     alerts = [Text(alert, "alert") for alert in dict.fromkeys(map(footnotes.alert, results.values())) if alert]
     # Side by side there is room only for the main effects, unless the user chose others.
-    shown = [
-        cell for cell in cells if not cell.stub or layout.effects or cell.estimate in cell.answer.on_routes().values()
-    ]
+    shown = [c for c in cells if not c.stub or layout.effects or c.estimate in c.answer.on_routes().values()]
     blocks: list[Block] = [
         *alerts,
         Text(layout.caption or _caption(results), "caption"),
@@ -135,11 +137,11 @@ def summary_blocks(summary: Summary) -> list[Block]:
     return [each for each in blocks if isinstance(each, Grid) or (isinstance(each, Text) and each.style != "alert")]
 
 
-_OTHER_NAMES = {"acme": "average_indirect", "ade": "average_direct", "nie": "tnie", "nde": "pnde", "ab": "tnie"}
-
-
 def _check_names(results: Mapping[str, Findings], layout: Layout) -> None:
-    known = [*dict.fromkeys(name for each in results.values() for name in each.table.index.unique("effect")), *AVERAGES]
+    known = [
+        *dict.fromkeys(name for each in results.values() for name in each.table.index.unique("effect")),
+        *_AVERAGES,
+    ]
     for name in layout.named:
         reasons = [each.details.unidentified[name] for each in results.values() if name in each.details.unidentified]
         if name not in known and reasons:
@@ -153,43 +155,30 @@ def _check_names(results: Mapping[str, Findings], layout: Layout) -> None:
             raise OptionError(f"The result's questions do not differ by {layout.across!r}. {remedy}")
 
 
-def _cells_of_pairs(name: str, result: Findings, layout: Layout) -> Iterator[_Cell]:
+def _cells(name: str, result: Findings, layout: Layout) -> Iterator[_Cell]:
     """A pair heads its rows, unless the exposures or the outcomes are the columns."""
+    across, is_usual = layout.across or "", layout.across is None and layout.effects is None and not layout.averages
     for pair_name, part in named_pairs(result).items():
         nodes = {"exposure": part.exposure, "outcome": part.outcome}
-        varying = {key: node for key, node in nodes.items() if key in result.table.index.names}
-        titles = {key: node.title for key, node in varying.items()}
-        column = titles.pop(layout.across or "", "")
-        words = in_words(titles.values()) if column else pair_name
-        for cell in _cells(name, part, layout, is_lone=not name and not pair_name):
-            is_a_line = layout.across == "effect"
-            yield cell._replace(
-                column=joined(": ", cell.column, column),
-                heading="" if is_a_line else joined("; ", words, cell.heading),
-                stub=joined("; ", words, cell.stub) if is_a_line else cell.stub,
-                pair_name=pair_name,
-                pair={key: node.name for key, node in varying.items()},
-            )
-
-
-def _cells(name: str, result: Findings, layout: Layout, *, is_lone: bool) -> Iterator[_Cell]:
-    answers, seen = answers_of(result, layout.conventions), set()
-    # A curve is read down the page, with a column for each effect.
-    is_usual = is_lone and layout.across is None and layout.effects is None and not layout.averages
-    is_curve = is_usual and dose_or_visit(result, answers)
-    for answer in answers if layout.effects else distinct(result, answers):
-        column = joined(": ", name, describe(result, answer, answer.labels.keys() - {layout.across}))
-        for e in _chosen(result, answer, layout):
-            label = (layout.labels or {}).get(e.name, e.label)
-            if is_curve or layout.across == "effect":
-                places = joined(": ", name, marked(e, label)), "", describe(result, answer)
-            else:
-                # An effect that does not depend on the control value is given once.
-                without = [layout.across or "", *([] if e.effect.controlled else ["control"])]
-                places = column, describe(result, answer, without), ""
-            if (places, e.name) not in seen:
-                seen.add((places, e.name))
-                yield _Cell(name, result, answer, e, *places)
+        pair = {key: node.name for key, node in nodes.items() if key in result.table.index.names}
+        pair_column = nodes[across].title if across in pair else ""
+        pair_words = in_words(nodes[key].title for key in pair if key != across) if pair_column else pair_name
+        answers, seen = answers_of(part, layout.conventions), set()
+        # A curve is read down the page, with a column for each effect.
+        is_curve = is_usual and not name and not pair_name and dose_or_visit(part, answers)
+        for answer in answers if layout.effects else distinct(part, answers):
+            column = joined(": ", name, describe(part, answer, answer.labels.keys() - {across}), pair_column)
+            for e in _chosen(part, answer, layout):
+                if is_curve or across == "effect":
+                    stub = joined("; ", pair_words, describe(part, answer))
+                    places = joined(": ", name, e.marked((layout.labels or {}).get(e.name))), "", stub
+                else:
+                    # An effect that does not depend on the control value is given once.
+                    without = [across] if e.effect.controlled else [across, "control"]
+                    places = column, joined("; ", pair_words, describe(part, answer, without)), ""
+                if (places, e.name) not in seen:
+                    seen.add((places, e.name))
+                    yield _Cell(name, part, answer, e, *places, pair_name, pair)
 
 
 def _chosen(result: Findings, answer: Answer, layout: Layout) -> list[Estimate]:
@@ -198,12 +187,36 @@ def _chosen(result: Findings, answer: Answer, layout: Layout) -> list[Estimate]:
         usual += [e for e in answer.printed() if e not in usual and e.std_error != 0]
     names = layout.named or [e.name for e in (answer.estimates.values() if layout.effects else usual)]
     if layout.averages:
-        names = list(dict.fromkeys([*names, *AVERAGES]))
-    found = [answer.estimates.get(name) or (name in AVERAGES and average(result, answer, name)) for name in names]
+        names = list(dict.fromkeys([*names, *_AVERAGES]))
+    found = [answer.estimates.get(name) or (name in _AVERAGES and _average(result, answer, name)) for name in names]
     chosen = [e for e in found if e]
     if any(e.omitted == "repeated" and e.effect.natural for e in chosen):  # Then "Direct effect" would not say which.
-        return [replace(e, label=variables.effect_label(result.graph, e.effect)) for e in chosen]
+        return [replace(e, label=e.own_label) for e in chosen]
     return chosen
+
+
+def _average(result: Findings, answer: Answer, name: str) -> Estimate:
+    """The mean of a route's two natural effects (Imai, Keele and Tingley 2010), with its own interval."""
+    route = _AVERAGES[name]
+    pair = [e for e in answer.estimates.values() if e.effect.natural and e.effect.route == route]
+    if len(pair) != 2:
+        raise OptionError(
+            f"The average {route} effect needs both the pure and the total natural {route} effect, which this result "
+            "does not have. Use an approach that gives both, such as 'regression', on a graph that identifies them."
+        )
+    first, second = pair
+    label, is_bound = f"Average natural {route} effect", False
+    if result.details.inference == "none":
+        value = sqrt(first.value * second.value) if first.is_ratio else (first.value + second.value) / 2
+        error = low = high = p_value = nan
+    else:
+        rows = [(*answer.labels.values(), e.name) if answer.labels else e.name for e in pair]
+        value, error, low, high, p_value = combination(result, dict.fromkeys(rows, 0.5)).iloc[:5]
+        if (draws := JointEstimates(result).draws(positions_of(result, rows))) is not None:
+            is_bound = at_floor(result.details, np.array([p_value]), draws.mean(axis=1, keepdims=True)).item()
+    effect = Effect(name, label, form=first.effect.form, route=first.effect.route, analogue=first.effect.analogue)
+    numbers = value, error, low, high, p_value
+    return Estimate(effect, label, label, first.identified, *numbers, first.decimals, first.conventions, is_bound)
 
 
 def _grid(cells: Sequence[_Cell], layout: Layout) -> Grid:
@@ -211,7 +224,7 @@ def _grid(cells: Sequence[_Cell], layout: Layout) -> Grid:
     lines: dict[str, dict[str, dict[str, _Cell]]] = {}
     for cell in cells:
         columns.setdefault(cell.column, cell)
-        key = cell.stub or variables.effect_label(cell.result.graph, cell.estimate.effect)
+        key = cell.stub or cell.estimate.own_label
         lines.setdefault(cell.heading, {}).setdefault(key, {})[cell.column] = cell
     rows = []
     for heading, own in lines.items():
@@ -229,17 +242,16 @@ def _grid(cells: Sequence[_Cell], layout: Layout) -> Grid:
 
 def _row(cells: Mapping[str, _Cell], columns: Sequence[str], layout: Layout, shown: Sequence[str]) -> Row:
     first = next(iter(cells.values()))
-    e, is_shared = first.estimate, bool(first.stub) or len({marks(cell.estimate) for cell in cells.values()}) == 1
+    e, is_shared = first.estimate, bool(first.stub) or len({cell.estimate.marks for cell in cells.values()}) == 1
     # The plain name of a route will do only if every result has just one effect on it.
     label = max((cell.estimate.label for cell in cells.values()), key=len)
-    texts = [first.stub or joined(" ", (layout.labels or {}).get(e.name, label), marks(e) if is_shared else "")]
+    texts = [first.stub or joined(" ", (layout.labels or {}).get(e.name, label), e.marks if is_shared else "")]
     for column in columns:
         numbers = ["", ""]
         if cell := cells.get(column):
             own = cell.estimate
-            is_difference = cell.answer.between and not own.is_ratio and not is_additive(cell.result.scale)
             value, *others = _numbers_shown(cell, layout)
-            remarks = ["" if is_shared else marks(own), "†" if is_difference else ""]
+            remarks = ["" if is_shared else own.marks, "†" if own.among_ratios else ""]
             numbers = [joined(" ", value, *remarks), *others, own.shown_p_value]
         texts += numbers if layout.has_p_values else numbers[:-1]
     identified = all(cell.estimate.identified for cell in cells.values())
@@ -282,25 +294,19 @@ def _notes(results: Mapping[str, Findings], cells: Sequence[_Cell]) -> Iterator[
             own = [cell for cell in cells if (cell.result_name, cell.pair_name) == (name, pair_name)]
             notes = [f"{estimand.question(result)}."] if questions_differ else []
             notes += footnotes.paper_notes(part, [(cell.answer, cell.estimate) for cell in own])
-            notes += [AVERAGES_NOTE] if any(cell.estimate.name in AVERAGES for cell in own) else []
+            notes += [_AVERAGE_NOTE] if any(cell.estimate.name in _AVERAGES for cell in own) else []
             said[f"{name}, {pair_name}" if name and pair_name else name or pair_name] = notes
     return sentences_once(said)
 
 
 def _numbers(cells: Sequence[_Cell]) -> pd.DataFrame:
     levels = list(dict.fromkeys(key for cell in cells for key in (*cell.pair, *cell.answer.labels)))
-    keys = []
+    keys, rows = [], []
     for cell in cells:
         result = {"result": cell.result_name} if cell.result_name else {}
-        labels = {**cell.pair, **cell.answer.labels}
-        keys.append(result | {key: labels.get(key, "") for key in levels} | {"effect": cell.estimate.name})
-    estimates = [cell.estimate for cell in cells]
-    table = pd.DataFrame(
-        [(e.value, e.std_error, e.low, e.high, e.p_value) for e in estimates],
-        index_of(keys),
-        ["estimate", "std_error", "conf_low", "conf_high", "p_value"],
-    )
-    return table.assign(
-        label=[marked_in_full(cell.estimate, cell.answer) for cell in cells],
-        scale=[cell.result.details.contrast for cell in cells],
-    )
+        labels, e = {**cell.pair, **cell.answer.labels}, cell.estimate
+        keys.append(result | {key: labels.get(key, "") for key in levels} | {"effect": e.name})
+        numbers = e.value, e.std_error, e.low, e.high, e.p_value
+        rows.append((*numbers, marked_in_full(e, cell.answer), cell.result.details.contrast))
+    columns = ["estimate", "std_error", "conf_low", "conf_high", "p_value", "label", "scale"]
+    return pd.DataFrame(rows, index_of(keys), columns)

@@ -1,41 +1,146 @@
 """Table 1, from the rows that an analysis would count."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis, kept_data, kept_description
-from causalmed.core.arrays import Array
+from causalmed.core.arrays import Floats, Mask
 from causalmed.core.notices import collecting
-from causalmed.data.coding import numbers
+from causalmed.data.coding import categories, code_node, no_and_yes, numbers
 from causalmed.data.labels import with_variable_labels
 from causalmed.data.reading import read_data
+from causalmed.data.sample import events
+from causalmed.data.statuses import competing_column, statuses
 from causalmed.data.strata import nested_units
-from causalmed.data.visits import never_due
+from causalmed.data.visits import never_due, visit_columns
 from causalmed.display.conventions import StyleName, conventions_of
 from causalmed.display.numbers import check_digits, level, number
-from causalmed.display.words import joined
+from causalmed.display.words import capital, joined
 from causalmed.engine.compile.moderation import quantiles
+from causalmed.models.families.catalogue import family_of
 from causalmed.models.table import Table
-from causalmed.models.variables import find_level
+from causalmed.models.variables import Variable, find_level
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.options.sampling import Design
 from causalmed.recommend.visits import as_analysed
-from causalmed.report.tables.characteristics import Characteristic, characteristics, coded, described_nodes, has_outcome
-from causalmed.report.text.variables import with_unit
+from causalmed.report.text.variables import event, with_unit
 from causalmed.results.description import Description
 from causalmed.results.findings import pairs_of
 from causalmed.results.rows import index_of
 from causalmed_graphs.errors import DataError
 from causalmed_graphs.graph import Graph
+from causalmed_graphs.nodes import CompetingEvent, Confounder, Mediator, Node, Outcome
 from causalmed_graphs.timeline import Timeline
 from causalmed_graphs.verdict import in_words
 
 _MOST_GROUPS, _MOST_CORRELATED = 6, 12
 _NUMBERS = ("mean", "sd", "median", "q1", "q3", "count", "share")
+_MOST_VISITS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Characteristic:
+    name: str
+    #: Empty unless the variable has a line for each of its levels.
+    level: str
+    label: str
+    statistic: Literal["count", "mean", "median", "share"]
+    #: For a share, 1 where the row has it.
+    values: Floats
+
+
+def _coded(node: Node, frame: pd.DataFrame, column: str) -> tuple[Variable, Floats]:
+    """A column as an analysis codes it, with NaN where it is missing. It needs no family, and may be constant."""
+    known = frame[column].notna().to_numpy(dtype=bool)
+    observed, values = frame[column][known].rename(node.name), np.full(len(frame), np.nan)
+    if observed.nunique() < 2:
+        values[known] = 0
+        return Variable(node.name, categories(observed)[0]), values
+    if family_of(node) is None and not isinstance(node, Confounder) and observed.nunique() > 2:
+        node = Confounder(node.name, levels=getattr(node, "levels", None))
+    with collecting(repeat=False):  # Its remarks are about the models.
+        variable, values[known] = code_node(node, observed, frame.attrs.get("value_labels", {}).get(node.name, {}))
+    return variable, values
+
+
+def _has_outcome(graph: Graph, frame: pd.DataFrame) -> Floats:
+    """1 for a case and 0 for a control."""
+    name = graph.outcome.name
+    variable, values = _coded(graph.outcome, frame, name)
+    with collecting(repeat=False):
+        cases = events(graph, Table({name: values}, {name: variable}, np.ones(len(frame)), len(frame)))
+    if cases is None:
+        raise DataError(f"A case-control design needs a binary outcome, which {name!r} is not. Check the design.")
+    return np.where(np.isnan(values), np.nan, cases)
+
+
+def _described_nodes(graph: Graph) -> list[str]:
+    """Of a node with many visits, only the first and the last."""
+    between = {name for node in graph.declared.repeated for name in graph.measurements(node.name)[1:-1]}
+    is_long = isinstance(graph, Timeline) and len(graph.visits) > _MOST_VISITS
+    return [name for name in graph.order if not (is_long and name in between)]
+
+
+def _characteristics(graph: Graph, frame: pd.DataFrame) -> Iterator[Characteristic]:
+    """In causal order."""
+    happened = _statuses(graph, frame)
+    for node in map(graph.__getitem__, _described_nodes(graph)):
+        label = f"{node.title} ({node.unit})" if node.unit else node.title
+        if isinstance(node, CompetingEvent):
+            label = node.label or "Competing event"
+            yield Characteristic(competing_column(node), "", label, "share", happened[competing_column(node)])
+        elif isinstance(node, Mediator | Outcome) and node.event is not None:
+            name = event(node).removeprefix("the ")
+            yield Characteristic(node.event, "", capital(name), "share", happened[node.event])
+            time = "Follow-up" if isinstance(node, Outcome) else f"Time to {event(node)} or censoring"
+            unit = node.unit or graph.outcome.unit or node.name
+            yield Characteristic(node.name, "", f"{time} ({unit})", "median", _coded(node, frame, node.name)[1])
+        elif isinstance(node, Mediator) and node.visits:
+            for visit, column in zip(node.visits, visit_columns(node, graph), strict=True):
+                when = with_unit(level(visit), graph.outcome.unit)
+                yield from _lines(node, frame, column, label, f" at {when}")
+        elif isinstance(graph, Timeline) and (declared := graph.when[node.name].node).visits:
+            label = f"{declared.title} ({node.unit})" if node.unit else declared.title
+            yield from _lines(node, frame, node.name, label, f" at time {level(graph.when[node.name].time)}")
+        else:
+            yield from _lines(node, frame, node.name, label)
+
+
+def _statuses(graph: Graph, frame: pd.DataFrame) -> dict[str, Floats]:
+    columns = [*graph.events.values(), *([graph.competing_event.name] if graph.competing_event else [])]
+    known = frame[list(dict.fromkeys(columns))].notna().all(axis="columns").to_numpy(dtype=bool)
+    with collecting(repeat=False):
+        found = statuses(frame[known], graph) if columns else {}
+    filled = {name: np.full(len(frame), np.nan) for name in found}
+    for name, values in found.items():
+        filled[name][known] = values
+    return filled
+
+
+def _lines(node: Node, frame: pd.DataFrame, column: str, name: str, when: str = "") -> Iterator[Characteristic]:
+    variable, values = _coded(node, frame, column)
+    label, known = name + when, ~np.isnan(values)
+    distinct = pd.unique(values[known])
+    if variable.levels is None and len(distinct) > 2:
+        is_skewed = variable.family is not None and variable.family.skewed
+        yield Characteristic(column, "", label, "median" if is_skewed else "mean", values)
+        return
+    codes = sorted(distinct.tolist())
+    levels = tuple(variable.show(code) for code in codes)
+    shares = [np.where(known, values == code, np.nan) for code in codes]
+    if not codes:
+        yield Characteristic(column, "", label, "mean", values)
+    elif pair := no_and_yes(levels):
+        # A name or a label, such as Sex, need not say what its 1 stands for.
+        yield Characteristic(column, "", f"{name} = {level(levels[pair[1]])}{when}", "share", shares[pair[1]])
+    else:
+        for value, share in zip(levels, shares, strict=True):
+            yield Characteristic(column, level(value), label, "share", share)
 
 
 def description_of(result: Analysis) -> Description | None:
@@ -44,9 +149,8 @@ def description_of(result: Analysis) -> Description | None:
     if not kept:
         return kept_description(result)
     # Each pair of an exposure and an outcome has kept its own columns of the same table, or tables.
-    tables = [
-        _side_by_side(own) for own in zip(*(each if isinstance(each, list) else [each] for each in kept), strict=True)
-    ]
+    listed = (each if isinstance(each, list) else [each] for each in kept)
+    tables = [_side_by_side(own) for own in zip(*listed, strict=True)]
     with collecting(repeat=False):  # The result has said all that there is to say of these data.
         return describe(result.study, tables if len(tables) > 1 else tables[0], Options.of(result.options))
 
@@ -80,16 +184,10 @@ def describe(
     groups, group_notes = _groups(graph, frame, weights)
     everyone = np.ones(len(frame), dtype=bool)
     members = [everyone, *groups.values()]
-    described, sizes = (
-        everyone,
-        [
-            Characteristic(
-                "(rows)", "", "Subjects" if graph.declared.repeated else "Observations", "count", everyone.astype(float)
-            )
-        ],
-    )
+    described, noun = everyone, "Subjects" if graph.declared.repeated else "Observations"
+    sizes = [Characteristic("(rows)", "", noun, "count", everyone.astype(float))]
     if design.by_outcome:
-        cases = has_outcome(graph, frame)
+        cases = _has_outcome(graph, frame)
         if design.prevalence is not None:
             share = np.average(cases == 1, weights=weights * ~np.isnan(cases))
             weights = weights * np.where(cases == 1, design.prevalence / share, (1 - design.prevalence) / (1 - share))
@@ -99,7 +197,9 @@ def describe(
             sizes = [Characteristic(f"({k.lower()})", "", k, "count", v.astype(float)) for k, v in counted.items()]
 
     names, keys, rows = ["All", *groups], [], []
-    shown = [each for each in characteristics(graph, frame) if described is everyone or each.name != graph.outcome.name]
+    shown = [
+        each for each in _characteristics(graph, frame) if described is everyone or each.name != graph.outcome.name
+    ]
     ended = never_due(frame, graph) if isinstance(graph, Timeline) else {}
     # The exposure's levels are the columns, so they need no lines.
     for each in [*sizes, *(each for each in shown if each.name != graph.exposure.name or each.statistic != "share")]:
@@ -125,10 +225,10 @@ def describe(
     )
 
 
-def _groups(graph: Graph, frame: pd.DataFrame, weights: Array) -> tuple[dict[str, Array], list[str]]:
+def _groups(graph: Graph, frame: pd.DataFrame, weights: Floats) -> tuple[dict[str, Mask], list[str]]:
     """The rows at each value of the exposure, with the reference first; or either side of its median."""
     node = graph.exposure
-    variable, values = coded(node, frame, node.name)
+    variable, values = _coded(node, frame, node.name)
     known, notes = ~np.isnan(values), []
     if not known.any():
         raise DataError(f"There are no values at all of the exposure {node.name!r}. Check the data.")
@@ -152,11 +252,11 @@ def _groups(graph: Graph, frame: pd.DataFrame, weights: Array) -> tuple[dict[str
     return {names[k]: values == codes[k] for k in order}, notes
 
 
-def _quantiles(values: Array, weights: Array, shares: list[float]) -> list[float]:
+def _quantiles(values: Floats, weights: Floats, shares: list[float]) -> list[float]:
     return quantiles([Table({"x": values}, {}, weights, len(values))], "x", shares)
 
 
-def _statistics(each: Characteristic, rows: Array, weights: Array, tables: int) -> dict[str, float]:
+def _statistics(each: Characteristic, rows: Mask, weights: Floats, tables: int) -> dict[str, float]:
     """Counts are of rows, and the rest is weighted. Imputed tables are stacked, so their counts are averaged."""
     known = rows & ~np.isnan(each.values)
     values, weights, size = each.values[known], weights[known], np.count_nonzero(known) / tables
@@ -184,7 +284,7 @@ def _standardised_difference(each: Characteristic, group: Mapping[str, float], r
     return float((means[0] - means[1]) / np.sqrt(variance)) if variance > 0 else np.nan
 
 
-def _correlations(lines: Sequence[Characteristic], weights: Array, tables: int) -> pd.DataFrame:
+def _correlations(lines: Sequence[Characteristic], weights: Floats, tables: int) -> pd.DataFrame:
     """A variable's first level is the reference of its others, and has no row."""
     named = [(each.name, each.level) for each in lines]
     kept = [each for k, each in enumerate(lines) if not each.level or (k > 0 and named[k - 1][0] == each.name)]
@@ -197,7 +297,7 @@ def _correlations(lines: Sequence[Characteristic], weights: Array, tables: int) 
     return pd.DataFrame(rows, list(range(1, len(rows) + 1)))
 
 
-def _correlation(first: Array, second: Array, weights: Array) -> float:
+def _correlation(first: Floats, second: Floats, weights: Floats) -> float:
     both = (weights > 0) & ~np.isnan(first + second)
     if not both.any() or not np.ptp(first[both]) or not np.ptp(second[both]):
         return np.nan
@@ -210,7 +310,7 @@ def _notes(graph: Graph, design: Design, frame: pd.DataFrame, options: Options, 
         yield f"Only the rows with {options.subset} are described."
     if options.landmark is not None:
         yield f"Only those followed past the landmark, {level(options.landmark)}, are described. Times run from then."
-    if len(described_nodes(graph)) < len(graph.order):
+    if len(_described_nodes(graph)) < len(graph.order):
         yield "A repeated variable is described at its first and last visits."
     if isinstance(graph, Timeline) and graph.events:
         yield "Each visit describes those who were still followed."

@@ -1,18 +1,22 @@
 """A result's table, taken apart into the questions that it answers."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import isfinite, isinf, isnan
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from causalmed.core.arrays import Array
+from causalmed.analysis.keys import keys_of
+from causalmed.core.arrays import Floats, Mask
+from causalmed.display.blocks import NOT_IDENTIFIED
 from causalmed.display.conventions import MEDICAL, Conventions
 from causalmed.display.numbers import fixed, level, rounded
+from causalmed.display.words import joined
 from causalmed.estimands.comparisons import PER_UNIT
 from causalmed.estimands.effects import Effect, is_additive
 from causalmed.report.text import variables
+from causalmed.results.details import Details
 from causalmed.results.findings import Findings
 from causalmed.results.rows import compares_questions, main_effects, plain_labels, repeated_effects, shared_decimals
 from causalmed_graphs.errors import OptionError, listing, suggest
@@ -20,13 +24,16 @@ from causalmed_graphs.fields import Level
 
 #: The levels that a table's index can have before the effect's name, besides those named for two moderators.
 QUESTION_KEYS = ("exposure", "outcome", "subgroup", "moderator", "active", "control", "level", "horizon", "visit")
+Omission: TypeAlias = Literal["", "repeated", "null total", "opposed"]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Estimate:
     effect: Effect
     #: With the variables' labels, and without the words that mark a randomised analogue.
     label: str
+    #: The same, even where `label` is the plain name of a route, such as "Direct effect".
+    own_label: str
     identified: bool
     value: float
     std_error: float
@@ -39,7 +46,9 @@ class Estimate:
     #: Its p-value is the least that its replicates can show.
     p_is_bound: bool = False
     #: Why it is shown only on request: it equals another row, or it is a proportion that means nothing.
-    omitted: Literal["", "repeated", "null total", "opposed"] = ""
+    omitted: Omission = ""
+    #: It is a difference between two questions, in a table of ratios.
+    among_ratios: bool = False
 
     @property
     def name(self) -> str:
@@ -52,6 +61,10 @@ class Estimate:
     @property
     def may_be_null(self) -> bool:
         return self.low <= self.effect.null <= self.high
+
+    @property
+    def is_share(self) -> bool:
+        return -1e-9 <= self.value <= 1 + 1e-9
 
     @property
     def unbounded(self) -> bool:
@@ -81,6 +94,21 @@ class Estimate:
 
     def __str__(self) -> str:
         return self.with_limits()
+
+    @property
+    def unidentified_mark(self) -> str:
+        return "" if self.identified else f"[{NOT_IDENTIFIED}]"
+
+    @property
+    def marks(self) -> str:
+        return joined(" ", "*" if self.effect.analogue else "", self.unidentified_mark)
+
+    def marked(self, label: str | None = None) -> str:
+        return joined(" ", label or self.label, self.marks)
+
+    def doubt(self, noun: str) -> str:
+        """What ends a sentence, if its interval holds the null."""
+        return f", which is compatible with no {noun}" if self.may_be_null else ""
 
 
 @dataclass(frozen=True)
@@ -121,9 +149,9 @@ class Answer:
         routes = ("total", "direct", "indirect", "competing", None)
         return sorted(kept, key=lambda e: (e.effect.kind == "proportion", routes.index(e.effect.route)))
 
-    def size_of(self, estimate: Estimate) -> Hashable:
-        """Equal for rows of about one size. Comparisons of questions can be far smaller, and more so for each unit."""
-        return estimate.effect.form, self.between, list(self.labels.values()).count(PER_UNIT)
+    def apart_from(self, key: str) -> dict[str, Level]:
+        """Its other labels."""
+        return {name: value for name, value in self.labels.items() if name != key}
 
     def mediated_share(self) -> Estimate | None:
         return next((e for e in self.shown() if e.effect.kind == "proportion" and e.effect.main), None)
@@ -142,75 +170,69 @@ def _is_secondary(effect: Effect) -> bool:
 
 def answers_of(result: Findings, conventions: Conventions = MEDICAL) -> list[Answer]:
     """Every view takes its names, its rounding and what it leaves out from these, so that all agree."""
-    table, graph = result.table, result.graph
-    keys, effects, repeated = list(map(str, table.index.names[:-1])), result.details.effects, repeated_effects(result)
-    labels = {name: variables.effect_label(graph, effect) for name, effect in effects.items()} | plain_labels(result)
-    groups: dict[tuple[tuple[Level, ...], bool], dict[str, Estimate]] = {}
-    rows = zip(table.index, table.to_dict("records"), compares_questions(result), _at_floor(result), strict=True)
-    for index, row, between, is_bound in rows:
-        *values, name = index if keys else [index]
+    table, effects, repeated = result.table, result.details.effects, repeated_effects(result)
+    labels = {name: variables.effect_label(result.graph, effect) for name, effect in effects.items()}
+    shown, nulls = (
+        labels | plain_labels(result),
+        [effects[name].null for name in table.index.get_level_values("effect")],
+    )
+    distances = None if result.replicates is None else result.replicates.to_numpy() - nulls
+    bounds = at_floor(result.details, table["p_value"].to_numpy(), distances).tolist()
+    groups: dict[tuple[tuple[str, Level], ...], dict[str, Estimate]] = {}
+    answers = []
+    rows = zip(keys_of(table), table.to_dict("records"), compares_questions(result).tolist(), bounds, strict=True)
+    for key, row, between, is_bound in rows:
+        name = key.pop("effect")
+        if (question := tuple(key.items())) not in groups:
+            answers.append(Answer(key, groups.setdefault(question, {}), between))
         numbers = (row["estimate"], row["std_error"], row["conf_low"], row["conf_high"], row["p_value"])
-        groups.setdefault((tuple(values), bool(between)), {})[name] = Estimate(
-            *(effects[name], labels[name], bool(row.get("identified", True)), *numbers),
-            conventions=conventions,
-            p_is_bound=bool(is_bound),
-            omitted="repeated" if name in repeated else "",
-        )
-    answers = [Answer(dict(zip(keys, values, strict=True)), own, between) for (values, between), own in groups.items()]
-    return _rounded(result, _without_empty_proportions(answers))
+        e = Estimate(effects[name], shown[name], labels[name], bool(row.get("identified", True)), *numbers)
+        e.conventions, e.p_is_bound, e.omitted = conventions, is_bound, "repeated" if name in repeated else ""
+        e.among_ratios = between and not e.is_ratio and not is_additive(result.scale)
+        groups[question][name] = e
+    _omit_empty_proportions(answers)
+    _share_decimals(result, answers, conventions)
+    return answers
 
 
-def _at_floor(result: Findings) -> Array:
-    """Which p-values were read from replicates that all lie on one side of the null."""
-    details, p_values = result.details, result.table["p_value"].to_numpy()
-    if result.replicates is None or details.imputations or details.interval not in ("percentile", "basic", "bca"):
+def at_floor(details: Details, p_values: Floats, distances: Floats | None) -> Mask:
+    """Which p-values were read from replicates that all lie on one side. `distances` are theirs from the null."""
+    if distances is None or details.imputations or details.interval not in ("percentile", "basic", "bca"):
         return np.zeros(len(p_values), dtype=bool)
-    floor = 2 / (len(result.replicates) + 1)
-    nulls = [details.effects[name].null for name in result.table.index.get_level_values("effect")]
-    sides = result.replicates.to_numpy() - nulls
-    is_one_sided = ((sides > 0).all(axis=0) | (sides < 0).all(axis=0)) & (details.interval != "basic")
+    floor = 2 / (len(distances) + 1)
+    is_one_sided = ((distances > 0).all(axis=0) | (distances < 0).all(axis=0)) & (details.interval != "basic")
     return np.asarray(np.isclose(p_values, floor) | (is_one_sided & (p_values > floor)))
 
 
-def _without_empty_proportions(answers: Sequence[Answer]) -> list[Answer]:
+def _omit_empty_proportions(answers: Sequence[Answer]) -> None:
     """A share means nothing if its whole may be nil, or if the parts of that whole pull against each other."""
 
-    def fault(answer: Answer, e: Estimate) -> Literal["", "null total", "opposed"]:
+    def fault(answer: Answer, e: Estimate) -> Omission:
         main = answer.on_routes()
         if e.unbounded or not isfinite(e.value) or ("total" in main and main["total"].may_be_null):
             return "null total"
-        return "opposed" if e.effect.main and not -1e-9 <= e.value <= 1 + 1e-9 else ""
+        return "opposed" if e.effect.main and not e.is_share else ""
 
-    def marked(answer: Answer, e: Estimate) -> Estimate:
-        if e.omitted or e.effect.kind != "proportion":
-            return e
+    for answer in answers:
         # A difference between two shares means no more than they do.
         own = [each for each in answers if not each.between] if answer.between else [answer]
-        faults = (fault(each, each.estimates[e.name]) for each in own if e.name in each.estimates)
-        return replace(e, omitted=next(filter(None, faults), ""))
+        for e in (e for e in answer.shown() if e.effect.kind == "proportion"):
+            faults = (fault(each, each.estimates[e.name]) for each in own if e.name in each.estimates)
+            e.omitted = next(filter(None, faults), "")
 
-    return [replace(each, estimates={name: marked(each, e) for name, e in each.estimates.items()}) for each in answers]
 
-
-def _rounded(result: Findings, answers: Sequence[Answer]) -> list[Answer]:
-    """Rows of one size share their decimals."""
+def _share_decimals(result: Findings, answers: Sequence[Answer], conventions: Conventions) -> None:
+    """Among rows of about one size. Comparisons of questions can be far smaller, and more so for each unit."""
     by_size: dict[Hashable, list[Estimate]] = {}
     for answer in answers:
+        per_unit = list(answer.labels.values()).count(PER_UNIT)
         for e in answer.estimates.values():
-            by_size.setdefault(answer.size_of(e), []).append(e)
-    decimals = {size: _shared_decimals(result, estimates) for size, estimates in by_size.items()}
-    return [
-        replace(
-            each, estimates={name: replace(e, decimals=decimals[each.size_of(e)]) for name, e in each.estimates.items()}
-        )
-        for each in answers
-    ]
-
-
-def _shared_decimals(result: Findings, estimates: Sequence[Estimate]) -> int:
-    contrasts = [e for e in estimates if e.effect.kind == "contrast"] or estimates
-    rows = [(e.value, e.low, e.high) for e in contrasts]
-    return shared_decimals(result, estimates[0].effect, rows, estimates[0].conventions)
+            by_size.setdefault((e.effect.form, answer.between, per_unit), []).append(e)
+    for alike in by_size.values():
+        contrasts = [e for e in alike if e.effect.kind == "contrast"] or alike
+        decimals = shared_decimals(result, alike[0].effect, [(e.value, e.low, e.high) for e in contrasts], conventions)
+        for e in alike:
+            e.decimals = decimals
 
 
 def matching(answers: Sequence[Answer], choice: Mapping[str, object]) -> list[Answer]:
@@ -234,9 +256,8 @@ def distinct(result: Findings, answers: Sequence[Answer]) -> list[Answer]:
             return False
         return (value == PER_UNIT) == (len(values) == 2)
 
-    return [each for each in answers if not any(repeats(each, key) for key in variables.moderators_of(result))] or [
-        *answers
-    ]
+    kept = [each for each in answers if not any(repeats(each, key) for key in variables.moderators_of(result))]
+    return kept or list(answers)
 
 
 def varying(answers: Sequence[Answer]) -> list[str]:
@@ -247,11 +268,15 @@ def varying(answers: Sequence[Answer]) -> list[str]:
 def describe(result: Findings, answer: Answer, without: Collection[str] = (), estimate: Estimate | None = None) -> str:
     """What sets a question apart, such as "Sex = female; horizon 24 months". Empty if there is only one."""
     shown = {key: value for key, value in answer.labels.items() if key not in without}
-    words = "; ".join(_label_in_words(result, key, value) for key, value in shown.items())
+    words = labels_in_words(result, shown)
     if not answer.between or not any(_is_comparison(result, key, value) for key, value in shown.items()):
         return words
     ratios = estimate.is_ratio if estimate else not is_additive(result.scale)
     return f"{words} ({'ratio of ratios' if ratios else 'difference'})"
+
+
+def labels_in_words(result: Findings, labels: Mapping[str, Level]) -> str:
+    return "; ".join(_label_in_words(result, key, value) for key, value in labels.items())
 
 
 def _is_comparison(result: Findings, key: str, value: Level) -> bool:

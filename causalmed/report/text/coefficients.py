@@ -1,23 +1,74 @@
-"""The coefficients of a result's models: in the user's labels, and on the arrows of a path diagram."""
+"""A result's models as a paper names them: their families, their terms, and their coefficients in a path diagram."""
 
 import re
 from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
-from causalmed.display.numbers import decimals_for, fixed
+from causalmed.display.numbers import decimals_for, fixed, level
 from causalmed.display.words import joined
+from causalmed.models.families.catalogue import FAMILIES
 from causalmed.report.text import estimand
 from causalmed.report.text.answers import Answer
-from causalmed.report.text.families import coefficient_scale
 from causalmed.results.findings import Findings
 from causalmed.results.models import FittedModel
 from causalmed_graphs.dagitty import Pair
 from causalmed_graphs.errors import OptionError
 from causalmed_graphs.graph import Graph
+from causalmed_graphs.nodes import Node
 from causalmed_graphs.verdict import in_words
 
 _MOST_LINES = 4
+# Each model's name, and the scale of its coefficients where that is not the variable's own.
+_NAMES = {
+    "linear": ("linear regression", ""),
+    "lognormal": ("log-normal regression", "log"),
+    "gamma": ("gamma regression with a log link", "log"),
+    "fractional": ("fractional logistic regression", "log odds"),
+    "binomial": ("binomial logistic regression", "log odds"),
+    "logistic": ("logistic regression", "log odds"),
+    "probit": ("probit regression", "probit"),
+    "loglinear": ("log-linear (modified Poisson) regression", "log risk"),
+    "poisson": ("Poisson regression", "log"),
+    "quasipoisson": ("quasi-Poisson regression", "log"),
+    "negbin": ("negative binomial regression", "log"),
+    "zip": ("zero-inflated Poisson regression", "log"),
+    "zinb": ("zero-inflated negative binomial regression", "log"),
+    "multinomial": ("multinomial logistic regression", "log odds"),
+    "ordinal": ("proportional odds regression", "log odds"),
+    "coxph": ("Cox proportional hazards regression", "log hazard"),
+    "aalen": ("additive hazards regression", "hazard"),
+    "aft_weibull": ("Weibull accelerated failure time regression", "log time"),
+    "aft_exp": ("exponential accelerated failure time regression", "log time"),
+}
+
+
+def coefficient_scale(family: str) -> str:
+    """Empty for a linear model."""
+    return _NAMES.get(family, ("", f"{family} model's link"))[1]
+
+
+def model_name(family: str, node: Node) -> str:
+    """With what the node's fields add to its family."""
+    declared = getattr(node, "family", None)
+    if not isinstance(declared, str | None):
+        return f"machine learning ({family})"
+    name = _NAMES.get(family, (f"{family} regression", ""))[0]
+    known = FAMILIES.plugins.get(family)
+    if getattr(node, "zero", None) is not None and known and known.skewed and known.kind == "continuous":
+        name = f"a two-part model (logistic regression for zeros, and {name} for the rest)"
+    changes = getattr(node, "changes_at", None) or {}
+    times = sorted({time for own in changes.values() for time in own})
+    additions = {
+        "a model for its variance": getattr(node, "variance", None) is not None,
+        "the observed distribution of its residuals": getattr(node, "residuals", None) == "observed",
+        "an offset": getattr(node, "offset", None) is not None,
+        "random effects by cluster": bool(getattr(node, "random", ())),
+        "stratified baseline hazards": bool(getattr(node, "strata", None)),
+        f"coefficients of {in_words(changes)} that could change at {in_words(map(level, times))}": bool(changes),
+        "delayed entry": getattr(node, "entry", None) is not None,
+    }
+    return joined(" with ", name, in_words(words for words, is_given in additions.items() if is_given))
 
 
 def factors(graph: Graph, term: str) -> list[tuple[str, str]] | None:

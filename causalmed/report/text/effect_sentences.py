@@ -1,6 +1,6 @@
 """Each effect in plain words."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from math import isfinite
 
 from causalmed.display.blocks import NOT_IDENTIFIED
@@ -8,15 +8,10 @@ from causalmed.display.numbers import fixed, percent
 from causalmed.display.words import joined, small
 from causalmed.estimands.effects import is_additive
 from causalmed.report.text import estimand, variables
-from causalmed.report.text.answers import Answer, Estimate, describe
+from causalmed.report.text.answers import Answer, Estimate, labels_in_words
 from causalmed.results.findings import Findings
 from causalmed.results.rows import in_points
-
-
-def readings(result: Findings, answer: Answer) -> Iterator[tuple[Estimate, str]]:
-    reader = Reader(result, answer)
-    for estimate in answer.shown():
-        yield estimate, reader.read(estimate)
+from causalmed_graphs.fields import Level
 
 
 class Reader:
@@ -35,22 +30,23 @@ class Reader:
         if e.std_error == 0:
             return f"The models fix it at {e.shown(e.value)}, so it says nothing about the data."
         if self.answer.between:
-            return self.comparison(e)
-        if e.effect.kind == "proportion" and e.effect.reading and not -1e-9 <= e.value <= 1 + 1e-9:
+            return self.comparison(e, self.answer.labels)
+        if e.effect.kind == "proportion" and e.effect.reading and not e.is_share:
             return (
                 f"It is {self.amount(e)} of the {self.whole()}. That is outside 0 to 100% because the parts pull "
                 "in opposite directions, so it cannot be read as a share."
             )
         sentence = e.effect.reading.format(**self.terms(e)) or f"The {small(e.label)} is {self.amount(e)}."
-        return joined(" ", sentence, self.doubt(e))
+        doubt = f"The data are compatible with no {estimand.noun(self.result)}."
+        return joined(" ", sentence, doubt if e.effect.kind == "contrast" and e.may_be_null else "")
 
-    def comparison(self, e: Estimate) -> str:
-        which = describe(self.result, Answer(self.answer.labels, {}, between=False))
+    def comparison(self, e: Estimate, labels: Mapping[str, Level]) -> str:
+        which = labels_in_words(self.result, labels)
         amount = self.amount(e, signed=True).removeprefix("a factor of ")
         if e.effect.kind == "proportion":
             amount = amount.replace("%", " percentage points", 1)
-        doubt = ", which is compatible with no difference" if e.may_be_null else ""
-        return f"For {which}, the {'ratio' if e.is_ratio else 'difference'} in the {small(e.label)} is {amount}{doubt}."
+        how = "ratio" if e.is_ratio else "difference"
+        return f"For {which}, the {how} in the {small(e.label)} is {amount}{e.doubt('difference')}."
 
     def terms(self, e: Estimate) -> dict[str, str]:
         graph, mediators = self.graph, variables.mediators(self.graph)
@@ -111,11 +107,8 @@ class Reader:
     def amount(self, e: Estimate, *, signed: bool = False, reverse: bool = False, again: bool = False) -> str:
         """The estimate with its unit and interval.
 
-        Args:
-            e: The estimate.
-            signed: Write a plus before a positive difference.
-            reverse: Change its sign, for a sentence that says "lowers".
-            again: An earlier sentence has said what the interval and the points are.
+        If `signed`, a positive difference has a plus. `reverse` changes its sign, for a sentence that says "lowers".
+        It is given `again` where an earlier sentence has said what the interval and the points are.
         """
         is_plain = e.effect.form == "difference" and is_additive(self.details.scale)
         as_points = in_points(self.result, e.effect)
@@ -140,18 +133,15 @@ class Reader:
         called = "" if again else f"{estimand.coverage(self.details)} CI"
         return e.conventions.with_limits(value, shown(low), shown(high), called)
 
-    def doubt(self, e: Estimate) -> str:
-        if e.effect.kind == "contrast" and e.may_be_null:
-            return (
-                f"The data are compatible with {'no disparity' if estimand.is_disparity(self.result) else 'no effect'}."
-            )
-        return ""
+    def signed(self, e: Estimate) -> str:
+        """Its amount, in a later sentence."""
+        return self.amount(e, signed=True, again=True)
 
     def subject(self) -> str:
         """The exposure as the subject of a sentence. Its values go unsaid if it is labelled, and is yes or no."""
         node = self.exposure
         is_no = str(self.details.reference).casefold() in ("0", "false", "no")
-        is_binary = self.details.families.get(node.name) in ("logistic", "probit", "loglinear")
+        is_binary = variables.exposure_kind(self.result) == "binary"
         if node.label and is_binary and is_no and variables.is_yes([self.active]):
             return f"{node.label} at every visit" if node.visits else node.label
         return f"{node.title} ({variables.contrast(self.result, [self.active])})"

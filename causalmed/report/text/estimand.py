@@ -40,9 +40,8 @@ def verdict(result: Findings) -> Identification:
 def compared(result: Findings) -> str:
     """The exposure, with the values that were compared."""
     title = result.exposure.title
-    return (
-        f"{small(title) if title.startswith('The ') else title} ({variables.contrast(result, result.details.active)})"
-    )
+    title = small(title) if title.startswith("The ") else title
+    return f"{title} ({variables.contrast(result, result.details.active)})"
 
 
 def question(result: Findings) -> str:
@@ -64,13 +63,10 @@ def variation(result: Findings) -> str:
 def scope(result: Findings) -> str:
     """What a finding must say first, where it is not simply of the whole sample."""
     details, parts = result.details, [variation(result)]
-    if details.population is not None:
-        is_table = details.population == "table"
-        parts.append(
-            "in the target population"
-            if is_table
-            else f"among those with {variables.condition(result, details.population)}"
-        )
+    if details.population == "table":
+        parts.append("in the target population")
+    elif details.population is not None:
+        parts.append(f"among those with {variables.condition(result, details.population)}")
     if details.landmark is not None:
         parts.append(f"among those still free of the event at {variables.time(result, details.landmark)}")
     return joined(", ", *parts)
@@ -120,10 +116,8 @@ def scale(result: Findings, *, timed: bool = True) -> str:
 def population(result: Findings, individual: str = "row") -> str:
     at, graph, details = result.options.get("at"), result.graph, result.details
     individual = sampling.individual(result, individual)
-    by, whom = (
-        result.options.get("by"),
-        f"the {individual}s" if result.options.get("by") else counted(details.rows, individual),
-    )
+    by = result.options.get("by")
+    whom = f"the {individual}s" if by else counted(details.rows, individual)
     within = f" in each subgroup of {graph[by].title}" if by else ""
     if details.population is not None:
         whom = counted(details.population_rows or 0, individual)

@@ -1,17 +1,24 @@
-"""What stands beside the numbers of a result: its alert, its warnings and the notes on its table."""
+"""What stands beside the numbers of a result: its alert, its warnings, the notes on its table, and its checks."""
 
 from collections.abc import Iterator, Sequence
+from typing import Literal, TypeAlias, cast
+
+import numpy as np
+import pandas as pd
 
 from causalmed.display.blocks import NOT_IDENTIFIED
-from causalmed.display.words import counted, joined, small
+from causalmed.display.words import all_of, counted, joined, small
 from causalmed.estimands.effects import is_additive
 from causalmed.report.text import estimand, sampling, variables
 from causalmed.report.text.answers import Answer, Estimate
 from causalmed.report.text.coefficients import adjusted_for
+from causalmed.report.text.pairs import of_each_pair
 from causalmed.results.details import Details
 from causalmed.results.findings import Findings, pairs_of
 from causalmed.results.rows import plain_labels
 from causalmed_graphs.verdict import in_words
+
+Verdict: TypeAlias = Literal["flagged", "not done", "no sign of misfit", "misfit that matters little", "unresolved"]
 
 
 def alert(result: Findings) -> str:
@@ -54,13 +61,11 @@ def absent_in_words(result: Findings) -> str:
     return in_words((small(variables.effect_label(result.graph, effect)) for effect in shown), 20)
 
 
-def comparison_note(result: Findings) -> str:
-    """Empty unless some rows compare subgroups, or the values of a moderator."""
+def _comparison_note(result: Findings) -> Iterator[str]:
     what = {"subgroup": "one subgroup"} | dict.fromkeys(variables.moderators_of(result), "one value of a moderator")
-    if not (keys := dict.fromkeys(words for key, words in what.items() if key in result.table.index.names)):
-        return ""
-    ratios = "" if is_additive(result.scale) else ", or for a ratio, the ratio of their ratios"
-    return f"A row for {' or '.join(keys)} against another is the difference between their estimates{ratios}."
+    if keys := dict.fromkeys(words for key, words in what.items() if key in result.table.index.names):
+        ratios = "" if is_additive(result.scale) else ", or for a ratio, the ratio of their ratios"
+        yield f"A row for {' or '.join(keys)} against another is the difference between their estimates{ratios}."
 
 
 def proportion_notes(result: Findings, answers: Sequence[Answer], *, shown: bool = False) -> Iterator[str]:
@@ -82,8 +87,7 @@ def table_notes(result: Findings, answers: Sequence[Answer], estimates: Sequence
     aimed_at = details.effects.values()
     if details.control and any(effect.controlled for effect in shown):
         yield control_note(result)
-    if note := comparison_note(result):
-        yield note
+    yield from _comparison_note(result)
     yield from absent(result)
     yield from proportion_notes(result, answers)
     is_split = any(effect.natural for effect in aimed_at) and not plain_labels(result)
@@ -100,10 +104,9 @@ def table_notes(result: Findings, answers: Sequence[Answer], estimates: Sequence
 def method_notes(result: Findings) -> Iterator[str]:
     """What was chosen for the user, and how the computation went."""
     for summary in result.weights.values():
-        yield (
-            f"The {summary.name} leave an effective sample size of {summary.effective_size:,.0f} from "
-            f"{counted(summary.rows, 'row')}{f'; {summary.truncated:,} were truncated' if summary.truncated else ''}."
-        )
+        size = f"{summary.effective_size:,.0f} from {counted(summary.rows, 'row')}"
+        truncated = f"; {summary.truncated:,} were truncated" if summary.truncated else ""
+        yield f"The {summary.name} leave an effective sample size of {size}{truncated}."
     if (error := result.details.integration_error) is not None:
         yield f"Sobol points left an integration error of {error:.1g} in the means."
     yield from result.notes
@@ -113,8 +116,7 @@ def method_notes(result: Findings) -> Iterator[str]:
 
 
 def why(result: Findings) -> str:
-    details = result.details
-    return f"The analysis uses {details.approach_title}. {details.approach_reason}"
+    return f"The analysis uses {result.details.approach_title}. {result.details.approach_reason}"
 
 
 def paper_notes(result: Findings, cells: Sequence[tuple[Answer, Estimate]]) -> Iterator[str]:
@@ -144,7 +146,50 @@ def paper_notes(result: Findings, cells: Sequence[tuple[Answer, Estimate]]) -> I
     yield from proportion_notes(result, list({id(answer): answer for answer, _ in cells}.values()), shown=is_shown)
     if any(effect.analogue for effect in effects):
         yield f"* {analogue_note(details)}"
-    if not is_additive(details.scale) and any(answer.between and not e.is_ratio for answer, e in cells):
+    if any(e.among_ratios for _, e in cells):
         yield "† A difference, not a ratio."
     if result.identified and details.unidentified:
         yield f"The assumed graph does not identify the {absent_in_words(result)}."
+
+
+def verdicts(checks: pd.DataFrame) -> list[Verdict]:
+    """A misfit matters little only if mending it is known to move no effect by a standard error."""
+    cases: dict[Verdict, pd.Series] = {
+        "flagged": checks["flagged"].astype(bool),
+        "not done": checks["p_value"].isna(),
+        "no sign of misfit": checks["p_value"] >= 0.05,
+        "misfit that matters little": checks["shift"] < 1,
+    }
+    return cast(list[Verdict], np.select(list(cases.values()), list(cases), "unresolved").tolist())
+
+
+def models_with(result: Findings, verdict: Verdict) -> str:
+    """The nodes that have a check with this verdict. A flagged node's other faults are part of that."""
+    found = list(zip(result.checks["node"], verdicts(result.checks), strict=True))
+    nodes = [node for node, own in found if own == verdict and (verdict == "flagged" or (node, "flagged") not in found)]
+    return all_of(variables.title(variables.measured_graph(result), node) for node in dict.fromkeys(nodes))
+
+
+def why_unchecked(result: Findings) -> str:
+    """Empty unless the checks were tried and none could be done."""
+    if set(verdicts(result.checks)) != {"not done"}:
+        return ""
+    latent = "They hold latent values, which are not seen." if result.measurement is not None else ""
+    return f"The models could not be checked. {latent or 'result.checks says why.'}"
+
+
+def checks_summary(result: Findings) -> str:
+    return " ".join(of_each_pair(result, _of_checks))
+
+
+def _of_checks(result: Findings) -> Iterator[str]:
+    found = verdicts(result.checks)
+    if not (done := len(found) - found.count("not done")):
+        yield why_unchecked(result) or "The models were not checked."
+        return
+    flagged = found.count("flagged")
+    yield f"Of {counted(done, 'check')} of the models, {flagged or 'none'} {'were' if flagged > 1 else 'was'} flagged."
+    if unresolved := models_with(result, "unresolved"):
+        yield f"A test suggests misfit in the modelling of {unresolved}, which was not shown to be harmless."
+    if done < len(found):
+        yield f"{counted(len(found) - done, 'other')} could not be done."

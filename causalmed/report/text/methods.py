@@ -1,5 +1,6 @@
 """The methods of an analysis, written for a paper: in the past tense, with no names from the code."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -8,20 +9,22 @@ from causalmed.display import references
 from causalmed.display.blocks import NOT_IDENTIFIED, Block, Remarks, Text
 from causalmed.display.displayed import Displayed
 from causalmed.display.references import Citations
-from causalmed.display.words import capital, small
+from causalmed.display.words import all_of, capital, counted, joined, small
 from causalmed.report.text import estimand, footnotes, variables
 from causalmed.report.text.answers import answers_of
-from causalmed.report.text.coefficients import adjusted_for
-from causalmed.report.text.model_methods import model_sentences
-from causalmed.report.text.pairs import named_pairs, sentences_once
-from causalmed.report.text.sampling import ALL
+from causalmed.report.text.coefficients import adjusted_for, factors, mentions, model_name
+from causalmed.report.text.footnotes import models_with, verdicts
+from causalmed.report.text.pairs import named_pairs, of_each_pair
 from causalmed.report.text.sampling_methods import sample_sentences, uncertainty_sentences
 from causalmed.results.findings import Findings
 from causalmed.results.rows import shown_effects
 from causalmed.results.sensitivity import Sensitivity
 from causalmed_graphs.fields import arrow_ends
+from causalmed_graphs.graph import Graph
 from causalmed_graphs.helpful import with_fields_in_help
 from causalmed_graphs.verdict import in_words
+
+_CURVE = re.compile(r"\b(ns|bs|cr|poly|log\w*|sqrt|exp)\(|\*\*")
 
 
 @with_fields_in_help
@@ -35,21 +38,17 @@ class Methods(Displayed):
     """Those works in full, in alphabetical order."""
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
-        return methods_page(self)
-
-
-def methods_page(methods: Methods) -> list[Block]:
-    return [Text(methods.paragraph), Text("References", "heading"), Remarks("Reference", methods.references)]
+        return [Text(self.paragraph), Text("References", "heading"), Remarks("Reference", self.references)]
 
 
 def methods_of(result: Findings, analyses: Sequence[Sensitivity]) -> Methods:
     cite, pairs = Citations(), named_pairs(result)
-    topics: list[Callable[[Findings, Citations], Iterable[str]]] = [
+    topics: list[Callable[..., Iterable[str]]] = [
         _disparities if estimand.is_disparity(result) else partial(_effects, in_brief=len(pairs) > 1),
         _questions,
         _assumptions,
         sample_sentences,
-        model_sentences,
+        _models,
         uncertainty_sentences,
     ]
     sentences = list(_aim(result))
@@ -57,19 +56,18 @@ def methods_of(result: Findings, analyses: Sequence[Sensitivity]) -> Methods:
         cite(*result.measurement.citations)
         sentences.append(result.measurement.methods)
     for topic in topics:
-        sentences += sentences_once({name: list(topic(part, cite)) for name, part in pairs.items()})
+        sentences += of_each_pair(result, partial(topic, cite=cite))
     sentences += _closing(result, analyses, cite)
     return Methods(" ".join(sentences), cite.references())
 
 
 def _aim(result: Findings) -> Iterator[str]:
     parts = named_pairs(result).values()
-    exposure, outcome = (
-        in_words(dict.fromkeys(map(say, parts)), ALL) for say in (estimand.compared, variables.outcome_in_methods)
-    )
+    exposure = all_of(dict.fromkeys(map(estimand.compared, parts)))
+    outcome = all_of(dict.fromkeys(map(variables.outcome_in_methods, parts)))
     if estimand.is_disparity(result):
         yield f"We estimated the disparity in {outcome} between the groups of {exposure}."
-    elif mediators := in_words((node.title for node in result.graph.mediators), ALL):
+    elif mediators := variables.titles(result.graph.mediators):
         yield (
             f"We used causal mediation analysis to estimate how much of the effect of {exposure} on {outcome} operated "
             f"through {mediators}."
@@ -90,7 +88,7 @@ def _effects(result: Findings, cite: Citations, *, in_brief: bool) -> Iterator[s
         return
     if not any(effect.natural for effect in effects):
         labels = (small(variables.effect_label(graph, effect)) for effect in effects if effect.kind == "contrast")
-        yield f"We estimated the {in_words(labels, ALL)}."
+        yield f"We estimated the {all_of(labels)}."
     elif details.kind == "natural":
         yield f"We split the total effect into natural direct and indirect effects{cite(references.NATURAL_EFFECTS)}."
     else:
@@ -118,7 +116,7 @@ def _effects(result: Findings, cite: Citations, *, in_brief: bool) -> Iterator[s
 
 
 def _disparities(result: Findings, cite: Citations) -> Iterator[str]:
-    mediators = in_words((node.title for node in result.graph.mediators), ALL)
+    mediators = variables.titles(result.graph.mediators)
     if any(effect.route != "total" for effect in shown_effects(result)):
         yield (
             "We decomposed it into the reduction and the residual disparity that would result if the distribution of "
@@ -138,7 +136,7 @@ def _questions(result: Findings, cite: Citations) -> Iterator[str]:
     for key, node in variables.moderators_of(result).items():
         values = variables.value_of(node, list(result.means.index.unique(key)))
         ends = map(arrow_ends, details.moderators.get(node.name, ()))
-        arrows = in_words((f"of {graph[cause].title} on {graph[effect].title}" for cause, effect in ends), ALL)
+        arrows = all_of(f"of {graph[cause].title} on {graph[effect].title}" for cause, effect in ends)
         yield (
             f"To assess moderation by {node.title}, we {f'let it change the effect {arrows}, and ' if arrows else ''}"
             f"compared the {nouns} at the values {values}{cite(references.MODERATED_MEDIATION)}."
@@ -151,33 +149,30 @@ def _questions(result: Findings, cite: Citations) -> Iterator[str]:
     for each in graph.repeated:
         by_times.setdefault(variables.values(list(each.visits or ())), []).append(each.title)
     for times, titles in by_times.items():
-        yield f"We used measurements of {in_words(titles, ALL)} at the times {times}."
+        yield f"We used measurements of {all_of(titles)} at the times {times}."
 
 
-def _assumptions(result: Findings, _: Citations) -> Iterator[str]:
+def _assumptions(result: Findings, cite: Citations) -> Iterator[str]:
     graph, details, effects = result.graph, result.details, shown_effects(result)
-    confounders = in_words(adjusted_for(result), ALL)
-    adjusted = f"adjusted for {confounders}" if confounders else "adjusted for no baseline confounders"
+    is_disparity = estimand.is_disparity(result)
     yield "We set out our assumptions in a directed acyclic graph."
-    yield f"We {adjusted}."
-    if varying := in_words((node.title for node in graph.confounders if node.visits), ALL):
+    yield f"We adjusted for {all_of(adjusted_for(result)) or 'no baseline confounders'}."
+    if varying := all_of(node.title for node in graph.confounders if node.visits):
         yield f"We allowed for time-varying confounding by {varying}, which earlier exposure could affect."
-    if post := in_words((node.title for node in graph.post_confounders), ALL):
-        arising = (
-            "that could differ between the groups" if estimand.is_disparity(result) else "affected by the exposure"
-        )
+    if post := variables.titles(graph.post_confounders):
+        arising = "that could differ between the groups" if is_disparity else "affected by the exposure"
         kind = "confounders" if len(graph.post_confounders) > 1 else "a confounder"
         yield f"We treated {post} as {kind} of the mediator-outcome relation {arising}."
     if len(graph.groups) > 1:
         steps = (in_words(graph[name].title for name in members) for members in graph.groups.values())
         yield f"We took the mediators to be in the causal order {', then '.join(steps)}."
     for members in (members for members in graph.groups.values() if len(members) > 1):
-        yield f"We assumed no causal order among {in_words((graph[name].title for name in members), ALL)}."
+        yield f"We assumed no causal order among {all_of(graph[name].title for name in members)}."
     beyond_total = [effect for effect in effects if effect.route != "total"]
-    is_mediated = not estimand.is_disparity(result) and any(effect.requires != "controlled" for effect in beyond_total)
+    is_mediated = not is_disparity and any(effect.requires != "controlled" for effect in beyond_total)
     relations = {
-        "exposure-outcome": not estimand.is_disparity(result),
-        "mediator-outcome": bool(beyond_total),
+        "exposure-outcome": not is_disparity,
+        "mediator-outcome": beyond_total,
         "exposure-mediator": is_mediated,
     }
     unconfounded = in_words(name for name, is_needed in relations.items() if is_needed).replace(" and ", " or ")
@@ -191,7 +186,7 @@ def _assumptions(result: Findings, _: Citations) -> Iterator[str]:
     # An exposure of whole clusters may act on one member through the others.
     interference = "no interference between clusters" if details.variation == "between" else "no interference"
     assumed += ["consistency", "positivity", interference, error, "correctly specified models"]
-    yield f"We assumed {in_words(assumed, ALL)}."
+    yield f"We assumed {all_of(assumed)}."
     if result.outcome.event:
         yield "Censoring was assumed to be independent of the event, given the variables in its model."
     for node in (node for node in graph.mediators if node.censor_at_outcome):
@@ -206,11 +201,80 @@ def _assumptions(result: Findings, _: Citations) -> Iterator[str]:
         yield f"The graph did not identify the {footnotes.absent_in_words(result)}, {fate}."
 
 
+def _models(result: Findings, cite: Citations) -> Iterator[str]:
+    details, graph = result.details, variables.measured_graph(result)
+    yield f"We estimated the {estimand.nouns(result)} with {details.approach_title}{cite(*details.citations)}."
+    modelled: dict[str, dict[str, None]] = {}
+    for model in result.models.values():
+        if model.variable in graph:
+            node = graph.declared[graph.declared_name(model.variable)]
+            is_time = node is result.outcome and node.name in graph.declared.events
+            title = variables.outcome_in_methods(result) if is_time else node.title
+            modelled.setdefault(model_name(model.family, node), {})[title] = None
+    if modelled:
+        *others, last = (f"{kind} for {all_of(each)}" for kind, each in modelled.items())
+        yield f"We used {joined(', and ', ', '.join(others), last)}."
+    if details.visits:
+        earlier = "all earlier ones" if details.lags is None else f"up to {counted(details.lags, 'earlier visit')}"
+        yield f"Each measurement was modelled on its causes at the same visit and at {earlier}."
+        if graph.events:
+            yield "The hazard at any time depended on the latest measurements."
+    if details.variation:
+        means = "kept their observed values" if details.variation == "within" else "moved with the exposure"
+        yield (
+            f"To estimate the effects {estimand.variation(result)}, we added to each model the cluster means of its "
+            f"predictors{cite(references.CLUSTER_MEANS)}, which {means}."
+        )
+    yield from _terms(result)
+    if result.weights and (share := result.options.get("truncate")):
+        yield f"Estimated weights were truncated at the {share:g} and {1 - share:g} quantiles."
+    if set(verdicts(result.checks)) - {"not done"}:
+        flagged, unresolved = models_with(result, "flagged"), models_with(result, "unresolved")
+        found = joined(
+            ", and ",
+            flagged and f"such misfit in the modelling of {flagged}",
+            unresolved and f"signs of misfit, whose consequence was uncertain, in the modelling of {unresolved}",
+        )
+        yield f"We tested the models for misfit large enough to change the estimates, and found {found or 'none'}."
+
+
+def _terms(result: Findings) -> Iterator[str]:
+    """The products and curves in the nodes' own models, over all their visits and subgroups."""
+    graph, outcome = variables.measured_graph(result), result.outcome
+    terms: dict[str, list[str]] = {}
+    for model in result.models.values():
+        if model.variable in graph and model.name.partition(" [")[0] == model.variable:
+            terms.setdefault(graph.declared_name(model.variable), []).extend(model.formula.split(" + "))
+    for name, own in terms.items():
+        products, curved = _products_and_curves(graph, own)
+        interactions = f"{'product terms' if len(products) > 1 else 'a product term'} for {all_of(products)}"
+        curves = f"non-linear terms in {all_of(curved)}"
+        subject = "The outcome model" if name == outcome.name else f"The model of {graph.declared[name].title}"
+        if held := joined(", and ", interactions if products else "", curves if curved else ""):
+            yield f"{subject} included {held}."
+        elif name == outcome.name and graph.mediators and not outcome.interaction:
+            yield "The outcome model had no exposure-mediator interaction."
+
+
+def _products_and_curves(graph: Graph, terms: Iterable[str]) -> tuple[list[str], list[str]]:
+    products, curved = [], []
+    for term in terms:
+        parts = factors(graph, term) or factors(graph.declared, term)
+        mentioned = [name for name in graph.declared.order if mentions(term, name)]
+        names = mentioned if parts is None else [name for name, _ in parts]
+        titles = list(dict.fromkeys(graph.declared[graph.declared_name(name)].title for name in names))
+        if len(titles) > 1:
+            products.append(" by ".join(titles))
+        elif parts is None and _CURVE.search(term):
+            curved += titles
+    return list(dict.fromkeys(products)), list(dict.fromkeys(curved))
+
+
 def _closing(result: Findings, analyses: Sequence[Sensitivity], cite: Citations) -> Iterator[str]:
     versions = result.versions
     yield f"We used causalmed version {versions.get('causalmed', '')} in Python {versions.get('python', '')}."
     if done := dict.fromkeys(_in_a_sentence(each.title) + cite(*each.citations) for each in analyses):
-        yield f"To assess sensitivity to the assumptions, we computed {in_words(done, ALL)}."
+        yield f"To assess sensitivity to the assumptions, we computed {all_of(done)}."
 
 
 def _in_a_sentence(title: str) -> str:

@@ -1,12 +1,11 @@
 """Several exposures or outcomes. Each pair is put in words as its own study would be, and what they share, once."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Self
 
-from causalmed.display.words import small
-from causalmed.results.findings import PAIR_LEVELS, Found, pairs_of
+from causalmed.display.words import all_of, small
+from causalmed.results.findings import PAIR_LEVELS, Findings, Found, pairs_of
 from causalmed_graphs.errors import OptionError, listing
-from causalmed_graphs.verdict import in_words
 
 
 class PairName(str):
@@ -55,6 +54,11 @@ def sentences_once(said: Mapping[str, Sequence[str]]) -> Iterator[str]:
         yield f"For {names}, {text if text[1:2].isupper() else small(text)}" if names else text
 
 
+def of_each_pair(result: Findings, say: Callable[[Findings], Iterable[str]]) -> list[str]:
+    """What is said of each pair, with what they share said once."""
+    return list(sentences_once({name: list(say(part)) for name, part in named_pairs(result).items()}))
+
+
 def _by_whom(said: Mapping[str, Sequence[str]]) -> Iterator[tuple[str, str]]:
     """Texts in their order, so that those which stand in for each other come together."""
     places = sorted(((k, text) for texts in said.values() for k, text in enumerate(texts)), key=lambda each: each[0])
@@ -68,5 +72,5 @@ def _in_short(some: Sequence[str], everyone: Sequence[str]) -> str:
     for end in (1, 0):
         shared = dict.fromkeys(name.ends[end] for name in pairs if name in some)
         if [name for name in pairs if name.ends[end] in shared] == some:
-            return in_words(shared, 100)
-    return in_words(some, 100)
+            return all_of(shared)
+    return all_of(some)

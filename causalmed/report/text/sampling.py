@@ -1,10 +1,10 @@
 """The rows of an analysis, how they were sampled, and where its intervals came from."""
 
-from collections.abc import Iterator
+from functools import partial
 
 from causalmed.display.blocks import Grid, Row, numbers_grid
 from causalmed.display.numbers import level
-from causalmed.display.words import capital, counted, joined
+from causalmed.display.words import all_of, capital, counted, joined
 from causalmed.options.sampling import Design
 from causalmed.report.text import variables
 from causalmed.results.details import Details
@@ -12,7 +12,6 @@ from causalmed.results.findings import Findings
 from causalmed_graphs.timeline import Measurement
 from causalmed_graphs.verdict import in_words
 
-ALL = 10_000  # A paper names every variable.
 _ERRORS = {
     "sandwich": "sandwich errors",
     "small_sample": "sandwich errors, corrected for small samples",
@@ -26,9 +25,7 @@ def lacking(result: Findings) -> list[str]:
     graph, counts = variables.measured_graph(result), dict[str, list[int]]()
     for name, count in result.details.missing.items():
         counts.setdefault(variables.title(graph.declared, graph.declared_name(name)), []).append(count)
-    return [
-        f"{name} (up to {max(own):,} a visit)" if own[1:] else f"{name} ({own[0]:,})" for name, own in counts.items()
-    ]
+    return [f"{name} (up to {max(n):,} a visit)" if n[1:] else f"{name} ({n[0]:,})" for name, n in counts.items()]
 
 
 def individual(result: Findings, otherwise: str = "observation") -> str:
@@ -53,7 +50,7 @@ def left_out(result: Findings) -> dict[str, int]:
         "first visit": "not followed to the first visit",
         "zero weight": "with a sampling weight of 0",
         "landmark": "whose follow-up had ended by the landmark",
-        "missing": joined(" in ", "with missing values", in_words(lacking(result), ALL)),
+        "missing": joined(" in ", "with missing values", all_of(lacking(result))),
     }
     return {reasons.get(why, joined(": ", "that did not count", why)): count for why, count in counts.items() if count}
 
@@ -69,9 +66,7 @@ def rows(result: Findings) -> str:
     if ended := details.left_out.get("landmark"):
         parts.append(f"{ended:,} not followed to the landmark")
     if details.missing_method == "dropout":
-        parts.append(
-            f"{min(details.seen.values(), default=details.rows):,} stayed to the end, and dropout is allowed for"
-        )
+        parts.append(f"{_stayed(details):,} stayed to the end, and dropout is allowed for")
     elif dropped:
         parts.append(joined(" for missing values in ", f"{dropped:,} dropped", columns))
     elif read == details.rows and not details.imputations:
@@ -91,13 +86,17 @@ def flow_in_words(result: Findings) -> str:
     if details.from_moments:
         return f"The analysis was of the covariance matrix of {analysed}."
     if details.missing_method == "dropout":
-        analysed += f", of whom {min(details.seen.values(), default=details.rows):,} did not drop out"
+        analysed += f", of whom {_stayed(details):,} did not drop out"
     if details.events is not None:
         analysed += f", with {counted(details.events, 'event')}"
     if not excluded:
         return f"The analysis included {analysed}."
-    each = in_words((f"{count:,} {why}" for why, count in excluded.items()), ALL)
+    each = all_of(f"{count:,} {why}" for why, count in excluded.items())
     return f"Of {counted(details.rows + sum(excluded.values()), noun)}, we excluded {each}. That left {analysed}."
+
+
+def _stayed(details: Details) -> int:
+    return min(details.seen.values(), default=details.rows)
 
 
 def _units(result: Findings) -> str:
@@ -113,26 +112,20 @@ def _units(result: Findings) -> str:
 
 def flow_grid(result: Findings) -> Grid:
     """How the rows of the user's table narrowed to those that were analysed."""
-    lines = [Row([words, f"{count:,}"], indented=indented) for words, count, indented in _flow(result)]
-    return numbers_grid(["Rows", "Number"], lines)
-
-
-def _flow(result: Findings) -> Iterator[tuple[str, int, bool]]:
-    details, graph, excluded = result.details, variables.measured_graph(result), left_out(result)
-    is_long = any(getattr(node, "subject", None) for node in graph.declared.nodes)
-    yield "Subjects in the table" if is_long else "In the table", details.rows + sum(excluded.values()), False
-    yield from ((f"Left out: {why}", count, True) for why, count in excluded.items())
-    yield "Analysed", details.rows, False
-    if details.events is not None:
-        yield "With the event", details.events, True
-    for name, count in details.missing.items() if details.imputations else ():
-        yield f"With {variables.title(graph, name)} imputed", count, True
-    for name, count in details.below_limit.items():
-        yield f"With {variables.title(graph, name)} at or under its detection limit", count, True
+    details, excluded = result.details, left_out(result)
+    title = partial(variables.title, variables.measured_graph(result))
+    is_long = any(getattr(node, "subject", None) for node in result.graph.nodes)
+    among = {} if details.events is None else {"the event": details.events}
+    if details.imputations:
+        among |= {f"{title(name)} imputed": count for name, count in details.missing.items()}
+    among |= {f"{title(name)} at or under its detection limit": count for name, count in details.below_limit.items()}
     if not details.visits:
-        yield from (
-            (f"With {variables.title(graph, name)} observed", count, True) for name, count in details.seen.items()
-        )
+        among |= {f"{title(name)} observed": count for name, count in details.seen.items()}
+    rows = [Row(["Subjects in the table" if is_long else "In the table", f"{details.rows + sum(excluded.values()):,}"])]
+    rows += [Row([f"Left out: {why}", f"{count:,}"], indented=True) for why, count in excluded.items()]
+    rows.append(Row(["Analysed", f"{details.rows:,}"]))
+    rows += [Row([f"With {what}", f"{count:,}"], indented=True) for what, count in among.items()]
+    return numbers_grid(["Rows", "Number"], rows)
 
 
 def seen_grid(result: Findings) -> Grid:

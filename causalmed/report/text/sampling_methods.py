@@ -5,13 +5,11 @@ from collections.abc import Iterator, Mapping
 from causalmed.display import references
 from causalmed.display.numbers import level, percent
 from causalmed.display.references import Citations
-from causalmed.display.words import counted
+from causalmed.display.words import all_of, counted
 from causalmed.estimands.effects import is_additive
 from causalmed.report.text import estimand, sampling, variables
 from causalmed.report.text.answers import answers_of
-from causalmed.report.text.sampling import ALL
 from causalmed.results.findings import Findings
-from causalmed_graphs.verdict import in_words
 
 
 def sample_sentences(result: Findings, cite: Citations) -> Iterator[str]:
@@ -29,7 +27,7 @@ def sample_sentences(result: Findings, cite: Citations) -> Iterator[str]:
     if design.weights is not None:
         yield "The models and averages of the analysis used the sampling weights."
     if details.landmark is not None:
-        reached = in_words((f"{percent(share)} for {group}" for group, share in details.landmark_survival.items()), ALL)
+        reached = all_of(f"{percent(share)} for {group}" for group, share in details.landmark_survival.items())
         yield (
             f"We used a landmark at {variables.time(result, details.landmark)}{cite(references.LANDMARK)}, so the "
             "estimates are among those still free of the event then."
@@ -43,7 +41,7 @@ def sample_sentences(result: Findings, cite: Citations) -> Iterator[str]:
 
 def _gaps(result: Findings, cite: Citations) -> Iterator[str]:
     details, graph = result.details, variables.measured_graph(result)
-    lacking, how = in_words(sampling.lacking(result), ALL), result.options.get("missing")
+    lacking, how = all_of(sampling.lacking(result)), result.options.get("missing")
     if details.missing_method == "dropout":
         yield (
             "We assumed that dropout depended only on earlier measurements. Each model was fitted to those who had its "
@@ -76,9 +74,8 @@ def _gaps(result: Findings, cite: Citations) -> Iterator[str]:
 def _is_known_complete(result: Findings) -> bool:
     """Rows that were left out may have had gaps, and a visit or an item may have been skipped without being counted."""
     details, skippable = result.details, any(node.visits or node.items for node in result.graph.measured)
-    return not (
-        sampling.left_out(result) or details.missing or details.missing_method or details.from_moments or skippable
-    )
+    has_gaps = details.missing or details.missing_method
+    return not (sampling.left_out(result) or has_gaps or details.from_moments or skippable)
 
 
 def uncertainty_sentences(result: Findings, cite: Citations) -> Iterator[str]:

@@ -1,13 +1,15 @@
 """Variables, their values and times, in the user's labels and units."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from numbers import Real
 
 from causalmed.display.numbers import level, number
-from causalmed.display.words import joined
+from causalmed.display.words import all_of, joined
 from causalmed.estimands.effects import Effect
+from causalmed.models.families.base import Kind
+from causalmed.models.families.catalogue import FAMILIES
 from causalmed.results.findings import Findings
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Mediator, Node, Outcome
@@ -39,10 +41,15 @@ def measured_graph(result: Findings) -> Graph:
 _timeline = lru_cache(maxsize=4)(Timeline)
 
 
+def exposure_kind(result: Findings) -> Kind | None:
+    """None where its family is a learner, or a plug-in that is not installed here."""
+    family = FAMILIES.plugins.get(result.details.families.get(result.exposure.name, ""))
+    return family.kind if family else None
+
+
 def is_numeric_exposure(result: Findings) -> bool:
     """Whether the values that were compared are doses, and not categories or rules."""
-    family = result.details.families.get(result.exposure.name)
-    return family not in ("multinomial", "ordinal") and all(isinstance(each, Real) for each in result.details.active)
+    return exposure_kind(result) != "categorical" and all(isinstance(each, Real) for each in result.details.active)
 
 
 def title(graph: Graph, name: str) -> str:
@@ -139,6 +146,10 @@ def outcome_in_methods(result: Findings) -> str:
 def is_yes(levels: Sequence[object]) -> bool:
     """Whether these levels are just the one that means that something is so."""
     return len(levels) == 1 and str(levels[0]).casefold() in ("1", "true", "yes")
+
+
+def titles(nodes: Iterable[Node]) -> str:
+    return all_of(node.title for node in nodes)
 
 
 def mediators(graph: Graph) -> str:
