@@ -13,7 +13,7 @@ from causalmed.display.blocks import Block
 from causalmed.display.text import as_text, for_console
 from causalmed.files.atomic import write_atomically
 from causalmed_graphs.errors import FileError, listing
-from causalmed_graphs.writable import writable
+from causalmed_graphs.styles import writable
 
 
 class Displayed(Guided, ABC):

@@ -15,7 +15,7 @@ import pandas as pd
 from causalmed.display.alignment import Piece, aligned
 from causalmed.display.blocks import Block, Facts, Grid, Remarks, Row, Text
 from causalmed.display.frames import flat
-from causalmed_graphs.writable import writable
+from causalmed_graphs.styles import writable
 
 _MATHEMATICS = {"≤": "le", "≥": "ge", "≠": "ne", "≈": "approx", "∞": "infty", "↔": "leftrightarrow", "→": "to"}
 _MATHEMATICS |= {"×": "times", "†": "dagger", "λ": "lambda"}

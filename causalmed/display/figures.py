@@ -15,7 +15,7 @@ from causalmed.display.blocks import Picture
 from causalmed.display.text import wrapped
 from causalmed_graphs import styles
 from causalmed_graphs.errors import OptionError
-from causalmed_graphs.writable import writable
+from causalmed_graphs.styles import writable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

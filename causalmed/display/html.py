@@ -8,7 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from causalmed.display.alignment import aligned
 from causalmed.display.blocks import SYMBOLS, Block, Section
-from causalmed_graphs.writable import writable
+from causalmed_graphs.styles import writable
 
 
 def as_html(blocks: Sequence[Block]) -> str:

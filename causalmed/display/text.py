@@ -9,7 +9,7 @@ from textwrap import wrap
 
 from causalmed.display.alignment import Piece, aligned
 from causalmed.display.blocks import NOT_IDENTIFIED, Block, Facts, Grid, Remarks, Row, Text
-from causalmed_graphs.writable import writable
+from causalmed_graphs.styles import writable
 
 WIDTH = 100
 _NARROWEST = 16

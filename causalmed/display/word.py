@@ -14,7 +14,7 @@ from docx.shared import Inches, Pt, RGBColor
 
 from causalmed.display.alignment import is_number, whole_part
 from causalmed.display.blocks import SYMBOLS, Block, Facts, Folded, Grid, Picture, Remarks, Row, Section, Text
-from causalmed_graphs.writable import writable
+from causalmed_graphs.styles import writable
 
 # In points. The text's width suits both A4 and US Letter.
 _TEXT_WIDTH, _TALLEST_PICTURE, _CELL_MARGINS, _TABLE_FONT = 460, 400, 11, 9
