@@ -147,8 +147,8 @@ def _stated(analysis: Confounded, asked: Asked) -> list[Candidate]:
 
 def _like(analysis: Confounded, asked: Asked) -> list[Candidate]:
     graph = analysis.context.graph
-    given = asked.benchmark
-    names = list(dict.fromkeys(given)) if is_list(given) and given is not None and len(given) else [str(given)]
+    names = list(dict.fromkeys(asked.benchmark)) if is_list(asked.benchmark) else []
+    names = names or [str(asked.benchmark)]
     measured = [node.name for node in graph.confounders]
     if not measured:
         raise OptionError("The study has no confounder to be a `benchmark`. Give the correlations instead.")
