@@ -41,7 +41,7 @@ def _whiten_dense(x: Floats | BlockMatrix, names: Sequence[str], model: str) -> 
             "rows, as the log of 0 would be. Change the formula or those values."
         )
     shift = np.append(0, means[1:]) if names[0] == "Intercept" else np.zeros(size)
-    centring: Floats = np.eye(size)
+    centring = np.eye(size)
     centring[0] -= shift
     triangle = _cholesky(np.sum([each.T @ each for each in (x[block] - shift for block in blocks)], axis=0))
     if triangle is None:
@@ -57,7 +57,8 @@ def _whiten_dense(x: Floats | BlockMatrix, names: Sequence[str], model: str) -> 
 
 def _whiten_sparse(x: SparseMatrix, names: Sequence[str]) -> tuple[SparseMatrix, Floats] | None:
     """The dense columns are whitened first, which leaves a well-conditioned problem unless some are collinear."""
-    dense, first = x.dense, np.zeros((0, 0))
+    dense = x.dense
+    first: Floats = np.zeros((0, 0))
     if width := dense.shape[1]:
         try:
             dense, first = whiten(dense, [names[place] for place in x.basis[:width].argmax(axis=1)], "")
