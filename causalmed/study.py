@@ -66,9 +66,9 @@ class Study(Declaration, Displayed):
 
     def __init__(
         self,
-        *nodes: Node | Mapping[str, Any],
+        *nodes: Node | Mapping[str, object],
         edges: Edges | None = None,
-        design: Design | Mapping[str, Any] | None = None,
+        design: Design | Mapping[str, object] | None = None,
         data: str | os.PathLike[str] | None = None,
         analysis: Mapping[str, object] | None = None,
     ) -> None:
@@ -434,7 +434,7 @@ class Study(Declaration, Displayed):
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
         return study_page(self)
 
-    def _source(self, data: object) -> Any:
+    def _source(self, data: object) -> object:
         if data is None and self.data is None:
             raise DataError("There are no data. Give a table, or name a file as the study's `data`.")
         return self.data if data is None else data

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from causalmed.data.sample import Sample
+from causalmed.display.words import counted
 from causalmed.recommend.situation import Situation, sample_of
 
 #: An outcome that more than this share of the rows have is not rare.
@@ -47,7 +48,7 @@ def _common_outcome(situation: Situation) -> Iterator[str]:
 def _too_few(situation: Situation, rows: int) -> Iterator[str]:
     outcome, events = situation.graph.outcome, situation.events
     terms = len(situation.graph.regressors(outcome.name))
-    model, remedy = f"the {terms} variables in the model of {outcome.name}", "use fewer terms if you can"
+    model, remedy = f"the {counted(terms, 'variable')} in the model of {outcome.name}", "use fewer terms if you can"
     if events is not None:
         fewer = events if outcome.event else min(events, rows - events)
         if fewer < _FEWEST_EVENTS_PER_TERM * terms:

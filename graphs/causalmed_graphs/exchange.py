@@ -95,7 +95,7 @@ def _given_roles(
     return given
 
 
-def _causes_first(graph: nx.DiGraph, nodes: dict[str, dict[str, Any]], mediators: Sequence[str]) -> list[str]:
+def _causes_first(graph: nx.DiGraph, nodes: Mapping[str, Mapping[str, object]], mediators: Sequence[str]) -> list[str]:
     """The names as listed, except that mediators and post-exposure confounders are put in time order."""
     listed = list(nodes)
     # A group has one place in time.

@@ -184,8 +184,9 @@ def _arrows(value: object) -> tuple[str, ...]:
 
 
 def _times(value: object) -> tuple[float, ...]:
-    times: tuple[Any, ...] = tuple(map(_level, value)) if is_list(value) else ()
-    if not times or any(isinstance(time, bool | str) for time in times):
+    given = list(map(_level, value)) if is_list(value) else []
+    times = tuple(time for time in given if not isinstance(time, bool | str))
+    if not times or len(times) < len(given):
         raise ValueError(f"must be a list of times, as numbers, not {value!r}")
     if any(later <= earlier for earlier, later in pairwise(times)):
         raise ValueError(f"must be times that increase, not {list(times)}")

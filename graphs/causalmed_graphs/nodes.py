@@ -107,7 +107,7 @@ class Node(Validated):
         """
         return type(self)(**{**dict(self._given()), **changes})
 
-    def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
+    def __repr_args__(self) -> Iterator[tuple[str | None, object]]:
         return ((None if key == "name" else key, value) for key, value in self._given())
 
     def __str__(self) -> str:

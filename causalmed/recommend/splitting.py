@@ -1,3 +1,0 @@
-from causalmed.recommend.validation import check_split
-
-__all__ = ["check_split"]

@@ -1,3 +1,0 @@
-from causalmed_graphs.fields import Rule
-
-__all__ = ["Rule"]
