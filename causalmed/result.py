@@ -4,7 +4,7 @@ import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeAlias
 
 import pandas as pd
 
@@ -49,6 +49,7 @@ if TYPE_CHECKING:
 
 Numbers: TypeAlias = float | Sequence[float]
 Names: TypeAlias = str | Sequence[str]
+PlotKind: TypeAlias = Literal["forest", "decomposition", "time", "exposure", "moderator", "means", "weights", "balance"]
 Matrix: TypeAlias = Mapping[Any, Mapping[Any, float]] | pd.DataFrame
 
 
@@ -285,7 +286,7 @@ class Result(Tabulated):
         *,
         error_sd: Numbers | None = None,
         misclassification: Matrix | Sequence[Matrix] | None = None,
-        method: str = "auto",
+        method: Literal["auto", "calibration", "simex"] = "auto",
         simulations: int | None = None,
         seed: int | None = None,
         effects: Names | None = None,
@@ -452,7 +453,7 @@ class Result(Tabulated):
 
     def plot(
         self,
-        kind: str | None = None,
+        kind: PlotKind | None = None,
         ax: "Axes | None" = None,
         *,
         effects: Names | None = None,
@@ -501,12 +502,12 @@ class Result(Tabulated):
 
     def diagram(
         self,
-        show: str = "effects",
+        show: Literal["effects", "coefficients"] = "effects",
         *,
         font: str | None = None,
         font_size: float | None = None,
         colours: str | Mapping[str, str] | None = None,
-        direction: str | None = None,
+        direction: Literal["right", "down", "LR", "TB"] | None = None,
         size: float | tuple[float, float] | None = None,
         items: bool | None = None,
         **question: object,

@@ -126,4 +126,4 @@ def _doubts(result: Findings) -> Iterator[Block]:
         joined(" ", "" if warnings else "The analysis gave no warnings.", footnotes.checks_summary(result), rests)
     )
     if notes := [*footnotes.absent(result), *footnotes.method_notes(result)]:
-        yield Text(" ".join(notes), "small")
+        yield from (Text("Notes on the analysis", "heading"), Remarks("Note", notes))

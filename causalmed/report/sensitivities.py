@@ -1,6 +1,7 @@
 """The sensitivity analyses of a report."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 from causalmed.analysis.analysis import Analysis
@@ -68,7 +69,9 @@ def in_brief(
         if len(analyses) > 1:
             yield Text(title, "heading")
         yield Text(found.interpretation)
-        yield from _table(found, title, conventions) if _is_short(found) else _plot(found, title)
+        brief = _at_last_visit(found)
+        caption = title if brief is found else f"{title} at the last visit"
+        yield from _table(brief, caption, conventions) if _is_short(brief) else _plot(found, title)
         if found.robustness is not None:
             yield from (
                 Text("Robustness values", "caption"),
@@ -80,8 +83,18 @@ def in_brief(
 
 def the_rest(result: Findings, analyses: Sequence[Sensitivity], conventions: Conventions) -> Iterator[Block]:
     for found in analyses:
-        title = _title(result, found)
-        yield from _plot(found, title) if _is_short(found) else _table(found, title, conventions)
+        title, brief = _title(result, found), _at_last_visit(found)
+        if brief is not found or not _is_short(brief):
+            yield from _table(found, title, conventions)
+        if _is_short(brief):
+            yield from _plot(found, title)
+
+
+def _at_last_visit(found: Sensitivity) -> Sensitivity:
+    """Of a repeated outcome, the rows that have the whole effect. Any other analysis is given as it is."""
+    if "visit" not in found.table.index.names or len(visits := found.table.index.unique("visit")) < 2 or "" in visits:
+        return found
+    return replace(found, table=found.table[found.table.index.get_level_values("visit") == visits.max()])
 
 
 def _title(result: Findings, found: Sensitivity) -> str:

@@ -16,22 +16,22 @@ class Details:
     approach: str
     """The name of the approach."""
     approach_title: str
-    """The approach's name in a sentence, why it was used, and the works to cite for it."""
+    """The approach's name in a sentence."""
     approach_reason: str
     """Why that approach was used."""
     citations: Sequence[str]
     """The works to cite for the approach."""
 
     kind: str
-    """"natural" effects, or their randomised analogues, "interventional", whose `draw` is conditional or marginal."""
+    """"natural" effects, or "interventional" for their randomised analogues."""
     draw: str
-    """Whom a randomised analogue draws its mediators from: "conditional" or "marginal"."""
+    """Whom a randomised analogue draws its mediators from: "conditional", "marginal" or "history"."""
     estimand: str = "effect"
     """Either "effect", or "disparity" where the exposure's values are groups that nobody would set."""
     moderator: str | None = None
     """The confounder whose values are the index level `moderator`."""
     measure: str
-    """What the means are, such as "risk"; their scale; and what the contrast is called, such as "risk ratio"."""
+    """What the means are, such as "risk"."""
     scale: str
     """The scale of the effects, such as "additive"."""
     contrast: str
@@ -50,7 +50,7 @@ class Details:
     """Each modelled node's family, as declared or inferred."""
 
     labels: Mapping[str, str]
-    """Each effect's name in words, and its form: "difference", "ratio" or "proportion"."""
+    """Each effect's name in words."""
     forms: Mapping[str, str]
     """Whether each row is a "difference", a "ratio" or a "proportion"."""
     effects: Mapping[str, Effect]

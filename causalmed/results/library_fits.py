@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,13 +100,10 @@ def _zero_inflated(fit: Regression, rows: _Rows) -> object:
     return model(rows.y, rows.x, inflation, offset=rows.offset).fit(start, method="newton", disp=False)
 
 
-def _generalised(family: str, link: str, **settings: str) -> Callable[[Regression, _Rows], object]:
-    def fitter(fit: Regression, rows: _Rows) -> object:
-        from statsmodels.api import families
+def _generalised(family: str, link: str, fit: Regression, rows: _Rows, **settings: str) -> object:
+    from statsmodels.api import families
 
-        return _glm(rows, getattr(families, family)(getattr(families.links, link)()), **settings)
-
-    return fitter
+    return _glm(rows, getattr(families, family)(getattr(families.links, link)()), **settings)
 
 
 def _glm(rows: _Rows, family: object, **settings: str) -> object:
@@ -204,19 +202,19 @@ def _cox(fit: Regression, rows: _Rows) -> object:
 # By exact class, since a subclass may have another likelihood.
 _FITTERS: dict[type, Callable[[Regression, _Rows], object]] = {
     continuous.Linear: _linear,
-    continuous.Gamma: _generalised("Gamma", "Log"),
+    continuous.Gamma: partial(_generalised, "Gamma", "Log"),
     continuous.LogVariance: _log_variance,
     continuous.Lognormal: _log_variance,
-    shares.Fractional: _generalised("Binomial", "Logit", cov_type="HC0"),
+    shares.Fractional: partial(_generalised, "Binomial", "Logit", cov_type="HC0"),
     shares.Binomial: _binomial,
     shares.BinomialShare: _binomial,
     zeros.ZeroInflatedPoisson: _zero_inflated,
     zeros.ZeroInflatedNegativeBinomial: _zero_inflated,
-    binary.Logistic: _generalised("Binomial", "Logit"),
-    binary.Probit: _generalised("Binomial", "Probit"),
-    binary.Loglinear: _generalised("Poisson", "Log", cov_type="HC0"),
-    counts.Poisson: _generalised("Poisson", "Log"),
-    counts.Quasipoisson: _generalised("Poisson", "Log", scale="X2"),
+    binary.Logistic: partial(_generalised, "Binomial", "Logit"),
+    binary.Probit: partial(_generalised, "Binomial", "Probit"),
+    binary.Loglinear: partial(_generalised, "Poisson", "Log", cov_type="HC0"),
+    counts.Poisson: partial(_generalised, "Poisson", "Log"),
+    counts.Quasipoisson: partial(_generalised, "Poisson", "Log", scale="X2"),
     counts.NegativeBinomial: _negative_binomial,
     categorical.Multinomial: _multinomial,
     categorical.Ordinal: _ordinal,

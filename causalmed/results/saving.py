@@ -8,7 +8,7 @@ version 3 the measurement of latent nodes and the `parts` of a study with severa
 import json
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import MISSING, Field, fields, is_dataclass, replace
+from dataclasses import MISSING, Field, dataclass, fields, is_dataclass, replace
 from pathlib import Path
 from types import UnionType
 from typing import Any, Literal, NoReturn, Union, get_args, get_origin
@@ -85,22 +85,16 @@ def _with_records(details: dict[str, Any]) -> dict[str, Any]:
     return details | {"effects": effects, "measured": as_measure(details["measure"])}
 
 
+@dataclass(frozen=True)
 class SavedLearner:
     """Stands for a scikit-learn estimator in a result that was loaded. Only its description was saved."""
 
-    def __init__(self, description: str) -> None:
-        self.description = description
+    description: str
 
     def fit(self, *arguments: object, **keywords: object) -> NoReturn:
         raise FileError(
             f"A saved result keeps only the name of {self.description}. Give the estimator itself to fit it again."
         )
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, SavedLearner) and other.description == self.description
-
-    def __hash__(self) -> int:
-        return hash(self.description)
 
     def __repr__(self) -> str:
         return f"<{self.description}, saved by name only>"

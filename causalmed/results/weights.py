@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -51,7 +51,7 @@ class WeightSummary(Displayed):
     balance: pd.DataFrame
     """For each variable and covariate, the largest standardised difference between levels, before and after."""
 
-    def plot(self, kind: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, kind: Literal["balance", "weights"] | None = None, ax: "Axes | None" = None) -> "Axes":
         """Draw the weights, or what they do.
 
         Args:
@@ -94,13 +94,13 @@ def summarise_weights(name: str, weights: Weights, index: pd.Index) -> WeightSum
     }
     balanced = pd.MultiIndex.from_tuples(list(balance), names=["variable", "covariate"])
     summary = WeightSummary(
-        name,
-        table.size,
-        _effective_size(combined),
-        pd.Series(relative[top], index[table.owners[top]].map(str).to_list()),
-        tuple(np.percentile(relative, range(101)).tolist()),
-        int(np.sum(raw != used)),
-        pd.DataFrame(list(balance.values()), balanced, ["before", "after"], dtype=float),
+        name=name,
+        rows=table.size,
+        effective_size=_effective_size(combined),
+        largest=pd.Series(relative[top], index[table.owners[top]].map(str).to_list()),
+        percentiles=tuple(np.percentile(relative, range(101)).tolist()),
+        truncated=int(np.sum(raw != used)),
+        balance=pd.DataFrame(list(balance.values()), balanced, ["before", "after"], dtype=float),
     )
     _warn_of_positivity(summary, _effective_size(table.weights))
     return summary

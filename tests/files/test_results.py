@@ -52,7 +52,7 @@ def refuse_constant(name):
         ),
         (
             cm.Study(cm.Exposure("arm", reference="low"), cm.Mediator("marker"), cm.Outcome("housing")),
-            {"missing": cm.Impute(imputations=2)},
+            {"missing": cm.Impute(imputations=2, iterations=1), "checks": False},
         ),
         (cm.Study(*STUDY.nodes[:-1], cm.Outcome("months", family="coxph", event="died")), {"horizon": [12, 24.5]}),
     ],
@@ -103,7 +103,7 @@ def test_a_learner_is_saved_by_name_but_is_no_study_file(cohort, tmp_path):
     study = STUDY.replace(cm.Outcome("score", family=linear_model.Ridge(alpha=2)))
     with pytest.raises(cm.FileError, match="cannot hold the estimator Ridge"):
         study.save(tmp_path / "study.yaml")
-    result = study.estimate(cohort, inference="none")
+    result = study.estimate(cohort, inference="none", checks=False)
     result.save(tmp_path / "result.json")
     loaded = cm.Result.load(tmp_path / "result.json")
     assert_same(loaded.table, result.table)

@@ -49,12 +49,12 @@ def binary():
 
 @pytest.fixture(scope="session")
 def subgroups(binary, data):
-    return binary.estimate(data, by="female")
+    return binary.estimate(data, by="female", checks=False)
 
 
 @pytest.fixture(scope="session")
 def comparison(binary, data):
-    return binary.compare(data)
+    return binary.compare(data, checks=False)
 
 
 @pytest.fixture(scope="session")
@@ -68,13 +68,14 @@ def weighted(data):
 @pytest.fixture(scope="session")
 def analogues(data):
     mediators = cm.Mediator("adherent"), cm.Mediator("diet", family="multinomial"), cm.Mediator("marker")
-    return study(cm.Exposure("treated"), cm.PostConfounder("nausea"), *mediators, cm.Outcome("improved")).estimate(data)
+    nodes = cm.Exposure("treated"), cm.PostConfounder("nausea"), *mediators, cm.Outcome("improved")
+    return study(*nodes).estimate(data, checks=False)
 
 
 @pytest.fixture(scope="session")
 def survival(data):
     nodes = cm.Exposure("treated"), cm.Mediator("marker"), cm.Outcome("months", family="coxph", event="died")
-    return study(*nodes).estimate(data, horizon=[36, 12, 24], scale="additive")
+    return study(*nodes).estimate(data, horizon=[36, 12, 24], scale="additive", checks=False)
 
 
 @pytest.fixture(scope="session")
@@ -85,7 +86,7 @@ def confounded():
 
 @pytest.fixture(scope="session")
 def unidentified(confounded, data):
-    return confounded.estimate(data, allow_unidentified=True)
+    return confounded.estimate(data, allow_unidentified=True, checks=False)
 
 
 @pytest.fixture(scope="session")

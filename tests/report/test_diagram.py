@@ -126,8 +126,10 @@ def test_a_longitudinal_study_shows_its_visits_and_its_open_path():
     assert all(f'color="{Style().colour(route)}" penwidth' in dot for route in ("direct", "indirect", "competing"))
 
 
-def test_random_studies_lose_no_effect_or_open_path(capfd):
-    for graph in random_graphs(600)[:60]:
+@pytest.mark.sampled
+@pytest.mark.parametrize("start", [0, 20, 40])
+def test_random_studies_lose_no_effect_or_open_path(capfd, start):
+    for graph in random_graphs(600)[start : start + 20]:
         paths = [one.path for one in identify(graph).assumptions if one.path]
         dot = to_dot(graph, key=KEY, highlight=paths)
         assert {line.value for line in KEY} <= set(words(dot)), graph

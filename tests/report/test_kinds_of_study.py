@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from matplotlib.colors import same_color
 
 import causalmed as cm
 from causalmed_graphs.dot import to_dot
@@ -39,7 +40,11 @@ def test_several_outcomes_each_read_as_their_own_study(data, tmp_path):
         )
         assert cell in str(both.summary(across="outcome")) and cell in both.diagram().dot
         assert both.plot(outcome=outcome).get_xlabel() == alone.plot().get_xlabel()
-    assert len(both.plot().figure.axes) == 2 and "improved = 1" in str(both.describe())
+    figure = both.plot(color="black", title="Mine")
+    assert figure.get_suptitle() == "Mine" and figure.figure is figure
+    for outcome, panel in zip(("score", "improved"), figure.axes, strict=True):
+        assert outcome in panel.get_title() and all(same_color(line.get_color(), "black") for line in panel.lines[1:])
+    assert "improved = 1" in str(both.describe())
     assert "For improved, effects were expressed as the odds ratio" in both.methods().paragraph
     assert pd.read_csv(io.StringIO(both.to_csv()))["scale"].nunique() == 2
 
@@ -98,7 +103,7 @@ def test_ten_visits_run_from_left_to_right_and_fit_a_page():
     assert float(re.search(r'width="([\d.]+)pt"', svg)[1]) < 10 * 72
 
 
-def test_a_panel_has_its_effects_over_time_and_its_dropout_counted():
+def test_a_panel_has_its_effects_over_time_and_its_dropout_counted(tmp_path):
     rng, columns = np.random.default_rng(1), {}
     for t in range(3):
         columns[f"a{t}"] = rng.binomial(1, 0.5, 400).astype(float)
@@ -121,3 +126,23 @@ def test_a_panel_has_its_effects_over_time_and_its_dropout_counted():
         conditional.e_values().to_markdown().replace("\\", "")
     )
     assert result.describe().table.loc[("m at 2", "", "All"), "missing"] == 50
+    conditional.report(tmp_path / "report.html")
+    report = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert "Table 3. E-values at the last visit" in report.text and "Table 4" not in report.text
+    assert report.within("td").count("Total effect *") == 1
+    resampled = result.study.estimate(data.dropna(), inference=cm.Bootstrap(replicates=20, seed=1), checks=False)
+    assert "resamples (Efron and Tibshirani 1993) of the subjects" in resampled.methods().paragraph
+
+
+def test_the_measurement_table_follows_apa_style_and_claims_no_errors_that_were_not_computed(tmp_path):
+    strain = cm.Mediator("strain", items=[f"strain{k}" for k in range(1, 5)])
+    study = cm.Study(TREATED, strain, cm.Outcome("burnout_score", interaction=False))
+    result = study.estimate(cm.datasets.load("scales"), inference="none", checks=False)
+    result.report(tmp_path / "report.html", style="apa", sensitivity=False)
+    text, scale = (
+        flat(Page((tmp_path / "report.html").read_text(encoding="utf-8")).text),
+        result.measurement.scales.iloc[0],
+    )
+    omega, low, high = (f"{scale[key]:.{n}f}"[1:] for key, n in (("omega", 2), ("rmsea_low", 3), ("rmsea_high", 3)))
+    assert f"strain {omega} " in text and f"[{low}, {high}]" in text and "Note. McDonald's" in text
+    assert "The standard errors count" not in text

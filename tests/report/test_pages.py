@@ -63,16 +63,16 @@ def test_the_kind_scale_and_unit_are_said(linear, analogues, survival, subgroups
 def test_the_rows_and_the_design_are_said(linear, data):
     gaps = data.assign(marker=data["marker"].mask(np.arange(len(data)) < 70))
     study = linear.study.replace(design={"weights": "weight", "cluster": "clinic"})
-    text = words(study.estimate(gaps, missing="drop"))
+    text = words(study.estimate(gaps, missing="drop", checks=False))
     assert "930 used of 1,000; 70 dropped for missing values in marker (70)" in text
     assert f"Sampling weights in weight; {gaps.dropna()['clinic'].nunique()} clusters by clinic" in text
-    pooled = linear.study.estimate(gaps, missing=cm.Impute(imputations=2, iterations=1, seed=1))
+    pooled = linear.study.estimate(gaps, missing=cm.Impute(imputations=2, iterations=1, seed=1), checks=False)
     assert "missing values of marker (70) imputed; 2 imputations pooled by Rubin's rules" in words(pooled)
-    assert "95% CI" not in str(linear.study.estimate(data, inference="none"))
+    assert "95% CI" not in str(linear.study.estimate(data, inference="none", checks=False))
 
 
 def test_absent_rows_are_explained(confounded, data, comparison, analogues):
-    text = words(confounded.estimate(data))
+    text = words(confounded.estimate(data, checks=False))
     assert "Total effect only" in text and "Natural" not in text
     assert "Not identified, so not shown: cde. A2 fails: the path marker <- U -> score is open." in text
     assert "iorw approach gives no controlled effect" in words(comparison.results["iorw"])
@@ -87,7 +87,7 @@ def test_what_is_not_identified_is_marked_wherever_it_is_shown(unidentified, lin
     def more(result):
         return [result.diagram().dot, result.plot("decomposition").get_title()]
 
-    compared = confounded.compare(data, allow_unidentified=True)
+    compared = confounded.compare(data, allow_unidentified=True, checks=False)
     assert all("NOT IDENTIFIED" in each for each in outputs(unidentified) + more(unidentified) + outputs(compared))
     assert not any("NOT IDENTIFIED" in each for each in outputs(linear) + more(linear))
     marked = [cell for cell in Page(unidentified._repr_html_()).within("td") if "NOT IDENTIFIED" in cell]

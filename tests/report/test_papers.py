@@ -30,7 +30,7 @@ def test_a_result_opens_with_its_finding_in_labels_and_units(data):
         cm.Mediator("marker", label="the blood marker"),
         cm.Outcome("months", family="coxph", event="died", label="death", unit="months"),
     )
-    result = study(*nodes).estimate(data, horizon=24, scale="additive")
+    result = study(*nodes).estimate(data, horizon=24, scale="additive", checks=False)
     total, indirect = (100 * result.table.loc[name] for name in ("te", "tnie"))
     finding = (
         f"The new drug raises the 24-month risk of death by {total.estimate:.1f} percentage points (95% CI "
@@ -92,6 +92,13 @@ def test_table_1_has_means_missing_counts_and_standardised_differences(linear, d
     assert "Missing" in text and age.split()[-2] == "7"
 
 
+def test_users_text_stays_text_in_a_word_report(awkward, tmp_path):
+    awkward.report(tmp_path / "report.docx", sensitivity=False)
+    text = word_text(tmp_path / "report.docx")
+    assert AWKWARD in text and "</p>$y$" in text and awkward.methods().paragraph in text
+
+
+@pytest.mark.slow
 def test_the_word_report_is_whole_and_users_text_stays_text(awkward, tmp_path):
     awkward.report(tmp_path / "report.docx", appendix=True)
     text = word_text(tmp_path / "report.docx")
@@ -108,7 +115,7 @@ def test_another_results_sensitivity_analysis_is_refused(linear, subgroups, tmp_
 
 def test_the_path_diagram_has_the_regression_coefficients(data):
     nodes = cm.Exposure("treated"), cm.Mediator("marker"), cm.Outcome("score", interaction=False)
-    dot = cm.Study(*nodes).estimate(data).diagram("coefficients").dot
+    dot = cm.Study(*nodes).estimate(data, checks=False).diagram("coefficients").dot
     first, second = (smf.ols(each, data).fit().params for each in ("marker ~ treated", "score ~ treated + marker"))
     for name, value in (("a", first["treated"]), ("b", second["marker"]), ("c′", second["treated"])):
         assert f"{name} = {value:.2f}" in dot

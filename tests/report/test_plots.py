@@ -41,7 +41,7 @@ def test_several_horizons_make_curves_in_time_order(survival):
 
 def test_an_exposure_curve_passes_through_the_reference(data):
     dose = cm.Exposure("dose", active=[2, 0.5], reference=1)
-    result = study(dose, cm.Mediator("adherent"), cm.Outcome("improved")).estimate(data)
+    result = study(dose, cm.Mediator("adherent"), cm.Outcome("improved")).estimate(data, checks=False)
     curve = result.plot(effects="te").lines[-1].get_xydata()
     assert curve.tolist() == [[0.5, result.table.estimate[0.5, "te"]], [1, 1], [2, result.table.estimate[2, "te"]]]
 
@@ -64,6 +64,7 @@ def test_a_users_axes_are_drawn_on_and_not_resized(linear):
     assert figure.get_figheight() == 5 and len(plt.get_fignums()) == 1
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("name", "kind"),
     [

@@ -44,7 +44,7 @@ def test_a_faulty_record_is_refused_where_it_is_made(make, message):
 
 
 def test_a_report_refuses_the_analysis_of_another_result(cohort, tmp_path):
-    result, other = (STUDY.estimate(rows) for rows in (cohort, cohort.head(400)))
+    result, other = (STUDY.estimate(rows, checks=False) for rows in (cohort, cohort.head(400)))
     with pytest.raises(cm.OptionError, match="another result"):
         result.report(tmp_path / "report.html", sensitivity=other.e_values())
     assert not (tmp_path / "report.html").exists()

@@ -55,9 +55,9 @@ def test_a_report_is_whole_and_self_contained(weighted, tmp_path):
 
 
 def test_the_study_file_reproduces_a_loaded_result(linear, data, tmp_path):
-    result = linear.study.estimate(data, at={"age": 50}, inference=cm.Bootstrap(replicates=20))
+    result = linear.study.estimate(data, at={"age": 50}, inference=cm.Bootstrap(replicates=20), checks=False)
     result.save(tmp_path / "result.json")
-    page = report(cm.Result.load(tmp_path / "result.json"), tmp_path, appendix=True)
+    page = report(cm.Result.load(tmp_path / "result.json"), tmp_path, sensitivity=False, appendix=True)
     (tmp_path / "study.yaml").write_text(page.within("pre")[0], encoding="utf-8")
     pd.testing.assert_frame_equal(cm.Study.load(tmp_path / "study.yaml").estimate(data).table, result.table)
 
@@ -83,8 +83,9 @@ def test_further_analyses_join_the_e_values(linear, tmp_path):
 
 def test_a_study_with_a_learner_is_reported_as_python(linear, data, tmp_path):
     learner = pytest.importorskip("sklearn.linear_model").LinearRegression()
-    linear.study.replace(cm.Outcome("score", family=learner)).estimate(data).save(tmp_path / "result.json")
-    page = report(cm.Result.load(tmp_path / "result.json"), tmp_path, appendix=True)
+    result = linear.study.replace(cm.Outcome("score", family=learner)).estimate(data, checks=False)
+    result.save(tmp_path / "result.json")
+    page = report(cm.Result.load(tmp_path / "result.json"), tmp_path, sensitivity=False, appendix=True)
     assert "It has no coefficients" in page.text and "LinearRegression()" in page.within("pre")[0]
 
 
@@ -107,12 +108,15 @@ def test_event_histories_have_their_own_readings_and_paths(data):
     relapse = np.random.default_rng(1).exponential(40, len(data))
     data = data.assign(relapse=np.minimum(relapse, data["months"]), relapsed=(relapse < data["months"]).astype(int))
     nodes = cm.Mediator("relapse", family="coxph", event="relapsed"), cm.Outcome("months", family="coxph", event="died")
-    states = study(cm.Exposure("treated"), *nodes).estimate(data, horizon=24, inference="none")
+    states = study(cm.Exposure("treated"), *nodes).estimate(data, horizon=24, inference="none", checks=False)
     assert "hazard of relapse kept" in read(states)["rd"] and "staying free of the event" in read(states)["sd"]
 
     visits = cm.Mediator("pressure", family="linear", visits=[0, 12], columns=["marker", "stress"])
     repeated = study(cm.Exposure("treated"), visits, cm.Outcome("months", family="aalen", event="died"))
-    usual, other = (repeated.estimate(data, time_unit="months", inference="none", **per) for per in ({}, {"per": 1000}))
+    usual, other = (
+        repeated.estimate(data, time_unit="months", inference="none", checks=False, **per)
+        for per in ({}, {"per": 1000})
+    )
     assert usual.table.estimate["te"] == pytest.approx(100 * other.table.estimate["te"])
     assert (
         "per 100,000 person-years" in read(usual)["de"] and str(other).count("difference per 1,000 person-years ") == 1
@@ -132,6 +136,7 @@ def test_the_methods_fit_the_analysis_and_cite_each_reference(weighted, analogue
         assert ("no mediator-outcome confounder affected" in methods.paragraph) == (result is weighted)
 
 
+@pytest.mark.slow
 def test_the_page_in_a_browser(awkward, tmp_path):
     browser = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
     if browser is None:

@@ -35,7 +35,7 @@ def simple(*more, design=None, **outcome):
     )
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 24))])
 def test_the_methods_say_what_was_done_and_nothing_else(seed):
     rng = np.random.default_rng(seed)
     data, design, options = simulated(rng), {}, {"checks": False}
@@ -144,6 +144,8 @@ def test_a_bootstrap_p_value_at_its_floor_is_a_bound(interval):
     lines = {line.split()[0]: line.split()[-1] for line in str(result.summary(p_values=True)).splitlines() if line}
     assert lines["Indirect"].startswith("<") and float(lines["Indirect"][1:]) >= result.table.p_value["tnie"] - 1e-12
     assert float(lines["Direct"]) == pytest.approx(result.table.p_value["pnde"], abs=5e-4)
+    average = str(result.summary("average_indirect", p_values=True))
+    assert re.search(r"^Average natural indirect effect .* <0\.\d+$", average, re.M)
 
 
 def test_participants_are_named_in_the_warning_and_in_nothing_that_is_kept(tmp_path):

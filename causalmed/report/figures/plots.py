@@ -184,8 +184,7 @@ def _on_one_axis(estimates: Sequence[Estimate]) -> list[str]:
 
 
 def _forest(result: Findings, answers: Sequence[Answer], ax: Axes | None, effects: _Effects) -> Axes:
-    # An early visit may lack the routes that later ones have.
-    first, differing = max(answers, key=lambda answer: len(answer.estimates)), varying(answers)
+    first, differing = answers[0], varying(answers)
     if effects is not None:
         chosen = _chosen(first.estimates, effects)
     elif differing:
@@ -279,7 +278,7 @@ def _weights(result: Findings, kind: str, ax: Axes | None, name: str | None) -> 
         name = (balancing or list(result.weights))[-1]
     if name not in result.weights:
         raise OptionError(f"This result has no weights called {name!r}. {suggest(name, result.weights)}")
-    ax = result.weights[name].plot(kind, ax)
+    ax = result.weights[name].plot("balance" if kind == "balance" else "weights", ax)
     if not result.identified:
         ax.set_title(f"{NOT_IDENTIFIED}\n{ax.get_title()}", fontsize="medium")
     return ax

@@ -32,7 +32,8 @@ def effects_grid(
     result: Findings, answers: Sequence[Answer], choose: Callable[[Answer], list[Estimate]], *, named: bool = True
 ) -> Grid:
     """The rows that `choose` takes of each answer. `named` adds their names in the table."""
-    rows, is_alone = list[Row](), not answers[0].labels
+    rows: list[Row] = []
+    is_alone = not answers[0].labels
     for answer in answers:
         if answer.labels:
             rows.append(Row([f"For {describe(result, answer)}"], "heading"))

@@ -16,7 +16,16 @@ from causalmed.display.words import capital, joined
 from causalmed.estimands.effects import Effect
 from causalmed.report.tables.grids import marked_in_full
 from causalmed.report.text import estimand, footnotes
-from causalmed.report.text.answers import Answer, Estimate, answers_of, at_floor, describe, distinct, dose_or_visit
+from causalmed.report.text.answers import (
+    FIGURES,
+    Answer,
+    Estimate,
+    answers_of,
+    at_floor,
+    describe,
+    distinct,
+    dose_or_visit,
+)
 from causalmed.report.text.pairs import named_pairs, sentences_once
 from causalmed.results.contrasts import JointEstimates, combination, positions_of
 from causalmed.results.findings import Findings, pairs_of
@@ -215,8 +224,8 @@ def _average(result: Findings, answer: Answer, name: str) -> Estimate:
         if (draws := JointEstimates(result).draws(positions_of(result, rows))) is not None:
             is_bound = at_floor(result.details, np.array([p_value]), draws.mean(axis=1, keepdims=True)).item()
     effect = Effect(name, label, form=first.effect.form, route=first.effect.route, analogue=first.effect.analogue)
-    numbers = value, error, low, high, p_value
-    return Estimate(effect, label, label, first.identified, *numbers, first.decimals, first.conventions, is_bound)
+    named = replace(first, effect=effect, label=label, own_label=label, omitted="", p_is_bound=is_bound)
+    return replace(named, value=value, std_error=error, low=low, high=high, p_value=p_value)
 
 
 def _grid(cells: Sequence[_Cell], layout: Layout) -> Grid:
@@ -308,5 +317,4 @@ def _numbers(cells: Sequence[_Cell]) -> pd.DataFrame:
         keys.append(result | {key: labels.get(key, "") for key in levels} | {"effect": e.name})
         numbers = e.value, e.std_error, e.low, e.high, e.p_value
         rows.append((*numbers, marked_in_full(e, cell.answer), cell.result.details.contrast))
-    columns = ["estimate", "std_error", "conf_low", "conf_high", "p_value", "label", "scale"]
-    return pd.DataFrame(rows, index_of(keys), columns)
+    return pd.DataFrame(rows, index_of(keys), [*FIGURES, "label", "scale"])

@@ -11,7 +11,7 @@ from causalmed.analysis.analysis import Analysis, kept_data, kept_description
 from causalmed.core.arrays import Floats, Mask
 from causalmed.core.notices import collecting
 from causalmed.data.coding import categories, code_node, no_and_yes, numbers
-from causalmed.data.labels import with_variable_labels
+from causalmed.data.labels import value_labels, with_variable_labels
 from causalmed.data.reading import read_data
 from causalmed.data.sample import events
 from causalmed.data.statuses import competing_column, statuses
@@ -28,6 +28,7 @@ from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.options.sampling import Design
 from causalmed.recommend.visits import as_analysed
+from causalmed.report.text.sampling import sampling_unit
 from causalmed.report.text.variables import event, with_unit
 from causalmed.results.description import Description
 from causalmed.results.findings import pairs_of
@@ -64,7 +65,7 @@ def _coded(node: Node, frame: pd.DataFrame, column: str) -> tuple[Variable, Floa
     if family_of(node) is None and not isinstance(node, Confounder) and observed.nunique() > 2:
         node = Confounder(node.name, levels=getattr(node, "levels", None))
     with collecting(repeat=False):  # Its remarks are about the models.
-        variable, values[known] = code_node(node, observed, frame.attrs.get("value_labels", {}).get(node.name, {}))
+        variable, values[known] = code_node(node, observed, value_labels(observed))
     return variable, values
 
 
@@ -88,7 +89,8 @@ def _described_nodes(graph: Graph) -> list[str]:
 
 def _characteristics(graph: Graph, frame: pd.DataFrame) -> Iterator[Characteristic]:
     """In causal order."""
-    happened = _statuses(graph, frame)
+    with collecting(repeat=False):
+        happened = statuses(frame, graph)
     for node in map(graph.__getitem__, _described_nodes(graph)):
         label = f"{node.title} ({node.unit})" if node.unit else node.title
         if isinstance(node, CompetingEvent):
@@ -109,17 +111,6 @@ def _characteristics(graph: Graph, frame: pd.DataFrame) -> Iterator[Characterist
             yield from _lines(node, frame, node.name, label, f" at time {level(graph.when[node.name].time)}")
         else:
             yield from _lines(node, frame, node.name, label)
-
-
-def _statuses(graph: Graph, frame: pd.DataFrame) -> dict[str, Floats]:
-    columns = [*graph.events.values(), *([graph.competing_event.name] if graph.competing_event else [])]
-    known = frame[list(dict.fromkeys(columns))].notna().all(axis="columns").to_numpy(dtype=bool)
-    with collecting(repeat=False):
-        found = statuses(frame[known], graph) if columns else {}
-    filled = {name: np.full(len(frame), np.nan) for name in found}
-    for name, values in found.items():
-        filled[name][known] = values
-    return filled
 
 
 def _lines(node: Node, frame: pd.DataFrame, column: str, name: str, when: str = "") -> Iterator[Characteristic]:
@@ -324,9 +315,11 @@ def _notes(graph: Graph, design: Design, frame: pd.DataFrame, options: Options, 
     groupings = [design.matched] if design.matched else design.cluster_columns
     for grouping in (name for name in groupings if frame[name].notna().all()):
         units = len(np.unique(nested_units(frame, design, grouping)))
-        kind = "matched sets" if design.matched else "primary sampling units" if design.strata else "clusters"
         strata = f" in {frame[design.strata].nunique():,} strata" if design.strata else ""
-        yield f"The rows come from {units:,} {kind}{f' of {grouping}' if groupings[1:] else ''}{strata}."
+        yield (
+            f"The rows come from {units:,} "
+            f"{sampling_unit(design)}s{f' of {grouping}' if groupings[1:] else ''}{strata}."
+        )
     if tables > 1:
         yield f"The numbers are averaged over {tables:,} imputed tables."
     elif frame.isna().any(axis=None):

@@ -1,7 +1,7 @@
 """A result's table, taken apart into the questions that it answers."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from math import isfinite, isinf, isnan
 from typing import Literal, TypeAlias
 
@@ -24,22 +24,24 @@ from causalmed_graphs.fields import Level
 
 #: The levels that a table's index can have before the effect's name, besides those named for two moderators.
 QUESTION_KEYS = ("exposure", "outcome", "subgroup", "moderator", "active", "control", "level", "horizon", "visit")
+FIGURES = ("estimate", "std_error", "conf_low", "conf_high", "p_value")
 Omission: TypeAlias = Literal["", "repeated", "null total", "opposed"]
 
 
 @dataclass
 class Estimate:
     effect: Effect
-    #: With the variables' labels, and without the words that mark a randomised analogue.
-    label: str
-    #: The same, even where `label` is the plain name of a route, such as "Direct effect".
-    own_label: str
-    identified: bool
     value: float
     std_error: float
     low: float
     high: float
     p_value: float
+    _: KW_ONLY
+    #: With the variables' labels, and without the words that mark a randomised analogue.
+    label: str
+    #: The same, even where `label` is the plain name of a route, such as "Direct effect".
+    own_label: str
+    identified: bool
     #: Those that the result's rows of this form share.
     decimals: int = 2
     conventions: Conventions = MEDICAL
@@ -172,24 +174,26 @@ def answers_of(result: Findings, conventions: Conventions = MEDICAL) -> list[Ans
     """Every view takes its names, its rounding and what it leaves out from these, so that all agree."""
     table, effects, repeated = result.table, result.details.effects, repeated_effects(result)
     labels = {name: variables.effect_label(result.graph, effect) for name, effect in effects.items()}
-    shown, nulls = (
-        labels | plain_labels(result),
-        [effects[name].null for name in table.index.get_level_values("effect")],
-    )
+    plain = plain_labels(result)
+    nulls = [effects[name].null for name in table.index.get_level_values("effect")]
     distances = None if result.replicates is None else result.replicates.to_numpy() - nulls
     bounds = at_floor(result.details, table["p_value"].to_numpy(), distances).tolist()
-    groups: dict[tuple[tuple[str, Level], ...], dict[str, Estimate]] = {}
-    answers = []
+    groups: dict[tuple[tuple[tuple[str, Level], ...], bool], dict[str, Estimate]] = {}
     rows = zip(keys_of(table), table.to_dict("records"), compares_questions(result).tolist(), bounds, strict=True)
     for key, row, between, is_bound in rows:
         name = key.pop("effect")
-        if (question := tuple(key.items())) not in groups:
-            answers.append(Answer(key, groups.setdefault(question, {}), between))
-        numbers = (row["estimate"], row["std_error"], row["conf_low"], row["conf_high"], row["p_value"])
-        e = Estimate(effects[name], shown[name], labels[name], bool(row.get("identified", True)), *numbers)
-        e.conventions, e.p_is_bound, e.omitted = conventions, is_bound, "repeated" if name in repeated else ""
-        e.among_ratios = between and not e.is_ratio and not is_additive(result.scale)
-        groups[question][name] = e
+        groups.setdefault((tuple(key.items()), between), {})[name] = Estimate(
+            effects[name],
+            *(row[column] for column in FIGURES),
+            label=plain.get(name, labels[name]),
+            own_label=labels[name],
+            identified=bool(row.get("identified", True)),
+            conventions=conventions,
+            p_is_bound=is_bound,
+            omitted="repeated" if name in repeated else "",
+            among_ratios=between and effects[name].form != "ratio" and not is_additive(result.scale),
+        )
+    answers = [Answer(dict(question), own, between) for (question, between), own in groups.items()]
     _omit_empty_proportions(answers)
     _share_decimals(result, answers, conventions)
     return answers

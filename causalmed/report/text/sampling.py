@@ -99,12 +99,16 @@ def _stayed(details: Details) -> int:
     return min(details.seen.values(), default=details.rows)
 
 
+def sampling_unit(design: Design) -> str:
+    return "matched set" if design.matched else "primary sampling unit" if design.strata else "cluster"
+
+
 def _units(result: Findings) -> str:
     details, design = result.details, result.study.design
     if details.cluster_counts:
         first, second = (f"{counted(count, 'cluster')} of {name}" for name, count in details.cluster_counts.items())
         return f"{first} crossed with {second}" if details.outer_cluster is None else f"{first} and {second}, nested"
-    kind = "matched set" if design.matched else "primary sampling unit" if design.strata else "cluster"
+    kind = sampling_unit(design)
     units = counted(details.clusters, kind) if details.clusters and (design.cluster or design.matched) else ""
     strata = counted(details.strata, "stratum", "strata") if details.strata and design.strata else ""
     return joined(" within ", units, strata)

@@ -122,6 +122,6 @@ def _source(result: Findings, cite: Citations) -> str:
     each = " in each imputed data set" if details.imputations else f" ({kind} intervals)"
     if details.inference == "simulation":
         return f"{details.replicates:,} simulated draws of the model parameters{each}"
-    units = "matched sets" if design.matched else "clusters" if design.cluster else f"{sampling.individual(result)}s"
-    units = f"{units.replace('clusters', 'primary sampling units')} within strata" if design.strata else units
+    unit = sampling.sampling_unit(design) if design.matched or design.cluster else sampling.individual(result)
+    units = f"{unit}s within strata" if design.strata else f"{unit}s"
     return f"{details.replicates:,} bootstrap resamples{cite(references.BOOTSTRAP)} of the {units}{each}"

@@ -1,3 +1,0 @@
-from causalmed.results.findings import checks_table
-
-__all__ = ["checks_table"]

@@ -1,3 +1,0 @@
-from causalmed.results.rows import index_of
-
-__all__ = ["index_of"]

@@ -1,3 +1,0 @@
-from causalmed.results.findings import PAIR_LEVELS, pairs_of
-
-__all__ = ["PAIR_LEVELS", "pairs_of"]

@@ -1,3 +1,0 @@
-from causalmed.results.findings import RatioInputs
-
-__all__ = ["RatioInputs"]

@@ -1,3 +1,0 @@
-from causalmed.results.findings import Uncertainty
-
-__all__ = ["Uncertainty"]
