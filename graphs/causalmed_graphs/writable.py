@@ -1,3 +1,0 @@
-from causalmed_graphs.styles import writable
-
-__all__ = ["writable"]
