@@ -40,7 +40,7 @@ from causalmed_graphs.errors import OptionError, listing, suggest
 
 _Effects: TypeAlias = str | Sequence[str] | None
 _Arguments: TypeAlias = dict[str, object]
-KINDS = ("forest", "decomposition", "time", "exposure", "moderator", "means", "weights", "balance")
+_KINDS = ("forest", "decomposition", "time", "exposure", "moderator", "means", "weights", "balance")
 _POINTS = {
     "time": "a list as `horizon`, or an outcome with `visits`",
     "exposure": "a continuous exposure a list of `active` values",
@@ -62,8 +62,9 @@ class Request(NamedTuple):
 def question_and_style(arguments: Mapping[str, object], levels: Sequence[Hashable]) -> tuple[_Arguments, _Arguments]:
     """The arguments that choose a question by a level of the table's index, and those for matplotlib."""
     keys = list(dict.fromkeys([*QUESTION_KEYS, *map(str, levels[:-1])]))
-    for name in arguments.keys() - {*keys, *ARGUMENTS}:
-        raise OptionError(f"A plot has no argument {name!r}. {suggest(name, ['effects', *keys, *ARGUMENTS])}")
+    if unknown := [name for name in arguments if name not in (*keys, *ARGUMENTS)]:
+        hint = suggest(unknown[0], ["effects", *keys, *ARGUMENTS])
+        raise OptionError(f"A plot has no argument {unknown[0]!r}. {hint}")
     question = {name: value for name, value in arguments.items() if name in keys}
     return question, {name: value for name, value in arguments.items() if name not in question}
 
@@ -101,8 +102,8 @@ def _plot(result: Findings, answers: Sequence[Answer], request: Request, ax: Axe
         kind = _default_kind(result, answers)
     if kind in result.details.effects:
         raise OptionError(f"{kind!r} is an effect, and not a kind of plot. Use plot(effects=[{kind!r}]).")
-    if kind not in KINDS:
-        raise OptionError(f"There is no plot of the kind {kind!r}. {suggest(kind, KINDS)}")
+    if kind not in _KINDS:
+        raise OptionError(f"There is no plot of the kind {kind!r}. {suggest(kind, _KINDS)}")
     of_weights = kind in ("weights", "balance")
     unused = {
         "effects": effects is not None and (of_weights or kind in ("decomposition", "means")),
@@ -129,10 +130,10 @@ def _default_kind(result: Findings, answers: Sequence[Answer]) -> str:
     differing = varying(answers)
     if differing and variables.moderators_of(result).keys() >= set(differing):
         return "moderator"
-    return next((kind for kind, key in curves_of(result, answers).items() if differing == [key]), "forest")
+    return next((kind for kind, key in _curves_of(result, answers).items() if differing == [key]), "forest")
 
 
-def curves_of(result: Findings, answers: Sequence[Answer]) -> dict[str, str]:
+def _curves_of(result: Findings, answers: Sequence[Answer]) -> dict[str, str]:
     """The kinds of curve that these answers can make, each with the part of the table's index that it runs along."""
     own = [answer for answer in answers if not answer.between] or answers
     kinds = {"horizon": "time", "visit": "time"}
@@ -199,9 +200,8 @@ def _forest(result: Findings, answers: Sequence[Answer], ax: Axes | None, effect
     for name in chosen:
         e = first.estimates[name]
         lines.append(Line(e.marked(), None if differing else e))
-        lines += [
-            Line(describe(result, a, same, e), a.estimates[name]) for a in answers if differing and name in a.estimates
-        ]
+        if differing:
+            lines += [Line(describe(result, answer, same, e), answer.estimates[name]) for answer in answers]
     label = _axis_label(result, first, first.estimates[chosen[0]])
     return _entitle(draw_forest(ax, lines, label), result, first, differing)
 
@@ -232,7 +232,7 @@ def _decomposition(result: Findings, answers: Sequence[Answer], ax: Axes | None)
 
 
 def _curve(result: Findings, answers: Sequence[Answer], kind: str, ax: Axes | None, effects: _Effects) -> Axes:
-    if (key := curves_of(result, answers).get(kind)) is None:
+    if (key := _curves_of(result, answers).get(kind)) is None:
         raise OptionError(f"A curve over {kind} needs several points. Give {_POINTS[kind]}, or use kind='forest'.")
     along = [each for each in matching(answers, answers[0].apart_from(key)) if not isinstance(each.labels[key], str)]
     along.sort(key=lambda answer: float(answer.labels[key]))
@@ -310,7 +310,7 @@ def plot_picture(result: Findings, answers: Sequence[Answer], request: Request, 
 def curve_pictures(result: Findings, answers: Sequence[Answer]) -> Iterator[Picture]:
     """A curve shows what a table cannot, so these stand with the effects."""
     own = [answer for answer in answers if not answer.between]
-    for kind, along in curves_of(result, answers).items():
+    for kind, along in _curves_of(result, answers).items():
         others = [answer.apart_from(along) for answer in own]
         for choice in list({tuple(each.items()): each for each in others}.values())[:_MOST_CURVES]:
             caption = f"The {estimand.nouns(result)} {_ALONG[kind]}. Any bands are pointwise intervals."

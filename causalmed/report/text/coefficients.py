@@ -107,8 +107,8 @@ def coefficient_labels(result: Findings, answer: Answer) -> tuple[dict[Pair, str
     graph = result.graph
     if result.details.visits:
         raise OptionError("A study with visits has too many coefficients for a diagram. Use result.regressions().")
-    causes = [graph.exposure.name, *(node.name for node in (*graph.post_confounders, *graph.mediators))]
-    models = {name: _model(result, answer, name) for name in [*causes[1:], graph.outcome.name]}
+    causes = [result.exposure.name, *(node.name for node in (*graph.post_confounders, *graph.mediators))]
+    models = {name: _model(result, answer, name) for name in [*causes[1:], result.outcome.name]}
     labels, products = {}, False
     for effect, model in models.items():
         summary = model.summary(result.details.level)
