@@ -143,7 +143,7 @@ def test_hazards_that_are_not_proportional_are_flagged():
     assert said and result.checks.query("check == 'proportional hazards'")["flagged"].all()
 
 
-@pytest.mark.parametrize("horizon", [HORIZON, None])
+@pytest.mark.parametrize("horizon", [pytest.param(HORIZON, marks=pytest.mark.slow), None])
 def test_a_mediator_that_acts_only_early_is_given_a_time_of_change(horizon):
     data, declared = cohort(4000, 1), declared_hazards(changes_at=None)
     said = analyse(declared, data, horizon=horizon, scale=None)[1]

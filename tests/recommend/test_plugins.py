@@ -45,9 +45,9 @@ def test_an_installed_approach_is_recommended_compared_and_bootstrapped(installe
     study, data = world.study(), world.data(3000)
     assert study.recommend(data).best == "rwr"
     assert "rwr" in World("logistic").study().recommend().excluded
-    comparison = study.compare(data)
+    comparison = study.compare(data, checks=False)
     assert {"rwr", "gformula"} <= comparison.results.keys()
-    resampled = study.estimate(data, inference=cm.Bootstrap(replicates=400, seed=1))
+    resampled = study.estimate(data, checks=False, inference=cm.Bootstrap(replicates=400, seed=1))
     assert resampled.approach == "rwr"
     assert_recovers(resampled, {name: world.effects()[name] for name in ("pnde", "tnde", "pnie", "tnie", "te")})
     linear = comparison.results["rwr"].table
@@ -107,7 +107,7 @@ class Faulty(Approach):
 def test_a_plugin_that_fails_when_used_leaves_the_others_working(fresh_registries, method):
     cm.register_approach(type("Failing", (Faulty,), {method: Faulty.compile}))
     with pytest.warns(cm.CausalMedWarning, match="'faulty'.*a slip"):
-        comparison = World().study().compare(World().data(300), inference="none")
+        comparison = World().study().compare(World().data(300), inference="none", checks=False)
     assert "a slip" in comparison.excluded["faulty"]
     assert "regression" in comparison.results
 

@@ -71,9 +71,9 @@ def test_an_ineligible_approach_gives_the_reason_the_nodes_and_what_would_work()
 
 def test_a_comparison_holds_each_approach_and_says_where_estimands_differ():
     study, data = World().study(), World().data(400)
-    comparison = study.compare(data, formulas={"total effect": "a * c + z"})
+    comparison = study.compare(data, checks=False, formulas={"total effect": "a * c + z"})
     assert comparison.results.keys() >= CLASSICAL
-    alone = study.estimate(data, approach="iorw", formulas={"total effect": "a * c + z"})
+    alone = study.estimate(data, approach="iorw", checks=False, formulas={"total effect": "a * c + z"})
     assert comparison.table.loc[("iorw", "te"), "estimate"] == alone.table.loc["te", "estimate"]
     assert comparison.table.loc[("msm", "tnie"), "estimand"] == "interventional, marginal draw"
     assert "estimands differ" in comparison.notes[0]
@@ -87,7 +87,7 @@ def poor_overlap():
 @pytest.mark.parametrize("approach", ["weighting", "iorw", "msm"])
 def test_weights_are_diagnosed_and_can_be_truncated(approach):
     study, data = World().study(), poor_overlap()
-    plain, truncated = (study.estimate(data, approach=approach, truncate=tail) for tail in (None, 0.02))
+    plain, truncated = (study.estimate(data, approach=approach, truncate=tail, checks=False) for tail in (None, 0.02))
     assert any("Positivity is in doubt" in text for text in plain.warnings)
     for before, after in zip(plain.weights.values(), truncated.weights.values(), strict=True):
         assert after.effective_size > before.effective_size
@@ -101,7 +101,7 @@ def test_the_weights_summary_matches_a_plain_computation():
     data = poor_overlap()
     risk = smf.logit("a ~ c + I(c**3) + z", data).fit(disp=False).predict()
     weights = np.where(data["a"], data["a"].mean() / risk, (1 - data["a"].mean()) / (1 - risk))
-    result = World().study().estimate(data, approach="weighting", formulas={"a": "c + I(c^3) + z"})
+    result = World().study().estimate(data, approach="weighting", checks=False, formulas={"a": "c + I(c^3) + z"})
     summary = result.weights["exposure weights"]
     assert summary.effective_size == pytest.approx(weights.sum() ** 2 / (weights**2).sum())
     assert summary.largest.iloc[0] == pytest.approx(weights.max() / weights.mean())
