@@ -48,7 +48,7 @@ def _find(table: Table, names: list[str]) -> Patterns | None:
     examples = np.empty(count, dtype=np.intp)
     examples[index] = np.arange(table.size)
     distinct = replace(table, columns={name: table.columns[name] for name in names}).take(examples)
-    weights = np.bincount(index, table.weights)
+    weights = np.bincount(index, table.weights).astype(float)
     return Patterns(replace(distinct, weights=weights, rows=np.full(count, table.sample_size)), index)
 
 

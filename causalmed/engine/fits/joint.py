@@ -23,8 +23,7 @@ from causalmed.engine.fits.regression import Fit, Values
 from causalmed.engine.fits.specification import Specification
 from causalmed.models.formulas.terms import Formula
 from causalmed.models.mixed.crossed import CrossedLinear
-from causalmed.models.mixed.reml import Equation
-from causalmed.models.mixed.stacking import Response, StackedMixed
+from causalmed.models.mixed.reml import Equation, Response, StackedMixed
 from causalmed.models.table import Table
 from causalmed_graphs.errors import listing
 from causalmed_graphs.graph import Graph

@@ -23,16 +23,11 @@ from causalmed.models.formulas.terms import Formula
 from causalmed.models.mixed.crossed import CrossedLaplace, CrossedLikelihood, CrossedLinear, Grouping
 from causalmed.models.mixed.laplace import LogisticMixed, PoissonMixed
 from causalmed.models.mixed.likelihood import MixedLikelihood
-from causalmed.models.mixed.reml import LinearMixed
-from causalmed.models.mixed.stacking import Response
+from causalmed.models.mixed.reml import LinearMixed, Response
 from causalmed.models.table import Table
 from causalmed_graphs.errors import FitError
 
-FITTERS: Mapping[str, type[MixedLikelihood]] = {
-    "linear": LinearMixed,
-    "logistic": LogisticMixed,
-    "poisson": PoissonMixed,
-}
+_BY_LINK: Mapping[str, type[MixedLikelihood]] = {"identity": LinearMixed, "logit": LogisticMixed, "log": PoissonMixed}
 _FEW_CLUSTERS = 50
 # How many normal nodes keep the error of a logistic mean under 1e-7, up to each spread of the random part.
 _NODES = {0.25: 4, 0.4: 5, 0.55: 7, 0.7: 8, 0.9: 11, 1.1: 14, 1.6: 24}
@@ -130,7 +125,7 @@ class MixedFit(ClusterStep, LinearFit):
     def likelihood(self) -> MixedLikelihood | CrossedLikelihood:
         x, z, y, offset = self.arrays()
         if len(self.clusters) == 1:
-            return FITTERS[self.family.name](x, z, y, next(iter(self.clusters.values())), offset)
+            return _BY_LINK[self.family.link](x, z, y, next(iter(self.clusters.values())), offset)
         groupings = list(self.groupings.values())
         if self.family.normal:
             return CrossedLinear([Response(x, z, y if offset is None else y - offset)], [groupings])

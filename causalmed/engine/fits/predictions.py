@@ -83,7 +83,7 @@ class Prediction(FromModel):
 
     def __repr__(self) -> str:
         name = str(self.fit.spec.response or self.fit.spec.variable.name)
-        if isinstance(self.target, LevelProbability):
+        if type(self.target) is LevelProbability:
             name += f"={self.fit.spec.variable.show(self.target.code)}"
         return self.target.template.format(name, self._conditions())
 

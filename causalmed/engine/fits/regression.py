@@ -13,7 +13,6 @@ from causalmed.engine.expressions.quantities import Column, Quantity, Scope
 from causalmed.engine.expressions.steps import State, Step
 from causalmed.engine.fits.specification import Specification
 from causalmed.models.families.base import Family, FollowUp, predictor_prefixes
-from causalmed.models.fitting.blocks import in_blocks
 from causalmed.models.fitting.likelihood import Likelihood
 from causalmed.models.fitting.newton import Equations, Solver
 from causalmed.models.fitting.whitening import whiten
@@ -185,7 +184,7 @@ class Regression(LinearFit):
         self._later_bases = tuple(whitened[design][1] for design in self.designs[1:])
         submodels = [whitened[design][0] for design in self.designs[1:]]
         known = known_values(self.family, self.table)
-        return in_blocks(Likelihood(self.family, z, y, offset, self.levels, submodels, known))
+        return Likelihood(self.family, z, y, offset, self.levels, submodels, known)
 
     @cached_property
     def solver(self) -> Solver:

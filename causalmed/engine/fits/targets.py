@@ -129,14 +129,10 @@ class LevelProbability(Target):
         return self.family.probabilities(theta)[self.code]
 
 
-@dataclass(frozen=True)
-class AtLeast(Target):
+class AtLeast(LevelProbability):
     """The probability of the level with this code, or of a higher one."""
 
-    family: Family
-    code: int
     template = "P[{} reaches its level{}]"
-    ceiling = 1.0
 
     def __call__(self, theta: Theta, scope: Scope) -> Floats:
         return reduce(np.add, self.family.probabilities(theta)[self.code :])

@@ -102,8 +102,8 @@ class Posterior(Step, Quantity):
         """Move the values to each row's distribution and the parameters to their solution, until both stay."""
         rows = self._spec.table
         scores = [step.scores(State(), rows) for step in self._latent.values()]
-        centres = np.vstack([each.values for each in scores]).T
-        spreads = np.sqrt(np.vstack([each.errors for each in scores])).T[:, :, None] * np.eye(len(scores))
+        centres: Floats = np.vstack([each.values for each in scores]).T
+        spreads: Floats = np.sqrt(np.vstack([each.errors for each in scores])).T[:, :, None] * np.eye(len(scores))
         points = _rule(len(scores))[0]
         repeated = rows.take(np.tile(np.arange(rows.size), len(points)))
         params = None
