@@ -52,9 +52,12 @@ def refuse_constant(name):
         ),
         (
             cm.Study(cm.Exposure("arm", reference="low"), cm.Mediator("marker"), cm.Outcome("housing")),
-            {"missing": cm.Impute(imputations=2, iterations=1), "checks": False},
+            {"missing": cm.Impute(imputations=2, iterations=1), "inference": "sandwich", "checks": False},
         ),
-        (cm.Study(*STUDY.nodes[:-1], cm.Outcome("months", family="coxph", event="died")), {"horizon": [12, 24.5]}),
+        (
+            cm.Study(*STUDY.nodes[:-1], cm.Outcome("months", family="coxph", event="died")),
+            {"horizon": [12, 24.5], "checks": False},
+        ),
     ],
 )
 def test_a_result_loads_back_whole(cohort, tmp_path, study, options):

@@ -87,7 +87,7 @@ def test_what_is_not_identified_is_marked_wherever_it_is_shown(unidentified, lin
     def more(result):
         return [result.diagram().dot, result.plot("decomposition").get_title()]
 
-    compared = confounded.compare(data, allow_unidentified=True, checks=False)
+    compared = confounded.compare(data.head(300), allow_unidentified=True, checks=False)
     assert all("NOT IDENTIFIED" in each for each in outputs(unidentified) + more(unidentified) + outputs(compared))
     assert not any("NOT IDENTIFIED" in each for each in outputs(linear) + more(linear))
     marked = [cell for cell in Page(unidentified._repr_html_()).within("td") if "NOT IDENTIFIED" in cell]

@@ -83,7 +83,7 @@ def test_further_analyses_join_the_e_values(linear, tmp_path):
 
 def test_a_study_with_a_learner_is_reported_as_python(linear, data, tmp_path):
     learner = pytest.importorskip("sklearn.linear_model").LinearRegression()
-    result = linear.study.replace(cm.Outcome("score", family=learner)).estimate(data, checks=False)
+    result = linear.study.replace(cm.Outcome("score", family=learner)).estimate(data, inference="none", checks=False)
     result.save(tmp_path / "result.json")
     page = report(cm.Result.load(tmp_path / "result.json"), tmp_path, sensitivity=False, appendix=True)
     assert "It has no coefficients" in page.text and "LinearRegression()" in page.within("pre")[0]

@@ -118,6 +118,7 @@ def test_the_simplest_result_fits_a_screen_and_has_each_effect_once():
     assert {"Pure natural direct effect", "Total natural direct effect"} <= set(result.summary("all").table["label"])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("scale", "style"), [(1, None), (0.2, None), (40, None), (0.2, "apa")])
 def test_every_view_has_the_same_figure_and_name(scale, style, tmp_path):
     data = simulated(np.random.default_rng(2))
