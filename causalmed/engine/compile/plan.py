@@ -27,7 +27,7 @@ from causalmed.engine.fits.joint import JointMember, JointOutcome
 from causalmed.engine.fits.learners import Folds
 from causalmed.engine.fits.predictions import Model, fit_of
 from causalmed.engine.fits.specification import Specification, node_specification, rows_with, with_gaps
-from causalmed.engine.integration.pairing import paired
+from causalmed.engine.integration.points import paired
 from causalmed.estimands.questions import Question
 from causalmed.estimands.worlds import DrawKind, Mean, usual_means
 from causalmed.models.families.base import Family

@@ -1,18 +1,23 @@
-"""The family and the terms of a model that an approach asks for, where they are not simply its node's own."""
+"""The family and the terms of a model that an approach asks for, where they are not simply its node's own.
 
-from collections.abc import Sequence
+An auxiliary model borrows terms from the nodes' own regressions, so that it is no stiffer than they are.
+"""
+
+from collections.abc import Mapping, Sequence
+from itertools import chain, combinations_with_replacement, product
 
 from causalmed.engine.compile.context import Context
 from causalmed.engine.fits import formulas
-from causalmed.engine.fits.borrowed_terms import implied_terms, spread_terms, with_borrowed_terms, with_terms
 from causalmed.engine.fits.specification import Specification, rows_with
 from causalmed.estimands.questions import Question
 from causalmed.models.families.base import Family
 from causalmed.models.families.catalogue import mean_family
 from causalmed.models.families.learners import learner_family
-from causalmed.models.formulas.terms import Formula, parse
+from causalmed.models.formulas.terms import Factor, Formula, Term, parse, variables_of
 from causalmed.models.table import Table
 from causalmed_graphs.errors import OptionError
+
+_MOST_CROSSED = 5
 
 
 def requested_family(context: Context, own: Specification, name: str, learner: object, *, mean_only: bool) -> Family:
@@ -62,17 +67,63 @@ def with_path_terms(
     graph = context.graph
     nodes = [*(node.name for node in graph.mediators), question.outcome]
     declared = {each: formulas.node_formula(graph, each, context.options.formulas) for each in nodes}
-    implied = implied_terms(declared, question.exposure, question.outcome, paths)
+    implied = _implied_terms(declared, question.exposure, question.outcome, paths)
     terms = implied.without(context.constants(question.subgroup)).terms
-    return with_terms(formula, terms, rows_with(table, formula.variables))
+    return formulas.with_terms(formula, terms, rows_with(table, formula.variables))
 
 
 def _with_terms_like(context: Context, formula: Formula, variable: str, like: Sequence[str]) -> Formula:
     graph, table = context.graph, rows_with(context.sample.table, formula.variables)
     lenders = {each: formulas.node_formula(graph, each, context.options.formulas) for each in like}
-    formula = with_borrowed_terms(formula, variable, lenders, table)
+    formula = _with_borrowed_terms(formula, variable, lenders, table)
     for lender, lent in lenders.items():
         variance, family = getattr(graph[lender], "variance", None), table.variables[lender].family
         if variance and variable in parse(variance).variables and family and family.link == "identity":
-            formula = with_terms(formula, spread_terms(lender, lent, variable, table), table)
+            formula = formulas.with_terms(formula, _spread_terms(lender, lent, variable, table), table)
     return formula
+
+
+def _with_borrowed_terms(formula: Formula, variable: str, lenders: Mapping[str, Formula], table: Table) -> Formula:
+    """The formula of `variable`, with those terms of each lender's formula that are in its variables.
+
+    Where a lender's model has variable:x, this one gets lender:x, as Bayes' rule gives.
+    """
+    lent = (
+        tuple(Factor(lender) if factor == Factor(variable) else factor for factor in term)
+        for lender, each in lenders.items()
+        for term in each.terms
+    )
+    return formulas.with_terms(formula, lent, table)
+
+
+def _spread_terms(lender: str, formula: Formula, variable: str, table: Table) -> list[Term]:
+    """What a normal node lends when `variable` changes its variance.
+
+    The log odds of `variable` are then quadratic in the node's residual. So they hold its square, its products with
+    its own terms, and, where those are few enough, their products with each other.
+    """
+    own = [term for term in formula.terms if term and variable not in variables_of(term)]
+    parts: list[Term] = [(Factor(lender),), *own]
+    pairs = combinations_with_replacement(parts, 2) if len(own) <= _MOST_CROSSED else product(parts[:1], parts)
+    numbers = [factor for factor in chain(*parts) if not factor.computed and not table.variables[factor.text].levels]
+    squares: dict[Term, Term] = {(factor,): (Factor(f"I({factor}**2)", computed=True),) for factor in numbers}
+    return [squares.get(one, one) if one == other else tuple(dict.fromkeys(one + other)) for one, other in pairs]
+
+
+def _implied_terms(declared: Mapping[str, Formula], exposure: str, outcome: str, paths: tuple[str, str]) -> Formula:
+    """What the formulas of the mediators and the outcome imply for the outcome when the mediators are left out.
+
+    The outcome's own terms in the exposure are on the direct path. The mediators' are on the mediated one, and so
+    is whatever modifies a mediator's effect.
+    """
+    direct, mediated = paths
+    mediators = declared.keys() - {outcome}
+    terms = []
+    for name, formula in declared.items():
+        for term in formula.terms:
+            path = direct if name == outcome else mediated
+            factors = (
+                Factor(mediated) if each.variables & mediators else each.renamed(exposure, path) for each in term
+            )
+            terms.append(tuple(dict.fromkeys(factors)))
+    return Formula(tuple(terms))

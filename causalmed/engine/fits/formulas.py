@@ -2,10 +2,14 @@
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
+import numpy as np
+
 from causalmed.core.notices import warn
 from causalmed.models.families.variants import SUBMODEL_FIELDS
+from causalmed.models.formulas.design import Design
 from causalmed.models.formulas.history import NOT_YET, at_visit, readings_in
-from causalmed.models.formulas.terms import Formula, parse, variables_of
+from causalmed.models.formulas.terms import Formula, Term, parse, variables_of
+from causalmed.models.table import Table
 from causalmed_graphs.errors import GraphError, listing, suggest
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import ModelledNode, Outcome
@@ -145,3 +149,27 @@ def _moderations(graph: Graph, name: str, variables: Sequence[str]) -> Iterator[
         for latest in [each for each in variables if graph.declared_name(each) == moderator][-1:]:
             causes = (each for each in variables if (graph.declared_name(each), graph.declared_name(name)) in arrows)
             yield from ((cause, latest) for cause in causes)
+
+
+def with_terms(formula: Formula, terms: Iterable[Term], table: Table) -> Formula:
+    """The formula with each of those terms that is in its variables and adds to what it spans."""
+    allowed = formula.variables
+    for term in terms:
+        variables = variables_of(term)
+        if not variables <= allowed or set(term) in map(set, formula.terms):
+            continue
+        # A spline spans the straight line that is already there, and so replaces it.
+        others = tuple(each for each in formula.terms if variables_of(each) != variables)
+        width = _width(formula, table)
+        candidates = (Formula((*kept, term)) for kept in (formula.terms, others))
+        formula = next((each for each in candidates if _width(each, table) > width), formula)
+    return formula
+
+
+def _width(formula: Formula, table: Table) -> int:
+    """The number of its columns; 0 if they are collinear."""
+    x = Design(formula, table).matrix(table)
+    if not np.isfinite(x).all():
+        return 0
+    lengths = np.linalg.norm(x, axis=0)
+    return int(x.shape[1]) if lengths.all() and np.linalg.matrix_rank(x / lengths) == x.shape[1] else 0

@@ -1,6 +1,7 @@
-"""Where an integral of too many dimensions for a grid is evaluated: at Sobol points, or in a Latin hypercube."""
+"""Where an integral that is too large for a grid is evaluated: at Sobol points, in a hypercube, or in pairs of rows."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from math import ceil, log2
 from typing import NamedTuple
@@ -9,9 +10,11 @@ import numpy as np
 from scipy import special
 
 from causalmed.core.arrays import Floats
+from causalmed.models.table import Table
 
 # A hypercube has at least this many strata, so that every draw can start at its own.
 _FEWEST_STRATA = 2**13
+_PAIRS, _FEWEST_PARTNERS = 2**16, 8
 
 
 class Ranks(NamedTuple):
@@ -64,3 +67,23 @@ def _strata(count: int) -> tuple[tuple[Floats, ...], ...]:
     uniform = (np.random.default_rng(0).permutation(count) + 0.5) / count
     uniform, normal, logistic = (np.tile(each, 2) for each in (uniform, special.ndtri(uniform), special.logit(uniform)))
     return (uniform, normal, logistic), (1 - uniform, -normal, -logistic)
+
+
+def paired(table: Table) -> Table:
+    """Each row with several partners: with all rows if the table is small, else with an even spread of them.
+
+    A pair gives one row's outcome the other's mediators. Every row has exactly its own weight on each side, so whatever
+    depends on one side alone is averaged exactly, and only the interaction between the sides is sampled.
+    """
+    size = table.size
+    partners = min(size, max(_PAIRS // size, _FEWEST_PARTNERS))
+    # Sorting by the values makes the pairs independent of the order of the rows.
+    order = np.lexsort([column for column in table.columns.values() if len(column) > 1])
+    shifts = np.round((np.arange(partners) + 0.5) * size / partners - 0.5).astype(np.intp)
+    own = np.tile(np.arange(size), partners)
+    shuffled = order[np.random.default_rng(0).permutation(size)]
+    own, other = shuffled[own], shuffled[(own + np.repeat(shifts, size)) % size]
+    weights = table.weights[own] * table.weights[other]
+    for side in (own, other) * 50:
+        weights *= (table.weights / np.bincount(side, weights, size))[side]
+    return replace(table.take(own), weights=weights, partner=table.take(other))

@@ -5,8 +5,7 @@ from dataclasses import replace
 
 from causalmed.data.sample import Sample
 from causalmed.engine.expressions.quantities import Quantity
-from causalmed.engine.fits.borrowed_terms import with_terms
-from causalmed.engine.fits.formulas import joined
+from causalmed.engine.fits.formulas import joined, with_terms
 from causalmed.engine.fits.periods import plain_fit
 from causalmed.engine.fits.predictions import Draw, Prediction
 from causalmed.engine.fits.regression import Fit
