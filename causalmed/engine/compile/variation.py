@@ -54,10 +54,10 @@ def check_variation(context: Context) -> None:
                 "through it within them. Remove it from the study.",
                 "variation",
             )
-    if variation == "between":
+    if variation == "between":  # Lüdtke and others (2008).
         note(
             "The cluster means are those of the rows at hand. Where these are a small sample of a larger group, the "
-            "effect through the group's mean is weakened (Lüdtke and others 2008)."
+            "effect through the group's mean is weakened."
         )
 
 
