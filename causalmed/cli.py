@@ -69,13 +69,14 @@ def run(file: Path, data: Path | None, json_path: Path | None, report: Path | No
 
 
 def _check_without_data(study: "Study") -> None:
-    from causalmed.analysis.run import situation_for
+    from causalmed.analysis.run import situations_for
     from causalmed.options.declaration import options_for
     from causalmed.recommend.recommendation import choose
     from causalmed_graphs.errors import NotIdentifiedError
 
     options = options_for(study, {})
-    choose(situation_for(study, None, options))
+    for situation in situations_for(study, None, options).values():
+        choose(situation)
     if not (study.identify().identified or options.allow_unidentified):
         raise NotIdentifiedError("The graph identifies no effect. Close the open paths that are shown above.")
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from causalmed.analysis import comparison, run
 from causalmed.analysis.joining import joined_plan
+from causalmed.analysis.pairs import naming
 from causalmed.core.notices import collecting, warn
 from causalmed.core.settings import located_under, refusal
 from causalmed.display.blocks import Block
@@ -107,7 +109,11 @@ class Study(Declaration, Displayed):
         chosen = options_for(self, options)
         with collecting(), np.errstate(all="ignore"):
             situations = run.situations_for(self, self._source(data), chosen)
-            return joined_plan({pair: compile_plans(each).describe() for pair, each in situations.items()})
+            plans = {}
+            for pair, situation in situations.items():
+                with naming(pair) if len(situations) > 1 else nullcontext():
+                    plans[pair] = compile_plans(situation).describe()
+            return joined_plan(plans)
 
     def estimate(
         self,

@@ -17,6 +17,7 @@ from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import compile_plans
 from causalmed.recommend.recommendation import for_every_pair, least_change, recommend
 from causalmed.recommend.situation import Situation
+from causalmed.results.findings import pairs_of
 from causalmed_graphs.errors import suggest
 from causalmed_graphs.verdict import in_words
 
@@ -38,7 +39,7 @@ def compare(study: Declaration, data: object, options: Options) -> Compared:
         situations = situations_for(study, data, options)
     verdict = for_every_pair({pair: recommend(each) for pair, each in situations.items()})
     if verdict.best is None:
-        raise refusal(f"No approach can do this analysis. {least_change(next(iter(situations.values())))}\n{verdict}")
+        raise refusal(f"No approach can do this analysis. {least_change(list(situations.values()))}\n{verdict}")
     results: dict[str, Analysis] = {}
     failures: dict[str, Exception] = {}
     models: set[str] = set()
@@ -90,9 +91,9 @@ def _stacked(results: Mapping[str, Analysis]) -> pd.DataFrame:
     keys = max((list(result.table.index.names) for result in results.values()), key=len)
     parts = []
     for name, result in results.items():
-        part = result.table.reset_index()
-        estimands = [_estimand_of(result, effect) for effect in part["effect"]]
-        parts.append(part.assign(approach=name, estimand=estimands))
+        pairs = pairs_of(result).values()  # One outcome may have natural effects, and another only their analogues.
+        estimands = [_estimand_of(each, row) for each in pairs for row in each.table.index.get_level_values("effect")]
+        parts.append(result.table.reset_index().assign(approach=name, estimand=estimands))
     stacked = pd.concat(parts).set_index(["approach", *keys])
     if "identified" in stacked:  # A result that is wholly identified has no such column.
         stacked["identified"] = stacked["identified"].ne(False)
@@ -110,7 +111,7 @@ def _notes(results: Mapping[str, Analysis]) -> tuple[str, ...]:
             f"The estimands differ ({each}). A marginal draw takes the mediators from the whole population, so "
             "those rows need not agree with the others even when every model is right."
         )
-    if any(result.details.measure == "relative hazard" for result in results.values()):
+    if any(pair.details.measure == "relative hazard" for each in results.values() for pair in pairs_of(each).values()):
         notes.append(
             "A hazard ratio depends on what its model conditions on, so the approaches agree only for a rare "
             "event. Give a `horizon` to compare like with like."

@@ -31,8 +31,6 @@ ARGUMENTS = (*_OF_FIGURE, *_OF_AXES, *_OF_MARKERS, *_OF_LINES, *_OTHERS, *_SHORT
 
 def styled(draw: Callable[[], "Axes"], ax: "Axes | None", arguments: Mapping[str, object]) -> "Axes":
     """Draw a plot, and apply the user's arguments to it. `ax` is the user's own axes, if the plot is on those."""
-    import matplotlib.pyplot as plt
-
     for name in arguments:
         if name not in ARGUMENTS:
             raise OptionError(f"A plot has no argument {name!r}. {suggest(name, ARGUMENTS)}")
@@ -48,6 +46,8 @@ def styled(draw: Callable[[], "Axes"], ax: "Axes | None", arguments: Mapping[str
             _apply(drawn, earlier, name, style[name])
         except (TypeError, ValueError) as error:
             if ax is None:
+                import matplotlib.pyplot as plt  # A report draws without it.
+
                 plt.close(drawn.figure.figure)
             raise OptionError(f"Matplotlib cannot use {name}={style[name]!r}: {error}") from None
     add_fallback_fonts(drawn.figure.figure)

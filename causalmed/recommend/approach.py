@@ -62,10 +62,9 @@ class Approach(ABC):
             if feature not in situation.features:
                 yield f"It is only for {FEATURES[feature]}."
                 return
-        for feature, words in situation.features.items():
-            if feature not in (*self.supports, *self.needs, f"{self.draw}_draw"):
-                why = f": {self.because[feature]}" if feature in self.because else ""
-                yield f"It cannot take {words}{why}."
+        for feature in unsupported(self, situation):
+            why = f": {self.because[feature]}" if feature in self.because else ""
+            yield f"It cannot take {situation.features[feature]}{why}."
         yield from clashes({**situation.features, **traits_of(situation)})
         for key in situation.options.settings:
             if key not in self.settings:
@@ -151,6 +150,12 @@ class Approach(ABC):
 
     def __repr__(self) -> str:
         return self.name
+
+
+def unsupported(approach: Approach, situation: Situation) -> list[str]:
+    """The features of an analysis that an approach does not list."""
+    listed = (*approach.supports, *approach.needs, f"{approach.draw}_draw")
+    return [feature for feature in situation.features if feature not in listed]
 
 
 APPROACHES: Registry[Approach] = Registry("causalmed.approaches", Approach)

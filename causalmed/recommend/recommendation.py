@@ -1,17 +1,17 @@
 """Ranks the approaches for a study, with a reason for each."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from textwrap import fill
 
 from causalmed.core.notices import collecting, warn
 from causalmed.core.settings import refusal
-from causalmed.display.blocks import Block, Grid, Remarks, Row, Text
+from causalmed.display.blocks import Block, Facts, Remarks, Text
 from causalmed.display.displayed import Displayed
+from causalmed.display.words import all_of
 from causalmed.options.analysis import Options
 from causalmed.options.habits import line_to_type
-from causalmed.recommend.approach import APPROACHES, Advice, Approach, approach_named
+from causalmed.recommend.approach import APPROACHES, Advice, Approach, approach_named, unsupported
 from causalmed.recommend.concerns import COMMON, concerns
 from causalmed.recommend.grounds import family_advice, grounds
 from causalmed.recommend.situation import Situation
@@ -41,26 +41,13 @@ class Recommendation(Displayed):
         """The approaches that cannot do the analysis."""
         return tuple(name for name in self.reasons if name not in self.eligible)
 
-    def _groups(self) -> dict[str, tuple[str, ...]]:
-        groups = {"Recommended": self.eligible[:1], "Also eligible": self.eligible[1:], "Not eligible": self.excluded}
-        return {heading: names for heading, names in groups.items() if names}
-
-    def __str__(self) -> str:
-        indent = " " * (max(map(len, self.reasons), default=0) + 4)
-        lines = [] if self.eligible else ["No approach is eligible."]
-        for heading, names in self._groups().items():
-            lines.append(heading)
-            for name in names:
-                label = f"  {name}".ljust(len(indent))
-                lines.append(fill(self.reasons[name], 100, initial_indent=label, subsequent_indent=indent))
-        return "\n".join([*lines, *(f"\n{fill(text, 100)}" for text in self.notes)])
-
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
-        best, rows = self.best, []
-        yield Text(f"Recommended approach: {best}", "title") if best else Text("No approach is eligible.", "alert")
-        for heading, names in self._groups().items():
-            rows += [Row([heading], "heading"), *(Row([name, self.reasons[name]]) for name in names)]
-        yield Grid(["Approach", "Why"], rows, [False, False])
+        if not self.eligible:
+            yield Text("No approach is eligible.", "alert")
+        groups = {"Recommended": self.eligible[:1], "Also eligible": self.eligible[1:], "Not eligible": self.excluded}
+        for heading, names in groups.items():
+            if names:
+                yield from (Text(heading, "heading"), Facts([(name, self.reasons[name]) for name in names]))
         yield Remarks("Note", self.notes)
 
 
@@ -122,40 +109,59 @@ def choose(situation: Situation) -> tuple[Approach, str]:
     if name == "auto":
         verdict = recommend(situation)
         if verdict.best is None:
-            raise refusal(f"No approach can do this analysis. {least_change(situation)}\n{verdict}")
+            raise refusal(f"No approach can do this analysis. {least_change([situation])}\n{verdict}")
         name = verdict.best
         why = f"It was chosen automatically, as the first recommendation. {verdict.reasons[name]}"
     approach = approach_named(name)
     if objections := list(approach.objections(situation)):
         said = f"The approach {approach.name!r} is not eligible. {' '.join(objections)}"
-        remedy = least_change(situation, approach.name)
+        remedy = least_change([situation], approach.name)
         raise refusal(said if remedy.lower() in said.lower() else f"{said} {remedy}", "approach")
     return approach, why
 
 
-def least_change(situation: Situation, wanted: str | None = None) -> str:
-    """What would work: another approach, or failing that the fewest options left out."""
-    if hint := line_to_type(situation.options.settings):
+def least_change(situations: Sequence[Situation], wanted: str | None = None) -> str:
+    """What would work for all these pairs: another approach, or failing that the fewest options left out."""
+    if hint := line_to_type(situations[0].options.settings):
         return hint
-    given = {key: value for key, value in situation.options.to_dict().items() if key != "approach"}
+    # Leaving these out would not help: the gaps would remain, and a design of unknown prevalence sets `rare` again.
+    needed = {"approach", "missing", "rare"} if situations[0].design.rare_case_control else {"approach", "missing"}
+    given = dict.fromkeys(key for each in situations for key in each.options.to_dict() if key not in needed)
     remedies: list[str] = []
     for keys in (each for count in (0, 1, 2) for each in combinations(given, count)):
         if remedies and len(keys) > 1:
             break
-        try:
-            options = Options.of({key: value for key, value in given.items() if key not in keys})
-        except CausalMedError:  # The options that are left need one of these.
-            continue
-        with collecting(repeat=False):
-            eligible = recommend(replace(situation, options=options)).eligible
-        without = " and ".join(f"`{key}`" for key in keys)
+        eligible, without = _eligible_without(keys, situations), " and ".join(f"`{key}`" for key in keys)
         if eligible and not keys:
             remedies.append(f"Use {listing(eligible, 'or')}.")
         elif wanted in eligible:
             remedies.append(f"{'Or leave' if remedies else 'Leave'} out {without}.")
         elif eligible and not remedies:
             remedies.append(f"Without {without}, {listing(eligible, 'or')} can.")
-    return " ".join(remedies) or "study.recommend() shows what each approach needs."
+    return " ".join(remedies) or _nearest(situations, wanted)
+
+
+def _eligible_without(keys: Sequence[str], situations: Sequence[Situation]) -> list[str]:
+    try:
+        options = [Options.of(each.options.to_dict() | dict.fromkeys(["approach", *keys])) for each in situations]
+    except CausalMedError:  # The options that are left need one of these.
+        return []
+    with collecting(repeat=False):
+        found = [recommend(replace(each, options=own)).eligible for each, own in zip(situations, options, strict=True)]
+    return [name for name in found[0] if all(name in eligible for eligible in found)]
+
+
+def _nearest(situations: Sequence[Situation], wanted: str | None) -> str:
+    """Where no approach is eligible, the one that lacks the fewest features. One made for such a study wins a tie."""
+    lacking = {}
+    for name, approach in APPROACHES.plugins.items():
+        seen = [_as_given_to(approach, each) for each in situations]
+        if all(feature in each.features for each in seen for feature in approach.needs):
+            lacking[name] = {each.features[feature]: None for each in seen for feature in unsupported(approach, each)}
+    name = min(lacking, key=lambda name: (len(lacking[name]), name != wanted, not APPROACHES.plugins[name].needs))
+    if not lacking[name]:
+        return f"The nearest approach is {name!r}, and study.recommend() says what it needs."
+    return f"The nearest approach is {name!r}, for which the analysis must do without {all_of(lacking[name])}."
 
 
 def check_settings(options: Options) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeAlias
 
 from causalmed.display.blocks import Block, Facts, Folded, Grid, Remarks, Row, Text
 from causalmed.display.conventions import MEDICAL
@@ -11,10 +10,10 @@ from causalmed.display.frames import frame_grid
 from causalmed.display.words import capital, counted, joined
 from causalmed.options.declaration import Declaration, options_for
 from causalmed.report.figures.diagrams import study_diagram
-from causalmed.report.tables.grids import comparison_grid, effects_grid
+from causalmed.report.tables.grids import Choice, comparison_grid, effects_grid
 from causalmed.report.tables.summary import summarise, summary_blocks, usual_layout
 from causalmed.report.text import estimand, footnotes, sampling, variables
-from causalmed.report.text.answers import Answer, Estimate, answers_of, distinct
+from causalmed.report.text.answers import Answer, answers_of, distinct
 from causalmed.report.text.headline import findings
 from causalmed.report.text.pairs import each_once, named_pairs, sentences_once
 from causalmed.results.findings import Findings, pair_of, pairs_of
@@ -22,8 +21,6 @@ from causalmed_graphs.checks import role_in_words
 from causalmed_graphs.verdict import in_words
 
 _MOST_QUESTIONS, _MOST_LINES, _MOST_ROWS = 8, 20, 60
-#: Picks the rows of a question that a table shows.
-Choice: TypeAlias = Callable[[Answer], list[Estimate]]
 
 
 def study_page(study: Declaration) -> Iterator[Block]:

@@ -94,13 +94,6 @@ class FittedModel(Displayed):
         kept = {name: value for name, value in vars(self).items() if name != "library_fit"}
         return {**kept, "_fit_with_library": None}
 
-    def __str__(self) -> str:
-        if self.coefficients.empty:
-            return self.description
-        extras = "".join(f"; {name} {value:.4g}" for name, value in self.dispersion.items())
-        table = self.summary().to_string(float_format="{:.4g}".format, na_rep="")
-        return f"{self.description}\n{capital(errors_in_words(self))} standard errors{extras}\n{table}"
-
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
         which = "" if self.name == self.variable else f" ({self.name})"
         yield from (Text(f"Model of {self.variable}{which}", "heading"), Text(model_in_words(self, 0.95)))

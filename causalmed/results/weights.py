@@ -14,6 +14,7 @@ from causalmed.display.displayed import Displayed
 from causalmed.display.figures import GREY, RULE, axes, entitle, label_ratios, literal
 from causalmed.display.frames import frame_grid
 from causalmed.display.numbers import number
+from causalmed.display.styling import styled
 from causalmed.display.words import capital, joined
 from causalmed.engine.compile.context import Weights
 from causalmed.engine.expressions.quantities import Scope
@@ -66,7 +67,7 @@ class WeightSummary(Displayed):
         kind = kind or ("balance" if len(self.balance) else "weights")
         if kind not in kinds:
             raise OptionError(f"Weights have no plot of the kind {kind!r}. {suggest(kind, kinds)}")
-        return kinds[kind](self, ax)
+        return styled(lambda: kinds[kind](self, ax), ax, {})
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
         low, middle, high = (number(self.percentiles[k]) for k in (1, 50, 99))

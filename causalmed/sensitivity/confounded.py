@@ -11,6 +11,7 @@ from scipy import optimize
 
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.keys import row_of
+from causalmed.analysis.reanalysis import fresh_context
 from causalmed.analysis.run import analyse_tables
 from causalmed.core.arrays import Floats
 from causalmed.core.notices import collecting
@@ -33,11 +34,12 @@ class Confounded:
     """The rows of a result that one confounder serves. It has the same strength in each subgroup and imputation."""
 
     def __init__(self, result: Analysis, analyses: Sequence[Compilation], questions: Sequence[Question]) -> None:
-        self.context, self._labels = analyses[0].program.context, _focus(analyses[0], questions[0])
+        # A fresh context holds no plans, which cannot be pickled.
+        self.context, self._labels = fresh_context(analyses[0]), _focus(analyses[0], questions[0])
         self.outcome = questions[0].outcome
         self._frames = [each.program.sample.frame for each in analyses]
         subgroups = {question.subgroup: question for question in questions}.values()
-        self._columns = [[ConfounderColumn(each.program.context, q) for q in subgroups] for each in analyses]
+        self._columns = [[ConfounderColumn(fresh_context(each), q) for q in subgroups] for each in analyses]
         self._every_column = [column for columns in self._columns for column in columns]
         self._study = _study_with_confounder(result.study)
         self._options = _options_with_confounder(self._study, Options.of(result.options), self._tables({})[0])

@@ -98,7 +98,7 @@ def error_correlation(result: Analysis, rho: object, asked: Names, data: object)
         if np.isfinite(root(0, named))
         else f"No correlation between {errors_of} would change the sign of {effect}.",
         citations=(references.ERROR_CORRELATION,),
-        _draw=partial(plots.curves, table, as_shown(result), f"Correlation ρ of {errors_of}", asked is not None),
+        _draw=plots.curves(result, table, f"Correlation ρ of {errors_of}", every_effect=asked is not None),
     )
 
 

@@ -1,7 +1,6 @@
 """The effects over a range of errors in one variable, by regression calibration, SIMEX or MC-SIMEX."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from numbers import Integral
 
 import numpy as np
@@ -98,7 +97,7 @@ def measurement_error(
         table=table,
         interpretation=f"Correcting for {cause} moves {in_a_sentence(details, keys[first])} from {before} to {after}.",
         citations=(_CITATIONS[used],),
-        _draw=partial(plots.curves, table, details, axis, asked is not None),
+        _draw=plots.curves(result, table, axis, every_effect=asked is not None),
     )
 
 
@@ -149,7 +148,7 @@ def _check_measurement(compilation: Compilation, name: str, sizes: Sequence[floa
             f"Normal error can take {name!r} outside what its family {variable.family} allows. Error can be corrected "
             "in a node whose family is 'linear', or in a category."
         )
-    if sizes[-1] >= (spread := np.sqrt(np.cov(column, aweights=table.weights))):
+    if sizes[-1] >= (spread := float(np.sqrt(np.cov(column, aweights=table.weights)))):
         raise OptionError(
             f"An error SD of {sizes[-1]:g} is more than the data allow: {name} itself has an SD of only "
             f"{number(spread)}. Give a smaller `error_sd`, in the column's own units."

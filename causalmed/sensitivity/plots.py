@@ -1,19 +1,23 @@
 """The figures of the sensitivity analyses. Each draws on the axes that it is given, and uses no global state."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.keys import keys_of
 from causalmed.display.figures import DASHES, MARKERS, RULE, label_ratios, literal
 from causalmed.display.numbers import ratio, stated_percent
 from causalmed.display.words import capital
 from causalmed.estimands.effects import is_additive
 from causalmed.results.details import Details
-from causalmed.sensitivity.rows import row_label
+from causalmed.results.rows import compares_questions
+from causalmed.sensitivity.rows import as_shown, row_label
 from causalmed_graphs.styles import BLUE, GREEN, INK, ORANGE, PURPLE, SKY, VERMILION
 
 if TYPE_CHECKING:
@@ -24,18 +28,22 @@ _COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK)
 _MOST_LABELLED_CELLS = 100
 
 
-def curves(table: pd.DataFrame, details: Details, axis: str, every_effect: bool, ax: "Axes") -> None:
-    """Each effect against the last level of the index. Only those on the first's scale are drawn."""
+def curves(result: Analysis, table: pd.DataFrame, axis: str, *, every_effect: bool) -> Callable[["Axes"], None]:
+    """What draws each effect against the last level of the index. A comparison of two questions is no effect."""
+    table = table[~compares_questions(replace(result, table=table))]
+    return partial(_draw_curves, table, as_shown(result), axis, every_effect)
+
+
+def _draw_curves(table: pd.DataFrame, details: Details, axis: str, every_effect: bool, ax: "Axes") -> None:
+    """Only those on the first's scale are drawn."""
     names = list(table.index.unique("effect"))
     records = [details.effects[name] for name in names]
     main = [e.name for e in records if e.main and e.kind == "contrast" and e.route != "total"]
     names = names if every_effect else main or names
     form, scenario = details.forms[names[0]], str(table.index.names[-1])
     series: dict[str, list[int]] = {}
-    groups = list(table.index.unique("subgroup")) if "subgroup" in table.index.names else []
-    comparisons = {f"{group} vs {groups[0]}" for group in groups}
     for position, key in enumerate(keys_of(table)):
-        if key["effect"] in names and details.forms[key["effect"]] == form and key.get("subgroup") not in comparisons:
+        if key["effect"] in names and details.forms[key["effect"]] == form:
             series.setdefault(row_label(details, key), []).append(position)
     null, handles = float(form == "ratio"), []
     looks = zip(series.values(), cycle(_COLOURS), cycle(DASHES), cycle(MARKERS))

@@ -1,7 +1,6 @@
 """A tipping-point analysis: the effects if the missing values were higher or lower than imputation takes them to be."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -66,7 +65,7 @@ def tipping_point(result: Analysis, column: str | None, shifts: object, effects:
         interpretation=_interpretation(
             table.iloc[values.index(0) :: len(values)], values, details, column, SHIFT_SCALES[link]
         ),
-        _draw=partial(plots.curves, table, details, axis, True),
+        _draw=plots.curves(result, table, axis, every_effect=True),
     )
 
 

@@ -1,7 +1,10 @@
+import re
+
 import numpy as np
 import pytest
 
 import causalmed as cm
+from tests.analysis.features import case_with
 from tests.worlds import World
 
 CLASSICAL = {"regression", "weighting", "iorw", "natural_effect", "msm", "gformula"}
@@ -67,6 +70,45 @@ def test_an_ineligible_approach_gives_the_reason_the_nodes_and_what_would_work()
         cm.OptionError, match=r"'regression' is not eligible.*post-exposure confounders \(l0\).*'gformula'"
     ):
         world.study().estimate(world.data(300), approach="rb")
+
+
+def test_a_comparison_names_a_change_that_works_for_every_pair(cohort):
+    study = cm.Study(cm.Exposure("treated"), cm.Exposure("dose", per=1), cm.Mediator("marker"), cm.Outcome("score"))
+    with pytest.raises(cm.OptionError, match=r"analysis\. Without `truncate`, 'regression', 'gformula' or 'natural_e"):
+        study.compare(cohort, truncate=0.01)
+    with pytest.raises(cm.OptionError, match=r"Or leave out `split`. \(For treated and score"):
+        study.compile(cohort, approach="weighting", split="through")
+
+
+@pytest.mark.parametrize(
+    ("features", "approach", "remedy"),
+    [
+        (["dropout", "matched"], "regression", "give missing=Impute"),
+        (["matched", "visits"], "gformula", "give the prevalence"),
+        (["rules"], "multistate", r"nearest approach is 'multistate'.*do without values that are set by a rule"),
+    ],
+)
+def test_a_refusal_does_not_advise_leaving_out_what_is_needed(features, approach, remedy):
+    with pytest.raises(cm.OptionError, match=remedy) as refusal:
+        case_with(features, approach).estimate()
+    assert not re.search("(Without|Leave out) `(missing|rare)`", str(refusal.value))
+
+
+def test_a_comparison_names_each_outcomes_own_estimand(cohort):
+    outcomes = cm.Outcome("score"), cm.Outcome("stress", parents=["treated", "marker"])
+    nodes = cm.Exposure("treated"), cm.PostConfounder("nausea"), cm.Mediator("marker"), *outcomes
+    found = cm.Study(*nodes).compare(cohort.head(300), checks=False, inference="none").table["estimand"]
+    assert found["gformula", "score", "tnie"] == "interventional, conditional draw"
+    assert found["gformula", "stress", "tnie"] == "natural"
+
+
+def test_a_comparison_draws_a_proportion_that_is_asked_for(cohort):
+    from matplotlib.figure import Figure
+
+    noise = cohort.head(80).assign(score=np.random.default_rng(1).normal(size=80))
+    found = cm.Study(cm.Exposure("treated"), cm.Mediator("marker"), cm.Outcome("score")).compare(noise, checks=False)
+    assert "(pm)" not in found.to_text()
+    assert "(pm)" in found.plot(Figure().subplots(), effects="pm").get_yticklabels()[0].get_text()
 
 
 def test_a_comparison_holds_each_approach_and_says_where_estimands_differ():

@@ -179,11 +179,30 @@ def test_each_plot_draws_on_given_axes_and_leaves_labels_as_text(data):
         (result.error_correlation([-0.5, 0.5]), ("linear", "log")),
         (result.measurement_error("treated", misclassification=matrix, simulations=2, seed=1), ("linear", "log")),
         (result.independence_tests(), ("log", "linear")),
+        (result.omitted_confounder(effects="te"), ("linear", "linear")),
     ]:
         figure = Figure()
         assert pickle.loads(pickle.dumps(found)).plot(ax := figure.subplots()) is ax
         figure.draw_without_rendering()
         assert (ax.get_xscale(), ax.get_yscale()) == scales
+
+
+@pytest.mark.parametrize("name", ["imputed", "rule", "within", "population", "latent", "cox", "outcomes"])
+@pytest.mark.sampled
+def test_the_analysis_of_an_omitted_confounder_can_be_pickled(data, name):
+    study, options, _ = CASES[name]
+    found = study.estimate(data, checks=False, inference="none", **options).omitted_confounder(effects="te")
+    assert str(pickle.loads(pickle.dumps(found))) == str(found)
+
+
+@pytest.mark.parametrize("options", [{"by": "female"}, {"moderator": {"age": [40, 60]}}])
+def test_a_comparison_of_questions_is_not_drawn_as_an_effect(data, options):
+    from matplotlib.figure import Figure
+
+    result = case(cm.Mediator("marker"))[0].estimate(data, checks=False, inference="none", **options)
+    ax = result.error_correlation([-0.2, 0.2], effects="tnie").plot(Figure().subplots())
+    labels = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert len(labels) == 2 and not any("vs" in label or "per unit" in label for label in labels)
 
 
 def test_a_plot_refuses_what_is_not_one_axes(data):

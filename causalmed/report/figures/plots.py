@@ -21,7 +21,7 @@ from causalmed.estimands.comparisons import PER_UNIT
 from causalmed.estimands.effects import is_additive
 from causalmed.report.figures.curves import along_moderator, draw_along_moderator, draw_curves, draw_means
 from causalmed.report.figures.forest import Line, draw_forest
-from causalmed.report.tables.grids import approach_label, side_by_side
+from causalmed.report.tables.grids import approach_label, side_by_side, worth_comparing
 from causalmed.report.text import estimand, footnotes, variables
 from causalmed.report.text.answers import (
     QUESTION_KEYS,
@@ -291,11 +291,14 @@ def plot_comparison(compared: Mapping[str, Findings], ax: Axes | None, effects: 
     first = max(results.values(), key=lambda result: result.table.index.nlevels)
     answer = matching(answers_of(first), question)[0]
     known = {name: e for result in results.values() for name, e in answers_of(result)[0].estimates.items()}
-    chosen = None if effects is None else _chosen(known, effects)
+    chosen = [] if effects is None else _chosen(known, effects)
+
+    def named(answer: Answer) -> list[Estimate]:
+        return [e for e in answer.estimates.values() if e.name in chosen]
+
     lines: list[Line] = []
-    for heading, estimates in side_by_side(results, brief=chosen is None, question=question).items():
-        if chosen is None or next(iter(estimates.values())).name in chosen:
-            lines += [Line(heading), *(Line(approach_label(results[a], e), e) for a, e in estimates.items())]
+    for heading, estimates in side_by_side(results, named if chosen else worth_comparing, question).items():
+        lines += [Line(heading), *(Line(approach_label(results[a], e), e) for a, e in estimates.items())]
     shown = next(line.estimate for line in lines if line.estimate)
     ax = draw_forest(ax, lines, _axis_label(first, answer, shown))
     doubtful = not all(result.identified for result in results.values())

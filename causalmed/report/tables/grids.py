@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import pandas as pd
 
@@ -17,6 +17,9 @@ from causalmed.report.text.answers import Answer, Estimate, answers_of, describe
 from causalmed.results.details import Details
 from causalmed.results.findings import Findings, pairs_of
 
+#: Picks the rows of a question that a table shows.
+Choice: TypeAlias = Callable[[Answer], list[Estimate]]
+
 
 def marked_in_full(estimate: Estimate, answer: Answer) -> str:
     """Its label, for a table that has no headings or footnotes."""
@@ -28,9 +31,7 @@ def marked_in_full(estimate: Estimate, answer: Answer) -> str:
     return joined(" ", label, estimate.unidentified_mark)
 
 
-def effects_grid(
-    result: Findings, answers: Sequence[Answer], choose: Callable[[Answer], list[Estimate]], *, named: bool = True
-) -> Grid:
+def effects_grid(result: Findings, answers: Sequence[Answer], choose: Choice, *, named: bool = True) -> Grid:
     """The rows that `choose` takes of each answer. `named` adds their names in the table."""
     rows: list[Row] = []
     is_alone = not answers[0].labels
@@ -53,7 +54,7 @@ def effects_grid(
 
 
 def side_by_side(
-    results: Mapping[str, Findings], *, brief: bool, question: Mapping[str, object] | None = None
+    results: Mapping[str, Findings], choose: Choice, question: Mapping[str, object] | None = None
 ) -> dict[str, dict[str, Estimate]]:
     """For each question and effect, in words, the estimate of each approach."""
     found: dict[str, dict[str, Estimate]] = {}
@@ -61,20 +62,27 @@ def side_by_side(
         for answer in answers_of(result):
             if any(answer.labels.get(key, value) != value for key, value in (question or {}).items()):
                 continue
-            leading = [e for e in answer.leading() if e.effect.kind == "contrast" and not e.effect.part_of]
-            for e in answer.estimates.values():
-                is_left_out = e.omitted and (brief or e.omitted != "repeated")
-                if not is_left_out and (not brief or e in leading or e.effect.requires == "controlled"):
-                    # Approaches share a heading, though some may have one effect for each route and others two.
-                    which = describe(result, answer, () if e.effect.controlled else ["control"], e)
-                    heading = joined(": ", f"{e.own_label} ({e.name})", which)
-                    found.setdefault(heading, {})[approach] = e
+            for e in choose(answer):
+                # Approaches share a heading, though some may have one effect for each route and others two.
+                which = describe(result, answer, () if e.effect.controlled else ["control"], e)
+                heading = joined(": ", f"{e.own_label} ({e.name})", which)
+                found.setdefault(heading, {})[approach] = e
     return found
+
+
+def worth_comparing(answer: Answer) -> list[Estimate]:
+    """The controlled, direct, indirect and total effects."""
+    leading = [e for e in answer.leading() if e.effect.kind == "contrast" and not e.effect.part_of]
+    return [e for e in answer.shown() if e in leading or e.effect.requires == "controlled"]
+
+
+def _meaningful(answer: Answer) -> list[Estimate]:
+    return [e for e in answer.estimates.values() if e.omitted in ("", "repeated")]
 
 
 def comparison_grid(results: Mapping[str, Findings], *, brief: bool) -> Grid:
     details, rows = next(iter(results.values())).details, []
-    found = side_by_side(results, brief=brief)
+    found = side_by_side(results, worth_comparing if brief else _meaningful)
     most = max(e.decimals for estimates in found.values() for e in estimates.values())
     for heading, estimates in found.items():
         rows.append(Row([heading], "heading"))
