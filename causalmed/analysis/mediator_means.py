@@ -7,7 +7,9 @@ from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.assembly import row_index
 from causalmed.analysis.reanalysis import compilations, fresh_context, plan_for
 from causalmed.core.notices import collecting
+from causalmed.engine.compile.gformula import Models
 from causalmed.engine.compile.program import Answer, Program
+from causalmed.estimands.worlds import Unfolding
 from causalmed.inference.infer import infer
 from causalmed.inference.intervals import wald
 from causalmed.inference.rubin import rubin
@@ -45,6 +47,7 @@ def _program(compilation: Compilation, name: str) -> Program:
             model = plan.fit(name)
         else:
             model = plan.fit(name, name=f"{name} marginal", on=[*plan.confounders, plan.exposure])
-        means = {f"y{k}": plan.average(model.predict({plan.exposure: plan.contrast[k]})) for k in (0, 1)}
+        exposures = map(Unfolding([plan.exposure], Models(plan)).values, old.question.exposed)
+        means = {f"y{k}": plan.average(model.predict(exposure)) for k, exposure in enumerate(exposures)}
         answers.append(Answer(old.question, means, ()))
     return Program(context, answers)

@@ -23,6 +23,7 @@ from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.options.inference import Bootstrap, Inference, NoInference, Simulation
 from causalmed.results.findings import residual_freedom
+from causalmed.results.measurement import Measurement
 from causalmed.results.models import FittedModel
 from causalmed_graphs.errors import DataError
 
@@ -64,6 +65,7 @@ def analyse_and_pool(study: Declaration, frames: Sequence[pd.DataFrame], options
     result.table.insert(place, "missing_information", missing[shown_rows(compilations[0])])
     events = [each.details.events for each in results if each.details.events is not None]
     errors = [each.details.integration_error for each in results if each.details.integration_error is not None]
+    measured = [each.measurement for each in results if each.measurement is not None]
     if result.weights:
         note("Each set of weights is described in the imputed table where its effective sample size is least.")
     _warn_of_few_imputations(result, len(frames), ours=bool(options.impute or detection_limits(study.graph)))
@@ -74,6 +76,7 @@ def analyse_and_pool(study: Declaration, frames: Sequence[pd.DataFrame], options
             name: min((each.weights[name] for each in results), key=lambda summary: summary.effective_size)
             for name in result.weights
         },
+        measurement=_pooled_measurement(measured) if measured else None,
         details=replace(
             result.details,
             imputations=len(frames),
@@ -124,6 +127,22 @@ def _pooled_model(models: Sequence[FittedModel]) -> FittedModel:
         statistics={name: float(np.mean([model.statistics[name] for model in models])) for name in first.statistics},
         _fit_with_library=None,
     )
+
+
+def _pooled_measurement(each_table: Sequence[Measurement]) -> Measurement:
+    """Items that were imputed elsewhere differ between the tables."""
+
+    def averaged(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+        figures = list(frames[0].select_dtypes(float).columns)
+        return frames[0].assign(**{name: np.mean([frame[name] for frame in frames], axis=0) for name in figures})
+
+    tables = [each.table for each in each_table]
+    table = averaged(tables)
+    if not all(each.equals(tables[0]) for each in tables):
+        loadings, errors = (np.array([each[name] for each in tables]) for name in ("loading", "std_error"))
+        table["std_error"] = np.sqrt(rubin(loadings, errors**2, np.inf).variance)
+        note("The loadings are pooled by Rubin's rules. Each scale's reliability and fit are means over the tables.")
+    return replace(each_table[0], table=table, scales=averaged([each.scales for each in each_table]))
 
 
 def _warn_of_few_imputations(result: Analysis, count: int, *, ours: bool) -> None:

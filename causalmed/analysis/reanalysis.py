@@ -48,7 +48,7 @@ def compilations(result: Analysis, data: object, purpose: str) -> Sequence[Compi
     if result.details.from_moments:
         return compilations(estimate_again(result, data_of(result, data, purpose)), None, purpose)
     options = Options.of(result.options)
-    tables = tables_of(result._imputed_with or result.study, data_of(result, data, purpose), options).complete
+    tables = tables_of(result.study, data_of(result, data, purpose), options, result._imputed_with).complete
     return compile_tables(result.study, options, tables, NoticesByTable(len(tables)))
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from causalmed.analysis.analysis import Analysis
+from causalmed.analysis.analysis import Analysis, Whole
 from causalmed.analysis.assembly import assemble
 from causalmed.analysis.checking import caution, with_checks
 from causalmed.analysis.joining import joined
@@ -36,7 +36,7 @@ from causalmed_graphs.pairs import has_several
 _CURVE_POINTS, _CURVE_QUANTILES = 9, (0.01, 0.99)
 
 
-def estimate(study: Declaration, data: object, options: Options, imputed_with: Declaration | None = None) -> Analysis:
+def estimate(study: Declaration, data: object, options: Options, whole: Whole | None = None) -> Analysis:
     if isinstance(data, Moments):
         return _of_moments(estimate(study, *stand_in(data, study.graph, study.design, options)), data)
     options = seeded(options)
@@ -46,7 +46,7 @@ def estimate(study: Declaration, data: object, options: Options, imputed_with: D
         if has_several(study.graph):
             result = _estimate_pairs(study, data, options)
         else:
-            result = _estimate_one(study, tables_of(imputed_with or study, data, options), options)
+            result = _estimate_one(study, tables_of(study, data, options, whole), options)
     return _with_notices(result, notices)
 
 
@@ -57,7 +57,12 @@ def _of_moments(found: Analysis, moments: Moments) -> Analysis:
     return replace(found, details=details, notes=(moments_note(moments), *found.notes), _data=None, _parts=parts)
 
 
-def tables_of(study: Declaration, data: object, options: Options, *, first_only: bool = False) -> Tables:
+def tables_of(
+    study: Declaration, data: object, options: Options, whole: Whole | None = None, *, first_only: bool = False
+) -> Tables:
+    """A pair that shared its imputations with the rest of a `whole` study gets those same tables."""
+    if whole is not None:
+        study, options = whole.study, options.replace(formulas=whole.formulas)
     graph = as_analysed(study.graph, study.design, options)
     return complete_tables(data, graph, study.design, options, first_only=first_only)
 

@@ -69,7 +69,7 @@ def dropout_advice(frame: pd.DataFrame, gaps: Mapping[str, Mask], graph: Graph, 
     try:
         check_dropout(frame, gaps, graph)
         with collecting(repeat=False):
-            table = prepare(frame, graph, design).table.thinned(_MOST_ROWS)
+            table = prepare(frame, graph, design, subset=True).table.thinned(_MOST_ROWS)
             stages = [name for name in _stages(graph) if name in gaps]
             follows = [name for name in stages if _p_value(table, gaps[name], name, graph) < _LEVEL / len(stages)]
     except CausalMedError:

@@ -113,12 +113,12 @@ class Situation:
             return 0.0
         except (CausalMedError, NotImplementedError):
             return None
-        level = table.columns[name].astype(np.intp)
-        relative = chances / (np.bincount(level, minlength=len(chances))[:, None] / table.size)
+        level, weights = table.columns[name].astype(np.intp), table.weights / table.weights.sum()
+        relative = chances / np.bincount(level, weights, len(chances))[:, None]
         # Where a level never occurs there are no rows to get large weights, so the weights alone would hide it.
-        if np.mean(relative.min(axis=0) < 0.01) > 0.03:
+        if weights @ (relative.min(axis=0) < 0.01) > 0.03:
             return 0.0
-        return float(1 / np.mean(relative[level, np.arange(table.size)] ** -2.0))
+        return float(1 / (weights @ relative[level, np.arange(table.size)] ** -2.0))
 
     @cached_property
     def features(self) -> Mapping[str, str]:

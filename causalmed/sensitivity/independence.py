@@ -119,12 +119,14 @@ def _added(compilation: Compilation, first: str, second: str, given: Sequence[st
     model = fitted_model(fit, units_of(context))
     if fit.flat.any():
         raise FitError("Its regression has no finite estimate. Merge rare categories.")
-    columns = zip(fit.design.names, fit.design.columns, strict=False)
-    own = [name for name, column in columns if first in variables_in(column)]
-    if not own:
+    terms = [
+        prefix + name
+        for prefix, design in zip(fit.prefixes, fit.designs, strict=True)
+        for name, column in zip(design.names, design.columns, strict=False)
+        if first in variables_in(column)
+    ]
+    if not terms:
         raise FitError(f"The sets are matched on {first}, so its association with {second} cannot be seen.")
-    several = family.predictors(fit.levels) > 1
-    terms = [f"{level}: {name}" for level in (variable.levels or ())[1:] for name in own] if several else own
     spare = int(np.count_nonzero(table.weights)) - len(model.coefficients)
     return model.coefficients[terms].to_numpy(), model.covariance.loc[terms, terms].to_numpy(), spare
 

@@ -56,6 +56,9 @@ def test_the_errors_count_the_model_of_staying():
 
 def test_dropping_the_rows_advises_dropout_only_if_leaving_follows_what_was_measured():
     assert "missing='dropout'" in study().estimate(leaving(4, 2000), missing="drop", checks=False).warnings[0]
+    by_site = cm.Study(cm.Confounder("site"), *study().nodes)
+    within = by_site.estimate(leaving(4, 2000).assign(site=[0, 1] * 1000), subset="site == 1", missing="drop")
+    assert "missing='dropout'" in within.warnings[0]
     rng, data = sample(4, 2000)
     by_chance = data.assign(y=data["y"].mask(rng.random(2000) < 0.3))
     assert not study().estimate(by_chance, missing="drop", checks=False).warnings

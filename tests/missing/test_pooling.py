@@ -163,3 +163,21 @@ def test_a_list_is_not_imputed_again_and_needs_tables_that_differ(tables):
         study().estimate(tables[:1])
     with pytest.warns(cm.CausalMedWarning, match="the same in every column"):
         study().estimate([tables[0]] * 2)
+
+
+def test_the_loadings_of_items_that_were_imputed_elsewhere_are_pooled():
+    rng, items = np.random.default_rng(3), ["m1", "m2", "m3", "m4"]
+    a = rng.integers(0, 2, 200)
+    m = a + rng.standard_normal(200)
+    data = pd.DataFrame({"a": a, "y": rng.normal(m), **{item: rng.normal(m) for item in items}})
+    tables = [data.assign(m2=data["m2"].mask(data.index < 80, rng.normal(m))) for _ in range(3)]
+    declared = cm.Study(cm.Exposure("a"), cm.Mediator("m", items=items), cm.Outcome("y"))
+    pooled, *each = (
+        declared.estimate(given, inference="none", checks=False).measurement for given in (tables, *tables)
+    )
+    loadings, errors = np.array([one.table.loc[("m", "m2"), ["loading", "std_error"]] for one in each]).T
+    row = pooled.table.loc["m", "m2"]
+    assert row["loading"] == pytest.approx(loadings.mean())
+    assert row["std_error"] ** 2 == pytest.approx(np.mean(errors**2) + 4 / 3 * loadings.var(ddof=1))
+    assert pooled.scales["omega"].item() == pytest.approx(np.mean([one.scales["omega"] for one in each]))
+    assert "4 items" in pooled.methods

@@ -1,6 +1,7 @@
 """The recommendation looks at the data, and what would surprise a user is said."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import causalmed as cm
@@ -76,3 +77,10 @@ def test_crossed_random_effects_are_refused_by_name(schools):
             cm.Outcome("mark"),
             design={"cluster": "school"},
         ).estimate(schools)
+
+
+def test_oversampling_the_exposed_is_not_poor_overlap():
+    c, m, y = np.random.default_rng(1).standard_normal((3, 600))
+    data = pd.DataFrame({"c": c, "a": [0, 1] * 300, "m": m, "y": y, "w": [20, 1] * 300})
+    nodes = cm.Confounder("c"), cm.Exposure("a"), cm.Mediator("m"), cm.Outcome("y")
+    assert "overlap" not in str(cm.Study(*nodes, design={"weights": "w"}).recommend(data))

@@ -105,3 +105,13 @@ def test_what_cannot_be_drawn_is_refused(subgroups, arguments, message):
     with pytest.raises(cm.OptionError, match=message):
         subgroups.plot(**arguments)
     assert not plt.get_fignums()
+
+
+def test_a_mediators_means_follow_a_rule(cohort):
+    others = cm.Confounder("age"), cm.Mediator("marker"), cm.Outcome("score")
+
+    def drawn(**values):
+        result = cm.Study(cm.Exposure("treated", **values), *others).estimate(cohort, moderator="age", checks=False)
+        return [line.get_ydata() for line in result.plot("means", node="marker").lines]
+
+    np.testing.assert_allclose(drawn(active=cm.Rule("age > 0"), reference=0), drawn())

@@ -69,3 +69,19 @@ def test_a_complete_graph_implies_none(cohort):
     found = result.independence_tests()
     assert found.table.empty
     assert "no independence to test" in str(found)
+
+
+@pytest.mark.parametrize(
+    ("fields", "freedom"), [({"family": "zip"}, 2), ({"family": "zip", "zero": "1"}, 1), ({"variance": "a"}, 1)]
+)
+def test_a_node_with_a_second_model_is_tested_in_each_that_takes_the_term(fields, freedom):
+    rng = np.random.default_rng(8)
+    c, a = rng.standard_normal(500), rng.integers(0, 2, 500)
+    m = rng.poisson(np.exp(1 + 0.5 * c + 0.3 * a)) * (rng.random(500) > 0.3)
+    data = pd.DataFrame({"c": c, "a": a, "m": m, "y": m + rng.standard_normal(500)})
+    declared = cm.Study(
+        cm.Confounder("c"), cm.Exposure("a"), cm.Mediator("m", parents=["a"], **fields), cm.Outcome("y")
+    )
+    row = declared.estimate(data, inference="none", checks=False).independence_tests().table.loc["c", "m"]
+    assert row["df"] == freedom
+    assert row["p_value"] < 1e-10

@@ -11,7 +11,9 @@ STUDY = cm.Study(cm.Confounder("age"), EXPOSURE, *map(cm.Outcome, OUTCOMES))
 
 def test_a_correction_starts_from_the_imputations_that_the_outcomes_shared(cohort, tmp_path):
     data = cohort.head(200).assign(score=lambda t: t["score"].mask(t.index % 3 == 0))
-    result = STUDY.estimate(data, missing=cm.Impute(imputations=2, iterations=2, seed=1), checks=False)
+    how, formulas = cm.Impute(imputations=2, iterations=2, seed=1), {"marker": "treated + age + I(age^2)"}
+    data["age"] = data["age"].mask(data.index % 7 == 0)  # The other outcome's formula bears on its imputations.
+    result = STUDY.estimate(data, missing=how, formulas=formulas, checks=False)
     result.save(tmp_path / "result.json")
     for each, given in ((result, None), (cm.Result.load(tmp_path / "result.json"), data)):
         found = each.measurement_error("age", error_sd=1, data=given).table.xs(0, level="error_sd")
