@@ -30,8 +30,9 @@ def measurement_of(context: Context, units: Units) -> Measurement | None:
     if not context.sample.latent:
         return None
     if context.options.checks:
+        titles = in_words(node.title for node in latent_nodes(context.graph))
         note(
-            f"The models that hold {in_words(context.sample.latent)} were not checked, as latent values are not seen. "
+            f"The models that hold {titles} were not checked, as latent values are not seen. "
             "To look for a missed curve or product, analyse each scale's score once as a plain column."
         )
     loadings, scales = [], []

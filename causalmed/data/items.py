@@ -197,14 +197,14 @@ def _one_factor(node: MeasuredNode, answers: Floats, weights: Floats) -> OneFact
             f"scale is unsure. Put {str(items[unexplained.argmin()])!r} first."
         )
     elif weak.any():
-        note(f"{node.name} is hardly measured by {in_words(items[weak].tolist())}, which its score all but ignores.")
+        note(f"{node.title} is hardly measured by {in_words(items[weak].tolist())}, which its score all but ignores.")
     if (turned := (loadings < 0) & ~weak).any():
         note(
-            f"By their loadings, {in_words(items[turned].tolist())} of {node.name} must be worded in reverse, which "
-            f"its score allows for. A high {node.name} means a high {items[0]}."
+            f"By their loadings, {in_words(items[turned].tolist())} of {node.title} must be worded in reverse, which "
+            f"its score allows for. A high score goes with a high {items[0]}."
         )
     if skipped := int(np.isnan(answers).any(axis=0).sum()):
-        note(f"Items of {node.name} were skipped in {counted(skipped, 'row')}, each of which is scored from the rest.")
+        note(f"Items of {node.title} were skipped in {counted(skipped, 'row')}, each of which is scored from the rest.")
     return factor
 
 

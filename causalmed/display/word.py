@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from io import BytesIO
+from itertools import pairwise
 from typing import Any
 
 from docx import Document
@@ -19,7 +20,7 @@ from causalmed_graphs.styles import writable
 # In points. The text's width suits both A4 and US Letter.
 _TEXT_WIDTH, _TALLEST_PICTURE, _CELL_MARGINS, _TABLE_FONT = 460, 400, 11, 9
 _CHARACTER = 0.56  # A digit's width, as a share of the font's size.
-_ROWS_KEPT_TOGETHER, _NARROWEST_WORDS = 30, 16
+_ROWS_KEPT_TOGETHER, _NARROWEST_WORDS, _LONGEST_LINE = 30, 16, 26
 
 
 def as_word(title: str, blocks: Iterable[Block]) -> bytes:
@@ -54,7 +55,7 @@ def _new_document(title: str) -> Any:
 
 
 def _write(document: Any, blocks: Iterable[Block]) -> None:
-    for block in blocks:
+    for block, following in pairwise([*blocks, None]):
         match block:
             case Text():
                 _write_text(document, block)
@@ -68,7 +69,7 @@ def _write(document: Any, blocks: Iterable[Block]) -> None:
                 for words in items:
                     document.add_paragraph(writable(words), "Note")
             case Grid():
-                _write_grid(document, block)
+                _write_grid(document, block, has_note=isinstance(following, Text) and following.style == "small")
             case Picture():
                 _write_picture(document, block)
             case Section(heading, inner) | Folded(heading, inner):
@@ -109,7 +110,7 @@ def _write_picture(document: Any, picture: Picture) -> None:
         document.add_paragraph(writable(picture.caption), "Note")
 
 
-def _write_grid(document: Any, grid: Grid) -> None:
+def _write_grid(document: Any, grid: Grid, *, has_note: bool) -> None:
     """A table as journals set it: with a rule above and below the header, and one at the foot."""
     size, widths = _layout(grid)
     table = document.add_table(0, len(widths))
@@ -134,7 +135,7 @@ def _write_grid(document: Any, grid: Grid) -> None:
             run.font.size = None if size == _TABLE_FONT else Pt(size)
             run.bold = is_header or (row.style == "strong" and not grid.numeric[k]) or None
             run.italic = row.style == "heading" or (words in SYMBOLS and (is_header or k == 0)) or None
-            layout.keep_with_next = not is_last and (len(rows) <= _ROWS_KEPT_TOGETHER or row.style == "heading")
+            layout.keep_with_next = has_note if is_last else len(rows) <= _ROWS_KEPT_TOGETHER or row.style == "heading"
             if grid.numeric[k] and row.style != "heading":
                 if is_header or not is_number(words):
                     paragraph.alignment = WD_ALIGN_PARAGRAPH.CENTER
@@ -149,7 +150,8 @@ def _write_grid(document: Any, grid: Grid) -> None:
                 layout.left_indent = Inches(0.15)
             if is_header or is_last:
                 _rule(cell, ("top", "bottom") if is_header else ("bottom",))
-    document.add_paragraph(style="Table Text")
+    if not has_note:
+        document.add_paragraph(style="Table Text")
 
 
 def _layout(grid: Grid) -> tuple[float, list[float]]:
@@ -160,7 +162,8 @@ def _layout(grid: Grid) -> tuple[float, list[float]]:
         before, after = _extents(cells) if grid.numeric[k] else (0, max(map(len, cells), default=0))
         after += 2
         wanted.append(max(before + after, longest_word, min(len(name), _NARROWEST_WORDS)))
-        least.append(max(before + after if grid.numeric[k] else min(after, _NARROWEST_WORDS), longest_word))
+        in_two_lines = min(after, max(_NARROWEST_WORDS, after // 2), _LONGEST_LINE)
+        least.append(max(before + after if grid.numeric[k] else in_two_lines, longest_word))
     room = (_TEXT_WIDTH - _CELL_MARGINS * len(wanted)) / _CHARACTER
     size = max(6.0, min(float(_TABLE_FONT), int(2 * room / sum(least)) / 2))
     while sum(wanted) > room / size and (loose := [k for k, each in enumerate(wanted) if each > least[k]]):

@@ -56,7 +56,7 @@ def impute(
     for model in own:
         _check_enough_is_known(model, data)
     shifts = _shifts_by_column(how.shift, own, data)
-    _describe(own, data, how, shifts)
+    _describe(own, data, how, shifts, {node.name: node.title for node in graph.nodes})
 
     def generator(*key: int) -> np.random.Generator:
         # Keys of two parts keep these streams apart from a bootstrap's that has the same seed.
@@ -168,19 +168,24 @@ def _shifts_by_column(given: Mapping[str, float], own: Sequence[ColumnModel], da
     return shifts
 
 
-def _describe(own: Sequence[ColumnModel], data: Coded, how: Impute, shifts: Mapping[str, float]) -> None:
+def _describe(
+    own: Sequence[ColumnModel], data: Coded, how: Impute, shifts: Mapping[str, float], titles: Mapping[str, str]
+) -> None:
     def counts(unseen: Unseen) -> str:
         below = int(np.isfinite(unseen.limits).sum())
         parts = {"missing": len(unseen.rows) - below, "under its detection limit": below}
         return in_words(f"{count:,} {what}" for what, count in parts.items() if count)
 
     families = {model.name: model.family for model in own}
-    columns = in_words(f"{name} ({counts(data.unseen[name])}; {family} model)" for name, family in families.items())
+    columns = in_words(
+        f"{titles.get(name, name)} ({counts(data.unseen[name])}; {family} model)" for name, family in families.items()
+    )
     helped = f", with {in_words(how.auxiliary)} as auxiliary" if how.auxiliary else ""
+    shifted = ", but for a shift" if shifts else ""
     if own:
         note(
             f"Values were imputed for {columns}, {how.imputations:,} times with seed {how.seed}{helped}, from the "
-            "study's own models. Any that are missing are taken to be so at random, but for a `shift`."
+            f"study's own models. Any that are missing are taken to be so at random{shifted}."
         )
     for name, amount in shifts.items():
         scale = SHIFT_SCALES[families[name].link]

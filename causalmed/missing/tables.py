@@ -22,6 +22,7 @@ from causalmed.options.inference import seed_or_new
 from causalmed.options.sampling import Design
 from causalmed_graphs.errors import DataError, listing
 from causalmed_graphs.graph import Graph
+from causalmed_graphs.verdict import in_words
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,8 @@ def _complete_rows(
         if not any(node.items and node.name in gaps for node in latent):
             remedies.append("missing='impute' or missing=Impute(...) to impute them")
         raise DataError(f"There are missing values in {lost}: {counts}. Give {', or '.join(remedies)}.")
-    note(f"Dropped {lost} for missing values: {counts}. This is unbiased only if the complete rows are representative.")
+    titles = in_words(graph[name].title if name in graph else name for name in gaps)
+    note(f"Dropped {lost} for gaps in {titles}. This is unbiased only if the complete rows are representative.")
     if advice := dropout_advice(frame, gaps, graph, design):
         warn(advice)
     return kept

@@ -33,6 +33,8 @@ from causalmed_graphs.errors import FileError, OptionError
 
 _Sections: TypeAlias = Mapping[str, Iterable[Block]]
 _DOUBT = "What is in doubt"
+#: How the notes begin whose choices the title, the tables or the methods already state.
+_STATED = ("The family of ", "The contrast in ", "The control value of ")
 
 
 def write_report(
@@ -59,7 +61,7 @@ def write_report(
         "Effects": _effects(result, conventions),
         _DOUBT: _doubts(result),
         "Sensitivity analysis": sensitivities.in_brief(result, analyses, lacking, conventions),
-        "Methods": blocks_of(methods_of(result, analyses)),
+        "Methods": blocks_of(methods_of(result, analyses, conventions)),
     }
     blocks = [Text(title, "title"), *_numbered(_opening(result, conventions), paper, conventions)]
     if with_appendix:
@@ -125,5 +127,6 @@ def _doubts(result: Findings) -> Iterator[Block]:
     yield Text(
         joined(" ", "" if warnings else "The analysis gave no warnings.", footnotes.checks_summary(result), rests)
     )
-    if notes := [*footnotes.absent(result), *footnotes.method_notes(result)]:
+    unstated = (words for words in footnotes.method_notes(result) if not words.startswith(_STATED))
+    if notes := [*footnotes.absent(result), *unstated]:
         yield from (Text("Notes on the analysis", "heading"), Remarks("Note", notes))

@@ -56,7 +56,8 @@ class Measurement(PaperTable):
             each = [f"{row.label} ({row.items} items, ω = {row.omega:.2f})" for row in factors.itertuples()]
             sentences.append(
                 f"We measured {in_words(each)} by {'a factor each' if len(each) > 1 else 'one factor'}, fitted by "
-                "maximum likelihood to all the answers that were given, and took Bartlett's scores."
+                "maximum likelihood to all the answers that were given, and took Bartlett's scores, in the units "
+                "of the first item."
             )
         if len(known):
             each = [f"{row.reliability:g} for {row.label}" for row in known.itertuples()]

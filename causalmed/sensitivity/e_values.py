@@ -51,8 +51,8 @@ def e_values(result: Analysis, asked: Names, rare: bool | None, data: object) ->
     if any(result.details.effects[name].route != "total" for name in effects):
         note(
             "A total effect's E-value is for a hidden cause of the exposure and the outcome. The others are "
-            "approximate, and are for a hidden cause of the mediator and the outcome. Its two risk ratios are with "
-            "the outcome, and with the exposure once the mediator is conditioned on."
+            "approximate, and are for a hidden cause of the mediator and the outcome. That cause's two risk ratios "
+            "are with the outcome, and with the exposure once the mediator is conditioned on."
         )
     if result.details.rules or result.graph.repeated:
         note("E-values were derived for one exposure set to two values. With rules or visits they are a rough guide.")

@@ -86,7 +86,6 @@ def _rarity(result: Analysis, data: object) -> tuple[bool, str]:
 
 
 def _of_a_measurement(result: Analysis, effects: Sequence[str], data: object) -> pd.DataFrame:
-    name = result.outcome.name
     if result.details.scale == "standardised":
         if data is not None:
             data_of(result, data, "")
@@ -96,9 +95,9 @@ def _of_a_measurement(result: Analysis, effects: Sequence[str], data: object) ->
     if inputs.outcome_sd is None:
         note("The ratio of means stands for a risk ratio, and a confounder's link to the outcome is on that scale.")
         return effect_rows(result, effects)
-    sd = "at its visit" if result.outcome.visits else number(inputs.outcome_sd)
+    sd = "at its visit" if result.outcome.visits else f"({number(inputs.outcome_sd)})"
     note(
-        f"Each difference was divided by the standard deviation of {name}, {sd}, to give d, "
-        "and converted to an approximate risk ratio by exp(0.91 d)."
+        f"Each risk ratio is approximated by exp(0.91 d), where d is the difference over the standard deviation of "
+        f"{result.outcome.title} {sd}."
     )
     return (0.91 * effect_rows(result, effects, inputs.rescaled) / inputs.outcome_sd).map(np.exp)

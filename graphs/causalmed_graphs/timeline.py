@@ -16,6 +16,7 @@ from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import ROLES, Confounder, MeasuredNode, Node, Outcome, PostConfounder, in_role
 
 _ONCE = {"visits": None, "columns": None, "time": None, "subject": None, "parents": None}
+_CLOCKS = ("hour", "day", "week", "month", "year", "age", "grade", "wave", "session", "visit")
 
 
 class Measurement(NamedTuple):
@@ -33,6 +34,12 @@ class Measurement(NamedTuple):
 def measurement_names(node: MeasuredNode) -> list[str]:
     """What a repeated node is called at each of its visits."""
     return [Measurement(node, time).name for time in node.visits or ()]
+
+
+def clock_of(graph: Graph) -> str:
+    """The word before a visit's time, as in "month 12". It is "time" unless a long table's column says more."""
+    columns = (str(node.time).casefold().removesuffix("s") for node in graph.declared.repeated)
+    return next((name for name in columns if name in _CLOCKS), "time")
 
 
 def follows_one_mediator(graph: Graph) -> bool:
@@ -59,7 +66,7 @@ class Timeline(Graph):
         self.moderation = declared.moderation
         self.dag = _dag(declared, self.when)
         self._regressors = {}
-        self._sort_by_role({node.name: node for node in (*_nodes(self.when), *declared.unmeasured)})
+        self._sort_by_role({node.name: node for node in (*_nodes(self.when, clock_of(declared)), *declared.unmeasured)})
 
     @property
     def outcome(self) -> Outcome:
@@ -116,14 +123,14 @@ def _in_time_order(graph: Graph, visits: tuple[float, ...]) -> dict[str, Measure
     return {each.name: each for each in found}
 
 
-def _nodes(when: Mapping[str, Measurement]) -> Iterator[Node]:
+def _nodes(when: Mapping[str, Measurement], clock: str) -> Iterator[Node]:
     exposed, measured = False, set[str]()
     for name, (node, time) in when.items():
         exposed = exposed or node.role == "exposure"
         kind = Confounder if not exposed else PostConfounder if node.role == "confounder" else type(node)
         changes: dict[str, object] = {**_ONCE, "name": name}
         if node.visits and node.label:
-            changes["label"] = f"{node.label} at {time:.12g}"
+            changes["label"] = f"{node.label} at {clock} {time:.12g}"
         if exposed and (group := getattr(node, "group", None)):
             changes["group"] = f"{group} at {time:.12g}"
         if exposed:

@@ -146,3 +146,45 @@ def test_the_measurement_table_follows_apa_style_and_claims_no_errors_that_were_
     omega, low, high = (f"{scale[key]:.{n}f}"[1:] for key, n in (("omega", 2), ("rmsea_low", 3), ("rmsea_high", 3)))
     assert f"strain {omega} " in text and f"[{low}, {high}]" in text and "Note. McDonald's" in text
     assert "The standard errors count" not in text
+
+
+def test_a_clustered_report_names_no_column_that_has_a_label(tmp_path):
+    diary = cm.datasets.load("diary")
+    diary = diary.assign(worry=diary.worry.mask(diary.index % 40 == 0))
+    study = cm.Study(
+        cm.Exposure("arm", label="Programme"),
+        cm.Mediator("worry", label="Brooding"),
+        cm.Outcome("sleep", label="Rest"),
+        design={"cluster": "id"},
+    )
+    result = study.estimate(diary, variation="between", missing="drop", checks=False)
+    result.report(tmp_path / "report.html")
+    report = flat(Page((tmp_path / "report.html").read_text(encoding="utf-8")).text)
+    assert "Between clusters: Programme" in report and "between clusters of id" in report
+    assert not re.search(r"\b(arm|worry|sleep)\b|taken to be|imputed", report + str(result.regressions()))
+    assert "Programme × Brooding (cluster mean)" in flat(result.regressions())
+    assert "logistic" not in result.diagram().dot  # The exposure had no model.
+
+
+@pytest.mark.parametrize(("column", "word"), [("Years", "year"), ("t", "time")])
+def test_every_view_names_a_visit_alike(column, word):
+    long = pd.wide_to_long(cm.datasets.load("waves"), ["smoke", "bp", "mood"], i="id", j=column).reset_index()
+    visits = {"visits": [0, 2, 4], "time": column, "subject": "id"}
+    study = cm.Study(
+        cm.Exposure("smoke", **visits),
+        cm.Mediator("bp", family="linear", **visits),
+        cm.Outcome("mood", label="Mood", family="linear", interaction=False, **visits),
+    )
+    result = study.estimate(long, checks=False, inference="none")
+    for view in (result.summary(), result.describe(), result.regressions(models="mood at 4")):
+        assert f"Mood at {word} 4" in flat(view)
+    assert f"at {word}s 0, 2 and 4" in result.methods().paragraph and result.plot().get_xlabel().lower() == word
+
+
+def test_latent_nodes_are_explained_once_and_only_loadings_count_as_estimated():
+    scales, outcome = cm.datasets.load("scales"), cm.Outcome("burnout_score", interaction=False)
+    items = cm.Mediator("strain", label="Tension", items=["strain1", "strain2", "strain3", "strain4"])
+    measured = cm.Study(TREATED, items, outcome).estimate(scales)
+    known = cm.Study(TREATED, cm.Mediator("strain_score", reliability=0.8), outcome).estimate(scales, checks=False)
+    assert flat(measured).count("checked") == 1 and "that hold Tension" in flat(measured)
+    assert "estimation of the loadings" in measured.methods().paragraph and "loadings" not in known.methods().paragraph

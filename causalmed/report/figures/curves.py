@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from causalmed.display.figures import COLOURS, DASHES, MARKERS, PART_COLOURS, RULE, axes, label_ratios, literal
 from causalmed.display.numbers import level
+from causalmed.display.words import capital
 from causalmed.estimands.effects import Effect
 from causalmed.report.text import variables
 from causalmed.report.text.answers import Answer, matching, varying
@@ -16,6 +17,7 @@ from causalmed.results.findings import Findings
 from causalmed.results.moderation import Curve, smoothed, where_in_words
 from causalmed_graphs import styles
 from causalmed_graphs.errors import OptionError
+from causalmed_graphs.timeline import clock_of
 
 
 def draw_curves(result: Findings, along: Sequence[Answer], key: str, chosen: Sequence[str], ax: Axes | None) -> Axes:
@@ -52,7 +54,7 @@ def _axes_for(effect: Effect, ax: Axes | None, height: float) -> Axes:
 
 def _curve_label(result: Findings, key: str) -> str:
     if key == "visit":
-        return "Time of the visit"
+        return capital(clock_of(result.graph))
     if key == "horizon":
         return f"Time ({variables.time_unit(result) or result.outcome.title})"
     exposure = result.exposure

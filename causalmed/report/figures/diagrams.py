@@ -95,9 +95,10 @@ def result_diagram(
     doubtful = [part for part in pairs.values() if part.details.unidentified]
     paths = [path for part in doubtful for path in _open_paths(part.graph, estimand.verdict(part))]
     moderators = {name: arrows for part in pairs.values() for name, arrows in part.details.moderators.items()}
-    families, caption = result.details.families, "\n".join(lines)
+    modelled = {variables.measured_graph(result).declared_name(model.variable) for model in result.models.values()}
+    families = {name: family for name, family in result.details.families.items() if name in modelled}
     dot = to_dot(
-        graph, key=key, highlight=paths, caption=caption, style=style, families=families, moderators=moderators
+        graph, key=key, highlight=paths, caption="\n".join(lines), style=style, families=families, moderators=moderators
     )
     return Diagram(dot)
 

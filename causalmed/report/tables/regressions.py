@@ -94,7 +94,8 @@ def _rows(graph: Graph, models: Sequence[FittedModel], digits: int | None, conve
         return (Row([term_label(graph, name), *(column.get(name, "") for column in columns)]) for name in names)
 
     terms = [{str(term): coefficient(row) for term, row in model.summary().iterrows()} for model in models]
-    yield from lines(terms, sorted(dict.fromkeys(chain(*terms)), key=is_coefficient, reverse=True))
+    in_order = sorted(dict.fromkeys(chain(*terms)), key=lambda term: (not is_coefficient(term), "mean of " in term))
+    yield from lines(terms, in_order)
     fits, last = [fit(model) for model in models], ["F", "Wald χ²", "df", "p"]
     names = dict.fromkeys(chain(*fits))
     yield from lines(fits, [*(name for name in names if name not in last), *(name for name in last if name in names)])

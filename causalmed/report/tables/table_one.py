@@ -36,7 +36,7 @@ from causalmed.results.rows import index_of
 from causalmed_graphs.errors import DataError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import CompetingEvent, Confounder, Mediator, Node, Outcome
-from causalmed_graphs.timeline import Timeline
+from causalmed_graphs.timeline import Timeline, clock_of
 from causalmed_graphs.verdict import in_words
 
 _MOST_GROUPS, _MOST_CORRELATED = 6, 12
@@ -108,7 +108,9 @@ def _characteristics(graph: Graph, frame: pd.DataFrame) -> Iterator[Characterist
                 yield from _lines(node, frame, column, label, f" at {when}")
         elif isinstance(graph, Timeline) and (declared := graph.when[node.name].node).visits:
             label = f"{declared.title} ({node.unit})" if node.unit else declared.title
-            yield from _lines(node, frame, node.name, label, f" at time {level(graph.when[node.name].time)}")
+            yield from _lines(
+                node, frame, node.name, label, f" at {clock_of(graph)} {level(graph.when[node.name].time)}"
+            )
         else:
             yield from _lines(node, frame, node.name, label)
 
@@ -323,4 +325,4 @@ def _notes(graph: Graph, design: Design, frame: pd.DataFrame, options: Options, 
     if tables > 1:
         yield f"The numbers are averaged over {tables:,} imputed tables."
     elif frame.isna().any(axis=None):
-        yield "Each variable is described where it was observed, before any row was dropped or any value imputed."
+        yield "Each variable is described in all the rows in which it was observed, complete or not."

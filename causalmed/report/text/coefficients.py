@@ -86,6 +86,8 @@ def factors(graph: Graph, term: str) -> list[tuple[str, str]] | None:
 def term_label(graph: Graph, term: str) -> str:
     """Such as "Arm = high × Age". A term that holds a function is left as the formula has it."""
     if (parts := factors(graph, term)) is None:
+        if mean := re.fullmatch("(`?)mean of (.+)\\1", term):
+            return f"{term_label(graph, mean[2])} (cluster mean)"
         # A hazard that spans the visits names the nodes as they were declared.
         return term if graph.declared is graph else term_label(graph.declared, term)
     return " × ".join(joined(" = ", graph[name].title, level) for name, level in parts)

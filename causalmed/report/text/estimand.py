@@ -55,9 +55,9 @@ def question(result: Findings) -> str:
 
 
 def variation(result: Findings) -> str:
-    """Such as "within clusters of school"; empty where the two are blended."""
-    which = result.details.variation
-    return f"{which} clusters of {result.study.design.first_cluster}" if which else ""
+    """Such as "within clusters", with their column if there are two. Empty where the two are blended."""
+    which, columns = result.details.variation, result.study.design.cluster_columns
+    return joined(" of ", f"{which} clusters", columns[0] if columns[1:] else "") if which else ""
 
 
 def scope(result: Findings) -> str:

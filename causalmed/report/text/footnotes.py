@@ -171,11 +171,9 @@ def models_with(result: Findings, verdict: Verdict) -> str:
 
 
 def why_unchecked(result: Findings) -> str:
-    """Empty unless the checks were tried and none could be done."""
-    if set(verdicts(result.checks)) != {"not done"}:
-        return ""
-    latent = "They hold latent values, which are not seen." if result.measurement is not None else ""
-    return f"The models could not be checked. {latent or 'result.checks says why.'}"
+    """Empty unless the checks were tried and none could be done. Latent nodes have a note of their own."""
+    is_unexplained = set(verdicts(result.checks)) == {"not done"} and result.measurement is None
+    return "The models could not be checked. result.checks says why." if is_unexplained else ""
 
 
 def checks_summary(result: Findings) -> str:
@@ -191,5 +189,5 @@ def _of_checks(result: Findings) -> Iterator[str]:
     yield f"Of {counted(done, 'check')} of the models, {flagged or 'none'} {'were' if flagged > 1 else 'was'} flagged."
     if unresolved := models_with(result, "unresolved"):
         yield f"A test suggests misfit in the modelling of {unresolved}, which was not shown to be harmless."
-    if done < len(found):
-        yield f"{counted(len(found) - done, 'other')} could not be done."
+    if undone := in_words(result.checks["check"][result.checks["p_value"].isna()].unique()):
+        yield f"{counted(len(found) - done, 'other')} ({undone}) could not be done."

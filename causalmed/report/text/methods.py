@@ -7,6 +7,7 @@ from functools import partial
 
 from causalmed.display import references
 from causalmed.display.blocks import NOT_IDENTIFIED, Block, Remarks, Text
+from causalmed.display.conventions import MEDICAL, Conventions
 from causalmed.display.displayed import Displayed
 from causalmed.display.references import Citations
 from causalmed.display.words import all_of, capital, counted, joined, small
@@ -22,6 +23,7 @@ from causalmed.results.sensitivity import Sensitivity
 from causalmed_graphs.fields import arrow_ends
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.helpful import with_fields_in_help
+from causalmed_graphs.timeline import clock_of
 from causalmed_graphs.verdict import in_words
 
 _CURVE = re.compile(r"\b(ns|bs|cr|poly|log\w*|sqrt|exp)\(|\*\*")
@@ -41,7 +43,7 @@ class Methods(Displayed):
         return [Text(self.paragraph), Text("References", "heading"), Remarks("Reference", self.references)]
 
 
-def methods_of(result: Findings, analyses: Sequence[Sensitivity]) -> Methods:
+def methods_of(result: Findings, analyses: Sequence[Sensitivity], conventions: Conventions = MEDICAL) -> Methods:
     cite, pairs = Citations(), named_pairs(result)
     topics: list[Callable[..., Iterable[str]]] = [
         _disparities if estimand.is_disparity(result) else partial(_effects, in_brief=len(pairs) > 1),
@@ -54,7 +56,7 @@ def methods_of(result: Findings, analyses: Sequence[Sensitivity]) -> Methods:
     sentences = list(_aim(result))
     if result.measurement is not None:
         cite(*result.measurement.citations)
-        sentences.append(result.measurement.methods)
+        sentences.append(result.measurement.methods.replace("ω = 0.", conventions.bounded("ω = 0.")))
     for topic in topics:
         sentences += of_each_pair(result, partial(topic, cite=cite))
     sentences += _closing(result, analyses, cite)
@@ -149,7 +151,7 @@ def _questions(result: Findings, cite: Citations) -> Iterator[str]:
     for each in graph.repeated:
         by_times.setdefault(variables.values(list(each.visits or ())), []).append(each.title)
     for times, titles in by_times.items():
-        yield f"We used measurements of {all_of(titles)} at the times {times}."
+        yield f"We used measurements of {all_of(titles)} at {clock_of(graph)}s {times}."
 
 
 def _assumptions(result: Findings, cite: Citations) -> Iterator[str]:
@@ -176,7 +178,7 @@ def _assumptions(result: Findings, cite: Citations) -> Iterator[str]:
         "exposure-mediator": is_mediated,
     }
     unconfounded = in_words(name for name, is_needed in relations.items() if is_needed).replace(" and ", " or ")
-    given = " at any visit, given the history before it" if details.visits else ""
+    given = " at any visit (given the history before it)" if details.visits else ""
     if details.variation == "within":
         given = " by anything that varied within a cluster (what is constant in a cluster cannot confound)"
     assumed = [f"no unmeasured {unconfounded} confounding{given}"] if unconfounded else []
@@ -185,7 +187,7 @@ def _assumptions(result: Findings, cite: Citations) -> Iterator[str]:
     error = "no measurement error" if result.measurement is None else "no error beyond that of the measurement model"
     # An exposure of whole clusters may act on one member through the others.
     interference = "no interference between clusters" if details.variation == "between" else "no interference"
-    assumed += ["consistency", "positivity", interference, error, "correctly specified models"]
+    assumed += ["consistency", "positivity", "correctly specified models", interference, error]
     yield f"We assumed {all_of(assumed)}."
     if result.outcome.event:
         yield "Censoring was assumed to be independent of the event, given the variables in its model."
@@ -222,8 +224,8 @@ def _models(result: Findings, cite: Citations) -> Iterator[str]:
     if details.variation:
         means = "kept their observed values" if details.variation == "within" else "moved with the exposure"
         yield (
-            f"To estimate the effects {estimand.variation(result)}, we added to each model the cluster means of its "
-            f"predictors{cite(references.CLUSTER_MEANS)}, which {means}."
+            f"To estimate the effects {details.variation} clusters of {result.study.design.first_cluster}, we added to "
+            f"each model the cluster means of its predictors{cite(references.CLUSTER_MEANS)}, which {means}."
         )
     yield from _terms(result)
     if result.weights and (share := result.options.get("truncate")):

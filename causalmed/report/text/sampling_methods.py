@@ -53,7 +53,7 @@ def _gaps(result: Findings, cite: Citations) -> Iterator[str]:
         shifts = how.get("shift") or {} if isinstance(how, Mapping) else {}
         source = cite(references.COMPATIBLE_IMPUTATION)
         assuming = "" if any(shifts.values()) else ", assuming values to be missing at random"
-        yield f"We imputed {lacking} from models compatible with those of the analysis{source}{assuming}."
+        yield f"We imputed missing values of {lacking} from models compatible with the analysis{source}{assuming}."
         for name, amount in shifts.items():
             yield (
                 f"The imputed values of {variables.title(graph, name)} were shifted by {level(amount)} from what "
@@ -86,8 +86,8 @@ def uncertainty_sentences(result: Findings, cite: Citations) -> Iterator[str]:
     yield f"We obtained {estimand.coverage(details)} confidence intervals from {_source(result, cite)}."
     if not is_additive(details.scale) and details.interval not in ("percentile", "bca"):
         yield "Intervals for ratios were formed on the log scale."
-    if result.measurement is not None:
-        yield "The standard errors count the measurement model."
+    if any(node.items for node in result.graph.measured):  # A reliability that was given is taken as exact.
+        yield "The intervals allowed for the estimation of the loadings."
     if details.failed_replicates:
         yield f"The models could not be fitted in {counted(details.failed_replicates, 'replicate')}."
     if details.inference == "small_sample":

@@ -13,7 +13,7 @@ from causalmed.models.families.catalogue import FAMILIES
 from causalmed.results.findings import Findings
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Mediator, Node, Outcome
-from causalmed_graphs.timeline import Timeline
+from causalmed_graphs.timeline import Timeline, clock_of
 from causalmed_graphs.verdict import in_words
 
 _OPERATORS = {">=": "≥", "<=": "≤", "==": "=", "!=": "≠", "&": "and", "|": "or"}
@@ -110,9 +110,9 @@ def time_unit(result: Findings) -> str | None:
 
 
 def time(result: Findings, horizons: object) -> str:
-    """Such as "24 months", or "time 24" if the unit is not known."""
+    """Such as "24 months"; or "month 24" or "time 24", if no unit was declared."""
     unit = time_unit(result)
-    return with_unit(values(horizons), unit) if unit else f"time {values(horizons)}"
+    return with_unit(values(horizons), unit) if unit else f"{clock_of(result.graph)} {values(horizons)}"
 
 
 def period(result: Findings, horizons: object) -> str:
