@@ -42,10 +42,11 @@ class Recommendation(Displayed):
         return tuple(name for name in self.reasons if name not in self.eligible)
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:
-        if not self.eligible:
+        if self.best is None:
             yield Text("No approach is eligible.", "alert")
-        groups = {"Recommended": self.eligible[:1], "Also eligible": self.eligible[1:], "Not eligible": self.excluded}
-        for heading, names in groups.items():
+        else:
+            yield from (Text(f"Recommended approach: {self.best}", "title"), Text(self.reasons[self.best]))
+        for heading, names in {"Also eligible": self.eligible[1:], "Not eligible": self.excluded}.items():
             if names:
                 yield from (Text(heading, "heading"), Facts([(name, self.reasons[name]) for name in names]))
         yield Remarks("Note", self.notes)
