@@ -16,8 +16,7 @@ from causalmed.core.settings import refusal
 from causalmed.data.detection_limits import detection_limits
 from causalmed.inference.estimates import Estimates
 from causalmed.inference.infer import infer, resolve
-from causalmed.inference.pooled import pooled_estimates
-from causalmed.inference.proportions import with_tangents
+from causalmed.inference.pooled import pooled_estimates, with_tangents
 from causalmed.inference.rubin import rubin
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration

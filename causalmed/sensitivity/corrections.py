@@ -22,7 +22,7 @@ from causalmed.inference import intervals
 from causalmed.inference.estimates import Estimates, root_of_sample
 from causalmed.inference.fieller import with_fieller_limits
 from causalmed.inference.linearisation import delta_covariance, influence_on_means, output_gradient
-from causalmed.inference.proportions import with_tangents
+from causalmed.inference.pooled import with_tangents
 from causalmed.inference.rubin import on_natural_scale, rubin
 from causalmed.options.inference import Sandwich
 from causalmed.results.findings import residual_freedom

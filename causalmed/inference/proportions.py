@@ -1,3 +1,0 @@
-from causalmed.inference.pooled import with_tangents
-
-__all__ = ["with_tangents"]
