@@ -90,7 +90,12 @@ def used_columns(graph: Graph, design: Design, available: Container[str] = ()) -
     others += [(trials, f"the trials of {name!r}") for name, trials in trials_columns(graph).items()]
     for name, offset in offsets(graph, available).items():
         others += [(column, f"the offset of {name!r}") for column in sorted(offset.variables)]
+    visits = {name: node.name for node in graph.repeated for name in node.columns or () if name not in graph}
     for other, purpose in others:
+        if other in visits and not purpose.startswith("a visit of"):
+            raise DataError(
+                f"{other!r} is both a visit of {visits[other]!r} and {purpose}. Copy the column under another name."
+            )
         if other is not None:
             used.setdefault(other, purpose)
     return used

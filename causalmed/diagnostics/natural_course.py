@@ -96,7 +96,7 @@ class _Course:
             yield self._refit.outcome, end, self._observed_risk(end), _simulated(risk, table.weights)
         for name, values in means.items():
             time = graph.when[name].time
-            if self._hazard is None or time in survivors or time == graph.visits[0]:
+            if self._hazard is None or time in survivors or time <= max(graph.visits[0], 0):
                 simulated = _simulated(values, table.weights * survivors.get(time, 1))
                 yield graph.declared_name(name), time, self._observed_mean(name), simulated
 

@@ -158,7 +158,7 @@ def _hazard_remedies(model: WorkingModel, fit: LinearFit, name: str) -> Iterator
     shared = [time for _, times in fit.spec.changes for time in times if time not in own]
     time = shared[0] if shared else _time_of_change(fit, name, max(horizons, default=np.inf))
     # The stand-in for the exposure that some approaches make is no node.
-    change = name if refit.role_of(name) else refit.exposure, time + refit.origin
+    change = refit.node_of(name) if refit.role_of(name) else refit.exposure, time + refit.origin
     if horizons and time not in own:
         yield Remedy(model.node, family, change_at=change)
     is_ended = any(each.follow_up_ends for each in refit.remedies)
@@ -221,6 +221,6 @@ def _by_time_points(fit: LinearFit, name: str | None) -> Points:
     ends = np.unique([*_equal_shares(times, 4), times[-1]])
     totals = np.array([martingale(fit, end) for end in ends])
     slopes, errors = _slopes(fit, name, np.diff(totals, axis=0, prepend=0))
-    middles = ends - np.diff(ends, prepend=0) / 2
+    middles = fit.spec.origin + ends - np.diff(ends, prepend=0) / 2
     label = "Excess of events over those expected" if name is None else f"Residual slope in {name}"
     return Points(fit.spec.variable.name, label, middles, slopes, errors, 0 * ends)

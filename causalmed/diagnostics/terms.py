@@ -23,9 +23,8 @@ from causalmed.diagnostics.score_tests import (
     likeliest,
     score_tests,
 )
-from causalmed.engine.compile.event_over_visits import History
 from causalmed.engine.fits.regression import LinearFit
-from causalmed.models.formulas.history import Reading
+from causalmed.models.formulas.history import Reading, histories
 from causalmed.models.formulas.terms import Factor, Term, variables_of
 from causalmed.models.table import Table
 from causalmed_graphs.errors import listing
@@ -279,10 +278,10 @@ def _omitted_lags(graph: Timeline, model: WorkingModel) -> dict[str, Reading]:
 
 def _with_lags(graph: Timeline, fit: LinearFit, lags: Mapping[str, Reading], subjects: Table) -> Table:
     """A hazard's rows, which are one for each subject and visit, with these lags as columns."""
-    history, starts = History(graph, list(lags.values())), fit.follow_up.entry
+    intervals, starts = histories(graph, graph.outcome.name, lags.values()), fit.follow_up.entry
     columns: dict[str, Floats] = {name: np.zeros(fit.table.size) for name in lags}
-    for visit in graph.visits:
-        rows = np.flatnonzero(starts == visit)
-        for name, value in history.current(visit, subjects.columns.__getitem__).items():
+    for each in intervals:
+        rows = np.flatnonzero(starts == each.start)
+        for name, value in each.values(subjects.columns).items():
             columns[name][rows] = np.nan_to_num(np.broadcast_to(value, subjects.size)[fit.table.owners[rows]])
-    return fit.table.with_columns(columns, history.variables(subjects))
+    return fit.table.with_columns(columns, intervals[-1].variables(subjects.variables))

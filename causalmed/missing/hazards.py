@@ -1,10 +1,7 @@
 """The likelihood of a follow-up, under a hazard that may change with visits, with other events and with time."""
 
-from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from itertools import pairwise
 from math import isqrt
 from typing import NamedTuple
 
@@ -12,8 +9,8 @@ import numpy as np
 
 from causalmed.core.arrays import Floats, Mask, Positions
 from causalmed.core.caching import cached_property
-from causalmed.engine.compile.event_over_visits import terms_over_visits
 from causalmed.engine.fits.formulas import joined
+from causalmed.engine.fits.periods import changes_at
 from causalmed.engine.fits.specification import Specification
 from causalmed.missing.column_model import ColumnModel, Moved, RandomTerms, Subgroup
 from causalmed.models.families.base import FollowUp
@@ -22,6 +19,7 @@ from causalmed.models.fitting.aalen import AalenEquations
 from causalmed.models.fitting.cox import CoxEquations
 from causalmed.models.fitting.newton import Equations
 from causalmed.models.fitting.risk_sets import HazardEquations
+from causalmed.models.formulas.history import History, histories, readings_among
 from causalmed.models.formulas.terms import Factor, Formula, variables_of
 from causalmed.models.matrices import Matrix, without_first_column
 from causalmed.models.table import Table
@@ -41,15 +39,8 @@ class Period(NamedTuple):
     end: Floats | float = np.inf
     #: The variables that say which period it is, such as whether a mediator's event has happened.
     fixed: Mapping[str, float] = {}
-    #: Gives the current value of each repeated node, from a function that gives any measurement.
-    current: Callable[[Callable[[str], Floats]], Mapping[str, Floats | float]] = lambda measurement: {}
-
-    @property
-    def measurements(self) -> set[str]:
-        """Those that `current` reads."""
-        read = defaultdict[str, Floats](lambda: np.zeros(1))
-        self.current(read.__getitem__)
-        return set(read)
+    #: What the hazard reads of the repeated nodes in it.
+    history: History = History()
 
 
 class FollowUpModel(ColumnModel):
@@ -58,19 +49,18 @@ class FollowUpModel(ColumnModel):
     def __init__(
         self, spec: Specification, periods: Sequence[Period], rows: Mask, subgroup: Subgroup | None, random: RandomTerms
     ) -> None:
-        self._periods, self._first_entry, columns = periods, spec.entry, spec.table.columns
+        self._periods, self._first_entry = periods, spec.entry
         super().__init__(replace(spec, entry=_ENTRY), rows, subgroup, random if spec.family.link == "log" else ())
-        self._measurements = [period.measurements for period in periods]
-        self._throughout = self.holds - {*periods[0].fixed, *periods[0].current(columns.__getitem__)}
-        self.holds = self._throughout.union(*self._measurements)
+        self._throughout = self.holds - {*periods[0].fixed, *map(str, periods[0].history.sources)}
+        self.holds = self._throughout.union(*(period.history.measurements for period in periods))
 
     def likelihood_along(self, table: Table, moved: Moved) -> Callable[[Floats], Floats]:
         """It leaves out any period on which the moved columns have no bearing."""
         along = []
-        for period, measurements in zip(self._periods, self._measurements, strict=True):
-            if not moved or not moved.keys().isdisjoint(self._throughout | measurements):
-                current = period.current({**table.columns, **moved}.__getitem__)
-                changed = {name: np.asarray(values) for name, values in current.items() if np.ndim(values) > 1}
+        for period in self._periods:
+            if not moved or not moved.keys().isdisjoint(self._throughout | period.history.measurements):
+                current = period.history.values({**table.columns, **moved})
+                changed = {name: values for name, values in current.items() if values.ndim > 1}
                 along.append(super().likelihood_along(self._records(table, period), {**moved, **changed}))
         return lambda added: sum((each(added) for each in along), np.zeros(()))
 
@@ -81,7 +71,7 @@ class FollowUpModel(ColumnModel):
         start, end = (np.broadcast_to(each, table.sample_size)[table.owners] for each in (period.start, period.end))
         entry = start if self._first_entry is None else np.maximum(start, columns[self._first_entry])
         time = np.minimum(columns[self.name], end)
-        current = {**period.current(columns.__getitem__), **period.fixed}
+        current: dict[str, Floats | float] = {**period.history.values(columns), **period.fixed}
         changed = {name: np.broadcast_to(values, table.size) for name, values in current.items()}
         changed[self.name] = np.where((time > entry) & ~np.isnan(sum(changed.values())), time, np.nan)
         return table.with_columns({**changed, _ENTRY: entry, event: columns[event] * (columns[self.name] <= end)})
@@ -156,19 +146,18 @@ def over_periods(spec: Specification, graph: Graph, options: Options) -> tuple[S
     """Follow-up is cut at each visit, where a mediator's event happens, and where a coefficient changes."""
     periods, formula, columns = [Period()], spec.formula, spec.table.columns
     if isinstance(graph, Timeline):
-        _, history = terms_over_visits(graph, options.formulas)
-        visits = pairwise([*graph.visits, np.inf])
-        periods = [Period(start, end, current=partial(history.current, start)) for start, end in visits]
-        spec = replace(spec, table=spec.table.with_columns({}, history.variables(spec.table)))
+        intervals = histories(graph, spec.variable.name, readings_among(spec.inputs, graph))
+        periods = [Period(each.start, each.end, history=each) for each in intervals]
+        spec = replace(spec, table=spec.table.with_columns({}, intervals[-1].variables(spec.table.variables)))
     cuts: dict[str, Floats | float] = {
         name: np.where(columns[event] > 0, columns[name], np.inf)
         for name, event in graph.events.items()
         if name in spec.inputs
     }
-    for name, times in (getattr(graph[spec.name], "changes_at", None) or {}).items():
+    for name, times in changes_at(graph, spec.name, spec.inputs, options.landmark or 0).items():
         changing = [term for term in spec.formula.terms if name in variables_of(term)]
         for time in times:
-            cuts[after := f"(after {time})"] = time - (options.landmark or 0)
+            cuts[after := f"(after {time})"] = time
             formula = joined(formula, Formula(tuple((*term, Factor(after)) for term in changing)))
     for name, cut in cuts.items():
         earlier = [each._replace(end=np.minimum(each.end, cut), fixed={**each.fixed, name: 0}) for each in periods]

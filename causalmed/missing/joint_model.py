@@ -12,10 +12,9 @@ import numpy as np
 
 from causalmed.core.arrays import Positions
 from causalmed.data.statuses import competing_column
-from causalmed.engine.compile.event_over_visits import terms_over_visits
 from causalmed.engine.compile.lags import bearable_lags
 from causalmed.engine.compile.moderation import moderated
-from causalmed.engine.fits.formulas import joined, node_formula, random_formula
+from causalmed.engine.fits.formulas import competing_formula, hazard_formula, joined, node_formula, random_formula
 from causalmed.engine.fits.specification import Specification, node_specification, with_gaps, with_submodels
 from causalmed.missing.column_model import ColumnModel, Subgroup
 from causalmed.missing.columns import Coded, cluster_mean
@@ -131,20 +130,16 @@ def _node_models(data: Coded) -> list[Specification]:
         specs[name] = _drawable(replace(spec, formula=_given_its_peers(spec, graph, data.order)), graph)
 
     for outcome in (node.name for node in graph.outcomes if node.event is not None):
+        if isinstance(graph, Timeline):
+            specs[outcome] = replace(specs[outcome], formula=hazard_formula(graph, outcome, options.formulas))
         spec, competing = specs[outcome], graph.competing_event
         if competing is not None:
-            formula = node_formula(graph, competing.name, options.formulas)
-            if competing.formula is None and competing.name not in options.formulas:
-                formula = joined(spec.formula, formula)
+            formula = competing_formula(graph, spec.formula, options.formulas)
             event, offset = competing_column(competing), data.sample.offsets.get(competing.name)
             specs.setdefault(
                 competing.name,
                 replace(spec, name=competing.name, family=Cox(), formula=formula, event=event, offset=offset),
             )
-        if isinstance(graph, Timeline):
-            names = [outcome, *(node.name for node in [competing] if node)]
-            for name, formula in zip(names, terms_over_visits(graph, options.formulas)[0], strict=True):
-                specs[name] = replace(specs[name], formula=formula)
     return list(specs.values())
 
 

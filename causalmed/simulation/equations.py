@@ -14,9 +14,10 @@ from causalmed.engine.fits.random_terms import covariance_name
 from causalmed.models.families.base import Family, predictor_prefixes
 from causalmed.models.families.survival import Semiparametric
 from causalmed.models.formulas.design import Design
+from causalmed.models.formulas.history import History
 from causalmed.models.variables import Variable
 from causalmed.simulation.lifetimes import ConstantHazard, FittedHazard, OverVisits
-from causalmed.simulation.rows import History, Rows
+from causalmed.simulation.rows import Rows
 from causalmed_graphs.errors import OptionError, listing, suggest
 
 _SD, _VARIANCE, _BASELINE = "(residual sd)", "(residual variance)", "(baseline hazard)"
@@ -37,7 +38,7 @@ class Model:
     #: The design of each of the family's submodels.
     submodels: tuple[Design, ...] = ()
     #: What it reads of the repeated nodes. A time to an event has one for each visit.
-    histories: tuple[History, ...] = (History(0, {}),)
+    histories: Sequence[History] = (History(),)
     clustered: bool = False
 
     @property
@@ -130,7 +131,7 @@ class Equation:
         self._strata = model.baseline.strata if model.baseline else ()
         designs = [*model.designs, model.random] if model.random else model.designs
         self.inputs = frozenset(self._strata).union(*(design.inputs for design in designs))
-        self.inputs = self.inputs.union(*(names for each in model.histories for names in each.sources.values()))
+        self.inputs = self.inputs.union(*(each.measurements for each in model.histories))
         #: How many uniform numbers a row's value takes: its own, then one for each random effect.
         self.width = 1 + len(self.spread)
 

@@ -21,6 +21,7 @@ from causalmed.estimands.questions import ask
 from causalmed.models.families.errors import ResampledErrors
 from causalmed.models.families.variants import with_errors
 from causalmed.models.formulas.design import Design
+from causalmed.models.formulas.history import histories, readings_among
 from causalmed.models.formulas.terms import Formula
 from causalmed.options.analysis import Options
 from causalmed.recommend.compilation import situation_of
@@ -33,7 +34,6 @@ from causalmed.simulation.lifetimes import Curve, FittedHazard
 from causalmed.simulation.measurements import fitted_measurements, without_error
 from causalmed.simulation.process import Process, varies_within
 from causalmed.simulation.rows import Independent, Population, Shares
-from causalmed.simulation.visits import histories_of
 from causalmed.study import Study
 from causalmed_graphs.errors import OptionError
 from causalmed_graphs.graph import Graph
@@ -138,7 +138,7 @@ def _equation(fit: Fit, graph: Graph, *, clustered: bool) -> Equation:
     )
     model = Model(spec.variable, spec.family, Design(formula, fit.table, spec.offset, spec.strata), random)
     if isinstance(graph, Timeline) and spec.event is not None:
-        model = replace(model, histories=histories_of(graph, spec.variable.name, " + ".join(formula.variables)))
+        model = replace(model, histories=histories(graph, spec.variable.name, readings_among(spec.inputs, graph)))
     model = replace(model, submodels=tuple(Design(each, fit.table) for each in others), clustered=clustered)
     if isinstance(fit, ObservedResidualsFit):
         model = replace(model, family=with_errors(spec.family, ResampledErrors(*fit.errors.residuals)))

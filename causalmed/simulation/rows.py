@@ -1,15 +1,14 @@
 """The rows that a scenario's equations read, and the sources of the variables in them that have no equation."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from causalmed.core.arrays import Floats, Positions
 from causalmed.models.formulas.design import Design
-from causalmed.models.formulas.history import Reading
+from causalmed.models.formulas.history import History
 from causalmed_graphs.errors import OptionError, listing
 
 
@@ -28,10 +27,10 @@ class Rows:
         full = {name: np.broadcast_to(value, self.weights.shape) for name, value in values.items()}
         return replace(self, columns={**self.columns, **full})
 
-    def reading(self, history: "History") -> "Rows":
+    def reading(self, history: History) -> "Rows":
         """With a column for each reading of a repeated node."""
         baseline = {str(each) for each, names in history.sources.items() if self.averaged.issuperset(names)}
-        rows = self.given(history.values(self.columns, len(self.weights)))
+        rows = self.given(history.values(self.columns))
         return replace(rows, averaged=self.averaged | baseline) if self.averaged else rows
 
     def matrix(self, design: Design) -> Floats:
@@ -60,21 +59,6 @@ class Rows:
                 "variable that is being set. Write the product with ':', or give `at` as values."
             )
         return bool(mixed)
-
-
-class History(NamedTuple):
-    """From a time on, the measurements that each reading of a repeated node is made of."""
-
-    start: float
-    sources: Mapping[Reading, Sequence[str]]
-
-    def values(self, columns: Mapping[str, Floats], size: int) -> dict[str, Floats]:
-        """A reading that does not exist yet is 0, which leaves out its term."""
-        values = {}
-        for reading, names in self.sources.items():
-            total = sum((columns[name] for name in names), np.zeros(size))
-            values[str(reading)] = total / max(len(names), 1) if reading.function == "cummean" else total
-        return values
 
 
 @dataclass(frozen=True)

@@ -2,18 +2,16 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from causalmed.core.arrays import Floats
 from causalmed.engine.fits.formulas import written
-from causalmed.models.formulas.history import readings_in, with_readings
+from causalmed.models.formulas.history import History, histories, readings_in, with_readings
 from causalmed.models.formulas.terms import Factor, Formula
 from causalmed.models.table import Table
 from causalmed.simulation.equations import MEAN_OF
-from causalmed.simulation.rows import History
 from causalmed_graphs.errors import OptionError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.timeline import Timeline
@@ -25,41 +23,23 @@ def unrolled(graph: Graph) -> Graph:
 
 def in_readings(
     graph: Timeline, name: str, described: Iterable[object], table: Table
-) -> tuple[Formula, Table, tuple[History, ...]]:
+) -> tuple[Formula, Table, list[History]]:
     """A measurement's formula in terms such as lag(m), the table with a column for each, and what they are made of.
 
     The terms are the node's `formula`, or else those that were `described`.
     """
     text = getattr(graph.when[name].node, "formula", None) if name in graph.when else None
     text = text or " + ".join(["1", *filter(None, (_term(str(key), graph) for key in described))])
-    histories = histories_of(graph, name, text)
-    variables = [
-        replace(table.variables[names[0]], name=str(reading))
-        for reading, names in histories[-1].sources.items()
-        if reading.function in ("", "lag") and names
-    ]
-    table = table.with_columns(histories[-1].values(table.columns, table.size), variables)
+    readings, declared, read = readings_in(text, graph), graph.declared_name(name), [History()]
+    if name in graph.when:
+        for reading, names in histories(graph, graph.measurements(declared)[-1], readings)[-1].sources.items():
+            if not names:
+                raise OptionError(f"{reading} does not come before {declared!r} at any visit. Remove it.")
+        read = histories(graph, name, readings)
+    values = {key: np.broadcast_to(each, table.size) for key, each in read[-1].values(table.columns).items()}
+    table = table.with_columns(values, read[-1].variables(table.variables))
     text = with_readings(text, graph, lambda reading: f"`{reading}`")
-    formula = written(text, f"The description of {graph.declared_name(name)!r}", list(table.columns), graph)
-    return formula, table, histories
-
-
-def histories_of(graph: Timeline, name: str, text: str) -> tuple[History, ...]:
-    """What a formula reads of the repeated nodes. A time to an event reads them anew from each visit on."""
-    repeated = {node.name for node in graph.declared.repeated}
-    readings = [each for each in readings_in(text, graph) if each.node in repeated]
-    if name not in graph.when:
-        return (History(0, {}),)
-    last = graph.measurements(graph.declared_name(name))[-1]
-    for reading in readings:
-        if not reading.measurements(graph, graph.before(last), graph.when[last].time):
-            raise OptionError(f"{reading} does not come before {graph.declared_name(name)!r} at any visit. Remove it.")
-
-    def history(now: float) -> History:
-        so_far = [each for each in graph.before(name) if graph.when[each].time <= now]
-        return History(now, {reading: reading.measurements(graph, so_far, now) for reading in readings})
-
-    return tuple(map(history, graph.visits if name in graph.events else [graph.when[name].time]))
+    return written(text, f"The description of {declared!r}", list(table.columns), graph), table, read
 
 
 def _term(coefficient: str, graph: Timeline) -> str:

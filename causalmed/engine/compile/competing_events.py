@@ -4,6 +4,7 @@ Each event has its own Cox model. The outcome's prediction is then its cumulativ
 with the exposure and the mediators acting on both hazards.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -17,9 +18,9 @@ from causalmed.engine.fits import formulas
 from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.predictions import Given, Model, fit_of
 from causalmed.engine.fits.regression import Fit
-from causalmed.engine.fits.specification import Specification
 from causalmed.estimands.questions import Question
 from causalmed.models.families.catalogue import family_of
+from causalmed.models.formulas.history import readings_among
 from causalmed.models.formulas.terms import Formula
 from causalmed.models.variables import Variable
 from causalmed.options.analysis import Options
@@ -79,30 +80,26 @@ def beside_competing_event(context: Context, question: Question, fit: Fit) -> Mo
     return _CumulativeIncidence(outcome, HazardModel(competing, context), question.horizon, time_lost=time_lost)
 
 
-def competing_fit(context: Context, question: Question, outcome: Fit, formula: Formula | None = None) -> HazardFit:
+def competing_fit(context: Context, question: Question, outcome: Fit) -> HazardFit:
     """The competing event's hazard, on the outcome's rows."""
-    make = partial(_competing_fit, context, question, outcome, formula or _competing_formula(context, outcome.spec))
-    return context.once(("competing", outcome), make)
+    return context.once(("competing", outcome), partial(_competing_fit, context, question, outcome))
 
 
-def _competing_formula(context: Context, outcome: Specification) -> Formula:
-    graph = context.graph
-    node = graph.competing_event
-    assert node is not None
-    needed = [name for name in graph.regressors(node.name) if name not in outcome.strata]
-    if (text := context.options.formulas.get(node.name, node.formula)) is None:
-        # A cause of the competing event alone has no term in the outcome's model.
-        own_causes = [name for name in needed if name not in graph.regressors(outcome.variable.name)]
-        return formulas.joined(outcome.formula, Formula.of(own_causes))
-    formula = formulas.given_formula(graph, node.name, node.name, text)
-    formulas.warn_of_omissions(node.name, needed, {*formula.variables, context.options.by})
-    return formulas.joined(formula, outcome.cluster_means.formula) if outcome.cluster_means else formula
+def warn_of_omitted_causes(context: Context, name: str, formula: Formula, strata: Sequence[str]) -> None:
+    """A hazard allows for a repeated node by any reading of it."""
+    read = (reading.node for reading in readings_among(formula.variables, context.graph))
+    present = {*formula.variables, *read, *strata, context.options.by}
+    formulas.warn_of_omissions(name, context.graph.declared.regressors(name), present)
 
 
-def _competing_fit(context: Context, question: Question, outcome: Fit, formula: Formula) -> HazardFit:
+def _competing_fit(context: Context, question: Question, outcome: Fit) -> HazardFit:
     node, spec = context.graph.competing_event, outcome.spec
     assert node is not None
     context.formula_names[node.name] = None
+    formula = formulas.competing_formula(context.graph, spec.formula, context.options.formulas)
+    if node.formula is not None or node.name in context.options.formulas:
+        warn_of_omitted_causes(context, node.name, formula, spec.strata)
+        formula = formulas.joined(formula, spec.cluster_means.formula) if spec.cluster_means else formula
     # In these rows the node's own column holds the time at which follow-up ended.
     timed = Variable(node.name, None, spec.family)
     competing = replace(

@@ -12,15 +12,12 @@ from causalmed.core.arrays import Floats
 from causalmed.core.notices import collecting, note, warn
 from causalmed.engine.compile.competing_events import competing_fit
 from causalmed.engine.compile.context import Context
-from causalmed.engine.compile.hazard_models import HazardModel
-from causalmed.engine.compile.outcome_targets import with_risks
+from causalmed.engine.compile.outcome_targets import risk_between
 from causalmed.engine.expressions.quantities import Column, Computed, Quantity, Scope, apply, as_quantity, named
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.hazards import HazardFit
-from causalmed.engine.fits.predictions import Given, Prediction
 from causalmed.engine.fits.regression import Fit
 from causalmed.engine.fits.specification import Specification, rows_with
-from causalmed.engine.fits.targets import Risk
 from causalmed.estimands.questions import Question
 from causalmed.models.families.catalogue import family_named
 from causalmed.models.formulas.design import variables_in
@@ -31,13 +28,6 @@ from causalmed_graphs.errors import CausalMedError, listing
 _ENTRY_KNOTS = 9
 _LEAST_EFFECTIVE_SHARE = 0.25
 _FEWEST_CENSORED, _CENSORING_LEVEL = 20, 0.001
-
-
-def risk_between(context: Context, fit: Fit, start: float, end: float, given: Given | None = None) -> Quantity:
-    """The chance of the event by `end`, for those free of it at `start`, were there no competing event."""
-    if isinstance(fit, HazardFit):
-        return HazardModel(fit, context).risk(start, end, given)
-    return Prediction(fit, given, Risk(with_risks(fit), end, None, start))
 
 
 def entry_weights(context: Context, question: Question, outcome: Fit) -> Quantity:

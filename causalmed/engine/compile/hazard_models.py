@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from itertools import pairwise
 
 import numpy as np
 
 from causalmed.core.arrays import Floats, Positions
 from causalmed.engine.compile.context import Context
-from causalmed.engine.compile.outcome_targets import check_horizon
-from causalmed.engine.expressions.quantities import Computed, Quantity, Scope, as_quantity
+from causalmed.engine.compile.outcome_targets import check_horizon, risk_between
+from causalmed.engine.expressions.quantities import Quantity, Scope
 from causalmed.engine.fits.hazards import Baseline, HazardFit
 from causalmed.engine.fits.incidence import Incidence, Stretches
 from causalmed.engine.fits.predictions import Given, Model, Prediction
@@ -75,14 +74,7 @@ class HazardModel(Model):
         Returns:
             Each row's chance.
         """
-        fit, hazard = self._hazard, as_quantity(0)
-        edges = fit.edges(start, end)
-        step = self._context.once(("baseline", fit, start, end), lambda: Baseline(fit, edges))
-        for k, (opens, closes) in enumerate(pairwise(edges)):
-            gain, eta = _BaselineValue(step, k + 1) - _BaselineValue(step, k), self._linear_predictor(given, opens)
-            within = Computed(fit.family.with_baseline, (gain, eta, closes - opens), "hazard({}, {}, {})")
-            hazard = hazard + within if k else within
-        return Computed(_risk, (hazard,), "risk({})")
+        return risk_between(self._context, self._hazard, start, end, given)
 
     def incidence(
         self,
@@ -135,14 +127,8 @@ class HazardModel(Model):
         return self._hazard
 
     def _in_each_period(self, given: Given | None) -> list[Quantity]:
-        return [self._linear_predictor(given, start) for start in (0, *self._hazard.change_times)]
-
-    def _linear_predictor(self, given: Given | None, time: float) -> Quantity:
-        return Prediction(self._hazard, given, _LinearPredictor(self._hazard.period(time)))
-
-
-def _risk(hazard: Floats) -> Floats:
-    return -np.expm1(-hazard)
+        periods = range(len(self._hazard.change_times) + 1)
+        return [Prediction(self._hazard, given, _LinearPredictor(period)) for period in periods]
 
 
 @dataclass(frozen=True)
@@ -159,8 +145,7 @@ class _BaselineValue(Quantity):
         self._step, self._position, self.steps = step, position, (step,)
 
     def compute(self, scope: Scope) -> Floats:
-        solution, fit = scope.state.of(self._step), self._step.fit
-        return solution.reshape(len(solution), len(fit.strata), -1)[:, fit.stratum(scope.table), self._position]
+        return self._step.at(scope, self._position)
 
     def __repr__(self) -> str:
         return f"baseline[{self._step.fit.spec.name}]"

@@ -6,11 +6,13 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from causalmed.core.notices import note
+from causalmed.core.notices import note, warn
 from causalmed.core.settings import refusal
 from causalmed.engine.compile.context import Context
+from causalmed.engine.expressions.quantities import Quantity
 from causalmed.engine.fits import targets
-from causalmed.engine.fits.hazards import Baseline, HazardFit, RestrictedMeans
+from causalmed.engine.fits.hazards import Baseline, Gains, HazardFit, RestrictedMeans
+from causalmed.engine.fits.predictions import Given, Prediction
 from causalmed.engine.fits.regression import Fit
 from causalmed.estimands.measures import Measure, as_measure
 from causalmed.estimands.questions import Question
@@ -19,6 +21,9 @@ from causalmed.models.families.survival import Survival
 from causalmed.models.table import Table
 from causalmed.options.analysis import Options
 from causalmed_graphs.errors import OptionError, listing
+
+# The share of the events that may come before a row's stratum is first observed, on average.
+_MOST_EVENTS_MISSED = 0.05
 
 
 def measure_of(family: Family, options: Options, *, competing: bool = False) -> str:
@@ -58,14 +63,8 @@ def outcome_target(context: Context, question: Question, fit: Fit) -> targets.Ta
     family, horizon = fit.family, question.horizon
     if family.kind == "survival" and horizon is not None:
         check_horizon(fit, horizon)
-        is_mean = context.options.measure == "rmst"
-        if isinstance(fit, HazardFit):
-            make = _restricted_mean if is_mean else _risk
-            return context.once((make, fit, horizon), lambda: make(fit, horizon))
-        family, start = with_risks(fit), _common_start(fit, horizon)
-        if is_mean:
-            return targets.RestrictedMean(family, horizon, start=start)
-        return targets.Risk(family, horizon, None, start)
+        make = _restricted_mean if context.options.measure == "rmst" else _risk
+        return make(context, fit, _common_start(fit, horizon), horizon)
     if fit.spec.changes:
         raise refusal(
             f"With `changes_at`, {fit.spec.variable.name!r} has no single hazard ratio. Give a `horizon`, for effects "
@@ -84,7 +83,7 @@ def outcome_target(context: Context, question: Question, fit: Fit) -> targets.Ta
     return targets.LevelProbability(family, int(question.level))
 
 
-def with_risks(fit: Fit) -> Survival:
+def _with_risks(fit: Fit) -> Survival:
     """The family of a model of a time, which must be able to give the risk by any time."""
     if not isinstance(fit.family, Survival):
         raise OptionError(
@@ -94,14 +93,28 @@ def with_risks(fit: Fit) -> Survival:
     return fit.family
 
 
-def _risk(fit: HazardFit, horizon: float) -> targets.Target:
-    return targets.Risk(fit.family, horizon, Baseline(fit, fit.edges(0, horizon)[1:]))
+def risk_between(context: Context, fit: Fit, start: float, end: float, given: Given | None = None) -> Quantity:
+    """The chance of the event by `end`, for those free of it at `start`, were there no competing event."""
+    return Prediction(fit, given, _risk(context, fit, start, end))
 
 
-def _restricted_mean(fit: HazardFit, horizon: float) -> targets.Target:
-    edges = fit.edges(0, horizon)
-    tables = tuple(RestrictedMeans(fit, start, end) for start, end in pairwise(edges))
-    return targets.RestrictedMean(fit.family, horizon, tables, Baseline(fit, edges[1:-1]) if len(tables) > 1 else None)
+def _risk(context: Context, fit: Fit, start: float, end: float) -> targets.Target:
+    if not isinstance(fit, HazardFit):
+        return targets.Risk(_with_risks(fit), start, end, None)
+    baseline = context.once(("gains", fit, start, end), lambda: Gains(fit, fit.edges(start, end)))
+    return targets.Risk(fit.family, start, end, baseline)
+
+
+def _restricted_mean(context: Context, fit: Fit, start: float, end: float) -> targets.Target:
+    if not isinstance(fit, HazardFit):
+        return targets.RestrictedMean(_with_risks(fit), start, end)
+
+    def make() -> targets.Target:
+        edges = fit.edges(start, end)
+        tables = tuple(RestrictedMeans(fit, *period) for period in pairwise(edges))
+        return targets.RestrictedMean(fit.family, start, end, tables, Gains(fit, edges[:-1]) if tables[1:] else None)
+
+    return context.once(("restricted mean", fit, end), make)
 
 
 def _last_follow_up(table: Table, column: str, strata: Sequence[str]) -> float:
@@ -111,22 +124,41 @@ def _last_follow_up(table: Table, column: str, strata: Sequence[str]) -> float:
     return float(pd.Series(table.columns[column]).groupby([table.columns[name] for name in strata]).max().min())
 
 
-def check_within_follow_up(name: str, table: Table, column: str, strata: Sequence[str], horizon: float) -> None:
+def check_within_follow_up(
+    name: str, table: Table, column: str, strata: Sequence[str], horizon: float, origin: float = 0
+) -> None:
     if horizon > (last := _last_follow_up(table, column, strata)):
         where = f" in one of the strata of {listing(strata)}" if strata else ""
         raise refusal(
-            f"The horizon {horizon:g} is past the last follow-up of {name!r}{where}, which is {last:g}. "
-            "Choose an earlier one, in the same units as that column.",
+            f"The horizon {horizon + origin:g} is past the last follow-up of {name!r}{where}, which is "
+            f"{last + origin:g}. Choose an earlier one, in the same units as that column.",
             "horizon",
         )
 
 
 def check_horizon(fit: Fit, horizon: float) -> None:
-    check_within_follow_up(fit.spec.name, fit.table, fit.spec.variable.name, fit.spec.strata, horizon)
+    spec = fit.spec
+    check_within_follow_up(spec.name, fit.table, spec.variable.name, spec.strata, horizon, spec.origin)
     check_some_event(fit, horizon)
     if start := _common_start(fit, horizon):
         note(
-            f"Nobody is observed before {start:g}, so the effects are for those who were still free of the event then."
+            f"Nobody is observed before {spec.show_time(start)}, so the effects are for those who were still free of "
+            "the event then."
+        )
+    if spec.strata and spec.entry is not None:
+        _warn_of_late_strata(fit, horizon)
+
+
+def _warn_of_late_strata(fit: Fit, horizon: float) -> None:
+    """A stratum has no baseline hazard before its first entry."""
+    y, strata = fit.follow_up, fit.spec.strata
+    opens = pd.Series(y.entry).groupby([fit.table.columns[name] for name in strata]).transform("min")
+    events = np.sort(y.time[(y.event > 0) & (y.time <= horizon)])
+    if np.searchsorted(events, opens).mean() > _MOST_EVENTS_MISSED * len(events):
+        warn(
+            f"Some strata of {listing(strata)} have nobody under observation until as late as "
+            f"{fit.spec.show_time(opens.max())}, so their risks leave out the time before. Make the strata "
+            "confounders, or give a `landmark` by which every stratum is observed."
         )
 
 
@@ -140,7 +172,7 @@ def check_some_event(fit: Fit, horizon: float) -> None:
     y = fit.follow_up
     if not y.event[y.time <= horizon].any():
         raise refusal(
-            f"No event of {fit.spec.name!r} happens by the horizon {horizon:g}. Choose a later one, in the same "
-            "units as that column.",
+            f"No event of {fit.spec.name!r} happens by the horizon {fit.spec.show_time(horizon)}. Choose a later one, "
+            "in the same units as that column.",
             "horizon",
         )

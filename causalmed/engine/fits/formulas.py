@@ -7,7 +7,7 @@ import numpy as np
 from causalmed.core.notices import warn
 from causalmed.models.families.variants import SUBMODEL_FIELDS
 from causalmed.models.formulas.design import Design
-from causalmed.models.formulas.history import NOT_YET, at_visit, readings_in
+from causalmed.models.formulas.history import NOT_YET, at_visit, readings_in, with_readings
 from causalmed.models.formulas.terms import Formula, Term, parse, variables_of
 from causalmed.models.table import Table
 from causalmed_graphs.errors import GraphError, listing, suggest
@@ -44,6 +44,35 @@ def written_for(graph: Graph, variable: str, text: str, owner: str) -> Formula:
             raise GraphError(f"{owner} uses {str(reading)!r}, which does not come before it at any visit. Remove it.")
     formula = written(at_visit(text, graph, history, graph.when[variable].time), owner, [*history, NOT_YET], graph)
     return formula.where(lambda variables: NOT_YET not in variables)
+
+
+def hazard_formula(graph: Graph, name: str, formulas: Mapping[str, str]) -> Formula:
+    """Over visits a hazard has one model, in the declared nodes. Each stands for its current value."""
+    formula = node_formula(graph, name, formulas)
+    if not isinstance(graph, Timeline):
+        return formula
+    if (text := formulas.get(name, getattr(graph[name], "formula", None))) is None:
+        return declared_formula(graph.declared.with_moderation(graph.moderation), name)
+    formula = parse(with_readings(text, graph, lambda reading: f"`{reading}`"))
+    for visit in (each for each in graph.order if each in formula.variables and each not in graph.declared):
+        node = graph.declared_name(visit)
+        raise GraphError(
+            f"The formula of {name!r} uses {visit!r}, but a hazard has one model for all the visits. Write {node} for "
+            f"its current value, and lag({node}) or cummean({node}) for its history."
+        )
+    return formula
+
+
+def competing_formula(graph: Graph, outcome: Formula, formulas: Mapping[str, str]) -> Formula:
+    """The competing event's formula; or else the outcome's, with any causes and moderators that only it has."""
+    node = graph.competing_event
+    assert node is not None
+    own = hazard_formula(graph, node.name, formulas)
+    if node.formula is not None or node.name in formulas:
+        return own
+    shared = [{name} for name in graph.declared.regressors(graph.outcome.name)]
+    shared += [variables_of(term) for term in outcome.terms]
+    return joined(outcome, own.where(lambda variables: variables not in shared))
 
 
 def field_formula(graph: Graph, variable: str, submodel: str) -> Formula | None:

@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import pairwise
 
 import numpy as np
 
 from causalmed.core.arrays import Floats, Positions
 from causalmed.core.caching import cached_property
 from causalmed.core.tracing import untraced
+from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State, Step
 from causalmed.engine.fits.regression import Regression
 from causalmed.engine.fits.specification import Specification
@@ -125,19 +127,10 @@ class Baseline(Step):
     def solve(self, state: State) -> Floats:
         return np.hstack([self._summary(hazard) for hazard in self._hazards(state)])
 
-    def by_row(self, state: State, table: Table) -> Iterator[Floats]:
-        """Each of its values in turn, for each row's stratum."""
-        solution = state.of(self)
-        values, stratum = solution.reshape(len(solution), len(self.fit.strata), -1), self.fit.stratum(table)
-        return (values[:, stratum, k] for k in range(values.shape[2]))
-
-    def hazards(self, theta: Theta, state: State, table: Table) -> Iterator[Floats]:
-        """Each row's cumulative hazard from each of its times back to the one before, or to 0."""
-        fit, start, before = self.fit, 0.0, None
-        for end, baseline in zip(self.times, self.by_row(state, table), strict=True):
-            gain = baseline if before is None else baseline - before
-            yield fit.family.with_baseline(gain, fit.predictor(theta, start), end - start)
-            start, before = end, baseline
+    def at(self, scope: Scope, position: int) -> Floats:
+        """One of its values, for each row's stratum."""
+        solution = scope.state.of(self)
+        return solution.reshape(len(solution), len(self.fit.strata), -1)[:, self.fit.stratum(scope.table), position]
 
     @cached_property
     def _fitted_hazards(self) -> list[Floats]:
@@ -169,6 +162,27 @@ class Baseline(Step):
 
     def influence_on(self, gradient: Floats) -> Floats:
         return self.fit.table.collect(self.slopes_in_weights(gradient) * self.fit.solver.weights.T)
+
+
+class Gains(Baseline):
+    """What the baseline gains from each of some times to the next. At time 0 it needs no estimate."""
+
+    def __init__(self, fit: HazardFit, edges: Floats) -> None:
+        super().__init__(fit, edges[edges > 0])
+        self.edges = edges
+
+    def by_row(self, scope: Scope) -> list[Floats]:
+        def compute() -> list[Floats]:
+            values = [self.at(scope, k) for k in range(len(self.times))]
+            gains: list[Floats] = [later - earlier for earlier, later in pairwise(values)]
+            return gains if self.edges[0] > 0 else [values[0], *gains]
+
+        return scope.state.keep((self, scope.table), compute)
+
+    def hazards(self, theta: Theta, scope: Scope) -> Iterator[Floats]:
+        """Each row's cumulative hazard in each stretch. No coefficient may change within one."""
+        for (start, end), gain in zip(pairwise(self.edges), self.by_row(scope), strict=True):
+            yield self.fit.family.with_baseline(gain, self.fit.predictor(theta, start), end - start)
 
 
 class RestrictedMeans(Baseline):

@@ -15,7 +15,7 @@ from causalmed.core.arrays import Floats
 from causalmed.core.tracing import untraced
 from causalmed.engine.expressions.quantities import Quantity, Scope
 from causalmed.engine.expressions.steps import State
-from causalmed.engine.fits.hazards import Baseline, HazardFit
+from causalmed.engine.fits.hazards import Baseline, Gains, HazardFit
 
 
 class Shape(NamedTuple):
@@ -32,8 +32,8 @@ class Shape(NamedTuple):
 class Stretches:
     """Both baselines at the ends of the stretches. The shapes are those of the full data in every resample."""
 
-    event: Baseline
-    competing: Baseline
+    event: Gains
+    competing: Gains
     shapes: Sequence[Shape]
 
     @classmethod
@@ -51,7 +51,7 @@ class Stretches:
         before = own[:, :-1] if event.family.hazard_ratios else _baselines(event, np.nextafter(times[1:], -np.inf))
         jumps = own[:, 1:] - before
         shapes = [_shape(times[a + 1 : b + 1], jumps[:, a:b], other[:, a : b + 1]) for a, b in pairwise(ends)]
-        return cls(Baseline(event, cuts), Baseline(competing, cuts), shapes)
+        return cls(Gains(event, cuts), Gains(competing, cuts), shapes)
 
 
 def _event_times(fit: HazardFit, start: float, end: float) -> Floats:
@@ -103,8 +103,8 @@ class Incidence(Quantity):
         etas = [part.value(scope) for part in self.parts]
         ratios = [np.exp(np.minimum(eta, 300)) for eta in etas]  # A mediator's far tail must not overflow.
         stratum, free, total = event.fit.stratum(scope.table), np.ones(()), np.zeros(())
-        gains = (_gains(step, scope) for step in (event, competing))
-        for shape, (start, end), own, other in zip(self._stretches.shapes, pairwise(event.times), *gains, strict=True):
+        gains = (step.by_row(scope) for step in (event, competing))
+        for shape, (start, end), own, other in zip(self._stretches.shapes, pairwise(event.edges), *gains, strict=True):
             family, period = event.fit.family, event.fit.period(start)
             own = own * ratios[period] if family.hazard_ratios else family.with_baseline(own, etas[period], end - start)
             other = other * ratios[self._periods + competing.fit.period(start)]
@@ -118,12 +118,3 @@ class Incidence(Quantity):
     def __repr__(self) -> str:
         name = "time lost" if self._time_lost else "cumulative incidence"
         return f"{name}({self.parts[0]}, {self.parts[self._periods]})"
-
-
-def _gains(baseline: Baseline, scope: Scope) -> list[Floats]:
-    """What the baseline gains in each stretch, for each row's stratum."""
-
-    def compute() -> list[Floats]:
-        return [later - earlier for earlier, later in pairwise(baseline.by_row(scope.state, scope.table))]
-
-    return scope.state.keep((baseline, scope.table), compute)

@@ -3,7 +3,7 @@
 Its `theta` is the first period's linear predictor, and then what each of the times adds to it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 from itertools import pairwise
 
@@ -17,6 +17,7 @@ from causalmed.engine.fits.specification import Specification
 from causalmed.models.fitting.episodes import EpisodeEquations, Episodes, cut
 from causalmed.models.fitting.whitening import whiten
 from causalmed.models.formulas.design import Design
+from causalmed.models.formulas.history import readings_among
 from causalmed.models.formulas.terms import Formula
 from causalmed_graphs.errors import DataError, GraphError, suggest
 from causalmed_graphs.graph import Graph
@@ -24,26 +25,34 @@ from causalmed_graphs.graph import Graph
 
 def with_changes(spec: Specification, graph: Graph, landmark: float | None) -> Specification:
     """The specification with its node's `changes_at`, for the variables that it has, and on its table's clock."""
-    is_node = spec.variable.name in graph
-    declared: Mapping[str, Sequence[float]] = (is_node and getattr(graph[spec.variable.name], "changes_at", None)) or {}
-    if not declared or spec.event is None:
+    node, origin = spec.variable.name, landmark or 0
+    if spec.event is None:
         return replace(spec, changes=())
-    _check(spec, declared, graph.declared)
-    variables, origin = spec.formula.variables - set(spec.strata), landmark or 0
-    declared = {name: tuple(time - origin for time in times if time > origin) for name, times in declared.items()}
+    _check(spec, graph.declared)
+    variables, baseline = spec.formula.variables - set(spec.strata), {each.name for each in graph.declared.confounders}
+    declared = changes_at(graph, node, variables, origin)
     changes = {name: times for name, times in declared.items() if name in variables}
-    baseline = {each.name for each in graph.declared.confounders}
     has_stand_ins = not graph.declared.repeated and variables - set(graph.order)
-    if has_stand_ins or declared.keys() - baseline - variables:
+    if declared and (has_stand_ins or declared.keys() - baseline - variables):
         # Where a model leaves the mediators out, whatever stands for the exposure carries their changes.
         times = tuple(sorted({time for name in declared.keys() - baseline for time in declared[name]}))
         changes |= dict.fromkeys(sorted(variables - baseline), times)
-    return replace(spec, changes=tuple((name, times) for name, times in changes.items() if times))
+    return replace(spec, changes=tuple((name, times) for name, times in changes.items() if times), origin=origin)
 
 
-def _check(spec: Specification, declared: Mapping[str, Sequence[float]], graph: Graph) -> None:
+def changes_at(graph: Graph, node: str, variables: Collection[str], origin: float) -> dict[str, tuple[float, ...]]:
+    """A node's `changes_at`, counted from the origin. A repeated cause's times hold for each reading of it."""
+    readings, changes = readings_among(variables, graph), {}
+    for name, times in (getattr(graph[node], "changes_at", None) or {}).items():
+        for variable in [str(each) for each in readings if each.node == name] or [name]:
+            changes[variable] = tuple(time - origin for time in times if time > origin)
+    return changes
+
+
+def _check(spec: Specification, graph: Graph) -> None:
     node = spec.variable.name
-    if not spec.family.free_baseline:
+    declared = getattr(graph[node], "changes_at", None) or {}
+    if declared and not spec.family.free_baseline:
         raise GraphError(
             f"{node!r} has `changes_at`, which its family {spec.family} cannot follow. Give it family='coxph'."
         )
@@ -81,7 +90,7 @@ class ChangingHazardFit(HazardFit):
 
     @cached_property
     def prefixes(self) -> list[str]:
-        return ["", *(f"change after {time:g}: " for time in self.change_times)]
+        return ["", *(f"change after {self.spec.show_time(time)}: " for time in self.change_times)]
 
     @cached_property
     def episodes(self) -> Episodes:
@@ -104,7 +113,7 @@ class ChangingHazardFit(HazardFit):
     def _check_events(self) -> None:
         _, period, y = self.episodes
         events = np.bincount(period, y.event > 0, len(self.designs))
-        spans = pairwise([0, *self.change_times, np.inf])
+        spans = pairwise(self.spec.origin + np.array([0, *self.change_times, np.inf]))
         for (start, end), count, design in zip(spans, events, self.designs, strict=True):
             if count < len(design.names):
                 when = f"after {start:g}" if np.isinf(end) else f"between {start:g} and {end:g}"

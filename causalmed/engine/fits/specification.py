@@ -44,6 +44,8 @@ class Specification:
     cluster_means: ClusterMeans | None = None
     #: The times at which each variable's coefficients change.
     changes: tuple[tuple[str, tuple[float, ...]], ...] = ()
+    #: Where its times count from on the user's own clock: a landmark, or 0.
+    origin: float = 0.0
 
     @property
     def inputs(self) -> frozenset[str]:
@@ -69,6 +71,9 @@ class Specification:
             return self.formula, *self.submodels
         return (self.formula,) * self.family.predictors(len(self.variable.levels or ()))
 
+    def show_time(self, time: float) -> str:
+        return f"{time + self.origin:g}"
+
     def __str__(self) -> str:
         details: dict[str, object] = {
             **{f"with {name} ~": each for name, each in zip(self.family.submodels, self.formulas[1:], strict=False)},
@@ -79,7 +84,7 @@ class Specification:
             "entering at": self.entry,
             "stratified by": ", ".join(self.strata),
             "with the coefficients of": " and of ".join(
-                f"{name} changing at {', '.join(f'{time:g}' for time in times)}" for name, times in self.changes
+                f"{name} changing at {', '.join(map(self.show_time, times))}" for name, times in self.changes
             ),
             "with the offset": self.offset,
             "with random effects for": self.random

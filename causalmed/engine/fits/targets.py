@@ -16,7 +16,7 @@ from causalmed.core.tracing import is_traced, record, untraced
 from causalmed.engine.expressions.quadrature import MOST_CELLS, weighted_sum, with_axes
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import Step
-from causalmed.engine.fits.hazards import Baseline, RestrictedMeans
+from causalmed.engine.fits.hazards import Baseline, Gains, RestrictedMeans
 from causalmed.models.families.base import Family, Link, Theta, normal_rule
 from causalmed.models.families.survival import Survival
 
@@ -150,18 +150,18 @@ class StratifiedHazard(Target):
         return (self.baseline,)
 
     def __call__(self, theta: Theta, scope: Scope) -> Floats:
-        return scope.state.of(self.baseline)[:, self.baseline.fit.stratum(scope.table)] * np.exp(theta[0])
+        return self.baseline.at(scope, 0) * np.exp(theta[0])
 
 
 @dataclass(frozen=True)
 class Risk(Target):
-    """The risk of the event by the horizon. A model with a free baseline needs it at each period's end."""
+    """The risk of the event by the horizon, for those free of it at the start."""
 
     family: Survival
+    start: float
     horizon: float
-    baseline: Baseline | None
-    #: For a parametric model, the time at which the subject is still free of the event.
-    start: float = 0.0
+    #: A free baseline's gain in each period between those times.
+    baseline: Gains | None
     template = "risk[{}{}]"
     ceiling = 1.0
 
@@ -173,7 +173,7 @@ class Risk(Target):
         if self.baseline is None:
             before = self.family.cumulative_hazard(self.start, theta) if self.start else 0
             return -np.expm1(before - self.family.cumulative_hazard(self.horizon, theta))
-        return -np.expm1(-reduce(np.add, self.baseline.hazards(theta, scope.state, scope.table)))
+        return -np.expm1(-reduce(np.add, self.baseline.hazards(theta, scope)))
 
 
 @dataclass(frozen=True)
@@ -181,11 +181,10 @@ class RestrictedMean(Target):
     """A model with a free baseline needs a table for each period, and its baseline at the start of the later ones."""
 
     family: Survival
+    start: float
     horizon: float
     tables: tuple[RestrictedMeans, ...] = ()
-    baseline: Baseline | None = None
-    #: As for `Risk`.
-    start: float = 0.0
+    baseline: Gains | None = None
     template = "restricted mean[{}{}]"
 
     @property
@@ -205,7 +204,7 @@ class RestrictedMean(Target):
         fit = self.tables[0].fit
         stratum = fit.stratum(scope.table)
         *earlier, mean = (each.look_up(scope.state, fit.predictor(theta, each.start), stratum) for each in self.tables)
-        hazards = list(self.baseline.hazards(theta, scope.state, scope.table)) if self.baseline else []
+        hazards = list(self.baseline.hazards(theta, scope)) if self.baseline else []
         for within, hazard in zip(reversed(earlier), reversed(hazards), strict=True):
             mean = within + np.exp(-hazard) * mean
-        return mean
+        return self.start + mean if self.start else mean

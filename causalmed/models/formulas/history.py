@@ -1,10 +1,18 @@
 """How a formula or a rule reads a repeated node: its latest value, `lag`, `cumsum` and `cummean`."""
 
 import re
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from math import inf
+from typing import NamedTuple, Protocol, Self, TypeVar
 
+import numpy as np
+
+from causalmed.core.arrays import Floats
+from causalmed.models.variables import Variable
 from causalmed_graphs.errors import GraphError
+from causalmed_graphs.graph import Graph
 from causalmed_graphs.timeline import Timeline
 
 _NAME = r"`[^`]*`|[^\W\d][\w.]*"
@@ -15,6 +23,16 @@ _TOKEN = re.compile(
 )
 #: Stands for a value that does not exist yet, such as a lag at the first visit.
 NOT_YET = "not yet measured"
+
+
+class _Numbers(Protocol):
+    """An array, or a quantity of a plan."""
+
+    def __add__(self, other: Self, /) -> Self: ...
+    def __truediv__(self, other: float, /) -> Self: ...
+
+
+T = TypeVar("T", bound=_Numbers)
 
 
 class Reading(NamedTuple):
@@ -36,6 +54,55 @@ class Reading(NamedTuple):
             earlier = [name for name in own if graph.when[name].time < now]
             return [earlier[-self.back]] if self.back <= len(earlier) else []
         return own if self.function else own[-1:]
+
+    @property
+    def adds_up(self) -> bool:
+        return self.function in ("cumsum", "cummean")
+
+    def value(self, parts: Sequence[T]) -> T | float:
+        """From those of its measurements. With none yet it is 0, which leaves out its term."""
+        if not parts:
+            return 0.0
+        total = sum(parts[1:], parts[0])
+        return total / len(parts) if self.function == "cummean" and len(parts) > 1 else total
+
+
+class History(NamedTuple):
+    """Over a stretch of time, the measurements that each reading of a repeated node is made of."""
+
+    start: float = 0.0
+    end: float = inf
+    sources: Mapping[Reading, Sequence[str]] = {}
+
+    @property
+    def measurements(self) -> set[str]:
+        return {name for names in self.sources.values() for name in names}
+
+    def values(self, columns: Mapping[str, Floats]) -> dict[str, Floats]:
+        """Each reading's values, from those of the measurements."""
+        parts = {reading: [columns[name] for name in names] for reading, names in self.sources.items()}
+        return {str(reading): np.asarray(reading.value(own)) for reading, own in parts.items()}
+
+    def variables(self, known: Mapping[str, Variable]) -> list[Variable]:
+        """A single measurement keeps its categories. A sum or a mean is a number."""
+        return [
+            Variable(str(reading)) if reading.adds_up or not names else replace(known[names[0]], name=str(reading))
+            for reading, names in self.sources.items()
+        ]
+
+
+def histories(graph: Timeline, name: str, readings: Iterable[Reading]) -> list[History]:
+    """What a node's model reads. A time to an event reads anew at each visit, and nobody is at risk before 0."""
+    repeated = [each for each in readings if graph.declared[each.node] in graph.declared.repeated]
+    earlier = graph.before(name)
+
+    def history(now: float, start: float, end: float) -> History:
+        so_far = [each for each in earlier if graph.when[each].time <= now]
+        return History(start, end, {reading: reading.measurements(graph, so_far, now) for reading in repeated})
+
+    if name not in graph.events:
+        return [history(graph.when[name].time, 0, inf)]
+    return [history(visit, max(float(visit), 0.0), end) for visit, end in pairwise([*graph.visits, inf]) if end > 0]
 
 
 def _reading(token: re.Match[str], text: str, graph: Timeline) -> Reading | None:
@@ -77,3 +144,12 @@ def at_visit(text: str, graph: Timeline, history: Sequence[str], now: float) -> 
 def readings_in(text: str, graph: Timeline) -> list[Reading]:
     found = (_reading(token, text, graph) for token in _TOKEN.finditer(text))
     return list(dict.fromkeys(reading for reading in found if reading is not None))
+
+
+def readings_among(variables: Collection[str], graph: Graph) -> list[Reading]:
+    """Those of a hazard's variables that are readings of a repeated node."""
+    possible = []
+    for node in graph.declared.repeated:
+        possible += [Reading(node.name, function) for function in ("", "cumsum", "cummean")]
+        possible += [Reading(node.name, "lag", back + 1) for back in range(len(node.visits or ()))]
+    return [reading for reading in possible if str(reading) in variables]
