@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,35 +45,17 @@ from causalmed_graphs.verdict import in_words
 
 
 @dataclass(frozen=True)
-class CountedRows:
-    """The rows that count, some of which may still lack values."""
-
-    frame: pd.DataFrame
-    read: int
-    """How many rows, or subjects, the table had."""
-    in_subset: int | None
-    """How many of them the subset kept."""
-    left_out: dict[str, int]
-    """How many were left out for each reason, in the order applied."""
-    landmark_survival: dict[str, float]
-    """Each exposure group's survival to any landmark."""
-
-
-@dataclass(frozen=True)
 class StudyData:
     """The user's data, and the rows of it that count."""
 
     given: pd.DataFrame | list[pd.DataFrame]
     """A private copy of the columns that are needed, as they were given."""
-    tables: list[CountedRows]
-    """One, which may have gaps; or one for each table that was imputed elsewhere."""
-    auxiliary: tuple[str, ...] = ()
-    """The columns that are there only to help an imputation."""
-
-    @property
-    def frames(self) -> list[pd.DataFrame]:
-        """The rows that count, with any gaps left as they are, in the columns that the study uses."""
-        return [each.frame.drop(columns=list(self.auxiliary)) if self.auxiliary else each.frame for each in self.tables]
+    frames: list[pd.DataFrame]
+    """The rows that count, in the columns that the study uses: one table, which may have gaps, or each imputed one."""
+    with_auxiliary: pd.DataFrame
+    """The first of those, with any columns that are there only to help an imputation."""
+    details: Mapping[str, Any]
+    """The fields of a result's `Details` that say how the rows narrowed."""
 
 
 def read_data(data: object, graph: Graph, design: Design, options: Options) -> StudyData:
@@ -86,8 +69,7 @@ def read_data(data: object, graph: Graph, design: Design, options: Options) -> S
     if options.imputations is not None:
         tables = unstacked(given, options.imputations)
         return replace(_imputed_elsewhere(tables, graph, design, options.replace(imputations=None)), given=given)
-    auxiliary = tuple(name for name in options.auxiliary if name not in used)
-    return StudyData(given, [_counted_rows(given, graph, design, options, [*used, *auxiliary])], auxiliary)
+    return _counted_rows(given, graph, design, options, used)
 
 
 def _given(data: object, graph: Graph, design: Design, options: Options) -> tuple[pd.DataFrame, list[str]]:
@@ -137,7 +119,7 @@ def _imputed_elsewhere(data: Sequence[object], graph: Graph, design: Design, opt
     if options.missing != "error":
         raise refusal("A list of tables is already imputed, so `missing` has no part. Leave it out.", "missing")
     given: list[pd.DataFrame] = []
-    tables: list[CountedRows] = []
+    tables: list[StudyData] = []
     for number, each in enumerate(data, start=1):
         which = f"Imputed table {number} of {len(data)}"
         try:
@@ -148,30 +130,27 @@ def _imputed_elsewhere(data: Sequence[object], graph: Graph, design: Design, opt
             raise DataError(f"{which}: {error}") from None
         given.append(frame)
         # A subset that an imputed column decides may keep other rows in each table.
-        sizes = [len(rows.frame) if options.subset is None else rows.read for rows in tables]
+        sizes = [rows.details["rows_given" if options.subset is None else "rows_read"] for rows in tables]
         if sizes[-1] != sizes[0]:
             raise DataError(
                 f"{which} has {sizes[-1]:,} rows, but the first has {sizes[0]:,}. "
                 "Each must be a completed copy of the same rows."
             )
-        if gaps := gaps_by_row(tables[-1].frame, graph):
+        if gaps := gaps_by_row(tables[-1].frames[0], graph):
             raise DataError(
                 f"{which} still has missing values: {gaps_in_words(gaps)}. Impute those too, and leave the original "
                 "table out of the list."
             )
-    compare_tables([each.frame for each in tables], options)
-    return StudyData(given, tables)
+    compare_tables(frames := [each.frames[0] for each in tables], options)
+    return replace(tables[0], given=given, frames=frames)
 
 
-def _counted_rows(
-    given: pd.DataFrame, graph: Graph, design: Design, options: Options, wanted: Collection[str]
-) -> CountedRows:
+def _counted_rows(given: pd.DataFrame, graph: Graph, design: Design, options: Options, used: list[str]) -> StudyData:
     """Leave out the other rows, which must not widen a range or add a level, and check the design's columns.
 
-    Any column that is not `wanted` is there only for the subset. The rows of a stratified design keep the count of
-    their stratum's units.
+    The rows of a stratified design keep the count of their stratum's units.
     """
-    subject = subject_column(graph)
+    subject, auxiliary = subject_column(graph), [name for name in options.auxiliary if name not in used]
 
     def count(frame: pd.DataFrame) -> int:
         return len(frame) if subject is None else int(frame[subject].nunique())
@@ -181,7 +160,7 @@ def _counted_rows(
     if options.subset is not None:
         kept, undecided = _in_subset(given, graph, design, options, subject)
         remaining["subset"] = count(given[kept | undecided])
-        frame = frame[kept].drop(columns=[name for name in given.columns if name not in wanted])
+        frame = frame[kept].drop(columns=[name for name in given.columns if name not in used + auxiliary])
         remaining["undecided subset"] = in_subset = count(frame)
         unit = "rows" if subject is None else "subjects"
         variance = " The others' units and strata still count in the variance." if design.stratified else ""
@@ -197,8 +176,15 @@ def _counted_rows(
     remaining["zero weight"] = len(frame)
     frame, survival = (frame, {}) if options.landmark is None else from_landmark(frame, graph, design, options)
     remaining["landmark"] = len(frame)
-    left_out = {why: before - after for (_, before), (why, after) in pairwise(remaining.items()) if after < before}
-    return CountedRows(frame, remaining["read"], in_subset, left_out, survival)
+    details = {
+        "rows_read": remaining["read"],
+        "rows_in_subset": in_subset,
+        "rows_given": len(frame),
+        "left_out": {why: more - fewer for (_, more), (why, fewer) in pairwise(remaining.items()) if fewer < more},
+        "landmark": options.landmark,
+        "landmark_survival": survival,
+    }
+    return StudyData(given, [frame.drop(columns=auxiliary) if auxiliary else frame], frame, details)
 
 
 def gaps_by_row(frame: pd.DataFrame, graph: Graph) -> dict[str, Mask]:

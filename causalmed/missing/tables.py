@@ -50,7 +50,7 @@ def complete_tables(
 ) -> Tables:
     """Read the data, keep the rows that count, and drop or impute what is missing. `first_only` imputes one table."""
     reading = read_data(data, graph, design, options)
-    rows, (frame, *others) = reading.tables[0], reading.frames
+    frame, *others = reading.frames
     gaps = gaps_by_row(frame, graph)
     if advice := landmark_advice(frame, gaps, graph, options):
         if options.impute or options.missing == "error":
@@ -70,24 +70,17 @@ def complete_tables(
     elif below or (gaps and options.impute):
         method = method or "impute"
         # Only `Impute` fills the gaps, and has auxiliary columns to do it with.
-        source, to_fill = (rows.frame, gaps_by_row(rows.frame, graph)) if options.impute else (kept, {})
+        source = reading.with_auxiliary if options.impute else kept
+        to_fill = gaps_by_row(source, graph) if options.impute else {}
         complete = [_with_filled(kept, each) for each in impute(source, to_fill, graph, design, options, first_only)]
         observed = ~np.any([*below.values(), *(gaps.values() if options.impute else ())], axis=0)
     elif options.impute and options.impute.shift:
         raise refusal("No value of the study is missing, so `shift` has nothing to move. Leave it out.", "missing")
     elif options.impute:
         note("No value that the study uses is missing, so nothing was imputed.")
-    details = {
-        "rows_read": rows.read,
-        "rows_in_subset": rows.in_subset,
-        "rows_given": len(frame),
-        "left_out": rows.left_out | ({"missing": len(frame) - len(kept)} if len(kept) < len(frame) else {}),
-        "missing": _counts(gaps),
-        "missing_method": method,
-        "below_limit": _counts(below),
-        "landmark": options.landmark,
-        "landmark_survival": rows.landmark_survival,
-    }
+    details = {**reading.details, "missing": _counts(gaps), "missing_method": method, "below_limit": _counts(below)}
+    if len(kept) < len(frame):
+        details["left_out"] = {**details["left_out"], "missing": len(frame) - len(kept)}
     return Tables(reading.given, complete, observed, details)
 
 

@@ -39,7 +39,8 @@ def screen(
     _check_options(data, rate, missing)
     with collecting() as notices, np.errstate(all="ignore"):
         frame = read_table(data) if isinstance(data, str | os.PathLike) else as_frame(data)
-        graph, options = _without_mediators(study.graph), Options(missing=missing)
+        which_rows = {key: value for key, value in study.analysis.items() if key in ("subset", "landmark")}
+        graph, options = _without_mediators(study.graph), Options.of({**which_rows, "missing": missing})
         check_nodes(graph)
         given = candidates_of(candidates, frame, used_columns(graph, study.design, frame.columns))
         check_can_screen(situation_of(graph, study.design, options, None))

@@ -5,6 +5,7 @@ robust errors under weights or clusters, and Holm's adjustment allows for the nu
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,9 +19,9 @@ from causalmed.core.notices import note, warn
 from causalmed.display import references
 from causalmed.display.numbers import p_value
 from causalmed.engine.compile.variation import with_cluster_means
-from causalmed.engine.fits.formulas import formula_on, joined
+from causalmed.engine.fits.formulas import joined
 from causalmed.engine.fits.regression import Regression
-from causalmed.engine.fits.specification import Specification, rows_with
+from causalmed.engine.fits.specification import node_specification, rows_with
 from causalmed.inference.units import Units
 from causalmed.models.families.catalogue import family_named
 from causalmed.models.formulas.design import variables_in
@@ -60,6 +61,8 @@ def independence_tests(result: Analysis, data: object) -> Sensitivity:
             "F, and p_adjusted is by Holm's method. A dependence of another shape can be missed."
         )
         note("Passing does not show that the graph is right: hidden confounding often leaves no trace in the data.")
+        if result.details.missing_method == "impute" or result.details.below_limit:
+            note("The values were imputed as if the graph were right, so the tests lean toward agreeing with it.")
     return Sensitivity(
         title="Tests of the independences that the graph implies",
         table=table,
@@ -87,7 +90,7 @@ def _verdict(table: pd.DataFrame, alpha: float) -> str:
 def _added(compilation: Compilation, first: str, second: str, given: Sequence[str]) -> tuple[Floats, Floats, int]:
     """The coefficients of `first` in the regression of `second`, their covariance, and the residual rows."""
     context = fresh_context(compilation)
-    graph, node, constant = context.graph, context.graph[second], context.constants(None)
+    graph, constant = context.graph, context.constants(None)
     if first in constant or second in constant:
         raise FitError("One of them does not vary in the subset.")
     for name in (first, *given, second):
@@ -97,23 +100,15 @@ def _added(compilation: Compilation, first: str, second: str, given: Sequence[st
             raise FitError(f"{name} is an event history, which cannot enter a regression as one value.")
     table = rows_with(context.rows(None, with_cases=second == graph.outcome.name), [first, second, *given])
     variable = table.variables[second]
-    if variable.family is not None and variable.family.estimator is None:
-        family = variable.family
-    elif variable.levels is not None:
-        family = family_named("logistic" if len(variable.levels) == 2 else "multinomial")
-    else:
-        family = family_named("logistic" if np.isin(table.columns[second], (0, 1)).all() else "linear")
-    spec = Specification(
-        name=f"{second} given {first}",
-        variable=variable,
-        family=family,
-        formula=joined(formula_on(graph, second, given), Formula.of([first])).without(constant),
-        table=table,
-        offset=context.sample.offsets.get(second),
-        event=getattr(node, "event", None),
-        entry=getattr(node, "entry", None),
-        strata=tuple(name for name in getattr(node, "strata", None) or () if name != first),
-    )
+    if variable.family is None or variable.family.estimator is not None:
+        otherwise = "multinomial" if variable.levels else "linear"
+        family = family_named("logistic" if np.isin(table.columns[second], (0, 1)).all() else otherwise)
+        table = table.with_columns({}, [replace(variable, family=family)])
+    spec = node_specification(graph, second, table, context.sample.offsets, context.options.formulas)
+    kept = spec.formula.where(set(given).issuperset)
+    formula = joined(kept, Formula.of(name for name in (*given, first) if name not in kept.variables))
+    strata = tuple(name for name in spec.strata if name != first)
+    spec = replace(spec, name=f"{second} given {first}", formula=formula.without(constant), strata=strata, random=None)
     fit = context.fit(with_cluster_means(context, spec), {})
     assert isinstance(fit, Regression)
     model = fitted_model(fit, units_of(context))

@@ -34,6 +34,11 @@ def test_it_reads_a_laboratorys_text(tmp_path):
     pd.testing.assert_frame_equal(from_text, from_numbers, rtol=1e-4)
 
 
+def test_table_one_says_what_stands_for_an_undetected_value():
+    described = study({"detection_limit": -0.5}).describe(people(np.random.default_rng(2), 50))
+    assert "For m, a value under the detection limit is taken to be at it." in described.notes
+
+
 @pytest.mark.parametrize("missing", ["drop", "dropout"])
 def test_other_gaps_are_left_to_missing(missing, monkeypatch):
     monkeypatch.setattr("causalmed.missing.chain._UNDER_LIMITS", QUICK)

@@ -106,6 +106,13 @@ def test_dropped_rows_leave_the_candidates_too():
     pd.testing.assert_frame_equal(dropped.table, study().screen(data[kept], markers[kept]).table)
 
 
+@pytest.mark.parametrize(("analysis", "rows"), [({"subset": "age > 45"}, "age > 45"), ({"landmark": 2}, "time > 2")])
+def test_the_studys_own_subset_or_landmark_chooses_the_rows(analysis, rows):
+    data, markers = simulate()
+    kept, chosen = data.eval(rows), study("coxph", analysis=analysis).screen(data, markers)
+    pd.testing.assert_frame_equal(chosen.table, study("coxph").screen(data[kept], markers[kept]).table)
+
+
 def test_the_contrast_and_the_outcomes_level_set_the_sign():
     data, markers = simulate()
     plain = study("logistic").screen(data, markers).table["estimate"]

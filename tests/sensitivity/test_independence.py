@@ -85,3 +85,15 @@ def test_a_node_with_a_second_model_is_tested_in_each_that_takes_the_term(fields
     row = declared.estimate(data, inference="none", checks=False).independence_tests().table.loc["c", "m"]
     assert row["df"] == freedom
     assert row["p_value"] < 1e-10
+
+
+def test_a_curve_in_the_option_formulas_is_not_taken_for_a_missing_arrow():
+    rng = np.random.default_rng(9)
+    c, a = rng.standard_normal(500), rng.integers(0, 2, 500)
+    data = pd.DataFrame({"c": c, "z": rng.normal(c**2), "a": a, "m": rng.normal(a + c**2), "y": rng.normal(c)})
+    mediator, curve = cm.Mediator("m", parents=["a", "c"]), "a + c + I(c^2)"
+    declared = cm.Study(*cm.confounders("c", "z"), cm.Exposure("a"), mediator, cm.Outcome("y"))
+    by_option = declared.estimate(data, formulas={"m": curve}, checks=False).independence_tests().table
+    by_field = declared.replace(mediator.replace(formula=curve)).estimate(data, checks=False).independence_tests().table
+    pd.testing.assert_frame_equal(by_option, by_field)
+    assert by_option.loc[("z", "m"), "p_value"] > 0.01

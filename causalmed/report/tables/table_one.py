@@ -309,6 +309,8 @@ def _notes(graph: Graph, design: Design, frame: pd.DataFrame, options: Options, 
         yield "Each visit describes those who were still followed."
     if latent := in_words(node.title for node in graph.measured if node.items):
         yield f"For {latent}, the value is the mean of the items, with any reversed ones turned round."
+    if limited := in_words(node.title for node in graph.declared.measured if node.detection_limit is not None):
+        yield f"For {limited}, a value under the detection limit is taken to be at it."
     if design.weighted:
         prevalence = "" if design.prevalence is None else f" to an outcome prevalence of {design.prevalence:g}"
         yield f"Counts are unweighted. All else is weighted{prevalence}, so describes the population."
