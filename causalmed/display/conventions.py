@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 
 from causalmed.display.blocks import Block, Picture, Text
 from causalmed.display.numbers import p_value
+from causalmed.display.references import in_apa_style
 from causalmed_graphs.errors import OptionError
 
 StyleName: TypeAlias = Literal["apa"] | None
@@ -45,6 +46,10 @@ class Conventions:
     def figure(self, number: str, picture: Picture) -> list[Block]:
         return [replace(picture, caption=f"Figure {number}. {picture.caption}")]
 
+    def cited(self, text: str, works: Sequence[str]) -> tuple[str, tuple[str, ...]]:
+        """A text that cites these works, and their entries in its list of references."""
+        return text, tuple(works)
+
 
 class Apa(Conventions):
     """The Publication Manual of the American Psychological Association, 7th edition."""
@@ -76,6 +81,9 @@ class Apa(Conventions):
         title, _, rest = picture.caption.removesuffix(".").partition(". ")
         above = [Text(f"Figure {number}", "caption"), Text(title, "subcaption")]
         return [*above, replace(picture, shows_caption=False), *self.notes([f"{rest}."] if rest else [])]
+
+    def cited(self, text: str, works: Sequence[str]) -> tuple[str, tuple[str, ...]]:
+        return in_apa_style(text, works)
 
 
 MEDICAL, APA = Conventions(), Apa()

@@ -4,6 +4,10 @@ Those stay right when a paragraph is pasted into a paper.
 """
 
 import re
+from collections.abc import Sequence
+
+_AUTHORS_AND_YEAR = re.compile(r"(.+?) \((\d{4}[a-z]?)\)\.")
+_INITIALS = re.compile(r" ([A-Z-]+)$")
 
 NATURAL_EFFECTS = (
     "Robins JM, Greenland S (1992). Identifiability and exchangeability for direct and indirect effects. Epidemiology "
@@ -136,10 +140,36 @@ class Citations:
 
 def _short(work: str) -> str:
     """A work that is not written as "Name AB, Name CD (2020). Title" is given whole."""
-    if not (found := re.match(r"(.+?) \((\d{4}[a-z]?)\)\.", work)):
+    if not (found := _AUTHORS_AND_YEAR.match(work)):
         return work.removesuffix(".")
     authors, year = found.groups()
-    surnames = [re.sub(r" [A-Z-]+$", "", author) for author in authors.removesuffix(" and others").split(", ")]
+    surnames = [_INITIALS.sub("", author) for author in authors.removesuffix(" and others").split(", ")]
     if len(surnames) > 2 or authors.endswith(" and others"):
         return f"{surnames[0]} et al. {year}"
     return f"{' and '.join(surnames)} {year}"
+
+
+def in_apa_style(text: str, works: Sequence[str]) -> tuple[str, tuple[str, ...]]:
+    """A text and its references, as in "(Robins & Greenland, 1992)" and "Robins, J. M., & Greenland, S. (1992)"."""
+    for work in filter(_AUTHORS_AND_YEAR.match, works):
+        authors, _, year = _short(work).rpartition(" ")
+        text = text.replace(f"{authors} {year}", f"{authors.replace(' and ', ' & ')}, {year}")
+    return text, tuple(map(_apa_entry, works))
+
+
+def _with_stops(initials: re.Match[str]) -> str:
+    return ", " + "-".join(" ".join(f"{letter}." for letter in part) for part in initials[1].split("-"))
+
+
+def _apa_entry(work: str) -> str:
+    if not (found := _AUTHORS_AND_YEAR.match(work)):
+        return work
+    names = found[1].removesuffix(" and others").split(", ")
+    authors = [_INITIALS.sub(_with_stops, name) for name in names]
+    if found[1].endswith(" and others"):
+        authors.append("et al.")
+    elif len(authors) > 1:
+        authors[-1] = f"& {authors[-1]}"
+    rest = re.sub(r"(?<=: )[a-z]", lambda letter: letter[0].upper(), work[found.end() :])
+    rest = re.sub(r" (\d+(?:\(\d+\))?(?:, \d+-\d+)?)\.$", lambda place: f", {place[1].replace('-', '–')}.", rest)
+    return f"{', '.join(authors)} ({found[2]}).{rest}"

@@ -75,7 +75,9 @@ def result_page(result: Findings, *, whole: bool = False) -> Iterator[Block]:
         yield from (_grid_of_pairs(result, Answer.shown, named=False), *table_foot(result, Answer.shown))
         return
     choose = Answer.in_brief if result.table.index.nlevels > 1 else Answer.printed
-    notes = filter(None, [footnotes.why_unchecked(result), *footnotes.method_notes(result)])
+    # A controlled effect has a note of its own wherever it is shown.
+    chosen = (note for note in footnotes.method_notes(result) if not note.startswith("The control value of "))
+    notes = filter(None, [footnotes.why_unchecked(result), *chosen])
     yield from (*_printed_table(result, choose), *table_foot(result, choose, notes))
     for name, part in named_pairs(result).items():
         yield Folded(joined(" for ", "Why this approach", name), [Text(footnotes.why(part))])

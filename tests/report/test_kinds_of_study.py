@@ -178,6 +178,7 @@ def test_every_view_names_a_visit_alike(column, word):
     result = study.estimate(long, checks=False, inference="none")
     for view in (result.summary(), result.describe(), result.regressions(models="mood at 4")):
         assert f"Mood at {word} 4" in flat(view)
+    assert "Each measurement was modelled on earlier ones" in flat(result.summary())
     assert f"at {word}s 0, 2 and 4" in result.methods().paragraph and result.plot().get_xlabel().lower() == word
 
 

@@ -133,6 +133,8 @@ def paper_notes(result: Findings, cells: Sequence[tuple[Answer, Estimate]]) -> I
     yield f"Estimates are {estimand.population(result, 'observation')}."
     if confounders := in_words(adjusted_for(result), 12):
         yield f"Adjusted for {confounders}."
+    if len(details.visits) > 1 and details.lags != 0:
+        yield "Each measurement was modelled on earlier ones."
     if details.subset:
         yield f"Restricted to {variables.condition(result, details.subset)}."
     if result.study.design.weights:

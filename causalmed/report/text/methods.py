@@ -60,7 +60,7 @@ def methods_of(result: Findings, analyses: Sequence[Sensitivity], conventions: C
     for topic in topics:
         sentences += of_each_pair(result, partial(topic, cite=cite))
     sentences += _closing(result, analyses, cite)
-    return Methods(" ".join(sentences), cite.references())
+    return Methods(*conventions.cited(" ".join(sentences), cite.references()))
 
 
 def _aim(result: Findings) -> Iterator[str]:

@@ -94,6 +94,8 @@ def contrast(result: Findings, active: Sequence[object]) -> str:
         return f"per {with_unit(level(details.per), node.unit or ('unit' if details.per == 1 else 'units'))}"
     each, always = ", each" if len(active) > 1 else "", " at every visit" if node.visits else ""
     first, second = setting(result, node, active, with_its_unit=False), setting(result, node, details.reference)
+    if (first, second) == ("True", "False"):
+        first, second = "yes", "no"
     return f"{first}{each} vs {second}{always}"
 
 
