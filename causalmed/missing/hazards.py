@@ -103,7 +103,8 @@ class HazardModel(FollowUpModel):
         times = columns[self.name][columns[self.spec.event] > 0]
         pieces = min(1 + isqrt(len(times) // len(np.unique(self._stratum(columns)))), _MOST_PIECES)
         ends = np.quantile(times, np.linspace(0, 1, pieces + 1)[1:], method="inverted_cdf")
-        return np.unique([0, *ends, np.nanmax(columns[self.name])])
+        first_entry = self._fitted(self.spec.table).columns[_ENTRY].min()
+        return np.unique([first_entry, *ends, np.nanmax(columns[self.name])])
 
     def _stratum(self, columns: Mapping[str, Floats]) -> Positions:
         number = np.zeros(1, dtype=np.intp)

@@ -43,6 +43,21 @@ def test_the_scale_of_age_gives_the_same_effects_as_time_on_study(cohort, family
     np.testing.assert_allclose(found.table.estimate, on_study.table.estimate, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:Up to .* of the information is missing")
+@pytest.mark.parametrize("family", ["aalen", "coxph"])
+def test_the_scale_of_age_gives_the_same_imputations(cohort, family):
+    data = cohort.assign(m=cohort.m.mask(cohort.index % 4 == 0))
+    options = {"missing": cm.Impute(imputations=2, seed=1), "checks": False}
+    on_study = once(family=family).estimate(data, horizon=5, **options)
+    by_age = once(family=family, entry="age").estimate(data.assign(y=data.y + 50, age=50), horizon=55, **options)
+    np.testing.assert_allclose(by_age.means.estimate, on_study.means.estimate, atol=1e-7)
+
+
+def test_a_risk_by_an_age_is_not_called_a_risk_over_so_many_years(cohort):
+    result = once(entry="age", unit="years").estimate(cohort.assign(y=cohort.y + 50, age=50), horizon=55, checks=False)
+    assert "55-year" not in str(result) and "up to 55 years" in " ".join(str(result).split())
+
+
 def test_a_stratum_that_is_first_observed_late_is_warned_of(cohort):
     data = cohort.assign(age=50 + 3 * (cohort.site == 2), y=cohort.y + 50).query("y > age")
     with pytest.warns(cm.CausalMedWarning, match="nobody under observation until as late as 53"):

@@ -83,7 +83,8 @@ class Reader:
         if horizon is None:
             return quantity
         unit = variables.time_unit(self.result)
-        if measured.probability and unit and self.details.landmark is None and quantity.startswith("the "):
+        runs_from_0 = self.details.landmark is None and outcome.entry is None
+        if measured.probability and unit and runs_from_0 and quantity.startswith("the "):
             return f"the {variables.values(horizon)}-{unit.removesuffix('s')} {quantity.removeprefix('the ')}"
         # "By time 24 by 3 points" would be hard to read.
         return f"{quantity} {variables.period(self.result, horizon).replace('by ', 'up to ', 1)}"
