@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.keys import keys_of
 from causalmed.core.arrays import Mask
 from causalmed.core.notices import collecting, note, warn
 from causalmed.core.progress import doing
@@ -19,6 +18,7 @@ from causalmed.diagnostics.refit import CANNOT_FIT, Refit, effect_key
 from causalmed.engine.integration.tuning import coarse_integrals
 from causalmed.options.analysis import Options
 from causalmed.results.findings import checks_table
+from causalmed.results.rows import keys_of
 from causalmed_graphs.errors import ModelWarning
 
 _MOST_ROWS, _MANY_CLUSTERS, _MOST_PANELS = 250_000, 1000, 6

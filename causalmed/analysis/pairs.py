@@ -7,14 +7,13 @@ from typing import TypeVar
 
 import pandas as pd
 
-from causalmed.analysis.keys import keys_of
 from causalmed.core.notices import Notices, note
 from causalmed.core.settings import refusal
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.options.inference import Replicated, seed_or_new
 from causalmed.results.findings import PAIR_LEVELS
-from causalmed.results.rows import index_of
+from causalmed.results.rows import index_of, keys_of
 from causalmed_graphs.errors import CausalMedError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.pairs import has_several, single_graphs

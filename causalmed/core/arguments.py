@@ -1,11 +1,11 @@
 """Turns a wrong call of a public function into an error that names the argument and the remedy.
 
-Nothing is checked until a call has failed, so a right call costs nothing and no call that worked is refused.
+`guided` checks nothing until a call has failed, so a right call costs nothing and no call that worked is refused.
 """
 
 import inspect
 import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import wraps
 from numbers import Integral, Real
 from os import PathLike
@@ -13,10 +13,12 @@ from types import NoneType, UnionType
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, ParamSpec, TypeVar, Union, get_args, get_origin
 
 from causalmed.core.progress import watched
-from causalmed_graphs.errors import CausalMedError, OptionError, suggest
+from causalmed_graphs.errors import CausalMedError, OptionError, check_choice, suggest
+from causalmed_graphs.fields import is_list
 
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
+Name = TypeVar("Name")
 
 #: What other software calls an argument, and our name for it.
 OTHER_NAMES = {
@@ -81,6 +83,16 @@ class Guided:
             public = [each for each in dir(self) if not each.startswith("_")]
             hint = f"Use {self._habits[name]}." if name in self._habits else suggest(name, public)
             raise UnknownAttributeError(f"A {kind} has no {name!r}. {hint}")
+
+
+def chosen_names(given: object, choices: Collection[Name], argument: str, fault: str) -> list[Name]:
+    """An argument that is one name or a list of them, as a list with each once. `fault` has a place for a name."""
+    names: list[Any] = list(given) if is_list(given) else [given]
+    if not names:
+        raise OptionError(f"`{argument}` is empty. Name some, or leave it out.")
+    for name in names:
+        check_choice(name, choices, fault.format(name))
+    return list(dict.fromkeys(names))
 
 
 def _fault(function: Callable[..., object], unnamed: tuple[object, ...], named: Mapping[str, object]) -> str | None:

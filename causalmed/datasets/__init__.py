@@ -13,7 +13,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from causalmed.core.arguments import guided
-from causalmed_graphs.errors import FileError, OptionError, suggest
+from causalmed_graphs.errors import FileError, check_choice, suggest
 
 __all__ = ["credit", "load", "names", "path"]
 
@@ -115,8 +115,7 @@ def path(name: str) -> Path:
 
 
 def _source(name: str) -> _Source:
-    if name not in _SOURCES:
-        raise OptionError(f"There is no table {name!r}. {suggest(name, _SOURCES)}")
+    check_choice(name, _SOURCES, f"There is no table {name!r}.")
     return _SOURCES[name]
 
 

@@ -7,13 +7,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module
-from pathlib import Path
 from tempfile import TemporaryFile
 
 from causalmed.core.arguments import Guided
 from causalmed.display.blocks import Picture
-from causalmed.files.atomic import write_atomically
-from causalmed_graphs.errors import FileError, OptionError, listing
+from causalmed.files.atomic import checked_suffix, write_atomically
+from causalmed_graphs.errors import FileError, OptionError
 
 __all__ = ["Diagram"]
 
@@ -62,11 +61,7 @@ class Diagram(Guided):
             path: The file, whose name ends with .svg, .png, .pdf, .dot or .gv.
         """
         formats: dict[str, Callable[[], str | bytes]] = {".svg": self.svg, ".png": self.png, ".pdf": self.pdf}
-        suffix, suffixes = Path(path).suffix.lower(), [*formats, ".dot", ".gv"]
-        if suffix not in suffixes:
-            raise FileError(
-                f"Cannot tell which format to write {os.fspath(path)} in. End its name with {listing(suffixes, 'or')}."
-            )
+        suffix = checked_suffix(path, "a diagram", [*formats, ".dot", ".gv"])
         write_atomically(path, formats[suffix]() if suffix in formats else self.dot)
 
     def __repr__(self) -> str:

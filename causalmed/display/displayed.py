@@ -3,7 +3,6 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from pathlib import Path
 
 import pandas as pd
 
@@ -11,8 +10,7 @@ from causalmed.core.arguments import Guided
 from causalmed.display import exports
 from causalmed.display.blocks import Block
 from causalmed.display.text import as_text, for_console
-from causalmed.files.atomic import write_atomically
-from causalmed_graphs.errors import FileError, listing
+from causalmed.files.atomic import checked_suffix, write_atomically
 from causalmed_graphs.styles import writable
 
 
@@ -122,7 +120,7 @@ class Tabulated(Displayed):
         Args:
             path: The file, whose name ends with .xlsx.
         """
-        _check_suffix(path, ".xlsx", "a workbook")
+        checked_suffix(path, "a workbook", [".xlsx"])
         write_atomically(path, exports.workbook(self._sheets()))
 
     def to_word(self, path: str | os.PathLike[str]) -> None:
@@ -133,7 +131,7 @@ class Tabulated(Displayed):
         """
         from causalmed.display.word import as_word
 
-        _check_suffix(path, ".docx", "a Word document")
+        checked_suffix(path, "a Word document", [".docx"])
         table = self._captioned()
         write_atomically(path, as_word(table.caption, table.blocks()))
 
@@ -161,16 +159,7 @@ class PaperTable(Tabulated):
             ".txt": self.to_text,
             ".csv": self.to_csv,
         }
-        if (suffix := Path(path).suffix.lower()) not in writers:
-            raise FileError(
-                f"Cannot tell which format to write {os.fspath(path)} in. End its name with {listing(writers, 'or')}."
-            )
-        writers[suffix](path)
-
-
-def _check_suffix(path: str | os.PathLike[str], suffix: str, kind: str) -> None:
-    if Path(path).suffix.lower() != suffix:
-        raise FileError(f"Cannot write {os.fspath(path)} as {kind}. End its name with {suffix}.")
+        writers[checked_suffix(path, "a table", writers)](path)
 
 
 def _deliver(text: str, path: str | os.PathLike[str] | None) -> str | None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from causalmed.core.notices import collecting
 from causalmed.display.figures import RULE, add_fallback_fonts
-from causalmed_graphs.errors import OptionError, suggest
+from causalmed_graphs.errors import OptionError, check_choice
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -32,8 +32,7 @@ ARGUMENTS = (*_OF_FIGURE, *_OF_AXES, *_OF_MARKERS, *_OF_LINES, *_OTHERS, *_SHORT
 def styled(draw: Callable[[], "Axes"], ax: "Axes | None", arguments: Mapping[str, object]) -> "Axes":
     """Draw a plot, and apply the user's arguments to it. `ax` is the user's own axes, if the plot is on those."""
     for name in arguments:
-        if name not in ARGUMENTS:
-            raise OptionError(f"A plot has no argument {name!r}. {suggest(name, ARGUMENTS)}")
+        check_choice(name, ARGUMENTS, f"A plot has no argument {name!r}.")
     style = {_SHORT.get(name, name): value for name, value in arguments.items() if value is not None}
     if ax is not None and (sizing := [name for name in _OF_FIGURE if name in style]):
         raise OptionError(f"`{sizing[0]}` is for a new figure. Leave out `ax`, or set it on the figure of your axes.")

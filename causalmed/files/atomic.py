@@ -3,10 +3,19 @@
 import os
 import secrets
 import shutil
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
-from causalmed_graphs.errors import FileError
+from causalmed_graphs.errors import FileError, listing
+
+
+def checked_suffix(path: str | os.PathLike[str], what: str, suffixes: Collection[str], advice: str = "") -> str:
+    """The suffix of a file that is to hold `what`, in lower case."""
+    if (suffix := Path(path).suffix.lower()) not in suffixes:
+        remedy = f"End its name with {listing(suffixes, 'or')}.{advice}"
+        raise FileError(f"Cannot write {os.fspath(path)} as {what}. {remedy}")
+    return suffix
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None:

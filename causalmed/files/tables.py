@@ -12,7 +12,7 @@ from causalmed.core.notices import warn
 from causalmed.files.archives import PACKED, unpacked
 from causalmed.files.reading import Reading
 from causalmed.files.text import read_bytes
-from causalmed_graphs.errors import CausalMedError, FileError, OptionError, listing, suggest
+from causalmed_graphs.errors import CausalMedError, FileError, OptionError, check_choice, listing
 from causalmed_graphs.fields import Level, is_list
 
 if TYPE_CHECKING:
@@ -110,8 +110,7 @@ def read_file(path: str | os.PathLike[str], reading: Reading) -> "pd.DataFrame":
     else:
         frame = _read(path, reading)
     for name in reading.missing_codes if isinstance(reading.missing_codes, Mapping) else ():
-        if name not in frame:
-            raise OptionError(f"`missing_codes` names {name!r}, which was not read. {suggest(name, frame.columns)}")
+        check_choice(name, frame, f"`missing_codes` names {name!r}, which was not read.")
     for message in dict.fromkeys(reading.warnings):
         warn(message)
     return frame

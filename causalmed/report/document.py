@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import count
-from pathlib import Path
 from typing import TypeAlias
 
 from causalmed.analysis.analysis import Analysis
@@ -15,7 +14,7 @@ from causalmed.display.diagram import as_picture
 from causalmed.display.displayed import blocks_of
 from causalmed.display.html import as_document
 from causalmed.display.words import counted, joined
-from causalmed.files.atomic import write_atomically
+from causalmed.files.atomic import checked_suffix, write_atomically
 from causalmed.report import appendix, sensitivities
 from causalmed.report.figures.diagrams import result_diagram
 from causalmed.report.figures.plots import curve_pictures
@@ -29,7 +28,7 @@ from causalmed.report.text.pairs import named_pairs, of_each_pair
 from causalmed.results.description import Description, description_page
 from causalmed.results.findings import Findings
 from causalmed.results.measurement import measurement_page
-from causalmed_graphs.errors import FileError, OptionError
+from causalmed_graphs.errors import OptionError
 
 _Sections: TypeAlias = Mapping[str, Iterable[Block]]
 _DOUBT = "What is in doubt"
@@ -45,11 +44,7 @@ def write_report(
     *,
     with_appendix: bool,
 ) -> None:
-    if (suffix := Path(path).suffix.lower()) not in (".html", ".htm", ".docx"):
-        raise FileError(
-            f"A report is HTML or Word, so cannot be {os.fspath(path)}. End its name with .html or .docx; either can "
-            "be printed as a PDF."
-        )
+    suffix = checked_suffix(path, "a report", [".html", ".htm", ".docx"], " Any of these can be printed as a PDF.")
     if not isinstance(with_appendix, bool):
         raise OptionError(f"`appendix` is True or False, not {with_appendix!r}.")
     with doing("E-values"):
@@ -128,5 +123,5 @@ def _doubts(result: Findings) -> Iterator[Block]:
         joined(" ", "" if warnings else "The analysis gave no warnings.", footnotes.checks_summary(result), rests)
     )
     unstated = (words for words in footnotes.method_notes(result) if not words.startswith(_STATED))
-    if notes := [*footnotes.absent(result), *unstated]:
+    if notes := [*of_each_pair(result, footnotes.absent), *unstated]:
         yield from (Text("Notes on the analysis", "heading"), Remarks("Note", notes))

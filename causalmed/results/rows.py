@@ -1,7 +1,8 @@
 """The rows of a result's table: their index, their effects, and the names and rounding that every view shares."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,26 @@ def index_of(keys: Sequence[Mapping[str, object]]) -> pd.Index:
         return next(iter(columns.values()))
     codes, levels = zip(*map(pd.factorize, columns.values()), strict=True)
     return pd.MultiIndex(list(levels), list(codes), names=list(columns))
+
+
+def keys_of(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Each row's index, by the names of its levels."""
+    names = list(map(str, table.index.names))
+    return [dict(zip(names, key if isinstance(key, tuple) else (key,), strict=True)) for key in table.index]
+
+
+def row_of(table: pd.DataFrame, label: Hashable) -> "pd.Series[float]":
+    return table.loc[[label]].iloc[0]
+
+
+def question_of(key: Mapping[str, object]) -> dict[str, Any]:
+    """The levels before `effect`, which tell one question from another."""
+    return dict(list(key.items())[: list(key).index("effect")])
+
+
+def effect_of(label: Hashable) -> str:
+    """The effect in the label of a result's row."""
+    return str(label[-1] if isinstance(label, tuple) and label else label)
 
 
 def shown_effects(result: Findings) -> list[Effect]:

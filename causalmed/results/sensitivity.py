@@ -14,7 +14,7 @@ from causalmed.display.figures import axes, make_room
 from causalmed.display.frames import frame_grid
 from causalmed.display.styling import styled
 from causalmed.estimands.effects import ANALOGUE
-from causalmed.results.findings import Findings
+from causalmed.results.findings import Findings, pairs_of
 from causalmed.results.rows import contrast_decimals, main_effects, repeated_effects, shown_effects, shown_labels
 from causalmed_graphs.helpful import with_fields_in_help
 
@@ -87,7 +87,11 @@ def made_from(found: Sensitivity, result: Findings) -> Sensitivity:
     has_main = all(each.name in held for each in main_effects(shown_effects(result)).values())
     repeated, source = repeated_effects(result) if has_main else frozenset(), _fingerprint(result)
     decimals = {each is APA: contrast_decimals(result, each) for each in (MEDICAL, APA)}
-    return replace(found, _source=source, _labels=shown_labels(result), _repeated=repeated, _decimals=decimals)
+    # A row keeps its bare name if it is a natural effect for one outcome, and a randomised analogue for another.
+    said = [item for part in pairs_of(result).values() for item in part.details.labels.items()]
+    disputed = {name for name, label in said if label != result.details.labels[name]}
+    labels = {name: label for name, label in shown_labels(result).items() if name not in disputed}
+    return replace(found, _source=source, _labels=labels, _repeated=repeated, _decimals=decimals)
 
 
 def is_from(found: Sensitivity, result: Findings) -> bool:

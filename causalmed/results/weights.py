@@ -20,7 +20,7 @@ from causalmed.engine.compile.context import Weights
 from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
 from causalmed.models.table import Table
-from causalmed_graphs.errors import OptionError, suggest
+from causalmed_graphs.errors import OptionError, check_choice
 from causalmed_graphs.helpful import with_fields_in_help
 from causalmed_graphs.styles import BLUE, ORANGE
 
@@ -65,8 +65,7 @@ class WeightSummary(Displayed):
 
         kinds = {"balance": _plot_balance, "weights": _plot_spread}
         kind = kind or ("balance" if len(self.balance) else "weights")
-        if kind not in kinds:
-            raise OptionError(f"Weights have no plot of the kind {kind!r}. {suggest(kind, kinds)}")
+        check_choice(kind, kinds, f"Weights have no plot of the kind {kind!r}.")
         return styled(lambda: kinds[kind](self, ax), ax, {})
 
     def _page(self, *, whole: bool = False) -> Iterable[Block]:

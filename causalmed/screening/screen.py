@@ -18,7 +18,7 @@ from causalmed.screening.candidates import Candidates
 from causalmed.screening.discoveries import CompositeNull, inflation
 from causalmed.screening.plots import quantile_plot, volcano_plot
 from causalmed_graphs import dagitty
-from causalmed_graphs.errors import OptionError, suggest
+from causalmed_graphs.errors import OptionError, check_choice, suggest
 from causalmed_graphs.helpful import with_fields_in_help
 from causalmed_graphs.nodes import Mediator
 
@@ -130,8 +130,7 @@ class Screen(Tabulated, Generic[AnyStudy]):
             The axes.
         """
         plots = {"volcano": volcano_plot, "quantile": quantile_plot}
-        if kind not in plots:
-            raise OptionError(f"A screen has no plot of the kind {kind!r}. {suggest(kind, plots)}")
+        check_choice(kind, plots, f"A screen has no plot of the kind {kind!r}.")
         return styled(lambda: plots[kind](self._tested, self.rate, self._scale, ax, style), ax, {})
 
     @property

@@ -10,7 +10,6 @@ from numpy.polynomial import Polynomial
 from scipy import optimize
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.keys import row_of
 from causalmed.analysis.reanalysis import fresh_context
 from causalmed.analysis.run import analyse_tables
 from causalmed.core.arrays import Floats
@@ -21,6 +20,7 @@ from causalmed.estimands.questions import Question
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
 from causalmed.recommend.compilation import Compilation, compile_plans, situation_of
+from causalmed.results.rows import row_of
 from causalmed.sensitivity.confounder_column import ConfounderColumn, Strength, is_unordered
 from causalmed_graphs.errors import CausalMedError, OptionError
 from causalmed_graphs.nodes import Confounder, Unmeasured

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.keys import keys_of
 from causalmed.core.arrays import Floats
 from causalmed.core.notices import note
 from causalmed.display import references
 from causalmed.display.numbers import ratio
-from causalmed.results.rows import index_of, repeated_effects, shown_effects
+from causalmed.results.rows import index_of, keys_of, repeated_effects, shown_effects
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import plots
 from causalmed.sensitivity.risk_ratios import effect_rows, risk_ratios

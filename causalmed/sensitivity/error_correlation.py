@@ -13,7 +13,6 @@ import numpy as np
 from scipy import optimize, special
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.keys import keys_of, question_of
 from causalmed.analysis.reanalysis import compilations, fresh_context, plan_for
 from causalmed.core.arrays import Floats
 from causalmed.core.notices import note
@@ -33,7 +32,7 @@ from causalmed.estimands.worlds import Drawn, Unfolding, World
 from causalmed.models.families.base import Family
 from causalmed.models.families.catalogue import family_named
 from causalmed.recommend.compilation import Compilation
-from causalmed.results.rows import shown_effects
+from causalmed.results.rows import keys_of, question_of, shown_effects
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import plots
 from causalmed.sensitivity.corrections import corrected_tables, solved, wants_intervals

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.keys import keys_of
 from causalmed.analysis.reanalysis import compilations
 from causalmed.core.notices import note
 from causalmed.data.items import latent_nodes
@@ -16,6 +15,7 @@ from causalmed.display.numbers import number
 from causalmed.engine.fits.specification import with_gaps
 from causalmed.options.inference import seed_or_new
 from causalmed.recommend.compilation import Compilation
+from causalmed.results.rows import keys_of
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import calibration, plots
 from causalmed.sensitivity.corrections import Corrected, corrected_tables, solved, wants_intervals
@@ -32,7 +32,7 @@ from causalmed.sensitivity.rows import (
     scenarios,
 )
 from causalmed.sensitivity.simex import Noise, misclassification_noise, normal_noise, simex
-from causalmed_graphs.errors import OptionError, listing, suggest
+from causalmed_graphs.errors import OptionError, check_choice, listing
 
 _SIMULATIONS = 50
 _CITATIONS = {
@@ -126,8 +126,7 @@ def _check_arguments(result: Analysis, variable: str, error_sd: object, misclass
         )
     if (error_sd is None) == (misclassification is None):
         raise OptionError("Give either `error_sd`, for a measurement, or `misclassification`, for a category.")
-    if method not in (methods := ("auto", "calibration", "simex")):
-        raise OptionError(f"There is no method {method!r}. {suggest(method, methods)}")
+    check_choice(method, ("auto", "calibration", "simex"), f"There is no method {method!r}.")
     if method == "calibration" and misclassification is not None:
         raise OptionError("Regression calibration is for a measurement. For a category, use method='simex'.")
 

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.keys import effect_of, keys_of, row_of
 from causalmed.analysis.reanalysis import compilations
+from causalmed.core.arguments import chosen_names
 from causalmed.core.notices import note
 from causalmed.display import references
 from causalmed.display.words import small
-from causalmed.results.rows import compares_questions, index_of
+from causalmed.results.rows import compares_questions, effect_of, index_of, keys_of, row_of
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import contours
 from causalmed.sensitivity.confounded import (
@@ -40,8 +40,7 @@ from causalmed.sensitivity.rows import (
     row_label,
     scenarios,
 )
-from causalmed_graphs.errors import OptionError, suggest
-from causalmed_graphs.fields import is_list
+from causalmed_graphs.errors import OptionError, check_choice
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.verdict import in_words
 
@@ -119,8 +118,7 @@ def _stated(analysis: Confounded, asked: Asked) -> list[Candidate]:
     if isinstance(asked.mediator, Mapping):
         allowed = [*(node.name for node in graph.post_confounders), *mediators]
         for name, given in asked.mediator.items():
-            if name not in allowed:
-                raise OptionError(f"`mediator` names {name!r}, which is no mediator. {suggest(name, allowed)}")
+            check_choice(name, allowed, f"`mediator` names {name!r}, which is no mediator.")
             choices[name,] = correlations(given, f"mediator[{name!r}]")
     elif mediators:
         choices[mediators] = correlations(asked.mediator, "mediator")
@@ -147,14 +145,11 @@ def _stated(analysis: Confounded, asked: Asked) -> list[Candidate]:
 
 def _like(analysis: Confounded, asked: Asked) -> list[Candidate]:
     graph = analysis.context.graph
-    names = list(dict.fromkeys(asked.benchmark)) if is_list(asked.benchmark) else []
-    names = names or [str(asked.benchmark)]
     measured = [node.name for node in graph.confounders]
     if not measured:
         raise OptionError("The study has no confounder to be a `benchmark`. Give the correlations instead.")
+    names = chosen_names(asked.benchmark, measured, "benchmark", "The benchmark {!r} is not a confounder of the study.")
     for name in names:
-        if name not in measured:
-            raise OptionError(f"The benchmark {name!r} is not a confounder of the study. {suggest(name, measured)}")
         if name in analysis.context.sample.latent:
             raise OptionError(
                 f"The benchmark {name!r} is latent, and its error would hide its strength. Choose another."

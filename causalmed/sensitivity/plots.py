@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.keys import keys_of
 from causalmed.display.figures import DASHES, MARKERS, RULE, label_ratios, literal
 from causalmed.display.numbers import ratio, stated_percent
 from causalmed.display.words import capital
 from causalmed.estimands.effects import is_additive
 from causalmed.results.details import Details
-from causalmed.results.rows import compares_questions
+from causalmed.results.rows import compares_questions, keys_of
 from causalmed.sensitivity.rows import as_shown, row_label
 from causalmed_graphs.styles import BLUE, GREEN, INK, ORANGE, PURPLE, SKY, VERMILION
 

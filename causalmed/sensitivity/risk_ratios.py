@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.keys import keys_of
 from causalmed.analysis.ratio_inputs import ratio_inputs
 from causalmed.analysis.reanalysis import data_of
 from causalmed.core.arrays import Floats
 from causalmed.core.notices import note
 from causalmed.display.numbers import number
 from causalmed.estimands.effects import is_additive
-from causalmed.results.rows import compares_questions, index_of
+from causalmed.results.rows import compares_questions, index_of, keys_of
 from causalmed.sensitivity.rows import LIMITS
 from causalmed_graphs.errors import OptionError
 

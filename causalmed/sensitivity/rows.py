@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.keys import keys_of, question_of
 from causalmed.display.numbers import number, ratio, stated_percent
 from causalmed.display.words import small
 from causalmed.results.details import Details
-from causalmed.results.rows import index_of, main_effects, shown_effects, shown_labels
+from causalmed.results.rows import index_of, keys_of, main_effects, question_of, shown_effects, shown_labels
 from causalmed_graphs.errors import OptionError, listing
 from causalmed_graphs.fields import is_list
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.keys import keys_of
 from causalmed.analysis.reanalysis import data_of, estimate_again
 from causalmed.core.notices import collecting, note
 from causalmed.data.coding import numbers
@@ -18,7 +17,7 @@ from causalmed.models.families.catalogue import FAMILIES
 from causalmed.options.analysis import Options
 from causalmed.recommend.visits import as_analysed
 from causalmed.results.details import Details
-from causalmed.results.rows import main_effects, shown_effects
+from causalmed.results.rows import keys_of, main_effects, shown_effects
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import plots
 from causalmed.sensitivity.rows import Names, as_shown, by_scenario, chosen_effects, contrasts, in_a_sentence, scenarios

@@ -31,7 +31,7 @@ from causalmed.simulation.measurements import declared_measurements
 from causalmed.simulation.process import Process, uniform
 from causalmed.simulation.rows import Independent, Population, Shares
 from causalmed.simulation.visits import in_readings, unrolled
-from causalmed_graphs.errors import DataError, GraphError, OptionError, listing, suggest
+from causalmed_graphs.errors import DataError, GraphError, OptionError, check_choice, listing
 from causalmed_graphs.fields import Level, is_list
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Confounder, Exposure, ModelledNode, Node
@@ -82,9 +82,9 @@ def declare(
     frame = pd.DataFrame() if population is None else as_frame(population)
     available = [*given, *map(str, frame.columns)]
     names = [*other_columns(graph, design, available), *_causal_order(graph)]
+    known = [*names, *item_names(graph), *graph.declared.order]
     for name in given:
-        if name not in (known := [*names, *item_names(graph), *graph.declared.order]):
-            raise OptionError(f"The scenario has no variable {name!r} to describe. {suggest(name, known)}")
+        check_choice(name, known, f"The scenario has no variable {name!r} to describe.")
     given = {**{name: given[own] for name in names if (own := graph.declared_name(name)) in given}, **given}
     resampled = [n for n in names if n not in given and n in available and _may_be_resampled(graph, n)]
     if population is not None and not resampled:
@@ -319,5 +319,4 @@ def _check_clusters(
             f"{design.first_cluster!r}, whose clusters are then resampled whole."
         )
     for name in level:
-        if name not in drawn:
-            raise OptionError(f"{name!r} cannot be in `cluster_level`. {suggest(name, drawn)}")
+        check_choice(name, drawn, f"{name!r} cannot be in `cluster_level`.")

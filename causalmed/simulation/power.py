@@ -11,7 +11,6 @@ from pydantic import Field
 
 from causalmed.analysis import run
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.keys import effect_of, keys_of, question_of, row_of
 from causalmed.core.notices import collecting, warn
 from causalmed.core.settings import Settings
 from causalmed.display.blocks import NOT_IDENTIFIED, Block, Grid, Remarks, Row, Text
@@ -24,6 +23,7 @@ from causalmed.inference.infer import resolve
 from causalmed.options.analysis import Options
 from causalmed.options.inference import Automatic, Replicated, seed_or_new
 from causalmed.recommend.compilation import compile_plans
+from causalmed.results.rows import effect_of, keys_of, question_of, row_of
 from causalmed.simulation.process import Process
 from causalmed.simulation.sizes import RequiredSize, power_curve, required_size, sizes_to_try
 from causalmed.simulation.trials import Experiment, Trial, run_trials

@@ -9,7 +9,6 @@ import numpy as np
 
 from causalmed.analysis import run
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.keys import effect_of, row_of
 from causalmed.core.notices import collecting
 from causalmed.core.progress import progress_bar
 from causalmed.models.families.base import Family
@@ -17,6 +16,7 @@ from causalmed.models.families.catalogue import FAMILIES
 from causalmed.options.analysis import Impute, Options
 from causalmed.options.inference import Replicated
 from causalmed.recommend.approach import APPROACHES, Approach
+from causalmed.results.rows import effect_of, row_of
 from causalmed.simulation.process import Process
 from causalmed.study import Study
 from causalmed_graphs.errors import DataError, FitError, OptionError

@@ -50,6 +50,12 @@ def suggest(word: object, choices: Iterable[object]) -> str:
     return f"Choose from {listing(names, 'or')}." if names else ""
 
 
+def check_choice(given: object, choices: Iterable[object], fault: str) -> None:
+    """Refuse an option that is none of its choices: say what is at fault, and offer the nearest."""
+    if given not in (choices := list(choices)):
+        raise OptionError(f"{fault} {suggest(given, choices)}")
+
+
 def listing(items: Iterable[object], conjunction: str = "and", most: int = 12) -> str:
     """Quoted items as they are written in a sentence: 'a', 'b' and 'c'."""
     words = [repr(item) for item in items]

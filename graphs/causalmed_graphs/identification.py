@@ -23,7 +23,7 @@ from typing import TypeAlias
 
 import networkx as nx
 
-from causalmed_graphs.errors import OptionError, suggest
+from causalmed_graphs.errors import check_choice
 from causalmed_graphs.graph import Graph, check_has_mediator
 from causalmed_graphs.pairs import has_several, single_graphs
 from causalmed_graphs.paths import CutGraph, path_text
@@ -57,8 +57,7 @@ _MOST_SEARCHED = 8  # Every subset of this many doubtful confounders is tried.
 
 def identify(graph: Graph, estimand: str = "effect") -> Identification:
     """Check A1 to A4 for the declared confounders, or for a disparity A2 alone, and say what follows."""
-    if estimand not in ESTIMANDS:
-        raise OptionError(f"There is no estimand {estimand!r}. {suggest(estimand, ESTIMANDS)}")
+    check_choice(estimand, ESTIMANDS, f"There is no estimand {estimand!r}.")
     if has_several(graph):
         return for_every_pair({pair: identify(each, estimand) for pair, each in single_graphs(graph).items()})
     if graph.repeated and not follows_one_mediator(graph):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from html import escape
 from textwrap import fill
 
-from causalmed_graphs.errors import OptionError, suggest
+from causalmed_graphs.errors import check_choice
 from causalmed_graphs.helpful import with_fields_in_help
 
 KINDS = {
@@ -82,8 +82,8 @@ class Identification:
         Returns:
             Whole sentences, or empty text if it is identified.
         """
-        if kind not in (kinds := dict.fromkeys([*self._kinds, *self.splits, *self._reasons])):
-            raise OptionError(f"There is no kind of effect called {kind!r}. {suggest(kind, kinds)}")
+        kinds = dict.fromkeys([*self._kinds, *self.splits, *self._reasons])
+        check_choice(kind, kinds, f"There is no kind of effect called {kind!r}.")
         return self._reasons.get(kind, "")
 
     def __str__(self) -> str:

@@ -185,3 +185,24 @@ def test_no_warning_or_note_has_row_labels_in_its_text():
         if called(node) in ("warn", "note")
     ]
     assert notices and not [name for name, node in notices if "in_rows" in map(called, ast.walk(node))]
+
+
+def test_what_holds_for_one_outcome_is_not_said_of_another(cohort, tmp_path):
+    plain = cm.Outcome("stress", parents=["treated", "marker"])
+    nodes = cm.Exposure("treated"), cm.PostConfounder("nausea"), cm.Mediator("marker"), plain, cm.Outcome("score")
+    table = str(cm.Study(*nodes).estimate(cohort, checks=False).e_values()).partition("Estimate")[2]
+    assert "tnie" in table and "Total natural indirect effect" not in table
+
+    hidden = cm.Unmeasured("u", affects=["marker", "score"])
+    study = cm.Study(cm.Exposure("treated"), cm.Mediator("marker"), hidden, cm.Outcome("stress"), cm.Outcome("score"))
+    study.estimate(cohort, checks=False).report(tmp_path / "report.html", sensitivity=False)
+    text = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "For score, not identified, so not shown" in text and "Not identified, so not shown" not in text
+
+
+def test_a_moderator_may_be_named_as_an_argument_of_the_diagram_is(cohort):
+    study = cm.Study(
+        *cm.confounders("size", "female"), cm.Exposure("treated"), cm.Mediator("marker"), cm.Outcome("score")
+    )
+    result = study.estimate(cohort.assign(size=cohort["age"]), moderator=["size", "female"], checks=False)
+    assert 'size="5,' in result.diagram(size=5).dot

@@ -11,7 +11,7 @@ from causalmed.display.figures import GREY, add_fallback_fonts, axes, literal, p
 from causalmed.report.text.variables import measured_graph, title
 from causalmed.results.findings import Findings, pairs_of
 from causalmed_graphs import styles
-from causalmed_graphs.errors import OptionError, suggest
+from causalmed_graphs.errors import OptionError, check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,8 +61,7 @@ def _panels(result: Findings, node: str | None) -> list[pd.DataFrame]:
             "check was not done."
         )
     if node is not None:
-        if node not in set(points["node"]):
-            raise OptionError(f"There is no check of {node!r} to draw. {suggest(node, points['node'].unique())}")
+        check_choice(node, points["node"].unique(), f"There is no check of {node!r} to draw.")
         points = points[points["node"] == node]
     return [panel for _, panel in points.groupby(["node", "check"], sort=False)]
 

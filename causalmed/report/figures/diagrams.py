@@ -18,7 +18,7 @@ from causalmed.report.text.pairs import named_pairs, sentences_once, within_a_pa
 from causalmed.results.findings import Findings
 from causalmed_graphs.dagitty import Pair
 from causalmed_graphs.dot import to_dot
-from causalmed_graphs.errors import OptionError, suggest
+from causalmed_graphs.errors import OptionError, check_choice
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.identification import Identification
 from causalmed_graphs.path_diagram import path_diagram
@@ -62,8 +62,7 @@ def _style(given: Mapping[str, object]) -> Style:
 def _as_hex(part: str, colour: str) -> str:
     from matplotlib.colors import is_color_like, to_hex
 
-    if part not in (parts := (*ROLE_COLOURS, *PATH_COLOURS)):
-        raise refusal(f"`colours` names {part!r}, which is no role or route. {suggest(part, parts)}")
+    check_choice(part, (*ROLE_COLOURS, *PATH_COLOURS), f"`colours` names {part!r}, which is no role or route.")
     if not is_color_like(colour):
         raise refusal(f"{colour!r} is not a colour. Give a name such as 'teal', or a code such as '#008080'.")
     return to_hex(colour)
@@ -73,9 +72,8 @@ def result_diagram(
     result: Findings, show: str = "effects", conventions: Conventions = MEDICAL, /, **arguments: object
 ) -> Diagram:
     """`arguments` choose a question, or set the style."""
-    if show not in _SHOWN:
-        raise OptionError(f"A diagram cannot show {show!r}. {suggest(show, _SHOWN)}")
-    keys = {*QUESTION_KEYS, *map(str, result.table.index.names[:-1])}
+    check_choice(show, _SHOWN, f"A diagram cannot show {show!r}.")
+    keys = {*QUESTION_KEYS, *map(str, result.table.index.names[:-1])} - DiagramOptions.model_fields.keys()
     question = {key: arguments.pop(key) for key in keys & arguments.keys()}
     style, pairs = _style(arguments), named_pairs(result, question)
     answers = {name: _chosen(answers_of(part, conventions), within_a_pair(question)) for name, part in pairs.items()}

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.mediator_means import mediator_means
+from causalmed.core.arguments import chosen_names
 from causalmed.display.blocks import NOT_IDENTIFIED, Picture
 from causalmed.display.figures import HEIGHT, WIDTH, entitle, literal, picture
 from causalmed.display.numbers import percent
@@ -36,7 +37,7 @@ from causalmed.report.text.answers import (
 from causalmed.report.text.effect_sentences import Reader
 from causalmed.report.text.pairs import named_pairs, within_a_pair
 from causalmed.results.findings import PAIR_LEVELS, Findings, pair_of
-from causalmed_graphs.errors import OptionError, listing, suggest
+from causalmed_graphs.errors import OptionError, check_choice, listing, suggest
 
 _Effects: TypeAlias = str | Sequence[str] | None
 _Arguments: TypeAlias = dict[str, object]
@@ -62,9 +63,8 @@ class Request(NamedTuple):
 def question_and_style(arguments: Mapping[str, object], levels: Sequence[Hashable]) -> tuple[_Arguments, _Arguments]:
     """The arguments that choose a question by a level of the table's index, and those for matplotlib."""
     keys = list(dict.fromkeys([*QUESTION_KEYS, *map(str, levels[:-1])]))
-    if unknown := [name for name in arguments if name not in (*keys, *ARGUMENTS)]:
-        hint = suggest(unknown[0], ["effects", *keys, *ARGUMENTS])
-        raise OptionError(f"A plot has no argument {unknown[0]!r}. {hint}")
+    for name in arguments:
+        check_choice(name, ["effects", *keys, *ARGUMENTS], f"A plot has no argument {name!r}.")
     question = {name: value for name, value in arguments.items() if name in keys}
     return question, {name: value for name, value in arguments.items() if name not in question}
 
@@ -102,8 +102,7 @@ def _plot(result: Findings, answers: Sequence[Answer], request: Request, ax: Axe
         kind = _default_kind(result, answers)
     if kind in result.details.effects:
         raise OptionError(f"{kind!r} is an effect, and not a kind of plot. Use plot(effects=[{kind!r}]).")
-    if kind not in _KINDS:
-        raise OptionError(f"There is no plot of the kind {kind!r}. {suggest(kind, _KINDS)}")
+    check_choice(kind, _KINDS, f"There is no plot of the kind {kind!r}.")
     of_weights = kind in ("weights", "balance")
     unused = {
         "effects": effects is not None and (of_weights or kind in ("decomposition", "means")),
@@ -148,12 +147,7 @@ def _curves_of(result: Findings, answers: Sequence[Answer]) -> dict[str, str]:
 
 
 def _chosen(known: Mapping[str, Estimate], effects: str | Sequence[str]) -> list[str]:
-    chosen = [effects] if isinstance(effects, str) else list(effects)
-    for name in chosen:
-        if name not in known:
-            raise OptionError(f"There is no effect {name!r} to plot. {suggest(name, known)}")
-    if not chosen:
-        raise OptionError("`effects` is empty. Name some rows of the table, or leave it out.")
+    chosen = chosen_names(effects, known, "effects", "There is no effect {!r} to plot.")
     if len({known[name].effect.form for name in chosen}) > 1:
         raise OptionError(f"{listing(chosen)} are on different scales, so cannot share an axis. Plot them apart.")
     return chosen
@@ -276,8 +270,7 @@ def _weights(result: Findings, kind: str, ax: Axes | None, name: str | None) -> 
     if name is None:
         balancing = [key for key, each in result.weights.items() if kind == "balance" and len(each.balance)]
         name = (balancing or list(result.weights))[-1]
-    if name not in result.weights:
-        raise OptionError(f"This result has no weights called {name!r}. {suggest(name, result.weights)}")
+    check_choice(name, result.weights, f"This result has no weights called {name!r}.")
     ax = result.weights[name].plot("balance" if kind == "balance" else "weights", ax)
     if not result.identified:
         ax.set_title(f"{NOT_IDENTIFIED}\n{ax.get_title()}", fontsize="medium")

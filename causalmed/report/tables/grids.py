@@ -7,7 +7,6 @@ from typing import Literal, TypeAlias
 
 import pandas as pd
 
-from causalmed.analysis.keys import keys_of
 from causalmed.display.blocks import Grid, Row
 from causalmed.display.numbers import fixed
 from causalmed.display.words import joined
@@ -16,6 +15,7 @@ from causalmed.report.text import estimand
 from causalmed.report.text.answers import Answer, Estimate, answers_of, describe
 from causalmed.results.details import Details
 from causalmed.results.findings import Findings, pairs_of
+from causalmed.results.rows import keys_of
 
 #: Picks the rows of a question that a table shows.
 Choice: TypeAlias = Callable[[Answer], list[Estimate]]

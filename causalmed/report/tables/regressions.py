@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from causalmed.core.arguments import chosen_names
 from causalmed.display.blocks import Row, Text, numbers_grid
 from causalmed.display.conventions import Conventions
 from causalmed.display.numbers import check_digits, fixed, rounded
@@ -19,7 +20,7 @@ from causalmed.report.text.coefficients import coefficient_scale, model_name, te
 from causalmed.results.findings import Findings
 from causalmed.results.models import FittedModel, errors_in_words, is_coefficient
 from causalmed.results.rows import index_of
-from causalmed_graphs.errors import OptionError, suggest
+from causalmed_graphs.errors import OptionError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.verdict import in_words
 
@@ -57,13 +58,8 @@ def _chosen(result: Findings, chosen: str | Sequence[str] | None) -> list[Fitted
     known = {name: replace(model, name=name) for name, model in result.models.items() if len(model.coefficients)}
     if not known:
         raise OptionError("None of this result's models has coefficients. For such a table, give the nodes families.")
-    names = list(known) if chosen is None else [chosen] if isinstance(chosen, str) else list(chosen)
-    for name in names:
-        if name not in known:
-            raise OptionError(f"This result has no regression {name!r}. {suggest(name, known)}")
-    if not names:
-        raise OptionError("`models` is empty. Name some of result.models, or leave it out.")
-    return [known[name] for name in dict.fromkeys(names)]
+    names = known if chosen is None else chosen_names(chosen, known, "models", "This result has no regression {!r}.")
+    return [known[name] for name in names]
 
 
 def _title(graph: Graph, model: FittedModel) -> str:

@@ -7,7 +7,6 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from causalmed.analysis.keys import keys_of
 from causalmed.core.arrays import Floats, Mask
 from causalmed.display.blocks import NOT_IDENTIFIED
 from causalmed.display.conventions import MEDICAL, Conventions
@@ -18,7 +17,14 @@ from causalmed.estimands.effects import Effect, is_additive
 from causalmed.report.text import variables
 from causalmed.results.details import Details
 from causalmed.results.findings import Findings
-from causalmed.results.rows import compares_questions, main_effects, plain_labels, repeated_effects, shared_decimals
+from causalmed.results.rows import (
+    compares_questions,
+    keys_of,
+    main_effects,
+    plain_labels,
+    repeated_effects,
+    shared_decimals,
+)
 from causalmed_graphs.errors import OptionError, listing, suggest
 from causalmed_graphs.fields import Level
 
