@@ -6,13 +6,15 @@ from itertools import count
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Floats, Mask
+from causalmed.core.arrays import Mask
 from causalmed.core.notices import collecting, note
 from causalmed.core.settings import refusal
 from causalmed.data.coding import categories, numbers
 from causalmed.data.frames import where_known
 from causalmed.data.statuses import competing_column, statuses
 from causalmed.display.words import counted
+from causalmed.models.families.base import FollowUp
+from causalmed.models.fitting.risk_sets import RiskSets
 from causalmed.options.analysis import Options
 from causalmed.options.sampling import Design
 from causalmed_graphs.graph import Graph
@@ -113,16 +115,10 @@ def _survival_by_exposure(
     time = numbers(frame[outcome.name])
     entry = np.zeros(len(frame)) if outcome.entry is None else numbers(frame[outcome.entry])
     weights = np.ones(len(frame)) if design.weights is None else numbers(frame[design.weights])
-
-    def weight_before(moments: Floats, times: Floats, weights: Floats) -> Floats:
-        order = np.argsort(times)
-        return np.append(0, np.cumsum(weights[order]))[np.searchsorted(times[order], moments)]
-
     for group, inside in _exposure_groups(exposure, frame[exposure]).items():
-        events = inside & had & (time <= landmark) & (time > entry)
-        moments, which = np.unique(time[events], return_inverse=True)
-        at_risk = weight_before(moments, entry, weights * inside) - weight_before(moments, time, weights * inside)
-        yield group, float(np.prod(1 - np.bincount(which, weights[events]) / at_risk))
+        followed = inside & (time > entry)
+        sets = RiskSets(FollowUp(time, 1.0 * (followed & had & (time <= landmark)), entry))
+        yield group, float(np.prod(1 - sets.hazard(weights * followed)))
 
 
 def _exposure_groups(name: str, exposure: pd.Series) -> dict[str, Mask]:

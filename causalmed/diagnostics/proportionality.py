@@ -72,7 +72,9 @@ def baseline_shape(model: WorkingModel) -> list[Evidence]:
         return []
     sets = []
     for fit in fits:
-        first, second, whole = (martingale(fit, time) for time in (*_equal_shares(_events(fit), 3), np.inf))
+        first, second, whole = (
+            martingale(fit, time) for time in (*_equal_shares(fit.follow_up.event_times(), 3), np.inf)
+        )
         parts = first, second - first, whole - second
         sets += [_stacked(fit, part, whole - part, own_intercepts=False, dispersion=1.0) for part in parts]
     (test,) = score_tests(sets, [None], _difference, model.refit)
@@ -124,18 +126,13 @@ def _by_cut(fit: LinearFit) -> dict[int, Part]:
     return cuts
 
 
-def _events(fit: LinearFit) -> Floats:
-    """The times of the events, in order."""
-    return np.sort(fit.follow_up.time[fit.follow_up.event > 0])
-
-
 def _equal_shares(times: Floats, parts: int) -> Floats:
     return times[np.arange(1, parts) * len(times) // parts]
 
 
 def _early_and_late(fit: LinearFit, horizon: float) -> Iterator[tuple[Part, Part]]:
     """Follow-up parted at the median event, or at the quartiles if it already has periods; and at the horizon."""
-    times, whole = _events(fit), martingale(fit, np.inf)
+    times, whole = fit.follow_up.event_times(), martingale(fit, np.inf)
     for cut in (*_equal_shares(times, 4 if fit.spec.changes else 2), horizon):
         if _FEWEST_ON_A_SIDE <= np.count_nonzero(times <= cut) <= len(times) - _FEWEST_ON_A_SIDE:
             early = martingale(fit, cut)
@@ -166,14 +163,14 @@ def _hazard_remedies(model: WorkingModel, fit: LinearFit, name: str) -> Iterator
         return
     # A model that is fitted up to a time averages its effects over just that stretch.
     end = min(horizons, default=time)
-    if (_events(fit) > end).any():
+    if (fit.follow_up.event_times() > end).any():
         options = {"horizon": end + refit.origin} if len(horizons) > 1 else {}
         yield Remedy(model.node, options=options, follow_up_ends=end, change_at=change)
 
 
 def _time_of_change(fit: LinearFit, name: str, last: float) -> float:
     """The round time, up to the last that matters, at which the variable's early and late slopes differ most."""
-    times, whole = _events(fit), martingale(fit, np.inf)
+    times, whole = fit.follow_up.event_times(), martingale(fit, np.inf)
 
     @cache
     def difference(time: float) -> float:
@@ -217,7 +214,7 @@ def _by_cut_points(fit: LinearFit, name: str) -> Points:
 
 
 def _by_time_points(fit: LinearFit, name: str | None) -> Points:
-    times = _events(fit)
+    times = fit.follow_up.event_times()
     ends = np.unique([*_equal_shares(times, 4), times[-1]])
     totals = np.array([martingale(fit, end) for end in ends])
     slopes, errors = _slopes(fit, name, np.diff(totals, axis=0, prepend=0))

@@ -116,7 +116,7 @@ def martingale(fit: LinearFit, until: float) -> Floats:
     """Each row's events less those that the model expects by this time, and its information, (2, rows)."""
     y, theta, family = fit.follow_up, fit.theta(at_fit(fit), {}), fit.family
     assert isinstance(family, Survival)
-    entry, stop = np.zeros(len(y.time)) if y.entry is None else np.minimum(y.entry, until), np.minimum(y.time, until)
+    entry, stop = np.minimum(y.start, until), np.minimum(y.time, until)
     events = (y.event > 0) & (y.time <= until)
     if isinstance(fit, HazardFit):
         expected = sum(_expected_in_period(fit, theta, *period) for period in pairwise(fit.edges(0, until)))
@@ -128,7 +128,7 @@ def martingale(fit: LinearFit, until: float) -> Floats:
 
 def _expected_in_period(fit: HazardFit, theta: Theta, opens: float, closes: float) -> Floats:
     y, gain = fit.follow_up, np.empty(fit.table.size)
-    start, stop = (np.clip(time, opens, closes) for time in (0 * y.time if y.entry is None else y.entry, y.time))
+    start, stop = (np.clip(time, opens, closes) for time in (y.start, y.time))
     for rows, times, hazard, spared in fit.table.cached((fit, "baselines"), lambda: list(_baselines(fit))):
         at_start, at_stop = (hazard[np.searchsorted(times, time[rows], side="right") - 1] for time in (start, stop))
         gain[rows] = at_stop - at_start - spared * ((y.time[rows] > opens) & (y.time[rows] <= closes))

@@ -86,7 +86,7 @@ class CoxOutcome:
 
     def __init__(self, x: Floats, y: FollowUp, strata: Positions | None, relative_hazard: Floats) -> None:
         """`x` has no intercept."""
-        self._sets = sets = RiskSets(y, strata, every_time=False)
+        self._sets = sets = RiskSets(y, strata)
         self._hazard, slot = relative_hazard[:, None], sets.event_slot
         self._summing = sets.summing(sparse.csr_array(self._hazard))
         self._gone = ((np.arange(len(slot)) - np.searchsorted(slot, slot)) / np.bincount(slot)[slot])[:, None]

@@ -19,6 +19,8 @@ from causalmed.engine.fits.cluster_means import Averager
 from causalmed.engine.fits.formulas import joined, node_formula
 from causalmed.engine.fits.specification import rows_with
 from causalmed.estimands.questions import Question
+from causalmed.models.families.base import FollowUp
+from causalmed.models.fitting.risk_sets import RiskSets
 from causalmed.models.formulas.design import Design, variables_in
 from causalmed.models.formulas.terms import Formula
 from causalmed.models.table import Table
@@ -202,14 +204,9 @@ class ConfounderColumn:
 
 def _log_rank_score(table: Table, time: str, status: str, entered: str | None) -> Floats:
     """The event, less the Nelson-Aalen hazard over the row's follow-up."""
-    exit_, event, weights = table.columns[time], table.columns[status] > 0, table.weights
-    entry = table.columns[entered] if entered else np.full(len(exit_), -np.inf)
-    times = np.unique(exit_[event])
-    first, last = (np.searchsorted(times, each, side="right") for each in (entry, exit_))
-    joining = np.bincount(first, weights, len(times) + 1) - np.bincount(last, weights, len(times) + 1)
-    hazard = np.bincount(last[event] - 1, weights[event]) / np.cumsum(joining)[:-1]
-    cumulative = np.append(0, np.cumsum(hazard))
-    return event - (cumulative[last] - cumulative[first])
+    y = FollowUp(table.columns[time], table.columns[status], table.columns[entered] if entered else None)
+    sets = RiskSets(y)
+    return y.event - sets.while_at_risk(sets.hazard(table.weights))
 
 
 def _in_time_order(context: Context) -> list[tuple[str, ...]]:

@@ -18,8 +18,10 @@ from causalmed.engine.fits.regression import Fit, LinearFit
 from causalmed.engine.fits.residuals import ObservedResidualsFit
 from causalmed.engine.fits.specification import rows_with
 from causalmed.estimands.questions import ask
+from causalmed.models.families.base import FollowUp
 from causalmed.models.families.errors import ResampledErrors
 from causalmed.models.families.variants import with_errors
+from causalmed.models.fitting.risk_sets import RiskSets
 from causalmed.models.formulas.design import Design
 from causalmed.models.formulas.history import histories, readings_among
 from causalmed.models.formulas.terms import Formula
@@ -172,10 +174,7 @@ def _censoring(sample: Sample, outcome: str, event: str) -> Independent | None:
     time, censored = columns[outcome], 1 - columns[event]
     if not censored.any():
         return None
-    times, slot = np.unique(time, return_inverse=True)
-    leaving = np.bincount(slot, censored)
     # At a tie the event comes first, so those rows were not at risk of censoring.
-    at_risk = len(time) - np.cumsum(np.bincount(slot)) + leaving
-    remaining = np.cumprod(1 - leaving / np.maximum(at_risk, 1))
-    shares = -np.diff(np.append(remaining[:-1], 0), prepend=1)
-    return Independent(Shares(times, shares), "as observed, and independent of all else")
+    sets = RiskSets(FollowUp(np.where(censored, time, np.nextafter(time, 0)), censored))
+    shares = -np.diff(np.cumprod(1 - sets.hazard(np.ones(len(time)))), prepend=1, append=0)
+    return Independent(Shares(np.append(sets.time, time.max()), shares), "as observed, and independent of all else")

@@ -153,7 +153,7 @@ def _warn_of_late_strata(fit: Fit, horizon: float) -> None:
     """A stratum has no baseline hazard before its first entry."""
     y, strata = fit.follow_up, fit.spec.strata
     opens = pd.Series(y.entry).groupby([fit.table.columns[name] for name in strata]).transform("min")
-    events = np.sort(y.time[(y.event > 0) & (y.time <= horizon)])
+    events = y.event_times(by=horizon)
     if np.searchsorted(events, opens).mean() > _MOST_EVENTS_MISSED * len(events):
         warn(
             f"Some strata of {listing(strata)} have nobody under observation until as late as "
@@ -164,13 +164,12 @@ def _warn_of_late_strata(fit: Fit, horizon: float) -> None:
 
 def _common_start(fit: Fit, horizon: float) -> float:
     """The earliest entry, if everyone enters late, as on the scale of age; and otherwise 0."""
-    entry = fit.follow_up.entry
-    return float(entry.min()) if entry is not None and entry.min() > 0.01 * horizon else 0.0
+    first = float(fit.follow_up.start.min())
+    return first if first > 0.01 * horizon else 0.0
 
 
 def check_some_event(fit: Fit, horizon: float) -> None:
-    y = fit.follow_up
-    if not y.event[y.time <= horizon].any():
+    if not len(fit.follow_up.event_times(by=horizon)):
         raise refusal(
             f"No event of {fit.spec.name!r} happens by the horizon {fit.spec.show_time(horizon)}. Choose a later one, "
             "in the same units as that column.",

@@ -191,10 +191,9 @@ class RestrictedMeans(Baseline):
     _REACH, _SPACING = 14, 0.125
 
     def __init__(self, fit: HazardFit, start: float, end: float) -> None:
-        y = fit.follow_up
         # A Cox baseline only steps at the events. An additive one also slopes between them.
         smooth = np.linspace(start, end, 2 if fit.family.hazard_ratios else 1000)
-        cuts = np.union1d(y.time[(y.event > 0) & (y.time > start) & (y.time < end)], smooth)
+        cuts = np.union1d(fit.follow_up.event_times(start, end), smooth)
         super().__init__(fit, np.append(start, (cuts[1:] + cuts[:-1]) / 2))
         self.start, self._widths = start, np.diff(cuts)
 

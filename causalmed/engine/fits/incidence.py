@@ -39,7 +39,7 @@ class Stretches:
     @classmethod
     def between(cls, event: HazardFit, competing: HazardFit, start: float, end: float, count: int) -> "Stretches":
         """About `count` stretches, none of which is long, holds many events, or spans a change of coefficients."""
-        both = np.concatenate([_event_times(fit, start, end) for fit in (event, competing)])
+        both = np.concatenate([fit.follow_up.event_times(start, end) for fit in (event, competing)])
         edges = np.union1d(*(fit.edges(start, end)[1:] for fit in (event, competing)))
         times, ties = np.unique(np.append(both, edges), return_counts=True)
         progress = (np.cumsum(ties) / ties.sum() + (times - start) / (end - start)) / 2
@@ -52,11 +52,6 @@ class Stretches:
         jumps = own[:, 1:] - before
         shapes = [_shape(times[a + 1 : b + 1], jumps[:, a:b], other[:, a : b + 1]) for a, b in pairwise(ends)]
         return cls(Gains(event, cuts), Gains(competing, cuts), shapes)
-
-
-def _event_times(fit: HazardFit, start: float, end: float) -> Floats:
-    y = fit.follow_up
-    return y.time[(y.event > 0) & (y.time > start) & (y.time <= end)]
 
 
 def _baselines(fit: HazardFit, times: Floats) -> Floats:

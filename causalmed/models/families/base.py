@@ -36,6 +36,15 @@ class FollowUp(NamedTuple):
     event: Floats
     entry: Floats | None = None
 
+    @property
+    def start(self) -> Floats:
+        """When each row comes to be at risk."""
+        return np.zeros(len(self.time)) if self.entry is None else self.entry
+
+    def event_times(self, after: float = 0, by: float = np.inf) -> Floats:
+        """The times of the events in this stretch, in order."""
+        return np.sort(self.time[(self.event > 0) & (self.time > after) & (self.time <= by)])
+
 
 @with_slope(lambda eta, risk: risk * (1 - risk))
 def expit(eta: Floats) -> Floats:

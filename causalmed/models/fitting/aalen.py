@@ -15,7 +15,7 @@ class AalenEquations(HazardEquations):
 
     def __init__(self, x: Matrix, y: FollowUp, strata: Positions | None) -> None:
         super().__init__(x, RiskSets(y, strata, every_time=True))
-        self._duration = y.time if y.entry is None else y.time - y.entry
+        self._duration = y.time - y.start
         opens_stratum = np.diff(self.sets.stratum, prepend=-1) > 0
         #: The time from the slot before, throughout which the risk set is this slot's.
         self._width = np.where(opens_stratum, 0, np.diff(self.sets.time, prepend=0))[:, None]

@@ -41,7 +41,7 @@ class CoxEquations(HazardEquations):
         owners: Positions | None = None,
     ) -> None:
         """Rows with the same one of `owners` are copies of one subject, and make no tie with each other."""
-        super().__init__(x, RiskSets(y, strata, every_time=False))
+        super().__init__(x, RiskSets(y, strata))
         self.offset = offset
         self._shared_slots = len(self.sets.events) > len(self.sets.time)
         self._is_original = np.ones((len(self.sets.events), 1), dtype=bool)

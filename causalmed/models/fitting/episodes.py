@@ -19,7 +19,7 @@ class Episodes(NamedTuple):
 
 
 def cut(y: FollowUp, times: Floats) -> Episodes:
-    edges, entry = np.array([0, *times, np.inf]), np.zeros(len(y.time)) if y.entry is None else y.entry
+    edges, entry = np.array([0, *times, np.inf]), y.start
     period, row = np.nonzero((y.time > edges[:-1, None]) & (entry < edges[1:, None]))
     start, stop = np.maximum(entry[row], edges[period]), np.minimum(y.time[row], edges[period + 1])
     return Episodes(row, period, FollowUp(stop, y.event[row] * (stop == y.time[row]), start))

@@ -20,11 +20,10 @@ from causalmed.models.matrices import Matrix, SparseMatrix
 class RiskSets:
     """A slot is one time in one stratum. A row is at risk in the slots from `first` up to, not including, `stop`."""
 
-    def __init__(self, y: FollowUp, strata: Positions | None, *, every_time: bool) -> None:
+    def __init__(self, y: FollowUp, strata: Positions | None = None, *, every_time: bool = False) -> None:
         """Slots are at the event times, or with `every_time` wherever a risk set changes."""
         rows = len(y.time)
-        entry = np.zeros(rows) if y.entry is None else y.entry
-        times, rank = np.unique(np.concatenate([entry, y.time]), return_inverse=True)
+        times, rank = np.unique(np.concatenate([y.start, y.time]), return_inverse=True)
         stratum = np.zeros(rows, dtype=np.intp) if strata is None else strata.astype(np.intp)
         enters, leaves = rank.reshape(2, rows) + stratum * len(times)
         keys = np.unique(np.concatenate([enters, leaves]) if every_time else leaves[y.event > 0])
@@ -66,6 +65,11 @@ class RiskSets:
         running[1:] = values
         _running_sum(running)
         return running[self.stop] - running[self.first] if self.first.any() else running[self.stop]
+
+    def hazard(self, weights: Floats) -> Floats:
+        """Each slot's events over those at risk: the steps of the Nelson-Aalen and Kaplan-Meier estimates."""
+        joining, leaving = (np.bincount(slot, weights, len(self.time) + 1) for slot in (self.first, self.stop))
+        return self.by_slot @ weights[self.events] / np.cumsum(joining - leaving)[:-1]
 
     def reached(self, stratum: int, times: Floats) -> tuple[int, Positions]:
         """A stratum's first slot, and for each time the slot after the last one that is not later."""
