@@ -16,6 +16,7 @@ from causalmed.core.settings import refusal
 from causalmed.missing.cluster_effects import redraw_cluster_effects
 from causalmed.missing.column_model import ColumnModel
 from causalmed.missing.columns import Coded, coded
+from causalmed.missing.hazards import FollowUpModel
 from causalmed.missing.joint_model import joint_model
 from causalmed.missing.unseen import Unseen, draw
 from causalmed.models.table import Table
@@ -112,6 +113,7 @@ class Chain:
             for model in self.models:
                 if model.name in self.held:
                     self._draw(model, self._unseen_of(model), rng)
+            self._weight_for_entry()
 
     def finish(self, shifts: Mapping[str, float], rng: np.random.Generator) -> None:
         """Draw the remaining values, and shift those that are to be. No model is fitted to a shifted value."""
@@ -132,6 +134,14 @@ class Chain:
                 self._set(name, rows, _SHIFTED[model.family.link](self.table.columns[name][rows], amount))
             if amount:
                 shifted.add(name)
+
+    def _weight_for_entry(self) -> None:
+        """As in the analysis, those who entered late stand also for those who died first."""
+        if late := [model for model in self.models if isinstance(model, FollowUpModel) and model.has_late_entries]:
+            inverse = np.exp(sum(model.hazard_before_entry(self.table) for model in late))
+            # One wild draw must not decide the next fit, so no weight passes √n times the usual (Ionides 2008).
+            weights = late[0].spec.table.weights * np.minimum(inverse, np.sqrt(self.table.size) * np.median(inverse))
+            self.table = replace(self.table, weights=weights / weights.mean())
 
     def _unseen_of(self, model: ColumnModel) -> Unseen:
         unseen = self.unseen[model.name]

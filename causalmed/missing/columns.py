@@ -76,6 +76,8 @@ def coded(frame: pd.DataFrame, gaps: Mapping[str, Mask], graph: Graph, design: D
     """Code a table in which these `gaps` are to be imputed, as is whatever lies under a detection limit."""
     _check_imputable(frame, gaps, graph, design)
     rng, below = np.random.default_rng(0), undetected(frame, graph)
+    if len(design.cluster_columns) == 2 and options.variation is None:
+        design = _with_leading_clusters(frame, gaps, design)
     groupings = _groupings(frame, design)
     by_cluster = [name for name in gaps if groupings and _is_of_clusters(frame[name], groupings[0])]
     if by_cluster:
@@ -157,6 +159,17 @@ def _drawing_order(frame: pd.DataFrame, graph: Graph) -> list[str]:
 def _is_of_clusters(column: pd.Series, clusters: Positions) -> bool:
     known = column.groupby(clusters)
     return bool(known.nunique().max() == 1 and (known.count() - 1).clip(0).sum() >= _FEWEST_REPEATS)
+
+
+def _with_leading_clusters(frame: pd.DataFrame, gaps: Mapping[str, Mask], design: Design) -> Design:
+    """Of two cluster columns, the one that more of the incomplete columns belong to comes first; if tied, the outer."""
+
+    def claim(column: str) -> tuple[int, int]:
+        clusters, labels = pd.factorize(frame[column])
+        owned = sum(_is_of_clusters(frame[name], clusters) for name in gaps)
+        return owned, -len(labels) if owned else 0
+
+    return design.replace(cluster=sorted(design.cluster_columns, key=claim, reverse=True))
 
 
 def _groupings(frame: pd.DataFrame, design: Design) -> list[Positions]:

@@ -49,40 +49,51 @@ class FollowUpModel(ColumnModel):
     def __init__(
         self, spec: Specification, periods: Sequence[Period], rows: Mask, subgroup: Subgroup | None, random: RandomTerms
     ) -> None:
-        self._periods, self._first_entry = periods, spec.entry
+        self._periods = periods
+        self._entries = np.zeros(spec.table.size) if spec.entry is None else spec.table.columns[spec.entry]
+        self.has_late_entries = bool(np.ptp(self._entries))
         super().__init__(replace(spec, entry=_ENTRY), rows, subgroup, random if spec.family.link == "log" else ())
         self._throughout = self.holds - {*periods[0].fixed, *map(str, periods[0].history.sources)}
         self.holds = self._throughout.union(*(period.history.measurements for period in periods))
 
     def likelihood_along(self, table: Table, moved: Moved) -> Callable[[Floats], Floats]:
+        """Moved values are a survivor's, so their likelihood counts the time before the row's own entry too."""
+        return self._along(table, moved, self._entries.min() if moved else self._entries[table.owners])
+
+    def hazard_before_entry(self, table: Table) -> Floats:
+        """Each row's cumulative hazard from the earliest entry to its own."""
+        own, earliest = (self._along(table, {}, each)(np.zeros(())) for each in (self._entries, self._entries.min()))
+        return np.nan_to_num(own - earliest).ravel()
+
+    def _along(self, table: Table, moved: Moved, entered: Floats) -> Callable[[Floats], Floats]:
         """It leaves out any period on which the moved columns have no bearing."""
         along = []
         for period in self._periods:
             if not moved or not moved.keys().isdisjoint(self._throughout | period.history.measurements):
                 current = period.history.values({**table.columns, **moved})
                 changed = {name: values for name, values in current.items() if values.ndim > 1}
-                along.append(super().likelihood_along(self._records(table, period), {**moved, **changed}))
+                along.append(super().likelihood_along(self._records(table, period, entered), {**moved, **changed}))
         return lambda added: sum((each(added) for each in along), np.zeros(()))
 
-    def _records(self, table: Table, period: Period) -> Table:
+    def _records(self, table: Table, period: Period, entered: Floats) -> Table:
         """The rows within one period. Those that were not followed in it, or had dropped out, have no time."""
         columns, event = table.columns, self.spec.event
         assert event is not None
         start, end = (np.broadcast_to(each, table.sample_size)[table.owners] for each in (period.start, period.end))
-        entry = start if self._first_entry is None else np.maximum(start, columns[self._first_entry])
-        time = np.minimum(columns[self.name], end)
+        entry, time = np.maximum(start, entered), np.minimum(columns[self.name], end)
         current: dict[str, Floats | float] = {**period.history.values(columns), **period.fixed}
         changed = {name: np.broadcast_to(values, table.size) for name, values in current.items()}
         changed[self.name] = np.where((time > entry) & ~np.isnan(sum(changed.values())), time, np.nan)
         return table.with_columns({**changed, _ENTRY: entry, event: columns[event] * (columns[self.name] <= end)})
 
     def _fitted(self, table: Table) -> Table:
-        parts = [ColumnModel._fitted(self, self._records(table, period)) for period in self._periods]
+        """It counts each row from its own entry, and so needs no weights for that."""
+        parts = [ColumnModel._fitted(self, self._records(table, period, self._entries)) for period in self._periods]
         needed = {self.name, _ENTRY, *self.spec.columns, *self.spec.strata, *(self._subgroup or ())[:1]}
         return replace(
             parts[0],
             columns={name: np.concatenate([part.columns[name] for part in parts]) for name in needed},
-            weights=np.concatenate([part.weights for part in parts]),
+            weights=np.concatenate([self.spec.table.weights[part.owners] for part in parts]),
             rows=np.concatenate([part.owners for part in parts]),
         )
 

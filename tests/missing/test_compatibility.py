@@ -90,13 +90,14 @@ def test_the_parameters_are_drawn_and_not_only_the_residuals():
     assert np.std(means) == pytest.approx(np.sqrt(1 / 100 + 1 / 1000), rel=0.2)
 
 
-def test_what_belongs_to_a_cluster_gets_one_value_there():
+@pytest.mark.parametrize("cluster", ["school", ["town", "school"], ["teacher", "school"]])
+def test_what_belongs_to_a_cluster_gets_one_value_there(cluster):
     rng = np.random.default_rng(5)
     school = np.arange(2000) // 10
     table = people(rng, 2000).assign(school=school, c=rng.normal(size=200)[school])
-    table["y"] += 2 * table.c
+    table = table.assign(y=table.y + 2 * table.c, town=school % 20, teacher=np.arange(2000) // 5)
     holed = hide(table.assign(c=table.c.mask(school < 50)), rng, "c", chance=0.1)
-    for filled in completed(study(design={"cluster": "school"}), holed):
+    for filled in completed(study(design={"cluster": cluster}), holed):
         assert filled.groupby("school").c.nunique().eq(1).all()
         assert filled.c[school >= 50].equals(table.c[school >= 50])
         assert np.corrcoef(filled.c[school < 50], table.c[school < 50])[0, 1] > 0.8

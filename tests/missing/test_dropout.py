@@ -97,6 +97,15 @@ def test_when_all_enter_late_the_effects_are_for_those_alive_at_the_first_entry(
     assert not result.warnings
 
 
+@pytest.mark.parametrize("family", ["coxph", "aft_weibull"])
+def test_a_late_entrants_imputed_mediator_is_one_that_a_survivor_could_have(family):
+    declared, data = study(y={**COX, "family": family, "entry": "entry"}), late_entries(9, 5000)
+    holed = data.assign(m=data["m"].mask((data["entry"] > 2) & (data.index % 3 > 0)))
+    whole = declared.estimate(data, inference="sandwich", **AT_FIVE).means
+    imputed = declared.estimate(holed, missing=cm.Impute(imputations=3, seed=1), inference="none", **AT_FIVE).means
+    assert ((imputed["estimate"] - whole["estimate"]).abs() < 2 * whole["std_error"]).all()
+
+
 def test_entry_weights_go_with_each_inference():
     declared, data = study(y={**COX, "entry": "entry"}), late_entries(8, 1500)
     methods = "sandwich", "delta", cm.Bootstrap(replicates=150, seed=1)
