@@ -54,7 +54,7 @@ def assemble(study: Declaration, compilation: Compilation, found: Estimates) -> 
         table["identified"] = [rows[k].name not in compilation.unidentified for k in effects]
         means_table["identified"] = [rows[k].name in sound for k in means]
 
-    sample, units = context.sample, Units(context.sample, context.design)
+    sample, units = context.sample, Units(context.sample)
     replicates = None if found.replicates is None else pd.DataFrame(found.replicates[:, effects], columns=table.index)
     has_learners = any(fit.family.estimator is not None for fit in context.fits.values())
     libraries = [*_LIBRARIES, "scikit-learn"] if has_learners else _LIBRARIES

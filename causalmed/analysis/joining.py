@@ -89,12 +89,11 @@ def _stacked(tables: Mapping[Pair, pd.DataFrame]) -> pd.DataFrame:
 def _uncertainty(parts: Mapping[Pair, Analysis], frames: Mapping[Pair, pd.DataFrame]) -> Uncertainty | None:
     own = [part._uncertainty for part in parts.values() if part._uncertainty is not None]
     compiled = [_compilation(part, frames[pair]) for pair, part in parts.items()] if len(own) == len(parts) else []
-    if not compiled or any("sandwich" in step.objections for each in compiled for step in each.program.steps):
+    if not compiled or not all(each.program.has_influence for each in compiled):
         return None
-    design = compiled[0].situation.design
-    everyone = rows_of_any([each.program.sample for each in compiled], design)
+    everyone = rows_of_any([each.program.sample for each in compiled])
     influence = [_influence(each, everyone) for each in compiled]
-    root = Units(everyone, design).total(np.hstack(influence))
+    root = Units(everyone).total(np.hstack(influence))
     lengths, wanted = np.linalg.norm(root, axis=0), np.hstack([np.linalg.norm(each.within, axis=0) for each in own])
     within = root * np.divide(wanted, lengths, out=np.zeros(len(wanted)), where=lengths > 0)
     freedoms = [each.freedom for each in own if each.freedom is not None]

@@ -13,7 +13,6 @@ from causalmed.engine.compile.decomposing import as_asked
 from causalmed.engine.compile.plan import Plan
 from causalmed.engine.compile.program import Answer, Program
 from causalmed.estimands.questions import Question
-from causalmed.inference.units import Units
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import options_for
 from causalmed.recommend.compilation import Compilation
@@ -69,7 +68,3 @@ def same_questions(compilation: Compilation, context: Context) -> Program:
         plan = plan_for(compilation, context, old.question)
         answers.append(Answer(old.question, as_asked(plan, compilation.approach.compile(plan)), old.effects))
     return Program(context, answers)
-
-
-def units_of(context: Context) -> Units:
-    return Units(context.sample, context.design)

@@ -38,6 +38,11 @@ def weighted_mean(values: Floats, weights: Floats) -> Floats:
     return total / weights.sum(axis=-1, keepdims=True)
 
 
+def effective_size(weights: Floats) -> float:
+    """Kish's: how many equally weighted rows would give a mean as precise."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
 def members(batch: Floats, chosen: Positions) -> Floats:
     """Some members of a batch. What the whole batch shares is returned as it is."""
     return batch if len(batch) in (1, len(chosen)) else batch[chosen]

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Positions
+from causalmed.core.arrays import Floats, Positions
 from causalmed.core.caching import cached_property
-from causalmed.data.sample import Sample
-from causalmed.data.strata import cluster_codes
+from causalmed.data.frames import refuse_missing
+from causalmed.data.strata import nested_units
 from causalmed.options.sampling import Design
+from causalmed_graphs.errors import DataError
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +37,21 @@ class Clusters:
         return Clusters(f"{self.column} by {other.column}", cells)
 
 
-def clusters_of(sample: Sample, design: Design) -> list[Clusters]:
-    """Those of each cluster column in turn, or the matched sets."""
-    first = design.first_cluster or design.matched
-    if first is None or sample.clusters is None:
-        return []
-    found = [Clusters(first, sample.clusters)]
-    if len(design.cluster_columns) == 2:
-        name = design.cluster_columns[1]
-        found.append(sample.table.cached(Clusters, lambda: Clusters(name, cluster_codes(sample.frame, design, name))))
+def clusters_of(frame: pd.DataFrame, design: Design) -> list[Clusters]:
+    """Those of each cluster column in turn, or the matched sets. There must be several."""
+    found = []
+    for name in design.cluster_columns if design.matched is None else [design.matched]:
+        refuse_missing(frame, name, "the clusters")
+        found.append(Clusters(name, nested_units(frame, design, name)))
+        if found[-1].count == 1:
+            what = "cluster column" if design.matched is None else "column of matched sets"
+            raise DataError(
+                f"The {what} {name!r} has one value in the rows that are analysed. Remove it from the design."
+            )
     return found
+
+
+def varies_within(column: Floats, clusters: Positions) -> bool:
+    one_of_each = np.empty(clusters.max() + 1)
+    one_of_each[clusters] = column
+    return not np.allclose(column, one_of_each[clusters], rtol=1e-12, atol=0, equal_nan=True)

@@ -9,13 +9,14 @@ import pandas as pd
 from causalmed.core.arrays import Floats, Mask, Positions
 from causalmed.core.notices import note
 from causalmed.core.settings import refusal
+from causalmed.data.clusters import Clusters, clusters_of
 from causalmed.data.coding import categories, code_node, no_and_yes, numbers
 from causalmed.data.frames import in_rows, offsets
 from causalmed.data.items import check_reliabilities, latent_nodes, scale_of
 from causalmed.data.labels import value_labels
 from causalmed.data.replicate_weights import ReplicateWeights, replicate_weights_of
 from causalmed.data.statuses import mediator_times, statuses
-from causalmed.data.strata import Strata, cluster_codes, strata_of
+from causalmed.data.strata import Strata, strata_of
 from causalmed.data.visits import visit_columns
 from causalmed.models.factors import Scale
 from causalmed.models.families.catalogue import family_named, family_of
@@ -38,18 +39,24 @@ class Sample:
     """The rows in the user's own values, with the design's columns."""
     table: Table
     """The same rows coded as numbers, with their weights."""
-    offsets: dict[str, Factor]
-    """The offset of each node that has one."""
-    clusters: Positions | None
-    """Each row's cluster, primary sampling unit or matched set, numbered from 0."""
-    cases: Mask | None
+    design: Design
+    groupings: Sequence[Clusters]
+    """The clusters or primary sampling units of each cluster column, or the matched sets."""
+    cases: Mask | None = None
     """In a case-control study, which rows are cases."""
     strata: Strata | None = None
     """A stratified design's strata and units, with the units that hold none of these rows."""
     replicates: ReplicateWeights | None = None
     """The design's replicate weights."""
+    offsets: Mapping[str, Factor] = field(default_factory=dict)
+    """The offset of each node that has one."""
     latent: Mapping[str, Scale] = field(default_factory=dict)
     """How each latent node is measured, in causal order. Its column in the table is its score, which has error."""
+
+    @property
+    def clusters(self) -> Positions | None:
+        """Each row's cluster in the first grouping."""
+        return self.groupings[0].codes if self.groupings else None
 
     @property
     def from_moments(self) -> bool:
@@ -85,9 +92,7 @@ def prepare(frame: pd.DataFrame, graph: Graph, design: Design, *, subset: bool =
     table = Table({}, variables, weights / weights.mean(), len(frame), absent=absent).with_columns(columns)
     cases = _cases(graph, table, design) if design.by_outcome else None
     if cases is not None and (prevalence := design.prevalence) is not None:
-        share = np.average(cases, weights=table.weights)
-        factor = np.where(cases, prevalence / share, (1 - prevalence) / (1 - share))
-        table = replace(table, weights=table.weights * factor)
+        table = replace(table, weights=at_prevalence(table.weights, 1.0 * cases, prevalence))
     scales = {node.name: scale_of(node, frame, table.weights) for node in latent_nodes(graph)}
     scored = [replace(variables[name], latent_sd=scale.sd) for name, scale in scales.items()]
     table = table.with_columns({name: scale.fitted.values[0] for name, scale in scales.items()}, scored)
@@ -95,7 +100,13 @@ def prepare(frame: pd.DataFrame, graph: Graph, design: Design, *, subset: bool =
     return replace(_in_design(frame, table, design, cases), offsets=node_offsets, latent=scales)
 
 
-def rows_of_any(samples: Sequence[Sample], design: Design) -> Sample:
+def at_prevalence(weights: Floats, cases: Floats, prevalence: float) -> Floats:
+    """The weights under which this share of the rows are cases. `cases` is 1, 0, or NaN where it is not known."""
+    share = np.average(cases == 1, weights=weights * ~np.isnan(cases))
+    return weights * np.where(cases == 1, prevalence / share, (1 - prevalence) / (1 - share))
+
+
+def rows_of_any(samples: Sequence[Sample]) -> Sample:
     """The rows that are in any of these samples, with their place in the design and none of their nodes."""
     first = samples[0]
     if all(each.frame.index.equals(first.frame.index) for each in samples):
@@ -104,15 +115,13 @@ def rows_of_any(samples: Sequence[Sample], design: Design) -> Sample:
     kept = ~frame.index.duplicated()
     frame, weights = frame[kept], np.concatenate([each.table.weights for each in samples])[kept]
     cases = None if first.cases is None else np.concatenate([np.asarray(each.cases) for each in samples])[kept]
-    return _in_design(frame, Table({}, {}, weights, len(frame)), design, cases)
+    return _in_design(frame, Table({}, {}, weights, len(frame)), first.design, cases)
 
 
 def _in_design(frame: pd.DataFrame, table: Table, design: Design, cases: Mask | None) -> Sample:
     strata = strata_of(frame, design) if design.stratified else None
     replicates = None if design.replicates is None else replicate_weights_of(frame, design)
-    unit = design.first_cluster or design.matched
-    clusters = None if unit is None else cluster_codes(frame, design, unit)
-    return Sample(frame, table, {}, clusters, cases, strata, replicates)
+    return Sample(frame, table, design, clusters_of(frame, design), cases, strata, replicates)
 
 
 def _coded_nodes(frame: pd.DataFrame, graph: Graph, *, subset: bool) -> tuple[dict[str, Variable], dict[str, Floats]]:

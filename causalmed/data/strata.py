@@ -41,15 +41,6 @@ def nested_units(frame: pd.DataFrame, design: Design, unit: str | None) -> Posit
     return np.unique(_stratum(frame, design) * (own.max() + 1) + own, return_inverse=True)[1]
 
 
-def cluster_codes(frame: pd.DataFrame, design: Design, name: str) -> Positions:
-    """Each row's cluster or matched set, by one of the design's columns, which must have several."""
-    refuse_missing(frame, name, "the clusters")
-    if not (clusters := nested_units(frame, design, name)).any():
-        what = "cluster column" if design.matched is None else "column of matched sets"
-        raise DataError(f"The {what} {name!r} has one value in the rows that are analysed. Remove it from the design.")
-    return clusters
-
-
 def with_unit_counts(frame: pd.DataFrame, design: Design, subject: str | None) -> pd.DataFrame:
     """The whole sample, checked, with the column `UNITS_IN_STRATUM` and, if it has an `fpc`, `SAMPLED_SHARE`.
 

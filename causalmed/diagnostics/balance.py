@@ -9,8 +9,8 @@ from causalmed.core.arrays import Floats
 from causalmed.diagnostics.evidence import Evidence
 from causalmed.diagnostics.refit import Refit
 from causalmed.diagnostics.remedies import Remedy
-from causalmed.diagnostics.residuals import row_values
 from causalmed.diagnostics.score_tests import Columns, Residuals, likeliest
+from causalmed.engine.expressions.quantities import row_values
 from causalmed.models.formulas.terms import Factor
 from causalmed.models.table import Table
 from causalmed.recommend.concerns import has_poor_overlap

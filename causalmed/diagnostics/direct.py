@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from causalmed.core.arrays import Floats
-from causalmed.diagnostics.effects import has_influence
 from causalmed.diagnostics.evidence import Evidence, Points
 from causalmed.diagnostics.refit import Refit
 from causalmed.diagnostics.score_tests import by_unit, hotelling
@@ -114,7 +113,7 @@ def _disagreement(
     rows = np.hstack([np.asarray(each.influence()) for each in corrections.values()]) @ slopes
     units = by_unit(rows[None], refit.sample.table, refit)[0]
     variance = direct_variance = units @ units
-    if shift >= 1 and gap**2 > 4 * (variance - error**2) and has_influence(program):
+    if shift >= 1 and gap**2 > 4 * (variance - error**2) and program.has_influence:
         means = {str(column): each for column, each in corrections.items()}
         whole = linearisation.influence_on_means(Program(program.context, [Answer(answer.question, means, [])]))
         variance = np.sum((refit.units.total(whole) @ slopes) ** 2)

@@ -46,7 +46,7 @@ class Effects:
     @cached_property
     def influence(self) -> Floats | None:
         """Each row's influence on `estimates`; None if some step has none."""
-        if not has_influence(self._program):
+        if not self._program.has_influence:
             return None
         on_means = linearisation.influence_on_means(self._program)
         return on_means @ self._gradient(np.linalg.norm(on_means, axis=0))
@@ -87,10 +87,6 @@ class Effects:
                 # Multiples of the golden ratio fall evenly, and out of step with any order that the table has.
                 groups = (rows * (1 + 5**0.5) / 2 % 1 * _GROUPS).astype(np.intp)
                 yield average, np.bincount(groups, influence[rows, 0], _GROUPS)[:, None].astype(float)
-
-
-def has_influence(program: Program) -> bool:
-    return not any("sandwich" in step.objections for step in program.steps)
 
 
 def _random_rows(table: Table, rows: int) -> Table:

@@ -16,13 +16,12 @@ from scipy import special
 from causalmed.core.arrays import Floats, Mask
 from causalmed.diagnostics.evidence import Evidence, Points
 from causalmed.diagnostics.refit import Refit
-from causalmed.diagnostics.residuals import martingale, row_values
+from causalmed.diagnostics.residuals import martingale
 from causalmed.diagnostics.score_tests import by_unit
 from causalmed.engine.compile.dropout import staying_weights
 from causalmed.engine.compile.event_over_visits import RiskOverVisits
 from causalmed.engine.compile.plan import Plan, asked_of, context_of
-from causalmed.engine.expressions.quantities import Scope
-from causalmed.engine.expressions.steps import State
+from causalmed.engine.expressions.quantities import row_values
 from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.predictions import fit_of
 from causalmed.engine.fits.specification import rows_with
@@ -108,7 +107,7 @@ class _Course:
             if name in graph.events or graph[name].role == "competing_event":
                 continue
             fit = fit_of(self._plan.fit(name))
-            theta = fit.distribution(Scope(State(), table), {})
+            theta = fit.fitted_distribution(table)
             if fit.levels <= 2:
                 mean = fit.family.probabilities(theta)[1] if fit.levels else fit.family.mean(theta)
                 means[name] = np.broadcast_to(mean, (1, table.size))[0]

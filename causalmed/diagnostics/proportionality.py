@@ -10,7 +10,7 @@ from causalmed.core.arrays import Floats
 from causalmed.diagnostics.evidence import LEVEL, Evidence, Points, not_done
 from causalmed.diagnostics.refit import WorkingModel, stated_terms
 from causalmed.diagnostics.remedies import Remedy
-from causalmed.diagnostics.residuals import at_fit, by_row, martingale, own_columns, weights_of
+from causalmed.diagnostics.residuals import by_row, martingale, own_columns, weights_of
 from causalmed.diagnostics.score_tests import PRECISION, Columns, Residuals, Test, likeliest, score_tests
 from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.regression import LinearFit
@@ -117,9 +117,9 @@ def _least_constant(sets: Sequence[tuple[LinearFit, Residuals]], model: WorkingM
 
 def _by_cut(fit: LinearFit) -> dict[int, Part]:
     """The residuals of being above each cut that has enough rows on both sides."""
-    y, above, cuts = by_row(fit.response(at_fit(fit)), fit), np.ones(fit.table.size), {}
+    y, above, cuts = by_row(fit.observed, fit), np.ones(fit.table.size), {}
     fewest = max(_FEWEST_ON_A_SIDE, 0.02 * len(y))
-    for level, chance in enumerate(fit.family.probabilities(fit.theta(at_fit(fit), {}))[:-1]):
+    for level, chance in enumerate(fit.family.probabilities(fit.fitted())[:-1]):
         above = above - by_row(chance, fit)
         if fewest <= np.count_nonzero(y > level) <= len(y) - fewest:
             cuts[level] = np.array([(y > level) - above, np.maximum(above * (1 - above), 0)])

@@ -9,6 +9,7 @@ import pandas as pd
 
 from causalmed.core.arrays import Positions
 from causalmed.core.caching import cached_property
+from causalmed.data.clusters import Clusters
 from causalmed.diagnostics.effects import Effects
 from causalmed.diagnostics.evidence import Evidence
 from causalmed.diagnostics.remedies import Changes, Remedy, changes_of, declared_terms
@@ -216,15 +217,14 @@ class Refit:
     @cached_property
     def units(self) -> Units:
         """The design's units. Rows that are copies of each other are one unit: they add no evidence of misfit."""
-        sample = self.sample
-        if self.original.copies is not None and len(self.original.copies) == sample.table.size:
-            sample = replace(sample, clusters=self.original.copies)
-        return Units(sample, self.program.context.design)
+        if self.original.copies is not None and len(self.original.copies) == self.sample.table.size:
+            return Units(replace(self.sample, groupings=[Clusters("copies", self.original.copies)]))
+        return Units(self.sample)
 
     @cached_property
     def copies(self) -> Positions | None:
         """Which distinct row each row is, if most are copies, as in a table that was expanded by frequencies."""
-        if Units(self.sample, self.program.context.design).errors not in (None, "robust"):
+        if Units(self.sample).errors not in (None, "robust"):
             return None
         columns = {name: np.nan_to_num(column) for name, column in self.sample.table.columns.items()}
         exposure = columns.pop(self.exposure)

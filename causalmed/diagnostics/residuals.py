@@ -8,7 +8,7 @@ import numpy as np
 from causalmed.core.arrays import Floats, Positions, square_root
 from causalmed.diagnostics.refit import Refit, WorkingModel
 from causalmed.diagnostics.score_tests import Residuals, standardised
-from causalmed.engine.expressions.quantities import Quantity, Scope
+from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.cluster_means import Averager
 from causalmed.engine.fits.hazards import HazardFit
@@ -26,17 +26,9 @@ _MANY_LEVELS = 30
 _STEP = 1e-3
 
 
-def at_fit(fit: LinearFit) -> Scope:
-    return Scope(State(), fit.table)
-
-
 def by_row(values: Floats, fit: LinearFit) -> Floats:
     """A (1, rows) or (1, 1) quantity as (rows,)."""
     return np.broadcast_to(values, (1, fit.table.size))[0]
-
-
-def row_values(quantity: Quantity, table: Table) -> Floats:
-    return np.broadcast_to(quantity.value(Scope(State(), table)), (1, table.size))[0]
 
 
 def weights_of(fit: LinearFit) -> Floats:
@@ -85,8 +77,8 @@ def _of_fit(fit: LinearFit, clusters: Positions | None) -> Iterator[Residuals]:
         chance = np.maximum(fit.table.columns[fit.spec.variable.name] - left, 0)
         yield Residuals(fit.table, left, chance, weights, columns, clusters[fit.table.owners], dispersion=1.0)
     else:
-        theta = fit.theta(at_fit(fit), {})
-        y = fit.follow_up if fit.family.kind == "survival" else fit.response(at_fit(fit))
+        theta = fit.fitted()
+        y = fit.follow_up if fit.family.kind == "survival" else fit.observed
         scores, information = fit.family.derivatives(y, theta).scores, fit.family.expected_information(y, theta)
         for k in range(fit.family.predictors(fit.levels) if fit.family.kind == "categorical" else 1):
             own = by_row(scores[k], fit), np.maximum(by_row(information[k, k], fit), 0)
@@ -114,7 +106,7 @@ def _earlier_fit(fit: LinearFit, theta: Theta, predictor: int) -> tuple[Floats, 
 
 def martingale(fit: LinearFit, until: float) -> Floats:
     """Each row's events less those that the model expects by this time, and its information, (2, rows)."""
-    y, theta, family = fit.follow_up, fit.theta(at_fit(fit), {}), fit.family
+    y, theta, family = fit.follow_up, fit.fitted(), fit.family
     assert isinstance(family, Survival)
     entry, stop = np.minimum(y.start, until), np.minimum(y.time, until)
     events = (y.event > 0) & (y.time <= until)

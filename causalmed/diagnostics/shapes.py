@@ -7,11 +7,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Floats
+from causalmed.core.arrays import Floats, effective_size
 from causalmed.diagnostics.evidence import Evidence, Points
 from causalmed.diagnostics.refit import Refit, WorkingModel, stated_terms
 from causalmed.diagnostics.remedies import Remedy, square
-from causalmed.diagnostics.residuals import at_fit, by_row, weights_of
+from causalmed.diagnostics.residuals import by_row, weights_of
 from causalmed.diagnostics.score_tests import (
     Columns,
     Residuals,
@@ -77,8 +77,8 @@ def chance_of_zero(model: WorkingModel) -> list[Evidence]:
         return []
     sets = []
     for fit in model.linear_fits:
-        theta, position = fit.theta(at_fit(fit), {}), 1 + fit.family.submodels.index("zero")
-        scores = by_row(fit.family.derivatives(fit.response(at_fit(fit)), theta).scores[position], fit)
+        theta, position = fit.fitted(), 1 + fit.family.submodels.index("zero")
+        scores = by_row(fit.family.derivatives(fit.observed, theta).scores[position], fit)
         chance = by_row(expit(theta[position]), fit)
         sets.append(_of_submodel(fit, "zero", scores, chance * (1 - chance)))
     return _submodel_terms(model, "zero", sets)
@@ -89,7 +89,7 @@ def _normal_scores(model: WorkingModel) -> list[NormalScores]:
         return []
     found = []
     for fit in model.linear_fits:
-        scores = fit.family.to_normal(fit.response(at_fit(fit)), fit.distribution(at_fit(fit), {}))
+        scores = fit.family.to_normal(fit.observed, fit.fitted_distribution())
         if scores is not None:
             counted, values = by_row(~np.isnan(scores), fit).astype(float), by_row(np.nan_to_num(scores), fit)
             weights = weights_of(fit) * counted
@@ -125,7 +125,7 @@ def _normality(scores: NormalScores, refit: Refit) -> Test:
     independent = (weights @ weights) * np.sum(moments**2 @ weights) / weights.sum()
     units = by_unit(moments * weights, fit.table, refit)
     design_effect = max(np.sum(units**2) / independent, 1)
-    statistic = mean @ mean * weights.sum() ** 2 / (weights @ weights) / design_effect
+    statistic = mean @ mean * effective_size(weights) / design_effect
     return Test(float(special.fdtrc(len(mean), refit.freedom, statistic / len(mean))), float(statistic))
 
 
@@ -202,7 +202,7 @@ def count_shape(model: WorkingModel) -> list[Evidence]:
 
 
 def _dispersion(fit: Regression, refit: Refit) -> tuple[float, Test]:
-    theta, y = fit.distribution(at_fit(fit), {}), fit.response(at_fit(fit))
+    theta, y = fit.fitted_distribution(), fit.observed
     mean = fit.family.mean(theta)
     step = _STEP / (1 + mean)
     variance = (fit.family.cumulant(step, theta) + fit.family.cumulant(-step, theta)) / step**2
@@ -213,8 +213,8 @@ def _dispersion(fit: Regression, refit: Refit) -> tuple[float, Test]:
 
 
 def _zeros(fit: Regression, refit: Refit) -> tuple[tuple[float, float], Test]:
-    chance = by_row(np.exp(fit.family.log_density(np.zeros(()), fit.distribution(at_fit(fit), {}))), fit)
-    is_zero, weights = by_row(fit.response(at_fit(fit)) == 0, fit), weights_of(fit)
+    chance = by_row(np.exp(fit.family.log_density(np.zeros(()), fit.fitted_distribution())), fit)
+    is_zero, weights = by_row(fit.observed == 0, fit), weights_of(fit)
     # The fit takes up much of the zeros' variance. The last term keeps one or two of them from counting for much.
     test = _moment_test(is_zero - chance, chance * (1 - chance) / 4 + 1 / len(chance), fit, refit)
     return (float(np.average(is_zero, weights=weights)), float(np.average(chance, weights=weights))), test
@@ -233,10 +233,10 @@ def _moment_test(moment: Floats, least_variance: Floats, fit: Regression, refit:
 
 
 def _frequencies(fit: Regression) -> Points:
-    y, weights, name = by_row(fit.response(at_fit(fit)), fit), weights_of(fit), fit.spec.variable.name
+    y, weights, name = by_row(fit.observed, fit), weights_of(fit), fit.spec.variable.name
     counts = np.unique(np.linspace(0, np.quantile(y, 0.98), _MOST_SHOWN).round())
     some = slice(None, None, max(len(y) // _ROWS_SHOWN, 1))
-    theta = [by_row(each, fit)[None, some] for each in fit.distribution(at_fit(fit), {})]
+    theta = [by_row(each, fit)[None, some] for each in fit.fitted_distribution()]
     shared = [each[:, :1] if np.ptp(each) == 0 else each for each in theta]
     chances = (np.exp(fit.family.log_density(np.asarray(count), shared)) for count in counts)
     expected = np.array([np.sum(each * weights[some]) / weights[some].sum() for each in chances])

@@ -39,7 +39,7 @@ _FEWEST_IN_A_TAIL = 5
 def infer(program: Program, method: Inference, level: float) -> Estimates:
     method = resolve(program, method)
     estimate = _point_estimates(program)
-    units = Units(program.sample, program.context.design)
+    units = Units(program.sample)
     is_ratio, variances = program.is_ratio, None
     if isinstance(method, NoInference):
         absent = np.full((4, len(estimate)), np.nan)
@@ -122,7 +122,7 @@ def _objections(program: Program) -> dict[str, str]:
         against["small_sample"] = against["sandwich"]
     elif program.sample.from_moments:
         against["small_sample"] = "a matrix of moments does not show each row's leverage"
-    if Units(program.sample, design).crossed:
+    if Units(program.sample).crossed:
         against["bootstrap"] = f"{listing(design.cluster_columns)} are crossed, so no clusters can be resampled whole"
     if design.replicates is None:
         against["replicates"] = "the study's design has no replicate weights"
@@ -231,10 +231,10 @@ def _replicates(program: Program, units: Units, method: Bootstrap | Simulation, 
 
 def _acceleration(program: Program, units: Units) -> Floats:
     """From the influence function (Efron 1987), so that it costs no refit for each row."""
-    if "sandwich" in _objections(program):
-        on_means = replication.jackknife_influence(program, units)
-    else:
+    if program.has_influence:
         on_means = units.total(linearisation.influence_on_means(program))
+    else:
+        on_means = replication.jackknife_influence(program, units)
     gradient = linearisation.output_gradient(program, np.linalg.norm(on_means, axis=0))
     standardised = (each / np.linalg.norm(each) for each in (on_means @ column for column in gradient.T))
     return np.nan_to_num([np.sum(each**3) / 6 for each in standardised])

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from causalmed.core.arrays import Floats, Positions, row_blocks
-from causalmed.engine.expressions.quantities import Scope
-from causalmed.engine.expressions.steps import State, Step
+from causalmed.engine.expressions.steps import Step
 from causalmed.engine.fits.mixed import MixedFit
 from causalmed.engine.fits.regression import Regression
 from causalmed.engine.latent.corrected import CorrectedFit
@@ -53,7 +52,7 @@ def predictors_of(step: Step) -> Iterator[Predictor]:
         return
     equations, weights = step.solver.equations, step.solver.weights[0]
     if isinstance(equations, Likelihood) and not equations.quadratic:
-        information = equations.family.expected_information(equations.y, step.theta(Scope(State(), step.table), {}))
+        information = equations.family.expected_information(equations.y, step.fitted())
         for k, x in enumerate(equations.matrices):
             yield Predictor(step.table, x, weights, np.fmax(np.ravel(information[k, k]), 0))
     elif isinstance(equations, _WITH_COLUMNS) and len(equations.x) == len(weights):

@@ -11,7 +11,7 @@ import numpy as np
 from causalmed.core.arrays import Floats, Positions, block_size
 from causalmed.engine.compile.program import Program
 from causalmed.engine.expressions.blocks import scattered_block
-from causalmed.engine.expressions.quantities import Average, Scope
+from causalmed.engine.expressions.quantities import Average, Scope, row_values
 from causalmed.engine.expressions.steps import State, Step
 from causalmed.engine.fits.learners import LearnerFit
 from causalmed.engine.fits.regression import Regression
@@ -151,7 +151,7 @@ def _on_typical_rows(average: Average, chooser: Average) -> Average:
         return average
 
     def choose() -> Table:
-        order = np.argsort(np.broadcast_to(chooser.quantity.value(Scope(State(), table)), (1, table.size))[0])
+        order = np.argsort(row_values(chooser.quantity, table))
         reached = np.cumsum(table.weights[order])
         chosen = order[np.searchsorted(reached, (np.arange(_MOST_ROWS) + 0.5) / _MOST_ROWS * reached[-1])]
         return table.cached(("typical", chosen.tobytes()), lambda: scattered_block(table, chosen, np.ones(_MOST_ROWS)))

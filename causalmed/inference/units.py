@@ -7,11 +7,10 @@ import numpy as np
 
 from causalmed.core.arrays import Floats, Positions, block_size, square_root
 from causalmed.core.caching import cached_property
-from causalmed.data.clusters import Clusters, clusters_of
+from causalmed.data.clusters import Clusters
 from causalmed.data.moments import as_if_normal
 from causalmed.data.sample import Sample
 from causalmed.data.strata import Strata
-from causalmed.options.sampling import Design
 
 
 class Units:
@@ -21,7 +20,8 @@ class Units:
     with fewer, and the variance is formed in three `ways`.
     """
 
-    def __init__(self, sample: Sample, design: Design) -> None:
+    def __init__(self, sample: Sample) -> None:
+        design = sample.design
         self._design, self._weights, self._strata = design, sample.table.weights, sample.strata
         # The numbers of cases and of controls are fixed by design, unless whole matched sets were sampled.
         self._groups = [] if sample.cases is None or design.matched else [sample.cases, ~sample.cases]
@@ -32,7 +32,7 @@ class Units:
         """The design's replicate weights, if it has them."""
         self.labels = sample.frame.index
         """The user's names for the rows."""
-        self.by_column = clusters_of(sample, design)
+        self.by_column = sample.groupings
         """The clusters of each cluster column, or the matched sets."""
         self.noun = "matched set" if design.matched else "cluster"
         """What one of those is called."""

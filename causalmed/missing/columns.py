@@ -8,6 +8,7 @@ import pandas as pd
 
 from causalmed.core.arrays import Array, Floats, Mask, Positions
 from causalmed.core.notices import collecting, note
+from causalmed.data.clusters import varies_within
 from causalmed.data.coding import categories, code_node, numbers
 from causalmed.data.detection_limits import detection_limits, undetected
 from causalmed.data.frames import in_rows, trials_columns
@@ -52,8 +53,7 @@ class Coded:
     def varies_within_clusters(self, name: str) -> bool:
         if name in self.unseen:
             return self.unseen[name].clusters is None
-        values, clusters = self.table.columns[name], self.groupings[0]
-        return not np.array_equal(values, values[np.unique(clusters, return_index=True)[1]][clusters], equal_nan=True)
+        return varies_within(self.table.columns[name], self.groupings[0])
 
     def filled(self, columns: Mapping[str, Floats]) -> dict[str, Array]:
         """Each imputed column in the user's own values. One that needs no new value keeps its type."""

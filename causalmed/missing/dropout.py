@@ -1,6 +1,7 @@
 """Gaps that come from people leaving: once a value is missing, so are all the later ones."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,10 @@ from causalmed.core.notices import collecting
 from causalmed.data.frames import in_rows
 from causalmed.data.items import latent_nodes
 from causalmed.data.sample import prepare
-from causalmed.engine.compile.dropout import staying_formula
-from causalmed.engine.expressions.quantities import Scope
-from causalmed.engine.expressions.steps import State
+from causalmed.engine.compile.dropout import staying_specification
 from causalmed.engine.fits.regression import Regression
-from causalmed.engine.fits.specification import Specification, rows_with
-from causalmed.models.families.catalogue import family_named
+from causalmed.engine.fits.specification import rows_with
 from causalmed.models.table import Table
-from causalmed.models.variables import Variable
 from causalmed.options.sampling import Design
 from causalmed_graphs.errors import CausalMedError, DataError, listing
 from causalmed_graphs.graph import Graph
@@ -89,10 +86,7 @@ def _p_value(everyone: Table, lacks: Mask, name: str, graph: Graph) -> float:
     seen = ~lacks[present.owners]
     if (left := int(np.sum(~seen))) < _FEWEST_WHO_LEAVE or not graph.before(name):
         return 1.0
-    variable = Variable(f"{name} seen", (0, 1), family := family_named("logistic"))
-    table = Table(present.columns, present.variables, np.ones(present.size), present.size, absent=present.absent)
-    table = table.with_columns({variable.name: seen * 1.0}, [variable])
-    fit = Regression(Specification(variable.name, variable, family, staying_formula(graph, name, left), table))
-    fitted = family.log_density(seen[None] * 1.0, fit.theta(Scope(State(), table), {})).sum()
+    fit = Regression(staying_specification(graph, name, replace(present, weights=np.ones(present.size)), seen))
+    fitted = fit.family.log_density(fit.observed, fit.fitted()).sum()
     alike = special.xlogy(seen.sum(), seen.mean()) + special.xlogy(left, 1 - seen.mean())
     return float(special.chdtrc(fit.estimate.shape[1] - 1, 2 * (fitted - alike)))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from causalmed.core.arrays import effective_size
 from causalmed.data.sample import Sample
 from causalmed.display.words import counted
 from causalmed.recommend.situation import Situation, sample_of
@@ -67,7 +68,7 @@ def _uneven(situation: Situation, sample: Sample) -> Iterator[str]:
             "there, and models extrapolate. Consider keeping only the rows in which each level could occur."
         )
     column, weights = situation.design.weights, sample.table.weights
-    if column is not None and (effective := weights.sum() ** 2 / (weights @ weights)) < _UNEVEN_WEIGHTS * len(weights):
+    if column is not None and (effective := effective_size(weights)) < _UNEVEN_WEIGHTS * len(weights):
         yield (
             f"The sampling weights {column} are so uneven that {len(weights):,} rows are worth {effective:,.0f}, and "
             "intervals may be too narrow. Check the largest ones."

@@ -6,10 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalmed.core.arrays import Floats
+from causalmed.core.arrays import Floats, effective_size
 from causalmed.core.notices import collecting
-from causalmed.engine.expressions.quantities import Scope
-from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.regression import Regression
 from causalmed.engine.fits.specification import Specification
 from causalmed.models.families.base import Family
@@ -92,10 +90,10 @@ def _criterion(family: Family, name: str, table: Table, formula: Formula, offset
     fit = Regression(Specification(name, table.variables[name], family, formula, table, offset))
     try:
         with collecting(repeat=False), np.errstate(all="ignore"):
-            density = family.log_density(table.columns[name][None], fit.distribution(Scope(State(), table), {}))
+            density = family.log_density(table.columns[name][None], fit.fitted_distribution())
     except (CausalMedError, NotImplementedError):
         return np.nan
     parameters = fit.estimate.shape[1] + (family.dispersion_name is not None)
     # Uneven weights leave less information than the rows would have.
-    size = table.weights.sum() ** 2 / (table.weights @ table.weights)
+    size = effective_size(table.weights)
     return float(parameters * np.log(size) - 2 * size * np.average(density[0], weights=table.weights))

@@ -7,8 +7,6 @@ import numpy as np
 from causalmed.core.arrays import Floats, Mask
 from causalmed.core.notices import collecting, warn
 from causalmed.engine.compile.context import Context
-from causalmed.engine.expressions.quantities import Scope
-from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.regression import Regression
 from causalmed.engine.fits.specification import Specification, rows_with
 from causalmed.estimands.questions import Question
@@ -63,8 +61,7 @@ def _unseen(table: Table, name: str, formula: Formula, wanted: Floats) -> Mask:
     variable, observed = table.variables[name], table.columns[name]
     if variable.levels:
         return level_chances(name, formula, table, table)[wanted.astype(np.intp), np.arange(table.size)] < _LEAST_CHANCE
-    fit = Regression(Specification(name, variable, family_named("linear"), formula, table))
-    mean = fit.theta(Scope(State(), table), {})[0][0]
+    mean = Regression(Specification(name, variable, family_named("linear"), formula, table)).fitted()[0][0]
     low, high = np.quantile(observed - mean, [0.001, 0.999])
     departure = wanted - mean
     return np.asarray((departure < low) | (departure > high) | (wanted < observed.min()) | (wanted > observed.max()))
@@ -74,5 +71,5 @@ def level_chances(name: str, formula: Formula, fitted: Table, table: Table, fami
     """Each row's chance of each level of a node, (levels, rows), from a plain model of the `fitted` rows."""
     family = family or family_named("multinomial")
     fit = Regression(Specification(name, table.variables[name], family, formula, fitted))
-    chances = np.vstack(family.probabilities(fit.theta(Scope(State(), table), {})))
+    chances = np.vstack(family.probabilities(fit.fitted(table)))
     return np.broadcast_to(chances, (len(chances), table.size))

@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 
 from causalmed.core.arrays import Floats, Positions
-from causalmed.engine.expressions.quantities import Scope
-from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.mixed import MixedFit
 from causalmed.engine.fits.regression import Fit, Regression, known_values
 from causalmed.models.families import binary, categorical, continuous, counts, shares, survival, zeros
@@ -54,7 +52,7 @@ def _rows(fit: Regression, labels: pd.Index) -> _Rows:
     kept = np.flatnonzero(weights > 0)
     index = labels[fit.table.owners[kept]]
     index = index if index.is_unique else pd.RangeIndex(len(kept))
-    y = np.broadcast_to(fit.response(Scope(State(), fit.table)), (1, len(x)))[0]
+    y = np.broadcast_to(fit.observed, (1, len(x)))[0]
     return _Rows(
         pd.DataFrame(x[kept], index, fit.design.names),
         pd.Series(y[kept], index, name=fit.spec.variable.name),
@@ -74,7 +72,7 @@ def _linear(fit: Regression, rows: _Rows) -> object:
 def _log_variance(fit: Regression, rows: _Rows) -> object:
     """Given each row's fitted variance, weighted least squares has the same coefficients for the mean."""
     if fit.family.submodels:
-        precision = np.broadcast_to(np.exp(-fit.theta(Scope(State(), fit.table), {})[1][0]), fit.table.size)[rows.kept]
+        precision = np.broadcast_to(np.exp(-fit.fitted()[1][0]), fit.table.size)[rows.kept]
         rows = rows._replace(weights=precision if rows.weights is None else precision * rows.weights)
     return _linear(fit, rows._replace(y=rows.y.map(np.log)) if fit.family.link == "log" else rows)
 

@@ -14,7 +14,6 @@ from causalmed.display.displayed import Displayed
 from causalmed.display.frames import frame_grid
 from causalmed.display.numbers import number, stated_percent
 from causalmed.display.words import capital
-from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.matched import MatchedFit
 from causalmed.engine.fits.mixed import MixedFit
@@ -177,8 +176,7 @@ def _fit_statistics(fit: Fit) -> dict[str, float]:
     # A learner is judged on the rows that trained it, and a matched model has no intercept to predict with.
     if not isinstance(fit, LinearFit) or isinstance(fit, MatchedFit) or fit.spec.response is not None:
         return {}
-    scope = Scope(State(), fit.table)
-    observed, weights, theta = fit.response(scope).ravel(), fit.row_weights(State()).ravel(), fit.theta(scope, {})
+    observed, weights, theta = fit.observed.ravel(), fit.row_weights(State()).ravel(), fit.fitted()
     if fit.levels:
         fitted = sum(np.where(observed == k, p, 0) for k, p in enumerate(fit.family.probabilities(theta)))
         return {"McFadden's R²": _mcfadden(observed, np.ravel(fitted), weights)}

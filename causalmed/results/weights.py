@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
-from causalmed.core.arrays import Floats
+from causalmed.core.arrays import Floats, effective_size
 from causalmed.core.notices import warn
 from causalmed.display.blocks import Block, Facts, Text
 from causalmed.display.displayed import Displayed
@@ -17,8 +17,7 @@ from causalmed.display.numbers import number
 from causalmed.display.styling import styled
 from causalmed.display.words import capital, joined
 from causalmed.engine.compile.context import Weights
-from causalmed.engine.expressions.quantities import Scope
-from causalmed.engine.expressions.steps import State
+from causalmed.engine.expressions.quantities import row_values
 from causalmed.models.table import Table
 from causalmed_graphs.errors import OptionError, check_choice
 from causalmed_graphs.helpful import with_fields_in_help
@@ -81,8 +80,7 @@ class WeightSummary(Displayed):
 
 def summarise_weights(name: str, weights: Weights, index: pd.Index) -> WeightSummary:
     table = weights.table
-    scope = Scope(State(), table)
-    raw, used = (np.broadcast_to(each.value(scope), (1, table.size))[0] for each in (weights.raw, weights.used))
+    raw, used = row_values(weights.raw, table), row_values(weights.used, table)
     relative = used / np.average(used, weights=table.weights)
     combined = relative * table.weights
     top = np.argsort(-relative, kind="stable")[:_LARGEST_SHOWN]
@@ -96,18 +94,14 @@ def summarise_weights(name: str, weights: Weights, index: pd.Index) -> WeightSum
     summary = WeightSummary(
         name=name,
         rows=table.size,
-        effective_size=_effective_size(combined),
+        effective_size=effective_size(combined),
         largest=pd.Series(relative[top], index[table.owners[top]].map(str).to_list()),
         percentiles=tuple(np.percentile(relative, range(101)).tolist()),
         truncated=int(np.sum(raw != used)),
         balance=pd.DataFrame(list(balance.values()), balanced, ["before", "after"], dtype=float),
     )
-    _warn_of_positivity(summary, _effective_size(table.weights))
+    _warn_of_positivity(summary, effective_size(table.weights))
     return summary
-
-
-def _effective_size(weights: Floats) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def _columns(table: Table, name: str) -> dict[str, Floats]:

@@ -7,8 +7,6 @@ import numpy as np
 from causalmed.core.arrays import Floats
 from causalmed.core.notices import note
 from causalmed.data.sample import Sample, counted_levels
-from causalmed.engine.expressions.quantities import Scope
-from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.formulas import formula_on
 from causalmed.engine.fits.hazards import HazardFit
 from causalmed.engine.fits.regression import Regression
@@ -94,7 +92,7 @@ def outcome_effect(graph: Graph, sample: Sample) -> tuple[OutcomeEffect, float]:
     spec = node_specification(graph, node.name, table, sample.offsets, {})
     spec = replace(spec, formula=formula_on(graph, node.name, _regressors(graph)))
     fit = HazardFit(spec) if node.event else Regression(spec)
-    fitted: Floats = spec.family.mean(fit.theta(Scope(State(), table), {}))[0]
+    fitted: Floats = spec.family.mean(fit.fitted())[0]
     x, y = fit.columns()[0], table.columns[node.name]
     if isinstance(fit, HazardFit):
         return CoxOutcome(x[:, 1:], fit.follow_up, fit.stratum(table) if node.strata else None, fitted), 1

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from causalmed.analysis.reanalysis import same_questions, units_of
+from causalmed.analysis.reanalysis import same_questions
 from causalmed.core.arrays import Floats, square_root, weighted_mean
 from causalmed.display.numbers import number
 from causalmed.engine.compile.context import Context
@@ -18,11 +18,12 @@ from causalmed.engine.expressions.quantities import Scope
 from causalmed.engine.fits.formulas import joined
 from causalmed.engine.fits.regression import Fit, Regression, Values
 from causalmed.engine.fits.specification import Specification
+from causalmed.inference.units import Units
 from causalmed.models.formulas.design import Design
 from causalmed.models.formulas.terms import Formula
 from causalmed.models.table import Table
 from causalmed.recommend.compilation import Compilation
-from causalmed.sensitivity.corrections import Corrected, has_scores, solved
+from causalmed.sensitivity.corrections import Corrected, solved
 from causalmed_graphs.errors import OptionError
 from causalmed_graphs.nodes import rules_of
 
@@ -49,7 +50,7 @@ def objection(compilation: Compilation, variable: str) -> str | None:
         return f"the analysis has {found[0]}"
     if not all(step.model_based for step in program.steps):
         return f"the {compilation.approach.name} approach uses weights, imputations, learners or observed means"
-    if not has_scores(program) or not all(isinstance(fit, Regression) for fit in fits):
+    if not program.has_influence or not all(isinstance(fit, Regression) for fit in fits):
         return "it needs plain regressions, with no `random` terms"
     for fit in fits:
         if variable in fit.inputs and isinstance(fit, Regression) and not fit.design.is_affine_in([variable]):
@@ -73,7 +74,7 @@ def calibrate(compilation: Compilation, variable: str, error_sd: float, *, error
         return found
     influence = found.influence
     for calibration in list(calibrations.values()):
-        own = units_of(old).total(calibration.influence)
+        own = Units(old.sample).total(calibration.influence)
         directions = square_root(own.T @ own)
         slopes = [(refit({calibration: _STEP * d}, errors=False).means - found.means)[0] / _STEP for d in directions]
         scale = np.maximum(np.linalg.norm(directions, axis=0), 1e-300)

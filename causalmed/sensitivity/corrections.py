@@ -14,7 +14,6 @@ import pandas as pd
 
 from causalmed.analysis.analysis import Analysis
 from causalmed.analysis.assembly import row_index
-from causalmed.analysis.reanalysis import units_of
 from causalmed.core.arrays import Floats, square_root
 from causalmed.core.notices import note, warn
 from causalmed.engine.compile.program import Program
@@ -24,6 +23,7 @@ from causalmed.inference.fieller import with_fieller_limits
 from causalmed.inference.linearisation import delta_covariance, influence_on_means, output_gradient
 from causalmed.inference.pooled import with_tangents
 from causalmed.inference.rubin import on_natural_scale, rubin
+from causalmed.inference.units import Units
 from causalmed.options.inference import Sandwich
 from causalmed.results.findings import residual_freedom
 from causalmed.sensitivity.rows import LIMITS
@@ -44,10 +44,6 @@ class Corrected(NamedTuple):
         return self._replace(covariance=influence.T @ influence, influence=influence)
 
 
-def has_scores(program: Program) -> bool:
-    return not any("sandwich" in step.objections for step in program.steps)
-
-
 def solved(program: Program, *, errors: bool) -> Corrected:
     """A program's own means, with their covariance if `errors` are wanted."""
     found = Corrected(program, program.estimate)
@@ -55,8 +51,8 @@ def solved(program: Program, *, errors: bool) -> Corrected:
         raise FitError("Some corrected means are infinite or undefined. Try a smaller correction, or simpler models.")
     if not errors:
         return found
-    if has_scores(program):
-        return found.with_influence(units_of(program.context).total(influence_on_means(program)))
+    if program.has_influence:
+        return found.with_influence(Units(program.sample).total(influence_on_means(program)))
     return found._replace(covariance=delta_covariance(program))
 
 
@@ -78,7 +74,7 @@ def _effects_table(result: Analysis, found: Sequence[Corrected], effects: Sequen
         programs = with_tangents(programs, np.vstack([each.program.outputs(each.means) for each in found]))
     centres, variances, roots = zip(*map(_working, programs, found), strict=True)
     centre, variance = centres[0], variances[0]
-    freedom: Floats | float = units_of(programs[0].context).freedom
+    freedom: Floats | float = Units(programs[0].sample).freedom
     if len(found) > 1:
         complete = np.minimum(freedom, residual_freedom(result))
         centre, variance, freedom, _ = rubin(np.array(centres), np.array(variances), complete)
@@ -120,7 +116,7 @@ def _with_small_sample_limits(result: Analysis, plain: pd.DataFrame, table: pd.D
 
 def wants_intervals(result: Analysis, program: Program) -> bool:
     """Whether the corrections get intervals. A note says how they are made, if not as the result's were."""
-    details, kind = result.details, "sandwich" if has_scores(program) else "delta"
+    details, kind = result.details, "sandwich" if program.has_influence else "delta"
     if kind == "delta" and details.inference == "bootstrap":
         # A model's own errors can be far smaller than the bootstrap's, so they do not stand in for them unasked.
         raise OptionError(

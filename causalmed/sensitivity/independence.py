@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from causalmed.analysis.analysis import Analysis
-from causalmed.analysis.reanalysis import compilations, fresh_context, units_of
+from causalmed.analysis.reanalysis import compilations, fresh_context
 from causalmed.core.arrays import Floats
 from causalmed.core.notices import note, warn
 from causalmed.display import references
@@ -46,7 +46,7 @@ def independence_tests(result: Analysis, data: object) -> Sensitivity:
     for first, second, given in statements:
         try:
             fits = [_added(each, first, second, given) for each in analyses]
-            rows.append(_wald(fits, units_of(analyses[0].program.context)))
+            rows.append(_wald(fits, Units(analyses[0].program.sample)))
         except CausalMedError as error:
             warn(f"The independence of {first} and {second} was not tested. {error}")
             rows.append((np.nan, np.nan, np.nan))
@@ -111,7 +111,7 @@ def _added(compilation: Compilation, first: str, second: str, given: Sequence[st
     spec = replace(spec, name=f"{second} given {first}", formula=formula.without(constant), strata=strata, random=None)
     fit = context.fit(with_cluster_means(context, spec), {})
     assert isinstance(fit, Regression)
-    model = fitted_model(fit, units_of(context))
+    model = fitted_model(fit, Units(context.sample))
     if fit.flat.any():
         raise FitError("Its regression has no finite estimate. Merge rare categories.")
     terms = [

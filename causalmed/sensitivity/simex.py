@@ -18,6 +18,7 @@ from scipy import linalg, special
 from causalmed.analysis.reanalysis import fresh_context, same_questions
 from causalmed.core.arrays import Floats
 from causalmed.core.notices import note
+from causalmed.data.clusters import varies_within
 from causalmed.data.sample import Sample
 from causalmed.estimands.effects import is_additive
 from causalmed.models.table import Table
@@ -95,11 +96,11 @@ def _working_scale(compilation: Compilation) -> tuple[_Function, _Function, _Fun
 def _scores(sample: Sample, variable: str, simulations: int, seed: SeedSequence) -> Iterator[Floats]:
     """Normal scores in opposite pairs. Every step and error size gets the same ones, which steadies the curve."""
     rng, column, owners = np.random.default_rng(seed), sample.table.columns[variable], sample.table.owners
-    if sample.clusters is not None:
-        first = np.unique(sample.clusters, return_index=True)[1]
-        if len(first) < len(column) and np.array_equal(column, column[first][sample.clusters]):
+    for clusters in sorted(sample.groupings, key=lambda each: each.count):
+        if clusters.count < len(column) and not varies_within(column, clusters.codes):
             note(f"{variable} is the same throughout each cluster, so its error was taken to be so too.")
-            owners = sample.clusters
+            owners = clusters.codes
+            break
     scores = np.zeros(0)
     for count in range(simulations):
         scores = -scores if count % 2 else rng.standard_normal(owners.max() + 1)[owners]

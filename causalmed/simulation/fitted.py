@@ -8,6 +8,7 @@ import pandas as pd
 from causalmed.analysis.analysis import kept_data
 from causalmed.analysis.run import tables_of
 from causalmed.core.notices import collecting, warn
+from causalmed.data.clusters import varies_within
 from causalmed.data.sample import Sample
 from causalmed.engine.compile.context import Context
 from causalmed.engine.compile.plan import Plan
@@ -34,7 +35,7 @@ from causalmed.simulation.declared import check_can_be_simulated, other_columns
 from causalmed.simulation.equations import MEAN_OF, Equation, Model
 from causalmed.simulation.lifetimes import Curve, FittedHazard
 from causalmed.simulation.measurements import fitted_measurements, without_error
-from causalmed.simulation.process import Process, varies_within
+from causalmed.simulation.process import Process
 from causalmed.simulation.rows import Independent, Population, Shares
 from causalmed.study import Study
 from causalmed_graphs.errors import OptionError

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from causalmed.core.arrays import Array, Floats, Positions
+from causalmed.data.clusters import varies_within
 from causalmed.models.variables import Variable
 from causalmed.options.sampling import Design
 from causalmed.simulation.equations import Equation
@@ -116,11 +117,6 @@ class Process:
                     f"{name!r} is in `cluster_level`, but depends on a variable that differs within clusters. "
                     "Add that variable to `cluster_level`, or set its coefficient to 0."
                 )
-
-
-def varies_within(column: Floats, clusters: Positions) -> bool:
-    _, first, cluster = np.unique(clusters, return_index=True, return_inverse=True)
-    return not np.allclose(column, column[first][cluster], rtol=1e-12, atol=0)
 
 
 def uniform(rng: np.random.Generator, shape: tuple[int, int]) -> Floats:

@@ -15,6 +15,7 @@ import pandas as pd
 
 from causalmed.analysis.assembly import row_index
 from causalmed.core.arrays import Floats
+from causalmed.data.clusters import Clusters
 from causalmed.data.populations import population_rows
 from causalmed.data.sample import Sample
 from causalmed.engine.compile.context import Context
@@ -200,7 +201,8 @@ class _Counterfactuals:
         rows = self.observed(copy)
         table = Table(rows.columns, self._process.variables, rows.weights, len(rows.weights))
         frame = pd.DataFrame(self._process.decoded(rows) if self._options.population else {})
-        return Sample(frame=frame, table=table, offsets={}, clusters=rows.clusters, cases=None)
+        groupings = [] if rows.clusters is None else [Clusters("cluster", rows.clusters)]
+        return Sample(frame, table, self._process.design, groupings)
 
     def means(self, context: Context, question: Question, fixed: Mapping[str, float]) -> dict[str, float]:
         process, stages, fixed = self._process, self._stages, {**fixed, **question.moderators}

@@ -184,6 +184,20 @@ def test_refusals_name_what_would_work(result, variable, arguments, words):
         result.measurement_error(variable, **arguments)
 
 
+def test_what_belongs_to_either_kind_of_cluster_has_one_error_there():
+    study, data, rng = linear_world(400)
+    data = data.assign(school=data.index // 10, room=data.index // 5, c=rng.standard_normal(80)[data.index // 5])
+    results = (
+        study.replace(design={"cluster": list(each)}).estimate(data, checks=False, inference="none")
+        for each in [("school", "room"), ("room", "school")]
+    )
+    first, second = (
+        each.measurement_error("c", error_sd=0.5, method="simex", simulations=2, seed=1) for each in results
+    )
+    pd.testing.assert_frame_equal(first.table, second.table)
+    assert any("same throughout each cluster" in note for note in first.notes)
+
+
 def test_an_error_larger_than_the_residual_is_refused(result):
     residual = np.sqrt(result.models["marker"].dispersion["residual variance"])
     with pytest.raises(cm.OptionError, match="given the other predictors"):

@@ -12,11 +12,10 @@ import numpy as np
 from causalmed.core.caching import cached_property
 from causalmed.core.notices import warn
 from causalmed.core.settings import located_under, refusal
-from causalmed.data.clusters import clusters_of
 from causalmed.data.populations import population_rows
 from causalmed.data.sample import Sample
-from causalmed.engine.expressions.quantities import Computed, Quantity, Scope, named
-from causalmed.engine.expressions.steps import State, Step
+from causalmed.engine.expressions.quantities import Computed, Quantity, named, row_values
+from causalmed.engine.expressions.steps import Step
 from causalmed.engine.fits.joint import mixed_fit
 from causalmed.engine.fits.learners import CrossFit, Folds, LearnerFit
 from causalmed.engine.fits.matched import MatchedFit
@@ -129,7 +128,7 @@ class Context:
         def declare() -> Quantity:
             used, full = quantity, self.unused(name, question.labels, self.weights)
             if (tail := self.options.truncate) is not None:
-                low, high = np.quantile(quantity.value(Scope(State(), table)), [tail, 1 - tail])
+                low, high = np.quantile(row_values(quantity, table), [tail, 1 - tail])
                 used = Computed(np.clip, (quantity, low, high), "{}, truncated to between {} and {}")
             others = {k: tuple(n for n in v if n != self.options.by) for k, v in (balances or {}).items()}
             self.weights[full] = Weights(quantity, used, table, others)
@@ -168,7 +167,7 @@ class Context:
         elif spec.family.observed_residuals:
             fit = ObservedResidualsFit(spec)
         elif spec.random is not None:
-            fit = mixed_fit(spec, self.graph, clusters_of(self.sample, self.design), self.fits.values())
+            fit = mixed_fit(spec, self.graph, self.sample.groupings, self.fits.values())
         else:
             fit = plain_fit(spec)
         self.fits[spec.name] = fit

@@ -1,11 +1,13 @@
 """People who leave: a model of staying to each measurement, and the weights that make up for those who did not."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from math import prod
 
 import numpy as np
 
+from causalmed.core.arrays import Mask
 from causalmed.engine.compile.context import Context
 from causalmed.engine.expressions.quantities import Quantity, as_quantity
 from causalmed.engine.fits.formulas import given_formula
@@ -48,23 +50,21 @@ def _chance_of_staying(context: Context, question: Question, everyone: Table, na
     context.formula_names[model] = None
     present = rows_with(everyone, graph.before(name))
     seen = ~np.isnan(present.columns[name])
-    if (left := int(np.count_nonzero(~seen))) < _FEWEST_WHO_LEAVE:
+    if np.count_nonzero(~seen) < _FEWEST_WHO_LEAVE:
         return None
-    if (text := context.options.formulas.get(model)) is not None:
-        formula = given_formula(graph, name, model, text)
-    else:
-        formula = staying_formula(graph, name, left)
-    variable = Variable(f"{name} seen", (0, 1), family := family_named("logistic"))
-    table = context.once((model, present), partial(present.with_columns, {variable.name: seen * 1.0}, [variable]))
-    # A fit is shared only if its variable is the very same object.
-    variable = table.variables[variable.name]
-    spec = Specification(model, variable, family, formula.without(context.constants(question.subgroup)), table)
+    spec = context.once((model, present), partial(staying_specification, graph, name, present, seen))
+    text = context.options.formulas.get(model)
+    formula = spec.formula if text is None else given_formula(graph, name, model, text)
+    spec = replace(spec, formula=formula.without(context.constants(question.subgroup)))
     return Model(context.fit(spec, question.labels)).predict()
 
 
-def staying_formula(graph: Graph, name: str, left: int) -> Formula:
-    """All that came before; and, if enough left to show them, the exposure's products with what followed it."""
+def staying_specification(graph: Graph, name: str, present: Table, seen: Mask) -> Specification:
+    """It has all that came before; and, if enough left to show them, the exposure's products with what followed it."""
     earlier = graph.before(name)
     products = [(graph.exposure.name, each) for each in earlier if graph[each].role in ("post_confounder", "mediator")]
-    has_room = left >= _FOR_EACH_PRODUCT * (len(earlier) + len(products))
-    return Formula.of(earlier, products if has_room else ())
+    has_room = np.count_nonzero(~seen) >= _FOR_EACH_PRODUCT * (len(earlier) + len(products))
+    variable = Variable(f"{name} seen", (0, 1), family := family_named("logistic"))
+    table = present.with_columns({variable.name: seen * 1.0}, [variable])
+    formula = Formula.of(earlier, products if has_room else ())
+    return Specification(f"staying to {name}", variable, family, formula, table)

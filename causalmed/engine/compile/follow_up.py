@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from causalmed.core.arrays import Floats
+from causalmed.core.arrays import Floats, effective_size
 from causalmed.core.notices import collecting, note, warn
 from causalmed.engine.compile.competing_events import competing_fit
 from causalmed.engine.compile.context import Context
@@ -60,7 +60,7 @@ def _describe_entry(context: Context, outcome: Fit, weights: Floats) -> None:
         f"Those who entered late ({entry}) are survivors. So in the other models and in the averages, each row was "
         "weighted by the inverse of its fitted chance of surviving to its entry."
     )
-    kept = weights.sum() ** 2 / (weights @ weights) / (sampling.sum() ** 2 / (sampling @ sampling))
+    kept = effective_size(weights) / effective_size(sampling)
     if not kept >= _LEAST_EFFECTIVE_SHARE:
         warn(
             f"Some rows had so little chance of surviving to their entry ({entry}) that the weights leave an effective "

@@ -49,6 +49,11 @@ class Program:
     def discontinuous(self) -> bool:
         return any(expectation.discontinuous for expectation in self.context.expectations)
 
+    @property
+    def has_influence(self) -> bool:
+        """Whether every step gives each row's influence, as a sandwich needs."""
+        return not any("sandwich" in step.objections for step in self.steps)
+
     @cached_property
     def wholes(self) -> dict[int, int]:
         """For the row of each proportion, the row of the effect that it is a share of."""

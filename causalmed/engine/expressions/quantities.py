@@ -358,3 +358,8 @@ class Moment(Average):
 
     def covariance(self) -> Floats | None:
         return Step.covariance(self)
+
+
+def row_values(quantity: Quantity, table: Table) -> Floats:
+    """Its value in each of these rows, (rows,), with every model at its estimate."""
+    return np.broadcast_to(quantity.value(Scope(State(), table)), (1, table.size))[0]

@@ -9,6 +9,7 @@ import pandas as pd
 from causalmed.core.arrays import Array, Floats, Positions
 from causalmed.core.caching import cached_property
 from causalmed.core.notices import note
+from causalmed.data.clusters import varies_within
 from causalmed.engine.fits.regression import Regression
 from causalmed.engine.fits.specification import Specification
 from causalmed.models.families.binary import Logistic
@@ -37,14 +38,14 @@ class MatchedFit(Regression):
     """
 
     def __init__(self, spec: Specification, sets: Positions, graph: Graph) -> None:
-        _, first, self._sets = np.unique(sets[spec.table.owners], return_index=True, return_inverse=True)
+        self._sets = np.unique(sets[spec.table.owners], return_inverse=True)[1]
         columns = spec.table.columns
         sizes, cases = np.bincount(self._sets), np.bincount(self._sets, columns[spec.variable.name])
         self._informative = ((cases > 0) & (cases < sizes))[self._sets]
         _describe_sets(spec.name, sizes, cases)
 
         def is_matched(name: str) -> bool:
-            return bool((columns[name] == columns[name][first][self._sets])[self._informative].all())
+            return not varies_within(columns[name][self._informative], self._sets[self._informative])
 
         self._matching = [name for name in sorted(spec.formula.variables) if is_matched(name)]
         _describe_matching(spec.name, self._matching, graph)

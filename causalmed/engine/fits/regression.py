@@ -44,6 +44,18 @@ class Fit(Step):
         """Each row's parameters, with the dispersion."""
         return self.theta(scope, values)
 
+    def fitted(self, table: Table | None = None) -> list[Floats]:
+        """`theta` at the estimate, in these rows or its own."""
+        return self.theta(Scope(State(), table or self.table), {})
+
+    def fitted_distribution(self, table: Table | None = None) -> list[Floats]:
+        return self.distribution(Scope(State(), table or self.table), {})
+
+    @property
+    def observed(self) -> Floats:
+        """The response in its own rows, with any earlier models at their estimates."""
+        return self.response(Scope(State(), self.table))
+
     @property
     def distribution_steps(self) -> tuple[Step, ...]:
         return (self,)
@@ -175,7 +187,7 @@ class Regression(LinearFit):
     def _equations(self) -> Equations:
         x, offset = self.design.compact(self.table), self.offset()
         z, self._basis = whiten(x, self.design.names, self.spec.name)
-        y = self.follow_up if self.family.kind == "survival" else self.response(Scope(State(), self.table))
+        y = self.follow_up if self.family.kind == "survival" else self.observed
         whitened = {self.design: (z, self._basis)}
         for prefix, design in zip(self.prefixes, self.designs, strict=True):
             if design not in whitened:
@@ -214,7 +226,7 @@ class Regression(LinearFit):
         return self._small_move(self.solver.full_fit.flat)
 
     def _small_move(self, flat: Floats) -> Floats:
-        units = np.std(self.response(Scope(State(), self.table))) if self.family.normal else 1
+        units = np.std(self.observed) if self.family.normal else 1
         return self.solver.small_move(flat) * units
 
     def solve(self, state: State) -> Floats:

@@ -13,7 +13,7 @@ from causalmed.core.notices import collecting
 from causalmed.data.coding import categories, code_node, no_and_yes, numbers
 from causalmed.data.labels import value_labels, with_variable_labels
 from causalmed.data.reading import read_data
-from causalmed.data.sample import events
+from causalmed.data.sample import at_prevalence, events
 from causalmed.data.statuses import competing_column, statuses
 from causalmed.data.strata import nested_units
 from causalmed.data.visits import never_due, visit_columns
@@ -182,8 +182,7 @@ def describe(
     if design.by_outcome:
         cases = _has_outcome(graph, frame)
         if design.prevalence is not None:
-            share = np.average(cases == 1, weights=weights * ~np.isnan(cases))
-            weights = weights * np.where(cases == 1, design.prevalence / share, (1 - design.prevalence) / (1 - share))
+            weights = at_prevalence(weights, cases, design.prevalence)
         else:
             described = cases == 0
             counted = {"Cases": cases == 1, "Controls": described}
