@@ -109,7 +109,7 @@ def _added(compilation: Compilation, first: str, second: str, given: Sequence[st
     formula = joined(kept, Formula.of(name for name in (*given, first) if name not in kept.variables))
     strata = tuple(name for name in spec.strata if name != first)
     spec = replace(spec, name=f"{second} given {first}", formula=formula.without(constant), strata=strata, random=None)
-    fit = context.fit(with_cluster_means(context, spec), {})
+    fit = context.fit(with_cluster_means(context, spec, table), {})
     assert isinstance(fit, Regression)
     model = fitted_model(fit, Units(context.sample))
     if fit.flat.any():

@@ -39,6 +39,17 @@ def test_within_equals_a_term_for_each_cluster(weights):
     assert result.details.variation == "within"
 
 
+def test_between_clusters_a_mean_counts_those_who_dropped_out_after_it_was_measured():
+    rng, data = diary(2, 100)
+    data = data.assign(a=data["g"] % 2, y=data["y"].mask(rng.random(len(data)) < 0.4))
+    means = data.groupby("g")[["c", "m"]].transform("mean")
+    expected = smf.ols("y ~ a + c + m + all_c + all_m", data.join(means.add_prefix("all_"))).fit().params
+    declared = study(y={"interaction": False}, design=BY_G)
+    result = declared.estimate(data, variation="between", missing="dropout", checks=False)
+    assert result.models["y"].coefficients["mean of m"] == pytest.approx(expected["all_m"])
+    assert result.table.loc["pnde", "estimate"] == pytest.approx(expected["a"])
+
+
 def test_two_conditions_equal_montoya_and_hayes():
     data = cm.datasets.load("pairs")
     wide = data.pivot(index="id", columns="condition")

@@ -217,7 +217,7 @@ class Plan:
         if spec.event is not None and on is not None:
             warn_of_censoring(context, spec, self.horizon)
         spec = self._on_those_seen(spec, holds_history=on is None)
-        fit = context.fit(with_cluster_means(context, spec), question.labels)
+        fit = context.fit(with_cluster_means(context, spec, table), question.labels)
         if not is_outcome:
             return Model(fit)
         if graph.competing_event is not None:

@@ -18,6 +18,7 @@ from causalmed.engine.fits.regression import LinearFit
 from causalmed.engine.fits.specification import Specification, rows_with
 from causalmed.engine.integration.chains import coefficients
 from causalmed.models.formulas import design
+from causalmed.models.table import Table
 
 Values = Mapping[str, Value]
 
@@ -61,11 +62,14 @@ def check_variation(context: Context) -> None:
         )
 
 
-def with_cluster_means(context: Context, spec: Specification) -> Specification:
+def with_cluster_means(context: Context, spec: Specification, everyone: Table) -> Specification:
+    """`everyone` has also the rows that dropped out before the response was seen."""
     if context.options.variation is None:
         return spec
     assert context.sample.clusters is not None
-    make = partial(ClusterMeans.of, spec.formula, spec.table, context.sample.clusters)
+    # A slope within clusters needs the means of the fitted rows. A cluster's own level counts those who left later.
+    averaged = spec.table if context.options.variation == "within" else rows_with(everyone, spec.formula.variables)
+    make = partial(ClusterMeans.of, spec.formula, spec.table, averaged, context.sample.clusters)
     means = context.once(("cluster means", spec.formula, spec.table), make)
     return replace(spec, formula=joined(spec.formula, means.formula), table=means.table, cluster_means=means)
 
@@ -86,7 +90,7 @@ def moved_means(
         return expectation(_column_at(column, given))
 
     def moved(name: str, term: ClusterMean) -> Quantity:
-        columns = means.table.columns
+        columns = means.averager.table.columns
         varies = [any(means.averager.varies(columns[each]) for each in part[0].variables) for part in term.column]
         shared = tuple(part for part, each in zip(term.column, varies, strict=True) if not each)
         own = tuple(part for part in term.column if part not in shared)
@@ -141,7 +145,8 @@ class _ClusterResidual(Quantity):
 
     def __init__(self, fit: LinearFit) -> None:
         assert fit.spec.cluster_means is not None
-        self._fit, self._averager, self.steps = fit, fit.spec.cluster_means.averager, (fit,)
+        self._fit, self.steps = fit, (fit,)
+        self._averager = Averager(fit.table, fit.spec.cluster_means.averager.clusters)
         x, offset = fit.columns()
         response = fit.table.columns[fit.spec.variable.name]
         self._x, self._y = map(self._averager.by_cluster, (x, response if offset is None else response - offset))

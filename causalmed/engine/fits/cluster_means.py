@@ -20,6 +20,7 @@ class Averager:
     def __init__(self, table: Table, clusters: Positions) -> None:
         #: The cluster of each row of the sample, and of each row of the table.
         self.clusters, self._own = clusters, clusters[table.owners]
+        self.table = table
         totals = np.bincount(self._own, table.weights, clusters.max() + 1)
         self.present = totals > 0
         shares = table.weights / totals[self._own]
@@ -56,10 +57,13 @@ class ClusterMeans:
     averager: Averager
 
     @classmethod
-    def of(cls, formula: Formula, table: Table, clusters: Positions) -> "ClusterMeans":
-        """One for each column that varies within clusters, unless the others already tell the clusters apart so."""
-        design, averager = Design(formula, table), Averager(table, clusters)
-        x = design.matrix(table)
+    def of(cls, formula: Formula, table: Table, averaged: Table, clusters: Positions) -> "ClusterMeans":
+        """One for each column that varies within clusters, unless the others already tell the clusters apart so.
+
+        The model is fitted to `table`, and the means are over the rows of `averaged`.
+        """
+        design, averager = Design(formula, table), Averager(averaged, clusters)
+        x = design.matrix(averaged)
         varies, means = averager.varies(x), averager.by_cluster(x)
         spanned = np.column_stack([np.ones(len(means)), means[:, ~varies]])[averager.present]
         terms = {}
