@@ -15,12 +15,13 @@ from causalmed.report import agrema, pages, sensitivities
 from causalmed.report.figures.check_plots import course_pictures
 from causalmed.report.figures.plots import Request, forest_pictures, plot_picture
 from causalmed.report.tables.grids import effects_grid
-from causalmed.report.text import estimand, footnotes, sampling, variables
+from causalmed.report.text import estimand, footnotes, sampling
 from causalmed.report.text.answers import Answer, answers_of, describe
 from causalmed.report.text.coefficients import term_label
 from causalmed.report.text.effect_sentences import Reader
 from causalmed.report.text.footnotes import checks_summary, verdicts
 from causalmed.report.text.pairs import named_pairs
+from causalmed.results import variables
 from causalmed.results.findings import Findings
 from causalmed.results.models import model_in_words
 from causalmed.results.sensitivity import Sensitivity

@@ -12,10 +12,11 @@ from causalmed.options.declaration import Declaration, options_for
 from causalmed.report.figures.diagrams import study_diagram
 from causalmed.report.tables.grids import Choice, comparison_grid, effects_grid
 from causalmed.report.tables.summary import summarise, summary_blocks, usual_layout
-from causalmed.report.text import estimand, footnotes, sampling, variables
+from causalmed.report.text import estimand, footnotes, sampling
 from causalmed.report.text.answers import Answer, answers_of, distinct
 from causalmed.report.text.headline import findings
 from causalmed.report.text.pairs import each_once, named_pairs, sentences_once
+from causalmed.results import variables
 from causalmed.results.findings import Findings, pair_of, pairs_of
 from causalmed_graphs.checks import role_in_words
 from causalmed_graphs.verdict import in_words

@@ -16,6 +16,7 @@ from causalmed.display.styling import styled
 from causalmed.estimands.effects import ANALOGUE
 from causalmed.results.findings import Findings, pairs_of
 from causalmed.results.rows import contrast_decimals, main_effects, repeated_effects, shown_effects, shown_labels
+from causalmed.results.variables import level_titles
 from causalmed_graphs.helpful import with_fields_in_help
 
 if TYPE_CHECKING:
@@ -44,6 +45,8 @@ class Sensitivity(Tabulated):
     _draw: Callable[["Axes"], None]
     _source: str | None = None
     _labels: Mapping[str, str] = field(default_factory=dict)
+    #: What heads the columns of the table's index.
+    _titles: Mapping[str, str] = field(default_factory=dict)
     #: The effects of its table that only repeat others there.
     _repeated: frozenset[str] = frozenset()
     #: The result's own rounding, by whether it is in APA style.
@@ -91,7 +94,8 @@ def made_from(found: Sensitivity, result: Findings) -> Sensitivity:
     said = [item for part in pairs_of(result).values() for item in part.details.labels.items()]
     disputed = {name for name, label in said if label != result.details.labels[name]}
     labels = {name: label for name, label in shown_labels(result).items() if name not in disputed}
-    return replace(found, _source=source, _labels=labels, _repeated=repeated, _decimals=decimals)
+    titles = level_titles(result)
+    return replace(found, _source=source, _labels=labels, _titles=titles, _repeated=repeated, _decimals=decimals)
 
 
 def is_from(found: Sensitivity, result: Findings) -> bool:
@@ -111,10 +115,10 @@ def sensitivity_grid(
 ) -> Grid:
     """One of its tables, with the names and the rows that the result's own views have."""
     if "effect" in table.index.names:
-        table = table[~table.index.get_level_values("effect").isin(found._repeated)]
+        table, titles = table[~table.index.get_level_values("effect").isin(found._repeated)], dict(found._titles)
         starred = {name: label.replace(ANALOGUE, " *") for name, label in found._labels.items()}
         table = table.rename(index=starred, level="effect")
         if any(label.endswith("*") for label in table.index.unique("effect")):
-            names = ["effect (* randomised analogue)" if name == "effect" else str(name) for name in table.index.names]
-            table = table.rename_axis(index=names)
+            titles["effect"] = "effect (* randomised analogue)"
+        table = table.rename_axis(index=[titles.get(name, name) for name in map(str, table.index.names)])
     return frame_grid(table, most, effect_decimals=found._decimals.get(conventions is APA))

@@ -21,13 +21,13 @@ from causalmed.sensitivity.risk_ratios import effect_rows, risk_ratios
 from causalmed.sensitivity.rows import (
     LIMITS,
     Names,
-    as_shown,
     chosen_effects,
     contrasts,
     has_natural_effects,
     headline_row,
     in_a_sentence,
     row_label,
+    row_labels,
     scenarios,
 )
 from causalmed_graphs.errors import OptionError
@@ -62,7 +62,7 @@ def e_values(result: Analysis, asked: Names, rare: bool | None, data: object) ->
     first = headline_row(result, keys, effects)
     row = table.iloc[first]
     cause = "exposure" if result.details.effects[keys[first]["effect"]].route == "total" else "mediator"
-    effect = in_a_sentence(as_shown(result), keys[first])
+    effect = in_a_sentence(result, keys[first])
     sentence = _interpretation(effect, cause, row["e_value"], row["e_value_interval"])
     repeated = table.index.get_level_values("effect").isin(repeated_effects(result) - {keys[first]["effect"]})
     return Sensitivity(
@@ -70,7 +70,7 @@ def e_values(result: Analysis, asked: Names, rare: bool | None, data: object) ->
         table=table,
         interpretation=sentence,
         citations=(references.E_VALUES, references.MEDIATIONAL_E_VALUES),
-        _draw=partial(plots.e_values, table[~repeated], as_shown(result)),
+        _draw=partial(plots.e_values, table[~repeated], row_labels(result, keys_of(table[~repeated]))),
     )
 
 
@@ -129,16 +129,16 @@ def bounding_factors(
     )
     note("rr_outcome and rr_exposure are the largest such risk ratios at any values of the measured variables.")
 
-    first, details = headline_row(result, keys, effects), as_shown(result)
+    first = headline_row(result, keys, effects)
     own, estimate = table.iloc[first * len(grid) : (first + 1) * len(grid)], float(observed["estimate"].iloc[first])
     return Sensitivity(
         title="Bounds under hidden mediator-outcome confounding",
         table=table,
         interpretation=(
-            f"To bring {in_a_sentence(details, keys[first])} from a risk ratio of {ratio(estimate)} to 1 takes a "
+            f"To bring {in_a_sentence(result, keys[first])} from a risk ratio of {ratio(estimate)} to 1 takes a "
             f"bounding factor of {ratio(max(estimate, 1 / estimate))}, as when both of the confounder's risk ratios "
             f"are {ratio(float(e_value(np.asarray(estimate))))}."
         ),
         citations=(references.BOUNDING_FACTORS,),
-        _draw=partial(plots.bounds, own, estimate, row_label(details, keys[first])),
+        _draw=partial(plots.bounds, own, estimate, row_label(result, keys[first])),
     )

@@ -38,7 +38,6 @@ from causalmed.sensitivity import plots
 from causalmed.sensitivity.corrections import corrected_tables, solved, wants_intervals
 from causalmed.sensitivity.rows import (
     Names,
-    as_shown,
     by_scenario,
     chosen_effects,
     effect_names,
@@ -88,7 +87,7 @@ def error_correlation(result: Analysis, rho: object, asked: Names, data: object)
         if name in analyses[0].modelled and variable.levels:
             note(f"The error of {name} is that of its latent normal score, which is higher for {variable.levels[1]}.")
 
-    effect = in_a_sentence(as_shown(result), {**questions[0], "effect": named})
+    effect = in_a_sentence(result, {**questions[0], "effect": named})
     errors_of = f"the errors of {' and '.join(result.graph[name].title for name in analyses[0].modelled)}"
     return Sensitivity(
         title="Effects under correlated mediator and outcome errors",

@@ -21,7 +21,6 @@ from causalmed.sensitivity import calibration, plots
 from causalmed.sensitivity.corrections import Corrected, corrected_tables, solved, wants_intervals
 from causalmed.sensitivity.rows import (
     Names,
-    as_shown,
     by_scenario,
     chosen_effects,
     contrasts,
@@ -87,7 +86,7 @@ def measurement_error(
     note(f"The rows where {level} is 0 take {variable} as it was recorded.")
 
     table = by_scenario(tables, [{level: size} for size in (0, *sizes)])
-    keys, details = keys_of(tables[0]), as_shown(result)
+    keys, details = keys_of(tables[0]), result.details
     first = headline_row(result, keys, effects)
     before, after = from_and_to(
         details, keys[first]["effect"], tables[0]["estimate"].iloc[first], tables[-1].iloc[first]
@@ -95,7 +94,7 @@ def measurement_error(
     return Sensitivity(
         title=f"Effects corrected for error in {title}, by {used}",
         table=table,
-        interpretation=f"Correcting for {cause} moves {in_a_sentence(details, keys[first])} from {before} to {after}.",
+        interpretation=f"Correcting for {cause} moves {in_a_sentence(result, keys[first])} from {before} to {after}.",
         citations=(_CITATIONS[used],),
         _draw=plots.curves(result, table, axis, every_effect=asked is not None),
     )

@@ -30,7 +30,6 @@ from causalmed.sensitivity.confounder_column import is_unordered
 from causalmed.sensitivity.rows import (
     MOST_SCENARIOS,
     Names,
-    as_shown,
     by_scenario,
     chosen_effects,
     contrasts,
@@ -78,7 +77,7 @@ def omitted_confounder(result: Analysis, asked: Asked, named: Names, data: objec
     # The sentence and the plot are about the first question.
     label = next(label for label in analyses[0].trial(confounders[0][0].strength).index if effect_of(label) == first)
     row, value = ConfoundedRow(analyses[0], label, details.effects[first]), values.get(label)
-    name = row_label(as_shown(result), keys_of(result.table.loc[[label]])[0])
+    name = row_label(result, keys_of(result.table.loc[[label]])[0])
     sentence = _leaves(result, row, small(name), confounders[0])
     return Sensitivity(
         title="Effects under an omitted confounder",

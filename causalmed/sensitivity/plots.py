@@ -16,7 +16,7 @@ from causalmed.display.words import capital
 from causalmed.estimands.effects import is_additive
 from causalmed.results.details import Details
 from causalmed.results.rows import compares_questions, keys_of
-from causalmed.sensitivity.rows import as_shown, row_label
+from causalmed.sensitivity.rows import row_labels
 from causalmed_graphs.styles import BLUE, GREEN, INK, ORANGE, PURPLE, SKY, VERMILION
 
 if TYPE_CHECKING:
@@ -30,10 +30,12 @@ _MOST_LABELLED_CELLS = 100
 def curves(result: Analysis, table: pd.DataFrame, axis: str, *, every_effect: bool) -> Callable[["Axes"], None]:
     """What draws each effect against the last level of the index. A comparison of two questions is no effect."""
     table = table[~compares_questions(replace(result, table=table))]
-    return partial(_draw_curves, table, as_shown(result), axis, every_effect)
+    return partial(_draw_curves, table, row_labels(result, keys_of(table)), result.details, axis, every_effect)
 
 
-def _draw_curves(table: pd.DataFrame, details: Details, axis: str, every_effect: bool, ax: "Axes") -> None:
+def _draw_curves(
+    table: pd.DataFrame, labels: list[str], details: Details, axis: str, every_effect: bool, ax: "Axes"
+) -> None:
     """Only those on the first's scale are drawn."""
     names = list(table.index.unique("effect"))
     records = [details.effects[name] for name in names]
@@ -41,9 +43,9 @@ def _draw_curves(table: pd.DataFrame, details: Details, axis: str, every_effect:
     names = names if every_effect else main or names
     form, scenario = details.forms[names[0]], str(table.index.names[-1])
     series: dict[str, list[int]] = {}
-    for position, key in enumerate(keys_of(table)):
-        if key["effect"] in names and details.forms[key["effect"]] == form:
-            series.setdefault(row_label(details, key), []).append(position)
+    for position, name in enumerate(table.index.get_level_values("effect")):
+        if name in names and details.forms[name] == form:
+            series.setdefault(labels[position], []).append(position)
     null, handles = float(form == "ratio"), []
     looks = zip(series.values(), cycle(_COLOURS), cycle(DASHES), cycle(MARKERS))
     for k, (positions, colour, dashes, marker) in enumerate(looks):
@@ -73,17 +75,17 @@ def _draw_curves(table: pd.DataFrame, details: Details, axis: str, every_effect:
     excess = form == "difference" and not is_additive(details.scale)
     measure = "Proportion" if form == "proportion" else "Excess ratio" if excess else capital(details.contrast)
     interval = f" ({stated_percent(details.level)} interval)" if details.inference != "none" else ""
-    labels = list(series)
+    entries = list(series)
     if scenario == "shift":
         drawn = [details.forms[name] == form for name in table.index.get_level_values("effect")]
         if len(points := table.loc[drawn, "tipping_point"].dropna().unique()):
             handles += ax.plot(points, np.full(len(points), null), "D", color=INK, mfc="white", zorder=4)
-            labels.append("The conclusion changes")
-    legend(ax, handles, labels)
+            entries.append("The conclusion changes")
+    legend(ax, handles, entries)
     label_axes(ax, axis, measure + interval)
 
 
-def e_values(table: pd.DataFrame, details: Details, ax: "Axes") -> None:
+def e_values(table: pd.DataFrame, labels: list[str], ax: "Axes") -> None:
     y = np.arange(len(table))
     ax.hlines(y, table["e_value_interval"].fillna(table["e_value"]), table["e_value"], color=BLUE)
     handles = ax.plot(table["e_value"], y, "o", color=BLUE, zorder=3)
@@ -92,7 +94,7 @@ def e_values(table: pd.DataFrame, details: Details, ax: "Axes") -> None:
     ax.axvline(1, **RULE)
     ax.set_xscale("log")
     label_ratios(ax.xaxis)
-    _label_rows(ax, [row_label(details, key) for key in keys_of(table)])
+    _label_rows(ax, labels)
     legend(ax, handles, ["For the estimate", "For the interval"][: len(handles)])
     label_axes(ax, "E-value")
 

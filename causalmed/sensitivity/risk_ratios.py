@@ -63,7 +63,7 @@ def effect_rows(result: Analysis, effects: Sequence[str], rescaled: pd.DataFrame
     """These effects and their limits; on another scale, if they were estimated again."""
     result = result if rescaled is None else replace(result, table=rescaled)
     if (between := compares_questions(result)).any():
-        note("The comparisons between subgroups are left out, as they are not effects of the exposure.")
+        note("The rows that compare subgroups or a moderator's values are left out, as they are not effects.")
     table = result.table.loc[result.table.index.get_level_values("effect").isin(effects) & ~between, LIMITS]
     return table.set_axis(index_of(keys_of(table)))
 

@@ -1,7 +1,6 @@
 """Which of a result's rows an analysis is about, under which scenarios, and those rows in words."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -12,6 +11,7 @@ from causalmed.display.numbers import number, ratio, stated_percent
 from causalmed.display.words import small
 from causalmed.results.details import Details
 from causalmed.results.rows import index_of, keys_of, main_effects, question_of, shown_effects, shown_labels
+from causalmed.results.variables import labels_in_words
 from causalmed_graphs.errors import OptionError, listing
 from causalmed_graphs.fields import is_list
 
@@ -75,19 +75,21 @@ def by_scenario(tables: Sequence[pd.DataFrame], levels: Sequence[Mapping[str, ob
     return pd.concat(tables, ignore_index=True).iloc[order].set_axis(index)
 
 
-def as_shown(result: Analysis) -> Details:
-    """The details, with each effect under the name that the result's own views give it."""
-    return replace(result.details, labels=shown_labels(result))
+def row_labels(result: Analysis, keys: Iterable[Mapping[str, object]]) -> list[str]:
+    """Each row as the result's own views name it, with its question in brackets if there are several."""
+    effects, labels = shown_labels(result), []
+    for key in keys:
+        effect, question = effects[str(key["effect"])], labels_in_words(result, question_of(key))
+        labels.append(f"{effect} ({question})" if question else effect)
+    return labels
 
 
-def row_label(details: Details, key: Mapping[str, object]) -> str:
-    """The effect's label, with its question in brackets if there are several."""
-    parts = (f"{k} {v:g}" if isinstance(v, float) else f"{k} {v}" for k, v in question_of(key).items())
-    return details.labels[str(key["effect"])] + (f" ({text})" if (text := ", ".join(parts)) else "")
+def row_label(result: Analysis, key: Mapping[str, object]) -> str:
+    return row_labels(result, [key])[0]
 
 
-def in_a_sentence(details: Details, key: Mapping[str, object]) -> str:
-    return f"the {small(row_label(details, key))}"
+def in_a_sentence(result: Analysis, key: Mapping[str, object]) -> str:
+    return f"the {small(row_label(result, key))}"
 
 
 def from_and_to(details: Details, effect: str, before: float, after: pd.Series) -> tuple[str, str]:

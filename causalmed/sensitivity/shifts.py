@@ -20,7 +20,7 @@ from causalmed.results.details import Details
 from causalmed.results.rows import keys_of, main_effects, shown_effects
 from causalmed.results.sensitivity import Sensitivity
 from causalmed.sensitivity import plots
-from causalmed.sensitivity.rows import Names, as_shown, by_scenario, chosen_effects, contrasts, in_a_sentence, scenarios
+from causalmed.sensitivity.rows import Names, by_scenario, chosen_effects, contrasts, in_a_sentence, scenarios
 from causalmed_graphs.errors import OptionError, listing
 from causalmed_graphs.timeline import measurement_names
 from causalmed_graphs.verdict import in_words
@@ -31,7 +31,7 @@ _MOST_SENTENCES = 3
 
 
 def tipping_point(result: Analysis, column: str | None, shifts: object, effects: Names, data: object) -> Sensitivity:
-    options, details = Options.of(result.options), as_shown(result)
+    options, details = Options.of(result.options), result.details
     if (how := options.impute) is None or not details.missing:
         raise OptionError(
             "A tipping point moves imputed values, and this result imputed no missing value. Estimate it with "
@@ -62,7 +62,7 @@ def tipping_point(result: Analysis, column: str | None, shifts: object, effects:
         title=f"Sensitivity to the missing values of {column}",
         table=table,
         interpretation=_interpretation(
-            table.iloc[values.index(0) :: len(values)], values, details, column, SHIFT_SCALES[link]
+            table.iloc[values.index(0) :: len(values)], values, result, column, SHIFT_SCALES[link]
         ),
         _draw=plots.curves(result, table, axis, every_effect=True),
     )
@@ -107,11 +107,11 @@ def _tipping_point(curve: pd.DataFrame, details: Details) -> float:
     return float(min(crossings, key=abs, default=np.nan))
 
 
-def _interpretation(unshifted: pd.DataFrame, shifts: Sequence[float], details: Details, column: str, scale: str) -> str:
+def _interpretation(unshifted: pd.DataFrame, shifts: Sequence[float], result: Analysis, column: str, scale: str) -> str:
     sentences, steady = [], []
     for key, (_, at_random) in zip(keys_of(unshifted)[:_MOST_SENTENCES], unshifted.iterrows(), strict=False):
-        effect, point = in_a_sentence(details, key), at_random["tipping_point"]
-        null = details.effects[key["effect"]].null
+        effect, point = in_a_sentence(result, key), at_random["tipping_point"]
+        null = result.details.effects[key["effect"]].null
         if np.isnan(point):
             steady.append(effect)
             continue

@@ -24,6 +24,7 @@ from causalmed.options.analysis import Options
 from causalmed.options.inference import Automatic, Replicated, seed_or_new
 from causalmed.recommend.compilation import compile_plans
 from causalmed.results.rows import effect_of, keys_of, question_of, row_of
+from causalmed.results.variables import labels_in_words
 from causalmed.simulation.process import Process
 from causalmed.simulation.sizes import RequiredSize, power_curve, required_size, sizes_to_try
 from causalmed.simulation.trials import Experiment, Trial, run_trials
@@ -181,7 +182,7 @@ def find_power(study: Study, process: Process, effect: Hashable, settings: Power
     cautions = list(_cautions(trials))
     for text in cautions:
         warn(text)
-    which = ", ".join(f"{k}={v}" for k, v in question_of(keys_of(pilot.table.loc[[effect]])[0]).items())
+    which = labels_in_words(pilot, question_of(keys_of(pilot.table.loc[[effect]])[0]))
     label = f"{details.labels[name]} ({name}, {which})" if which else f"{details.labels[name]} ({name})"
     return Power(
         effect=effect,

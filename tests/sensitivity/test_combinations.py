@@ -205,6 +205,13 @@ def test_a_comparison_of_questions_is_not_drawn_as_an_effect(data, options):
     assert len(labels) == 2 and not any("vs" in label or "per unit" in label for label in labels)
 
 
+def test_a_question_is_named_as_the_result_names_it(data):
+    study = case(DEATH.replace(unit="months"))[0].replace(cm.Confounder("female", label="Sex"))
+    found = study.estimate(data, by="female", horizon=[12, 24], checks=False, inference="none").e_values()
+    assert "indirect effect (Sex = 0; horizon 12 months)" in found.interpretation
+    assert "Sex  Horizon" in str(found) and found.table.index.names == ["subgroup", "horizon", "effect"]
+
+
 def test_a_plot_refuses_what_is_not_one_axes(data):
     found = case(cm.Mediator("marker"), cm.Outcome("score"))[0].estimate(data, checks=False).e_values()
     with pytest.raises(cm.OptionError, match="one matplotlib Axes"):

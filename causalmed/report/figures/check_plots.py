@@ -8,8 +8,8 @@ import pandas as pd
 from causalmed.diagnostics.natural_course import CHECK as COURSE
 from causalmed.display.blocks import Picture
 from causalmed.display.figures import GREY, add_fallback_fonts, axes, literal, picture
-from causalmed.report.text.variables import measured_graph, title
 from causalmed.results.findings import Findings, pairs_of
+from causalmed.results.variables import measured_graph, title
 from causalmed_graphs import styles
 from causalmed_graphs.errors import OptionError, check_choice
 

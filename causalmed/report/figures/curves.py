@@ -11,8 +11,8 @@ from causalmed.display.figures import COLOURS, DASHES, MARKERS, PART_COLOURS, RU
 from causalmed.display.numbers import level
 from causalmed.display.words import capital
 from causalmed.estimands.effects import Effect
-from causalmed.report.text import variables
 from causalmed.report.text.answers import Answer, matching, varying
+from causalmed.results import variables
 from causalmed.results.findings import Findings
 from causalmed.results.moderation import Curve, smoothed, where_in_words
 from causalmed_graphs import styles

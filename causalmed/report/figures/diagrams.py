@@ -11,10 +11,11 @@ from causalmed.display.conventions import MEDICAL, Conventions
 from causalmed.display.diagram import Diagram
 from causalmed.display.words import capital
 from causalmed.options.declaration import Declaration
-from causalmed.report.text import estimand, footnotes, variables
+from causalmed.report.text import estimand, footnotes
 from causalmed.report.text.answers import QUESTION_KEYS, Answer, Estimate, answers_of, describe, matching
 from causalmed.report.text.coefficients import coefficient_labels
 from causalmed.report.text.pairs import named_pairs, sentences_once, within_a_pair
+from causalmed.results import variables
 from causalmed.results.findings import Findings
 from causalmed_graphs.dagitty import Pair
 from causalmed_graphs.dot import to_dot

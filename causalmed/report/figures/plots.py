@@ -23,7 +23,7 @@ from causalmed.estimands.effects import is_additive
 from causalmed.report.figures.curves import along_moderator, draw_along_moderator, draw_curves, draw_means
 from causalmed.report.figures.forest import Line, draw_forest
 from causalmed.report.tables.grids import approach_label, side_by_side, worth_comparing
-from causalmed.report.text import estimand, footnotes, variables
+from causalmed.report.text import estimand, footnotes
 from causalmed.report.text.answers import (
     QUESTION_KEYS,
     Answer,
@@ -36,6 +36,7 @@ from causalmed.report.text.answers import (
 )
 from causalmed.report.text.effect_sentences import Reader
 from causalmed.report.text.pairs import named_pairs, within_a_pair
+from causalmed.results import variables
 from causalmed.results.findings import PAIR_LEVELS, Findings, pair_of
 from causalmed_graphs.errors import OptionError, check_choice, listing, suggest
 

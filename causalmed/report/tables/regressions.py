@@ -15,8 +15,8 @@ from causalmed.display.conventions import Conventions
 from causalmed.display.numbers import check_digits, fixed, rounded
 from causalmed.display.words import capital, joined
 from causalmed.report.tables.summary import Summary
-from causalmed.report.text import variables
 from causalmed.report.text.coefficients import coefficient_scale, model_name, term_label
+from causalmed.results import variables
 from causalmed.results.findings import Findings
 from causalmed.results.models import FittedModel, errors_in_words, is_coefficient
 from causalmed.results.rows import index_of

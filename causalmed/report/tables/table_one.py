@@ -29,10 +29,10 @@ from causalmed.options.declaration import Declaration
 from causalmed.options.sampling import Design
 from causalmed.recommend.visits import as_analysed
 from causalmed.report.text.sampling import sampling_unit
-from causalmed.report.text.variables import event, with_unit
 from causalmed.results.description import Description
 from causalmed.results.findings import pairs_of
 from causalmed.results.rows import index_of
+from causalmed.results.variables import event, with_unit
 from causalmed_graphs.errors import DataError
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import CompetingEvent, Confounder, Mediator, Node, Outcome

@@ -10,11 +10,11 @@ import numpy as np
 from causalmed.core.arrays import Floats, Mask
 from causalmed.display.blocks import NOT_IDENTIFIED
 from causalmed.display.conventions import MEDICAL, Conventions
-from causalmed.display.numbers import fixed, level, rounded
+from causalmed.display.numbers import fixed, rounded
 from causalmed.display.words import joined
 from causalmed.estimands.comparisons import PER_UNIT
 from causalmed.estimands.effects import Effect, is_additive
-from causalmed.report.text import variables
+from causalmed.results import variables
 from causalmed.results.details import Details
 from causalmed.results.findings import Findings
 from causalmed.results.rows import (
@@ -278,40 +278,11 @@ def varying(answers: Sequence[Answer]) -> list[str]:
 def describe(result: Findings, answer: Answer, without: Collection[str] = (), estimate: Estimate | None = None) -> str:
     """What sets a question apart, such as "Sex = female; horizon 24 months". Empty if there is only one."""
     shown = {key: value for key, value in answer.labels.items() if key not in without}
-    words = labels_in_words(result, shown)
-    if not answer.between or not any(_is_comparison(result, key, value) for key, value in shown.items()):
+    words = variables.labels_in_words(result, shown)
+    if not answer.between or not any(variables.is_comparison(result, key, value) for key, value in shown.items()):
         return words
     ratios = estimate.is_ratio if estimate else not is_additive(result.scale)
     return f"{words} ({'ratio of ratios' if ratios else 'difference'})"
-
-
-def labels_in_words(result: Findings, labels: Mapping[str, Level]) -> str:
-    return "; ".join(_label_in_words(result, key, value) for key, value in labels.items())
-
-
-def _is_comparison(result: Findings, key: str, value: Level) -> bool:
-    return key in result.means.index.names and value not in result.means.index.get_level_values(key)
-
-
-def _label_in_words(result: Findings, key: str, value: Level) -> str:
-    graph, moderators = result.graph, variables.moderators_of(result)
-    exposure, outcome = result.exposure, result.outcome
-    if key == "subgroup" or key in moderators:
-        node = moderators.get(key) or graph[result.options["by"]]
-        if key in moderators and value == PER_UNIT and _is_comparison(result, key, value):
-            return f"an increase of {variables.with_unit('1', node.unit)} in {node.title}"
-        return f"{node.title} = {variables.value_of(node, value)}"
-    if key == "active":
-        return f"{exposure.title} {variables.contrast(result, [value])}"
-    if key == "control" and len(graph.mediators) == 1:
-        return f"{graph.mediators[0].title} held at {variables.setting(result, graph.mediators[0], value)}"
-    if key == "control":
-        return f"the mediators held at {value}"
-    if key == "level":
-        return f"{outcome.title} {'=' if outcome.at_least is None else '≥'} {level(value)}"
-    if key == "visit":
-        return f"{outcome.title} at {variables.time(result, value)}"
-    return f"{key} {variables.with_unit(level(value), variables.time_unit(result) if key == 'horizon' else None)}"
 
 
 def dose_or_visit(result: Findings, answers: Sequence[Answer]) -> str | None:

@@ -7,8 +7,9 @@ from causalmed.display.blocks import NOT_IDENTIFIED
 from causalmed.display.numbers import fixed, percent
 from causalmed.display.words import joined, small
 from causalmed.estimands.effects import is_additive
-from causalmed.report.text import estimand, variables
-from causalmed.report.text.answers import Answer, Estimate, labels_in_words
+from causalmed.report.text import estimand
+from causalmed.report.text.answers import Answer, Estimate
+from causalmed.results import variables
 from causalmed.results.findings import Findings
 from causalmed.results.rows import in_points
 from causalmed_graphs.fields import Level
@@ -41,7 +42,7 @@ class Reader:
         return joined(" ", sentence, doubt if e.effect.kind == "contrast" and e.may_be_null else "")
 
     def comparison(self, e: Estimate, labels: Mapping[str, Level]) -> str:
-        which = labels_in_words(self.result, labels)
+        which = variables.labels_in_words(self.result, labels)
         amount = self.amount(e, signed=True).removeprefix("a factor of ")
         if e.effect.kind == "proportion":
             amount = amount.replace("%", " percentage points", 1)

@@ -3,7 +3,8 @@
 from causalmed.display.numbers import stated_percent
 from causalmed.display.words import capital, counted, joined, small
 from causalmed.estimands.effects import is_additive
-from causalmed.report.text import sampling, variables
+from causalmed.report.text import sampling
+from causalmed.results import variables
 from causalmed.results.details import Details
 from causalmed.results.findings import Findings, pairs_of
 from causalmed.results.rows import shown_effects

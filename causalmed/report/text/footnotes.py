@@ -9,10 +9,11 @@ import pandas as pd
 from causalmed.display.blocks import NOT_IDENTIFIED
 from causalmed.display.words import all_of, counted, joined, small
 from causalmed.estimands.effects import is_additive
-from causalmed.report.text import estimand, sampling, variables
+from causalmed.report.text import estimand, sampling
 from causalmed.report.text.answers import Answer, Estimate
 from causalmed.report.text.coefficients import adjusted_for
 from causalmed.report.text.pairs import of_each_pair
+from causalmed.results import variables
 from causalmed.results.details import Details
 from causalmed.results.findings import Findings, pairs_of
 from causalmed.results.rows import plain_labels

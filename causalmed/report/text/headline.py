@@ -8,18 +8,11 @@ from causalmed.display.conventions import MEDICAL, Conventions
 from causalmed.display.numbers import percent
 from causalmed.display.words import capital, counted, joined, small
 from causalmed.estimands.comparisons import PER_UNIT
-from causalmed.report.text import estimand, variables
-from causalmed.report.text.answers import (
-    Answer,
-    Estimate,
-    answers_of,
-    describe,
-    distinct,
-    dose_or_visit,
-    labels_in_words,
-)
+from causalmed.report.text import estimand
+from causalmed.report.text.answers import Answer, Estimate, answers_of, describe, distinct, dose_or_visit
 from causalmed.report.text.effect_sentences import Reader
 from causalmed.report.text.pairs import named_pairs
+from causalmed.results import variables
 from causalmed.results.findings import Findings
 from causalmed_graphs.verdict import in_words
 
@@ -236,7 +229,7 @@ def _of_both(result: Findings, answers: Sequence[Answer]) -> Iterator[str]:
 
 
 def _change(reader: Reader, answer: Answer, key: str, e: Estimate, *, again: bool) -> str:
-    which = labels_in_words(reader.result, {key: answer.labels[key]})
+    which = variables.labels_in_words(reader.result, {key: answer.labels[key]})
     verb = "changes" if answer.labels[key] == PER_UNIT else "differs"
     amount = reader.amount(e, signed=True, again=again)
     return f"{verb} by {amount}{'' if again else f' for {which}'}{e.doubt('moderation')}"

@@ -11,12 +11,13 @@ from causalmed.display.conventions import MEDICAL, Conventions
 from causalmed.display.displayed import Displayed
 from causalmed.display.references import Citations
 from causalmed.display.words import all_of, capital, counted, joined, small
-from causalmed.report.text import estimand, footnotes, variables
+from causalmed.report.text import estimand, footnotes
 from causalmed.report.text.answers import answers_of
 from causalmed.report.text.coefficients import adjusted_for, factors, mentions, model_name
 from causalmed.report.text.footnotes import models_with, verdicts
 from causalmed.report.text.pairs import named_pairs, of_each_pair
 from causalmed.report.text.sampling_methods import sample_sentences, uncertainty_sentences
+from causalmed.results import variables
 from causalmed.results.findings import Findings
 from causalmed.results.rows import shown_effects
 from causalmed.results.sensitivity import Sensitivity

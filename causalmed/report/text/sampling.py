@@ -6,7 +6,7 @@ from causalmed.display.blocks import Grid, Row, numbers_grid
 from causalmed.display.numbers import level
 from causalmed.display.words import all_of, capital, counted, joined
 from causalmed.options.sampling import Design
-from causalmed.report.text import variables
+from causalmed.results import variables
 from causalmed.results.details import Details
 from causalmed.results.findings import Findings
 from causalmed_graphs.timeline import Measurement

@@ -7,8 +7,9 @@ from causalmed.display.numbers import level, percent
 from causalmed.display.references import Citations
 from causalmed.display.words import all_of, counted
 from causalmed.estimands.effects import is_additive
-from causalmed.report.text import estimand, sampling, variables
+from causalmed.report.text import estimand, sampling
 from causalmed.report.text.answers import answers_of
+from causalmed.results import variables
 from causalmed.results.findings import Findings
 
 

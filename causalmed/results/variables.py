@@ -1,16 +1,18 @@
-"""Variables, their values and times, in the user's labels and units."""
+"""Variables, their values, times and questions, in the user's labels and units."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from numbers import Real
 
 from causalmed.display.numbers import level, number
 from causalmed.display.words import all_of, joined
+from causalmed.estimands.comparisons import PER_UNIT
 from causalmed.estimands.effects import Effect
 from causalmed.models.families.base import Kind
 from causalmed.models.families.catalogue import FAMILIES
 from causalmed.results.findings import Findings
+from causalmed_graphs.fields import Level
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Mediator, Node, Outcome
 from causalmed_graphs.timeline import Timeline, clock_of
@@ -175,6 +177,43 @@ def variable_terms(graph: Graph, effect: Effect) -> dict[str, str]:
 
 def effect_label(graph: Graph, effect: Effect) -> str:
     return effect.titled.format(**variable_terms(graph, effect)) or effect.label
+
+
+def labels_in_words(result: Findings, labels: Mapping[str, Level]) -> str:
+    """A question, from its levels of the table's index: such as "Sex = female; horizon 24 months"."""
+    return "; ".join(_label_in_words(result, key, value) for key, value in labels.items())
+
+
+def is_comparison(result: Findings, key: str, value: Level) -> bool:
+    return key in result.means.index.names and value not in result.means.index.get_level_values(key)
+
+
+def _label_in_words(result: Findings, key: str, value: Level) -> str:
+    graph, moderators = result.graph, moderators_of(result)
+    if key == "subgroup" or key in moderators:
+        node = moderators.get(key) or graph[result.options["by"]]
+        if key in moderators and value == PER_UNIT and is_comparison(result, key, value):
+            return f"an increase of {with_unit('1', node.unit)} in {node.title}"
+        return f"{node.title} = {value_of(node, value)}"
+    if key == "active":
+        return f"{result.exposure.title} {contrast(result, [value])}"
+    if key == "control" and len(graph.mediators) == 1:
+        return f"{graph.mediators[0].title} held at {setting(result, graph.mediators[0], value)}"
+    if key == "control":
+        return f"the mediators held at {value}"
+    if key == "level":
+        return f"{result.outcome.title} {'=' if result.outcome.at_least is None else '≥'} {level(value)}"
+    if key == "visit":
+        return f"{result.outcome.title} at {time(result, value)}"
+    return f"{key} {with_unit(level(value), time_unit(result) if key == 'horizon' else None)}"
+
+
+def level_titles(result: Findings) -> dict[str, str]:
+    """What heads a column for each level of the table's index whose own name does not say what it holds."""
+    found = {key: node.title for key, node in moderators_of(result).items()} | {"visit": clock_of(result.graph)}
+    if by := result.options.get("by"):
+        found["subgroup"] = result.graph[by].title
+    return found
 
 
 def condition(result: Findings, expression: str) -> str:
