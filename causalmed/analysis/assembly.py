@@ -118,6 +118,7 @@ def _details(compilation: Compilation, found: Estimates, units: Units, rows: Seq
     errors = [each.error for each in context.expectations if each.error is not None]
     families = {graph.declared_name(name): compilation.situation.family(name) for name in graph.order}
     has_gaps = isinstance(graph, Timeline) or options.missing == "dropout"
+    counts = {each.column: each.count for each in context.sample.groupings}
     per = population = population_rows = None
     if graph.exposure.per is not None:
         per = float(f"{cast(float, first.active) - cast(float, first.reference):.12g}")
@@ -152,8 +153,8 @@ def _details(compilation: Compilation, found: Estimates, units: Units, rows: Seq
         events=compilation.situation.events,
         subset=options.subset,
         clusters=units.clusters,
-        cluster_counts={each.column: each.count for each in units.by_column} if len(units.by_column) > 1 else {},
-        outer_cluster=units.column if len(units.by_column) > 1 and not units.crossed else None,
+        cluster_counts=counts if len(counts) > 1 else {},
+        outer_cluster=units.column if len(counts) > 1 and not units.crossed else None,
         strata=units.strata,
         replicate_weights=None if units.replicates is None else len(units.replicates.names),
         replicate_method=None if context.design.replicates is None else context.design.replicates.title,

@@ -21,21 +21,12 @@ class Units:
     """
 
     def __init__(self, sample: Sample) -> None:
-        design = sample.design
-        self._design, self._weights, self._strata = design, sample.table.weights, sample.strata
+        self.sample, self.table, self.replicates, design = sample, sample.table, sample.replicates, sample.design
+        self._weights, self._strata = sample.table.weights, sample.strata
         # The numbers of cases and of controls are fixed by design, unless whole matched sets were sampled.
         self._groups = [] if sample.cases is None or design.matched else [sample.cases, ~sample.cases]
-        self._stand_ins = sample.frame if sample.from_moments else None
-        self.table = sample.table
-        """The sample's rows."""
-        self.replicates = sample.replicates
-        """The design's replicate weights, if it has them."""
-        self.labels = sample.frame.index
-        """The user's names for the rows."""
-        self.by_column = sample.groupings
-        """The clusters of each cluster column, or the matched sets."""
         self.noun = "matched set" if design.matched else "cluster"
-        """What one of those is called."""
+        """What a unit of several rows is called."""
         self.strata = None if sample.strata is None else len(sample.strata.sizes)
         """How many strata hold analysed rows, in a stratified design."""
         self.column: str | None = None
@@ -43,17 +34,17 @@ class Units:
         self._clusters = sample.clusters
         self.crossed = False
         """Whether there are two cluster columns, neither of which is nested in the other."""
-        if self.by_column:
-            fewest = min(self.by_column, key=lambda each: each.count)
+        if sample.groupings:
+            fewest = min(sample.groupings, key=lambda each: each.count)
             self.column, self._clusters = fewest.column, fewest.codes
-            self.crossed = not all(each.is_nested_in(fewest) for each in self.by_column)
+            self.crossed = not all(each.is_nested_in(fewest) for each in sample.groupings)
 
     @cached_property
     def ways(self) -> list["Units"]:
         """Each of two crossed columns as if it were the only one, and then their cells. Otherwise just these units."""
         if not self.crossed:
             return [self]
-        first, second = self.by_column
+        first, second = self.sample.groupings
         return [self._only(clusters) for clusters in (first, second, first.cells_with(second))]
 
     def _only(self, clusters: Clusters) -> "Units":
@@ -102,15 +93,15 @@ class Units:
             return "design-based"
         if self._clusters is not None:
             return "cluster-robust"
-        return "robust" if self._design.weighted else None
+        return "robust" if self.sample.design.weighted else None
 
     def total(self, influence: Floats) -> Floats:
         """Rows whose outer products sum to the design's covariance, from each row's influence, (rows, estimates).
 
         There is one for each unit or replicate, centred under strata. Under crossed clusters they stand for no unit.
         """
-        if self._stand_ins is not None:
-            return as_if_normal(influence, self._stand_ins)
+        if self.sample.from_moments:
+            return as_if_normal(influence, self.sample.frame)
         if not self.crossed:
             return self.spread(self.sums(influence))
         return square_root(_two_way(*self.covariances(influence)), negligible=1e-15)
@@ -160,7 +151,7 @@ class Units:
 
     def at_prevalence(self, multipliers: Floats) -> Floats:
         """Rescales the cases and the controls in place, so that a known prevalence holds in every resample."""
-        for group in self._groups if self._design.prevalence is not None else ():
+        for group in self._groups if self.sample.design.prevalence is not None else ():
             weights = self._weights[group]
             multipliers[:, group] *= weights.sum() / (multipliers[:, group] @ weights)[:, None]
         return multipliers

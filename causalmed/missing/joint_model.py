@@ -10,7 +10,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from causalmed.core.arrays import Positions
+from causalmed.core.arrays import Floats, Positions
 from causalmed.data.statuses import competing_column
 from causalmed.engine.compile.lags import bearable_lags
 from causalmed.engine.compile.moderation import moderated
@@ -19,16 +19,20 @@ from causalmed.engine.fits.specification import Specification, node_specificatio
 from causalmed.missing.column_model import ColumnModel, Subgroup
 from causalmed.missing.columns import Coded, cluster_mean
 from causalmed.missing.hazards import FollowUpModel, HazardModel, over_periods
-from causalmed.missing.working_families import drawn_as
+from causalmed.models.families.catalogue import family_named
 from causalmed.models.families.survival import Cox
+from causalmed.models.families.variants import for_imputation
 from causalmed.models.formulas.terms import Factor, Formula, Term, variables_of
 from causalmed.models.table import Table
+from causalmed.models.variables import Variable
 from causalmed_graphs.graph import Graph
 from causalmed_graphs.pairs import has_several, single_graphs
 from causalmed_graphs.timeline import Timeline
 
 # A complete auxiliary column with more categories than this is a term of every model, and has none of its own.
 _MOST_AUXILIARY_LEVELS = 10
+# A number with no family and no more values than this is a score, which takes only those values.
+FEW_VALUES = 20
 
 
 def joint_model(data: Coded) -> list[ColumnModel]:
@@ -70,7 +74,7 @@ def _in_turn(
     groupings = {data.options.by, *(name for spec in nodes for name in spec.strata)}
     for position, name in enumerate(names):
         as_categories = name in groupings or not factors.isdisjoint(f"{f}({Factor(name)})" for f in ("C", "factor"))
-        variable = drawn_as(data.table.variables[name], data.table.columns[name], as_categories=as_categories)
+        variable = _drawn_as(data.table.variables[name], data.table.columns[name], as_categories=as_categories)
         assert variable.family is not None
         yield Specification(name, variable, variable.family, joined(given, Formula.of(names[:position])), data.table)
 
@@ -143,8 +147,23 @@ def _node_models(data: Coded) -> list[Specification]:
     return list(specs.values())
 
 
+def _drawn_as(variable: Variable, values: Floats, *, as_categories: bool = False) -> Variable:
+    """The variable with the family to draw it from. A number that takes only its known values has them as levels."""
+    family, levels = variable.family, variable.levels
+    if family is not None and family.estimator is None:
+        return replace(variable, family=for_imputation(family, values))
+    if levels is None and family is None:
+        distinct = np.unique(values[~np.isnan(values)])
+        levels = tuple(distinct.tolist()) if as_categories or len(distinct) <= FEW_VALUES else None
+    if levels is None:
+        return replace(variable, family=family_named("linear"))
+    unordered = as_categories or variable.levels is not None
+    name = "logistic" if len(levels) == 2 else "multinomial" if unordered else "ordinal"
+    return replace(variable, levels=levels, family=family_named(name))
+
+
 def _drawable(spec: Specification, graph: Graph) -> Specification:
-    variable, formula = drawn_as(spec.variable, spec.table.columns[spec.name]), spec.formula
+    variable, formula = _drawn_as(spec.variable, spec.table.columns[spec.name]), spec.formula
     assert variable.family is not None
     if spec.family.estimator is not None:
         formula = joined(formula, _curves(formula, spec.table, graph))

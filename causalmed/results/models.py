@@ -136,7 +136,7 @@ def fitted_model(fit: Fit, units: Units, method: Inference | None = None) -> Fit
         dispersion={str(fit.family.dispersion_name): float(np.exp(step.estimate[0, 0])) for step in dispersions},
         degrees_of_freedom=None if np.isinf(freedom).all() else pd.Series(freedom, coefficients.index, float),
         statistics=_fit_statistics(fit),
-        _fit_with_library=partial(library_fit, fit, units.labels),
+        _fit_with_library=partial(library_fit, fit, units.sample.frame.index),
     )
 
 

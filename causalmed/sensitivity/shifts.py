@@ -12,7 +12,7 @@ from causalmed.data.coding import numbers
 from causalmed.data.reading import read_data
 from causalmed.display.numbers import number
 from causalmed.missing.chain import SHIFT_SCALES
-from causalmed.missing.working_families import FEW_VALUES
+from causalmed.missing.joint_model import FEW_VALUES
 from causalmed.models.families.catalogue import FAMILIES
 from causalmed.options.analysis import Options
 from causalmed.recommend.visits import as_analysed
