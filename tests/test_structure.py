@@ -5,6 +5,8 @@ from collections import defaultdict
 from functools import cache
 from pathlib import Path
 
+from tests import mutations
+
 ROOT = Path(__file__).parents[1]
 SOURCES = [*ROOT.glob("causalmed/**/*.py"), *ROOT.glob("graphs/*/*.py"), *ROOT.glob("approaches/*/**/*.py")]
 # A named tuple's methods, and the only way in which python-docx gives its XML.
@@ -66,3 +68,7 @@ def test_no_text_or_list_is_multiplied_by_a_condition():
         if (is_text(node.left) or isinstance(node.left, ast.List | ast.Tuple)) and is_condition(node.right)
     ]
     assert not faults
+
+
+def test_each_mutation_still_has_its_place_in_the_source():
+    assert not list(mutations.stale())

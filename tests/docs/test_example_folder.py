@@ -26,7 +26,7 @@ def test_a_notebook_runs_and_is_saved_with_its_tables_and_plots(path, tmp_path, 
     assert kinds_shown(nbformat.read(path, as_version=4)) == shown, "Run: python -m tests.docs.generated"
 
 
-@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("studies/*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("studies/*.yaml"), reverse=True), ids=lambda path: path.stem)
 @pytest.mark.sampled
 def test_a_study_file_runs(path, tmp_path):
     data = ["--data", str(datasets.path("actg175"))] if path.stem == "actg175" else []

@@ -19,6 +19,7 @@ def test_the_readmes_diagram_is_the_quick_starts():
     assert words[0] == words[1] != []
 
 
+@pytest.mark.covering
 @pytest.mark.parametrize("approach", APPROACHES)
 @pytest.mark.parametrize("row", support.ROWS)
 def test_each_cell_runs_if_it_is_marked_and_is_refused_if_not(row, approach):
