@@ -16,7 +16,7 @@ import causalmed as cm
 from tests.simulations.settings import Setting
 
 LOWEST, HIGHEST = 0.935, 0.965
-_SAVE_EVERY = 100
+_SAVE_EVERY, _MORE = 100, 500
 
 
 @dataclass
@@ -31,8 +31,6 @@ class Cell:
     #: Intervals that lie wholly below the truth, and wholly above it.
     too_low: int = 0
     too_high: int = 0
-    #: The coverage before any rerun.
-    first_coverage: float | None = None
 
     def add(self, estimate: float, std_error: float, low: float, high: float) -> None:
         self.count += 1
@@ -88,7 +86,7 @@ class Record:
 
 
 def run(setting: Setting, path: Path) -> Record:
-    """Go on from the record at `path`, if there is one, and rerun with more data sets if a coverage is out of range."""
+    """Go on from the record at `path`, if there is one, and add data sets while a coverage is out of range."""
     if path.exists():
         record = Record.load(path)
     else:
@@ -97,11 +95,8 @@ def run(setting: Setting, path: Path) -> Record:
     cells = record.cells.values()
     if not all(cell.count for cell in cells):
         raise RuntimeError(f"Every data set of {setting.name} failed: {dict(record.failures)}")
-    if record.data_sets == setting.data_sets < setting.rerun and not all(cell.in_range for cell in cells):
-        for cell in cells:
-            cell.first_coverage = cell.coverage
-    if any(cell.first_coverage is not None for cell in cells):
-        _extend(record, setting, setting.rerun, path)
+    while record.data_sets < setting.rerun and not all(cell.in_range for cell in cells):
+        _extend(record, setting, min(record.data_sets + _MORE, setting.rerun), path)
     return record
 
 

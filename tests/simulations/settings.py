@@ -25,8 +25,8 @@ class Setting:
     analysis: Mapping[str, Any] = field(default_factory=dict)
     sample: samples.Sampler = samples.at_random
     rows: int = 1000
-    data_sets: int = 1000
-    #: How many data sets there are in all if a coverage is out of range.
+    data_sets: int = 500
+    #: The most data sets that there are, if a coverage stays out of range.
     rerun: int = 2000
 
     @property

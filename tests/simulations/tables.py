@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from math import isnan
+from statistics import fmean
 
 from tests.simulations.catalogue import GROUPS, SETTINGS
 from tests.simulations.records import Record
@@ -95,8 +96,10 @@ def _totals(records: Records) -> str:
             len(cells),
             sum(cell.in_range for cell in cells),
         )
-        rows.append([method, *(f"{count:,}" for count in counts)])
-    return markdown(["Inference", "Settings", "Data sets", "Failed", "Effects", "Covering 93.5% to 96.5%"], rows)
+        mean = f"{100 * fmean(cell.coverage for cell in cells):.1f}"
+        rows.append([method, *(f"{count:,}" for count in counts), mean])
+    header = ["Inference", "Settings", "Data sets", "Failed", "Effects", "Covering 93.5% to 96.5%", "Mean coverage, %"]
+    return markdown(header, rows)
 
 
 def _messages(record: Record) -> list[tuple[str, int, str]]:
