@@ -226,7 +226,6 @@ def _mixed() -> list[Setting]:
             name="mixed-ruth-50",
             description="logistic, 50 clusters of 200",
             rows=10_000,
-            data_sets=500,
             rerun=1500,
         ),
     ]
@@ -242,6 +241,7 @@ def _ruth() -> list[Setting]:
             replace(_RUTH_TOTAL, scale=scale),
             {"inference": "delta"},
             rows=rows,
+            data_sets=1000,
         )
         for y, m, world, scale in (
             ("linear", "linear", worlds.RUTH_LINEAR, "additive"),

@@ -33,7 +33,7 @@ CROSSED = worlds.World(
 
 
 def _of_rows(setting, name, description, rows, **analysis):
-    return replace(setting, rows=rows).variant(f"small-{name}", description, **analysis)
+    return replace(setting, rows=rows, data_sets=1000).variant(f"small-{name}", description, **analysis)
 
 
 def _settings():
@@ -54,7 +54,7 @@ def _settings():
         replace(LINEAR, sample=samples.with_gaps, rows=100, rerun=1000).variant(
             "small-imputation", "100 rows, 5 imputations", missing=cm.Impute(imputations=5, iterations=5)
         ),
-        replace(crossed, study=mixed, rows=20 * WORDS, data_sets=500, rerun=500).variant(
+        replace(crossed, study=mixed, rows=20 * WORDS, rerun=500).variant(
             "small-crossed-mixed", "20 people by 12 words, random intercepts", inference="delta"
         ),
     ]
