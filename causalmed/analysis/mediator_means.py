@@ -9,6 +9,7 @@ from causalmed.analysis.reanalysis import compilations, fresh_context, plan_for
 from causalmed.core.notices import collecting
 from causalmed.engine.compile.gformula import Models
 from causalmed.engine.compile.program import Answer, Program
+from causalmed.engine.compile.splits import marginal_model
 from causalmed.estimands.worlds import Unfolding
 from causalmed.inference.infer import infer
 from causalmed.inference.intervals import wald
@@ -41,12 +42,7 @@ def _program(compilation: Compilation, name: str) -> Program:
         raise OptionError(f"{name!r} has no one mean to plot: it is repeated, a time or a category. Leave out `node`.")
     for old in compilation.program.answers:
         plan = plan_for(compilation, context, old.question)
-        before = [each for each in graph.regressors(name) if graph[each].role in ("confounder", "exposure")]
-        # A model that holds another mediator would give the mean with that one fixed.
-        if len(before) == len(graph.regressors(name)):
-            model = plan.fit(name)
-        else:
-            model = plan.fit(name, name=f"{name} marginal", on=[*plan.confounders, plan.exposure])
+        model = marginal_model(plan, name)  # One that held another mediator would give the mean with that one fixed.
         exposures = map(Unfolding([plan.exposure], Models(plan)).values, old.question.exposed)
         means = {f"y{k}": plan.average(model.predict(exposure)) for k, exposure in enumerate(exposures)}
         answers.append(Answer(old.question, means, ()))

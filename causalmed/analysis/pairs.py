@@ -42,10 +42,15 @@ def single_studies(study: Declared, options: Options) -> dict[Pair, tuple[Declar
 
 def _options_for(single: Graph, whole: Graph, options: Options) -> Options:
     """Without what is meant for another pair: its formulas, and a horizon if only its outcome is an event."""
-    elsewhere = [name for name in whole.order if name not in single or single[name].role == "confounder"]
-    elsewhere = [name for name in elsewhere if whole[name].role != "confounder"]
-    theirs = {model for model in options.formulas for name in elsewhere if f"{model} ".startswith(f"{name} ")}
-    own = options.replace(formulas={model: text for model, text in options.formulas.items() if model not in theirs})
+
+    def is_theirs(model: str) -> bool:
+        """A model's name begins with its node's, and one node's name may begin with another's."""
+        node = max((name for name in whole.order if f"{model} ".startswith(f"{name} ")), key=len, default=None)
+        if node is None or whole[node].role == "confounder":
+            return False
+        return node not in single or single[node].role == "confounder"
+
+    own = options.replace(formulas={model: text for model, text in options.formulas.items() if not is_theirs(model)})
     is_for_another = single.outcome.event is None and any(node.event for node in whole.outcomes)
     return Options.of(own.to_dict() | _FOR_EVENTS) if is_for_another else own
 

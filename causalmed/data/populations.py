@@ -1,5 +1,6 @@
 """Whom the effects are averaged over, where that is not the whole sample: some of its rows, or another table."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
@@ -43,7 +44,8 @@ def population_rows(
     else:
         chosen = _other_table(options.population, table, graph, design)
         chosen = chosen if options.by is None else chosen.where(chosen.columns[options.by] == subgroup)
-    if not chosen.size:
+        _check_reach(chosen.where(chosen.weights > 0), table, graph)
+    if not chosen.weights.any():
         where = "" if options.by is None else f" in one of the subgroups of {options.by!r}"
         raise refusal(f"The `population` has no rows{where}. Check it against the data.", "population")
     return chosen
@@ -73,7 +75,8 @@ def _members(text: str, frame: pd.DataFrame, graph: Graph) -> Mask:
 def population_columns(graph: Graph, design: Design, available: Collection[str]) -> dict[str, str]:
     """For each column that predictions read, its name in another population's table."""
     names = [node.name for node in graph.confounders]
-    if any(graph.declared.exposure.name in rule.text for rule in rules_of(graph.exposure)):
+    own_name = rf"(?<!\w){re.escape(graph.declared.exposure.name)}(?!\w)"
+    if any(re.search(own_name, rule.text) for rule in rules_of(graph.exposure)):
         names.append(graph.exposure.name)
     names += [name for offset in offsets(graph, available).values() for name in sorted(offset.variables)]
     names += trials_columns(graph).values()
@@ -93,7 +96,7 @@ def _other_table(given: Mapping[str, Sequence[object]], sample: Table, graph: Gr
         if gaps := int(frame[column].isna().sum()):
             raise DataError(f"The `population` table lacks {column!r} in {gaps:,} rows. Fill those in, or remove them.")
         with located_under("population"):
-            columns[name] = _codes(frame[column], sample.variables.get(name, Variable(name)), sample.columns.get(name))
+            columns[name] = _codes(frame[column], sample.variables.get(name, Variable(name)))
     weights = columns[design.weights] if design.weights in columns else np.ones(len(frame))
     if (weights < 0).any() or not weights.any():
         raise DataError(
@@ -108,17 +111,27 @@ def _other_table(given: Mapping[str, Sequence[object]], sample: Table, graph: Gr
     return Table(columns, sample.variables, weights, sample.sample_size, nowhere, absent=sample.absent, outside=True)
 
 
-def _codes(column: pd.Series, variable: Variable, in_sample: Floats | None) -> Floats:
-    if variable.levels is not None:
-        positions, values = pd.factorize(column)
-        return np.array([variable.encode(value, "population's value") for value in values.tolist()])[positions]
-    codes = numbers(column)
-    if in_sample is None:
-        return codes
-    if (outside := np.mean((codes < in_sample.min()) | (codes > in_sample.max()))) > _MOST_OUTSIDE:
-        warn(
-            f"In {outside:.0%} of the `population` table, {column.name!r} is outside its range in the data, "
-            f"{in_sample.min():g} to {in_sample.max():g}, so the effects rest on extrapolation. Keep the rows within "
-            "it."
-        )
-    return codes
+def _codes(column: pd.Series, variable: Variable) -> Floats:
+    if variable.levels is None:
+        return numbers(column)
+    positions, values = pd.factorize(column)
+    return np.array([variable.encode(value, "population's value") for value in values.tolist()])[positions]
+
+
+def _check_reach(population: Table, sample: Table, graph: Graph) -> None:
+    """The models know only the values of the rows that they are fitted to, which are those of one subgroup."""
+    wide = wide_columns(graph)
+    for name in (each for each in population.columns if each in sample.columns and population.size):
+        codes, seen, variable = population.columns[name], sample.columns[name], sample.variables[name]
+        column = wide.get(name, graph.declared_name(name))
+        if variable.levels is not None and len(unseen := np.setdiff1d(codes, seen)):
+            raise refusal(
+                f"The `population` table has rows with {column} = {variable.show(unseen[0])}, but the data have none "
+                "in that subgroup or at that visit. Remove those rows, or merge that category with another.",
+                "population",
+            )
+        if (outside := np.mean((codes < seen.min()) | (codes > seen.max()))) > _MOST_OUTSIDE:
+            warn(
+                f"In {outside:.0%} of the `population` table, {column!r} is outside its range in the data, "
+                f"{seen.min():g} to {seen.max():g}, so the effects rest on extrapolation. Keep the rows within it."
+            )

@@ -135,9 +135,12 @@ class _Node:
 
     def codes(self, given: Level | Rule | tuple[Level | Rule, ...] | None, role: str) -> list[float | Rule]:
         values: tuple[Level | Rule, ...] = each_of(given)
-        return [
+        codes = [
             each if isinstance(each, Rule) else _in_range(self.variable, self.seen[0], each, role) for each in values
         ]
+        if len(set(codes)) < len(codes):
+            raise DataError(f"The {role}s of {self.name!r}, {listing(values)}, repeat one value. Give each once.")
+        return codes
 
     def show(self, code: float | Rule) -> Level:
         return code.text if isinstance(code, Rule) else self.variable.show(code)

@@ -38,23 +38,23 @@ class Regime:
         (result,) = self.expression({**values, **{k: np.asarray(v) for k, v in self.known.items()}}, self.variables)
         variable = self.variables[self.node]
         if variable.levels is None:
+            if result.dtype.kind in "OUT":
+                raise DataError(f"The rule {self.rule.text!r} gives text, but {self.node!r} needs a number. Change it.")
             return np.asarray(result, dtype=float)
         distinct, position = np.unique(result, return_inverse=True)
         return np.array([self._code(value, variable) for value in distinct.tolist()])[position].reshape(result.shape)
 
     def _code(self, value: bool | float | str, variable: Variable) -> float:
         assert variable.levels is not None
-        spellings = [value, *(_NO_OR_YES[bool(value)] if value in (0, 1) else ())]
-        for spelling in spellings:
-            if (position := find_level(spelling, variable.levels, variable.labels)) is not None:
-                return float(position)
+        position = find_level(value, variable.levels, variable.labels)
+        if position is None and value in (0, 1) and not variable.labels:  # With labels, a number is a code.
+            position = find_level(bool(value), variable.levels, {})
+        if position is not None:
+            return float(position)
         raise DataError(
             f"The rule {self.rule.text!r} gives {value!r}, but the values of {self.node!r} are "
             f"{listing(variable.levels)}. Write one that gives only those, or give the node a family for numbers."
         )
-
-
-_NO_OR_YES = {False: ("no", "n", "false"), True: ("yes", "y", "true")}
 
 
 def regime_of(rule: Rule, node: str, graph: Graph, variables: Mapping[str, Variable]) -> Regime | float:

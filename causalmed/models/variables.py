@@ -12,6 +12,7 @@ from causalmed_graphs.errors import DataError, listing, suggest
 from causalmed_graphs.fields import Level
 
 MOST_LEVELS = 500
+_NO_OR_YES = {False: ("no", "n", "false"), True: ("yes", "y", "true")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,10 @@ def code_of(value: Level, labels: Mapping[Level, Level]) -> Level:
 
 def find_level(value: Level, levels: Sequence[Level], labels: Mapping[Level, Level]) -> int | None:
     """Where `value` is among the levels: itself, else its label or its code, else the only one that reads the same."""
+    # True is "yes" before it is 1, which may be the code of "no".
+    for word in _NO_OR_YES[value] if isinstance(value, bool) else ():
+        if (position := find_level(word, levels, labels)) is not None:
+            return position
     for wanted in (value, labels.get(value), code_of(value, labels) if labels else None):
         if wanted in levels:
             return levels.index(wanted)

@@ -178,7 +178,7 @@ def arrow_ends(arrow: str) -> tuple[str, str]:
 
 def _arrows(value: object) -> tuple[str, ...]:
     arrows = _names(value)
-    if not arrows or not all(arrow.count("->") == 1 and all(arrow_ends(arrow)) for arrow in arrows):
+    if not all(arrow.count("->") == 1 and all(arrow_ends(arrow)) for arrow in arrows):
         raise ValueError(f"must list arrows, each from one node to another, as in ['a -> m'], not {value!r}")
     return _distinct(" -> ".join(arrow_ends(arrow)) for arrow in arrows)
 

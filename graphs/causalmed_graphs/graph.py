@@ -55,7 +55,7 @@ class Graph:
         self.moderation: Mapping[str, tuple[Pair, ...]] = {
             node.name: tuple(map(arrow_ends, node.moderates))
             for node in named.values()
-            if isinstance(node, Confounder) and node.moderates
+            if isinstance(node, Confounder) and node.moderates is not None
         }
         """The arrows that each moderator changes, between declared nodes."""
 

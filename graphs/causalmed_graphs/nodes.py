@@ -186,7 +186,7 @@ class Confounder(MeasuredNode):
     categorical: Flag = False
     """Whether its numbers are codes, such as those of sites, so that each value has its own coefficient."""
     moderates: Arrows | None = None
-    """The arrows whose strength it changes, such as ["a -> m"]. Their models get its products."""
+    """The arrows whose strength it changes, such as ["a -> m"]. Their models get its products. [] is none."""
 
 
 class ModelledNode(MeasuredNode):

@@ -50,7 +50,7 @@ def _within(node: Node, names: Collection[str], on_paths: set[str]) -> Node:
         if (others := getattr(node, key, None)) is not None:
             changes[key] = [name for name in others if name in names]
     if arrows := getattr(node, "moderates", None):
-        changes["moderates"] = [arrow for arrow in arrows if on_paths.issuperset(arrow_ends(arrow))] or None
+        changes["moderates"] = [arrow for arrow in arrows if on_paths.issuperset(arrow_ends(arrow))]
     return node.replace(**changes) if changes else node
 
 

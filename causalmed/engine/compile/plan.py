@@ -180,7 +180,7 @@ class Plan:
             weights: Row weights. Sampling weights are always applied as well.
             response: A value, such as an imputed one, in place of the observed one. Then only its mean is modelled.
             rows: Other rows to fit it to.
-            paths: For an outcome model that leaves out the mediators: the variables that stand for the exposure on the
+            paths: For a model that leaves out the mediators: the variables that stand for the exposure on the
                 direct and on the mediated paths. It then gets the curves and products that the nodes' formulas imply.
             like: Nodes whose formulas lend it their terms.
             learner: A scikit-learn estimator in place of its family.
@@ -200,7 +200,7 @@ class Plan:
         constant = context.constants(question.subgroup)
         formula = requested_formula(context, spec, name, on, terms, like).without(constant)
         if paths is not None and name not in self.formulas:
-            formula = with_path_terms(context, question, formula, paths, table)
+            formula = with_path_terms(context, question, variable, formula, paths, table)
         # Without the mediators, an outcome no longer has its family's shape, on which such a family's mean rests.
         reshaped = is_outcome and on is not None and spec.family.mean_needs_shape
         shown = ", ".join(f"{key}={table.variables[key].show(code)}" for key, code in (variant or {}).items())

@@ -3,13 +3,15 @@
 An auxiliary model borrows terms from the nodes' own regressions, so that it is no stiffer than they are.
 """
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain, combinations_with_replacement, product
 
 from causalmed.engine.compile.context import Context
 from causalmed.engine.fits import formulas
 from causalmed.engine.fits.specification import Specification, rows_with
 from causalmed.estimands.questions import Question
+from causalmed.estimands.worlds import after_baseline
 from causalmed.models.families.base import Family
 from causalmed.models.families.catalogue import mean_family
 from causalmed.models.families.learners import learner_family
@@ -49,9 +51,9 @@ def requested_formula(
     needed = graph.regressors(variable) if on is None else sorted(formula.variables)
     if text is not None and on is not None:
         formula = formulas.written(text, f"The formula of {name!r}", needed, graph)
-    elif text is not None:
+    elif text is not None and name != variable:
         formula = formulas.node_formula(graph, variable, {variable: text})
-    elif like:
+    elif text is None and like:
         formula = _with_terms_like(context, formula, variable, like)
     # A formula chooses how much of a repeated node's history counts, and the checks test that choice.
     present = [each for each in (*own.strata, context.options.by, variable, *formula.variables) if each]
@@ -61,14 +63,20 @@ def requested_formula(
 
 
 def with_path_terms(
-    context: Context, question: Question, formula: Formula, paths: tuple[str, str], table: Table
+    context: Context, question: Question, variable: str, formula: Formula, paths: tuple[str, str], table: Table
 ) -> Formula:
-    """An outcome model without the mediators gets the curves and products that the nodes' formulas imply."""
+    """A model without the earlier mediators gets the curves and products that the nodes' formulas imply."""
     graph = context.graph
-    nodes = [*(node.name for node in graph.mediators), question.outcome]
-    declared = {each: formulas.node_formula(graph, each, context.options.formulas) for each in nodes}
-    implied = _implied_terms(declared, question.exposure, question.outcome, paths)
-    terms = implied.without(context.constants(question.subgroup)).terms
+    peers = formulas.earlier_in_group(graph, variable)
+    left_out = [each for each in after_baseline(graph, variable) if each not in (question.exposure, *peers)]
+    declared = {variable: formulas.node_formula(graph, variable, context.options.formulas)}
+    for name in reversed(left_out):
+        if variable == question.outcome or any(name in later.variables for later in declared.values()):
+            declared = {name: formulas.node_formula(graph, name, context.options.formulas), **declared}
+    implied = _implied_terms(declared, question.exposure, variable, paths).terms
+    if graph.moderation:
+        implied += tuple(_powers(term, table) for term in _substituted(declared, question.exposure, variable, paths))
+    terms = Formula(implied).without(context.constants(question.subgroup)).terms
     return formulas.with_terms(formula, terms, rows_with(table, formula.variables))
 
 
@@ -80,6 +88,7 @@ def _with_terms_like(context: Context, formula: Formula, variable: str, like: Se
         variance, family = getattr(graph[lender], "variance", None), table.variables[lender].family
         if variance and variable in parse(variance).variables and family and family.link == "identity":
             formula = formulas.with_terms(formula, _spread_terms(lender, lent, variable, table), table)
+        formula = formulas.with_terms(formula, _moderator_terms(lent, variable, set(graph.moderation), table), table)
     return formula
 
 
@@ -105,9 +114,42 @@ def _spread_terms(lender: str, formula: Formula, variable: str, table: Table) ->
     own = [term for term in formula.terms if term and variable not in variables_of(term)]
     parts: list[Term] = [(Factor(lender),), *own]
     pairs = combinations_with_replacement(parts, 2) if len(own) <= _MOST_CROSSED else product(parts[:1], parts)
-    numbers = [factor for factor in chain(*parts) if not factor.computed and not table.variables[factor.text].levels]
-    squares: dict[Term, Term] = {(factor,): (Factor(f"I({factor}**2)", computed=True),) for factor in numbers}
-    return [squares.get(one, one) if one == other else tuple(dict.fromkeys(one + other)) for one, other in pairs]
+    return [_powers(one + other, table) for one, other in pairs]
+
+
+def _moderator_terms(formula: Formula, variable: str, moderators: set[str], table: Table) -> Iterator[Term]:
+    """What a node lends when a moderator changes the effect of `variable` on it.
+
+    The log odds of `variable` then hold the product of that effect with the node's mean.
+    """
+    rest = {term: tuple(factor for factor in term if factor != Factor(variable)) for term in formula.terms}
+    for term, moderating in rest.items():
+        if term != moderating and moderators & variables_of(moderating):
+            yield from (_powers(moderating + other, table) for other in rest.values())
+
+
+def _powers(factors: Term, table: Table) -> Term:
+    """A product in which a number that is repeated becomes its power, and any other factor stands once."""
+    term = []
+    for factor, count in Counter(factors).items():
+        is_power = count > 1 and not factor.computed and not table.variables[factor.text].levels
+        term.append(Factor(f"I({factor}**{count})", computed=True) if is_power else factor)
+    return tuple(term)
+
+
+def _substituted(declared: Mapping[str, Formula], exposure: str, outcome: str, paths: tuple[str, str]) -> list[Term]:
+    """The outcome's terms, multiplied out with each mediator's own terms in its place.
+
+    A moderator of both stages so gives the square that the indirect effect has in it (Hayes 2015).
+    """
+    found: dict[Factor, list[Term]] = {}
+    for name, formula in declared.items():
+        path, terms = paths[name != outcome], list[Term]()
+        for term in formula.terms:
+            choices = (found.get(factor, [(factor.renamed(exposure, path),)]) for factor in term)
+            terms += [tuple(sorted(chain(*chosen), key=str)) for chosen in product(*choices)]
+        found[Factor(name)] = list(dict.fromkeys(terms))
+    return found[Factor(outcome)]
 
 
 def _implied_terms(declared: Mapping[str, Formula], exposure: str, outcome: str, paths: tuple[str, str]) -> Formula:

@@ -31,7 +31,7 @@ def split_means(plan: Plan) -> Mapping[str, Quantity]:
         _check_linear(plan)
     if not (means := split_of(context_of(plan), asked_of(plan), plan.draw).means):
         return {}
-    twins_model = cache(partial(_marginal_model, plan)) if plan.split == "through" else None
+    twins_model = cache(partial(marginal_model, plan)) if plan.split == "through" else None
     return Models(plan, twins_model, by_means=plan.split == "paths").means(list(means))
 
 
@@ -45,7 +45,7 @@ def split_of(context: Context, question: Question, draw: str) -> Split:
     return chosen_split(graph, question, options, context.scale, draw, inputs)
 
 
-def _marginal_model(plan: Plan, name: str) -> Model:
+def marginal_model(plan: Plan, name: str) -> Model:
     """A mediator's model given the exposure and the confounders alone."""
     later = {*plan.post_confounders, *plan.mediators}
     own = plan.fit(name)
@@ -57,7 +57,7 @@ def _marginal_model(plan: Plan, name: str) -> Model:
         if earlier in causes:
             causes |= fit_of(plan.fit(earlier)).inputs
     on = [each for each in (*plan.confounders, plan.exposure) if each in causes]
-    model = plan.fit(name, name=f"{name} marginal", on=on, like=[name] if name in plan.formulas else ())
+    model = plan.fit(name, name=f"{name} marginal", on=on, paths=(plan.exposure, plan.exposure))
     if kept := sorted(later & fit_of(model).inputs):
         raise refusal(
             f"split='through' models {name!r} without the other mediators and post-exposure confounders, but its "

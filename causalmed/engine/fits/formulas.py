@@ -91,9 +91,14 @@ def declared_formula(graph: Graph, name: str) -> Formula:
 
 def with_parallel_mediators(formula: Formula, graph: Graph, name: str) -> Formula:
     """A group's joint distribution is factorised by name, which the user's formula need not know of."""
+    present = formula.variables
+    return formula.plus(other for other in earlier_in_group(graph, name) if other not in present)
+
+
+def earlier_in_group(graph: Graph, name: str) -> Sequence[str]:
+    """The parallel mediators that this one's model is given, though they are not its causes."""
     members = graph.groups.get(getattr(graph[name], "group", None) or "", (name,))
-    absent = [other for other in members[: members.index(name)] if other not in formula.variables]
-    return formula.plus(absent)
+    return members[: members.index(name)]
 
 
 def formula_on(graph: Graph, name: str, variables: Sequence[str]) -> Formula:

@@ -10,9 +10,17 @@ import numpy as np
 
 from causalmed.engine.expressions.quantities import Quantity
 from causalmed.engine.fits.cluster_means import ClusterMeans
-from causalmed.engine.fits.formulas import field_formula, given_formula, node_formula, random_formula
+from causalmed.engine.fits.formulas import (
+    earlier_in_group,
+    field_formula,
+    formula_option,
+    given_formula,
+    node_formula,
+    random_formula,
+    with_terms,
+)
 from causalmed.models.families.base import Family
-from causalmed.models.formulas.terms import Factor, Formula
+from causalmed.models.formulas.terms import Factor, Formula, Term
 from causalmed.models.table import Table
 from causalmed.models.variables import Variable
 from causalmed_graphs.graph import Graph
@@ -105,7 +113,7 @@ def node_specification(
         name=name,
         variable=variable,
         family=variable.family,
-        formula=node_formula(graph, name, formulas),
+        formula=_own_formula(graph, name, table, formulas),
         table=table,
         offset=offsets.get(name),
         event=getattr(node, "event", None),
@@ -113,6 +121,21 @@ def node_specification(
         strata=tuple(getattr(node, "strata", None) or ()),
         random=random_formula(graph, name),
     )
+
+
+def _own_formula(graph: Graph, name: str, table: Table, formulas: Mapping[str, str]) -> Formula:
+    """A parallel mediator depends on an earlier one's residual, so it needs the curves and products of that model."""
+    formula, lent = node_formula(graph, name, formulas), list[Term]()
+    for other in earlier_in_group(graph, name):
+        if graph.moderation or formula_option(graph, other, formulas) or getattr(graph[other], "formula", None):
+            lent += node_formula(graph, other, formulas).terms
+    if not (lacking := tuple(term for term in dict.fromkeys(lent) if term not in formula.terms)):
+        return formula
+    seen = rows_with(table, formula.variables)
+    constant = [each for each in formula.variables if len(np.unique(seen.columns[each])) < 2]
+    varying = formula.without(constant)
+    extended = with_terms(varying, Formula(lacking).without(constant).terms, seen)
+    return formula if extended == varying else extended
 
 
 def with_submodels(spec: Specification, graph: Graph, formulas: Mapping[str, str]) -> Specification:

@@ -168,13 +168,21 @@ class Expression:
         def number(part: ast.expr) -> Array:
             return as_numbers(self._side(part, columns))
 
+        def truth(part: ast.expr) -> Array:
+            """A column that is coded 1 and 2 would otherwise be true in every row."""
+            values = number(part)
+            if isinstance(part, ast.Name) and not np.isin(np.nan_to_num(values), (0, 1)).all():
+                name = self._quoted.get(part.id, part.id)
+                raise GraphError(f"{self.text!r} needs {name} to be true or false. Compare it, as in {name} == ...")
+            return values
+
         match node:
             case ast.Name() | ast.Constant():
                 return self._side(node, columns).values
             case ast.BinOp():
                 return _OPERATORS[type(node.op)](number(node.left), number(node.right))
             case ast.BoolOp():
-                return reduce(_OPERATORS[type(node.op)], map(number, node.values))
+                return reduce(_OPERATORS[type(node.op)], map(truth, node.values))
             case ast.UnaryOp():
                 return _OPERATORS[type(node.op)](number(node.operand))
             case ast.Compare():
