@@ -56,7 +56,7 @@ def _computed(result: Analysis, data: object) -> RatioInputs:
             inputs = _of_a_measurement(result, data)
         elif is_additive(details.scale) and details.measure != "hazard":
             inputs = _on_scale(result, "ratio", data)
-        elif details.contrast == "hazard ratio" and result.study.design.weights is not None:
+        elif _needs_event_share(result):
             analyses = compilations(result, data, "Without `rare`, judging whether a weighted outcome is rare")
             inputs = RatioInputs(event_share=float(np.mean([each.situation.event_share or 0 for each in analyses])))
         else:
@@ -67,6 +67,13 @@ def _computed(result: Analysis, data: object) -> RatioInputs:
     if data is None:
         _COMPUTED[result] = inputs
     return inputs
+
+
+def _needs_event_share(result: Analysis) -> bool:
+    """Neither its means nor its count of events shows whether a weighted outcome is rare."""
+    details, design = result.details, result.study.design
+    is_convertible = details.contrast in ("hazard ratio", "odds ratio") and not details.measured.probability
+    return is_convertible and design.weights is not None and not design.by_outcome
 
 
 def _on_scale(result: Analysis, scale: str, data: object) -> RatioInputs:

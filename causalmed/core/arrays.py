@@ -84,3 +84,8 @@ def row_blocks(rows: int, columns: int) -> list[slice]:
     """Stretches of a matrix's rows that stay in the cache while they are worked on."""
     length = int(np.clip(2 * _BLOCK_CELLS // max(columns, 1), *_BLOCK_ROWS))
     return [slice(start, min(start + length, rows)) for start in range(0, rows, length)]
+
+
+def of_length_one(columns: Floats) -> Floats:
+    """Each column over its length. A column of zeros stays so."""
+    return np.asarray(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300))

@@ -25,6 +25,8 @@ class Estimates:
     failed: int = 0
     #: R, with R'R the rows' covariance when ratios are on the log scale. It is far smaller than that covariance.
     root: Floats | None = None
+    #: Under replicate weights, the same with each proportion's replicates taken from its part's, for Fieller's limits.
+    tangent_root: Floats | None = None
     #: After imputation, a root of the covariance that it adds. It has a row for each table, as other outcomes' do.
     between_root: Floats | None = None
     #: The degrees of freedom that the sampling units give one complete table, for limits of any kind.

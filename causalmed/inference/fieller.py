@@ -27,11 +27,11 @@ def with_fieller_limits(program: Program, found: Estimates, level: float, freedo
     centre = intervals.working(found.estimate, is_ratio)
     freedom = np.broadcast_to(np.minimum(freedom, found.freedom), is_ratio.shape)
     (low, high, p_value), error = (each.copy() for each in found.limits), found.std_error.copy()
-    changed = False
+    within, changed = found.root if found.tangent_root is None else found.tangent_root, False
     for row, whole in program.wholes.items():
         if error[row] == 0:
             continue
-        root = np.vstack([each[:, [row, whole]] for each in (found.root, found.between_root) if each is not None])
+        root = np.vstack([each[:, [row, whole]] for each in (within, found.between_root) if each is not None])
         if found.replicates is not None:
             wholes = intervals.working(found.replicates[:, whole], is_ratio[whole])
             root = _linearised(found.replicates[:, row], wholes, centre[[row, whole]])

@@ -47,8 +47,7 @@ def infer(program: Program, method: Inference, level: float) -> Estimates:
     elif isinstance(method, Bootstrap | Simulation):
         found = _from_replicates(program, units, method, estimate, level)
     elif isinstance(method, Replication):
-        root, failed = replication.replicate_variance(program, units, method, intervals.working(estimate, is_ratio))
-        found = replace(Estimates.of(method, estimate, is_ratio, root, level, units.freedom), failed=failed)
+        found = replication.from_replicate_weights(program, units, method, estimate, level)
     elif isinstance(method, SmallSample):
         sandwich = CorrectedSandwich(backward.gradients(program), units)
         root, gradient = _linearised(program, sandwich.covariances, method, estimate)

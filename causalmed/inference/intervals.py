@@ -77,7 +77,17 @@ def expanded(limits_at: Callable[[float], Limits], level: float, freedom: float,
     """
     if np.isinf(freedom):
         return limits_at(level)
-    stretch = 1 if rescaled else np.sqrt((freedom + 1) / freedom)
-    reach = min(stretch * special.stdtrit(freedom, (1 + level) / 2), 7)  # Any further, and the level rounds to 1.
-    low, high, p_value = limits_at(2 * special.ndtr(reach) - 1)
-    return Limits(low, high, 2 * special.stdtr(freedom, special.ndtri(p_value / 2) / stretch))
+    low, high, p_value = limits_at(expanded_level(level, freedom, rescaled=rescaled))
+    return Limits(low, high, 2 * special.stdtr(freedom, special.ndtri(p_value / 2) / _stretch(freedom, rescaled)))
+
+
+def expanded_level(level: float, freedom: float, *, rescaled: bool) -> float:
+    """The level at which `expanded` reads the replicates."""
+    if np.isinf(freedom):
+        return level
+    reach = _stretch(freedom, rescaled) * special.stdtrit(freedom, (1 + level) / 2)
+    return float(2 * special.ndtr(min(reach, 7)) - 1)  # Any further, and the level rounds to 1.
+
+
+def _stretch(freedom: float, rescaled: bool) -> float:
+    return 1.0 if rescaled else float(np.sqrt((freedom + 1) / freedom))

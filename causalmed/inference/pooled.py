@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from causalmed.core.arrays import Floats, Mask
+from causalmed.core.arrays import Floats, Mask, of_length_one
 from causalmed.engine.compile.program import Program
 from causalmed.estimands.effects import Effect, Values
 from causalmed.inference.estimates import Estimates, compact
@@ -18,6 +18,7 @@ from causalmed.inference.fieller import with_fieller_limits
 from causalmed.inference.intervals import working
 from causalmed.inference.rubin import on_natural_scale, rubin
 from causalmed.inference.skew import pooled_skew
+from causalmed.inference.units import Units
 from causalmed.options.inference import Inference, SmallSample
 
 
@@ -44,12 +45,22 @@ def pooled_estimates(
         *on_natural_scale(pooled.estimate, pooled.variance, pooled.freedom, is_ratio, level, skew),
         freedom=complete if by_row else np.inf,
         failed=sum(each.failed for each in found),
-        root=compact(np.vstack(roots)) / np.sqrt(len(roots)) if roots else None,
+        root=_mean_root(roots, crossed=Units(program.sample).crossed) if roots else None,
         between_root=np.sqrt((1 + 1 / len(found)) / (len(found) - 1)) * (shifts - shifts.mean(axis=0)),
         design_freedom=freedom,
         skew=skew,
     )
     return with_fieller_limits(program, estimates, level, pooled.freedom), pooled.missing
+
+
+def _mean_root(roots: Sequence[Floats], *, crossed: bool) -> Floats:
+    """A root of the tables' mean covariance.
+
+    Crossed clusters rescale each row by another factor in each table, so that in the mean no row would be implied by
+    others. There the correlations are the first table's.
+    """
+    root = compact(np.vstack(roots)) / np.sqrt(len(roots))
+    return of_length_one(roots[0]) * np.linalg.norm(root, axis=0) if crossed else root
 
 
 def _working_variance(found: Estimates, is_ratio: Mask) -> Floats:

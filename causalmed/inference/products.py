@@ -8,7 +8,7 @@ from copy import copy
 
 import numpy as np
 
-from causalmed.core.arrays import Floats, Positions, block_size
+from causalmed.core.arrays import Floats, Positions, block_size, of_length_one
 from causalmed.engine.compile.program import Program
 from causalmed.engine.expressions.blocks import scattered_block
 from causalmed.engine.expressions.quantities import Average, Scope, row_values
@@ -83,12 +83,12 @@ def _by_reweighting(
     for fit in variances.by_fit:
         if (influence := fit.influence()) is not None:
             # Some of a fit's own error may cancel against an average's, so x is what it explains of the whole.
-            own = _of_length_one(units.sums(influence @ np.linalg.lstsq(influence, by_row)[0]))
+            own = of_length_one(units.sums(influence @ np.linalg.lstsq(influence, by_row)[0]))
             correlation = np.sum(own * whole, axis=0) / lengths
             closer = correlation > first
             x[:, closer], first[closer] = own[:, closer], correlation[closer]
     second = np.sqrt(np.maximum(1 - first**2, 0))
-    y = _of_length_one(whole - x * first * lengths) * (second > NEGLIGIBLE)
+    y = of_length_one(whole - x * first * lengths) * (second > NEGLIGIBLE)
     skew.first[rows], skew.second[rows] = np.maximum(first, second), np.minimum(first, second)
     size = max(min(block_size(program.widest) // len(_CORNERS), 8), 1)
     for some in (slice(start, start + size) for start in range(0, len(rows), size)):
@@ -98,10 +98,6 @@ def _by_reweighting(
         # The correction for leverage stretches both factors.
         stretch = error[rows[some]] / (_SHORTER * lengths[some]) ** 2
         skew.product[rows[some]] = _interaction(program, means, rows[some]) * stretch
-
-
-def _of_length_one(columns: Floats) -> Floats:
-    return np.asarray(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300))
 
 
 def _interaction(program: Program, means: Floats, rows: Positions) -> Floats:

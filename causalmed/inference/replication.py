@@ -1,6 +1,7 @@
 """The means in resamples, or under parameter draws. Each block has its own seed, so any worker can do it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,7 +15,7 @@ from causalmed.core.tasks import Job
 from causalmed.engine.compile.program import Program
 from causalmed.engine.expressions.steps import State
 from causalmed.engine.fits.learners import LearnerFit
-from causalmed.inference.estimates import compact
+from causalmed.inference.estimates import Estimates, compact
 from causalmed.inference.intervals import working
 from causalmed.inference.linearisation import Errors, drawn_errors
 from causalmed.inference.units import Units
@@ -80,11 +81,10 @@ def replicate(program: Program, job: Job, method: Replicated) -> tuple[Floats, M
     return values, np.asarray(np.isfinite(working(values, program.is_ratio)[:, needed]).all(axis=1))
 
 
-def replicate_variance(program: Program, units: Units, method: Replication, centre: Floats) -> tuple[Floats, int]:
-    """A root of the covariance under a survey's replicate weights, and how many failed. The others stand in for those.
-
-    `centre` is the full sample's estimate of each row. There and in the root, ratios are on the log scale.
-    """
+def from_replicate_weights(
+    program: Program, units: Units, method: Replication, estimate: Floats, level: float
+) -> Estimates:
+    """The estimates with their errors under a survey's replicate weights. Where some fail, the others stand in."""
     assert units.replicates is not None
     names, factors = units.replicates.names, units.replicates.factors
     run = Replicated(replicates=len(names), seed=0, workers=method.workers, progress=method.progress)
@@ -101,7 +101,14 @@ def replicate_variance(program: Program, units: Units, method: Replication, cent
             "inference='sandwich', which refits nothing."
         )
     scale = np.sqrt(factors[sound] * factors.sum() / factors[sound].sum())
-    return compact(scale[:, None] * (working(values[sound], program.is_ratio) - centre)), len(failed)
+    centre = working(estimate, program.is_ratio)
+    shifts = working(values[sound], program.is_ratio) - centre
+    root = scale[:, None] * shifts
+    tangents = root.copy()
+    for row, whole in program.wholes.items():
+        tangents[:, row] *= 1 + shifts[:, whole] / centre[whole]
+    found = Estimates.of(method, estimate, program.is_ratio, compact(root), level, units.freedom)
+    return replace(found, failed=len(failed), tangent_root=tangents)
 
 
 def jackknife_influence(program: Program, units: Units) -> Floats:

@@ -12,11 +12,13 @@ from causalmed.core.notices import warn
 from causalmed.inference import intervals
 from causalmed.inference.rubin import barnard_rubin, missing_information
 from causalmed.inference.skew import skewed_limits
+from causalmed.results.between_pairs import with_each_pairs_own
 from causalmed.results.findings import Findings, Uncertainty, pairs_of, part_of_row
 from causalmed_graphs.errors import OptionError, listing, suggest
 
 # A combination of standardised rows with less variance than this is an identity, such as te = pnde + tnie.
 _REDUNDANT = 1e-9
+_FIGURES = ("estimate", "std_error", "conf_low", "conf_high", "p_value", "missing_information")
 
 
 class JointEstimates:
@@ -27,6 +29,9 @@ class JointEstimates:
         parts = pairs_of(result).values()
         forms = [part.details.forms[name] for part in parts for name in part.table.index.get_level_values("effect")]
         self.forms, self.is_ratio = np.array(forms), np.equal(forms, "ratio")
+        #: For each row, the place of its exposure and outcome among the study's, and its number of imputations.
+        self.pairs = np.repeat(np.arange(len(parts)), [len(part.table) for part in parts])
+        self.imputations = np.array([part.details.imputations or 0 for part in parts])[self.pairs]
         with np.errstate(all="ignore"):
             self.centre = intervals.working(result.table["estimate"].to_numpy(), self.is_ratio)
         roots = self.uncertainty.within, self.uncertainty.between
@@ -41,9 +46,9 @@ class JointEstimates:
         if between is not None:
             added = np.sum((between.to_numpy()[:, rows] @ combinations) ** 2)
             share = float(added / np.sum((self.root[:, rows] @ combinations) ** 2))
-        if self.details.imputations is None:
+        if not (tables := self.imputations[rows].max()):
             return share, complete
-        return share, float(barnard_rubin(share, combinations.shape[1] * (self.details.imputations - 1), complete))
+        return share, float(barnard_rubin(share, combinations.shape[1] * (tables - 1), complete))
 
     def draws(self, rows: list[int]) -> Floats | None:
         if self.result.replicates is None:
@@ -104,7 +109,7 @@ def combination(result: Findings, terms: Mapping[Hashable, float]) -> pd.Series:
     joint, table = JointEstimates(result), result.table
     rows, signs = [_position(result, label) for label in terms], np.array(list(terms.values()))[:, None]
     with np.errstate(all="ignore"):
-        figures = dict(zip(table.columns, _figures(joint, rows, signs), strict=False))
+        figures = dict(zip(_FIGURES, _figures(joint, rows, signs), strict=False))
     if joint.is_unbounded(rows):
         figures |= {"std_error": np.nan, "conf_low": -np.inf, "conf_high": np.inf, "p_value": np.nan}
     if "identified" in table:
@@ -113,33 +118,40 @@ def combination(result: Findings, terms: Mapping[Hashable, float]) -> pd.Series:
 
 
 def _figures(joint: JointEstimates, rows: list[int], signs: Floats) -> list[float]:
-    """In the order of the table's columns."""
+    """In the order of `_FIGURES`."""
     is_ratio, centre = joint.is_ratio[rows[0]], (joint.centre[rows] @ signs).item()
-    estimate, error = np.exp(centre) if is_ratio else centre, float(np.linalg.norm(joint.root[:, rows] @ signs))
-    if error <= 1e-7 * np.linalg.norm(joint.root[:, rows]):
-        # The models make the two rows one and the same, so their difference is rounding error.
-        return [estimate, 0.0, estimate, estimate, np.nan]
+    error, rounding = float(np.linalg.norm(joint.root[:, rows] @ signs)), 1e-5 * np.linalg.norm(joint.root[:, rows])
+    estimate = np.exp(centre) if is_ratio else centre
+    if error <= rounding:
+        # The models fix the difference. If they make the two rows one and the same, it is rounding error.
+        exact = float(is_ratio) if abs(centre) <= 10 * rounding else estimate
+        return [exact, 0.0, exact, exact, np.nan]
     if own := _own_row(joint, rows, signs):
         return own
     limits = joint.limits(rows, signs, joint.details.level)
     if (draws := joint.draws(rows)) is not None:
         return [estimate, float(np.std(np.exp(draws @ signs) if is_ratio else draws @ signs, ddof=1)), *limits]
     figures = [estimate, error * estimate if is_ratio else error, *limits]
-    if joint.uncertainty.between is not None and np.isfinite(complete := joint.uncertainty.freedom_of(rows)):
+    if joint.imputations[rows].any():
+        complete = joint.uncertainty.freedom_of(rows)
         figures.append(float(missing_information(*joint.share_and_freedom(rows, signs), complete)))
     return figures
 
 
 def _own_row(joint: JointEstimates, rows: list[int], signs: Floats) -> list[float]:
     """The row that a combination comes to, as te - pnde does to tnie, where each row's limits have their own shape."""
-    if joint.uncertainty.row_freedom is None:
+    if joint.result.replicates is not None:
         return []
     columns = np.vstack([joint.centre, joint.root])
     wanted = columns[:, rows] @ signs
+    error = np.linalg.norm(wanted[1:])
     for sign in (1, -1):
-        same = np.linalg.norm(columns - sign * wanted, axis=0) < 1e-5 * np.linalg.norm(wanted[1:])
+        same = np.linalg.norm(columns - sign * wanted, axis=0) < 1e-5 * error
+        if joint.details.cluster_counts and joint.details.outer_cluster is None:
+            # Crossed clusters give each row a floor of its own, so only the estimates add up.
+            same |= np.abs(joint.centre - sign * wanted[0]) < 1e-9 * error
         for row in np.flatnonzero(same & (joint.forms == joint.forms[rows[0]])):
-            estimate, error, low, high, *rest = joint.result.table.iloc[row]
+            estimate, error, low, high, *rest = joint.result.table.iloc[row].filter(_FIGURES)
             if sign > 0:
                 return [estimate, error, low, high, *rest]
             if joint.is_ratio[row]:
@@ -150,8 +162,10 @@ def _own_row(joint: JointEstimates, rows: list[int], signs: Floats) -> list[floa
 
 def joint_test(result: Findings, labels: Hashable | Iterable[Hashable]) -> pd.Series:
     joint, rows = JointEstimates(result), positions_of(result, labels)
-    if joint.is_unbounded(rows):
-        raise OptionError("A proportion of a total effect that may be null cannot be tested. Test the effects instead.")
+    if result._parts and len(set(joint.pairs[rows])) == 1:  # A pair's own result has its replicates.
+        places = [part_of_row(result, row) for row in rows]
+        return joint_test(places[0][0], [label for _, label in places])
+    _check_testable(joint, rows)
     uncertainty = joint.uncertainty
     combinations = _independent_combinations(uncertainty.within.to_numpy()[:, rows])
     if not (count := combinations.shape[1]):
@@ -161,12 +175,13 @@ def joint_test(result: Findings, labels: Hashable | Iterable[Hashable]) -> pd.Se
     # After imputation this is D1 (Li, Raghunathan and Rubin 1991), which pools the rows' missing information.
     share, freedom = joint.share_and_freedom(rows, combinations)
     statistic = (1 - share) * float(np.sum((joint.centre[rows] @ combinations) ** 2))
-    if count == 1 and uncertainty.row_freedom is not None:
+    units = uncertainty.freedom_of(rows)
+    if count == 1 and (uncertainty.row_freedom is not None or joint.forms[rows[0]] == "proportion"):
         p_value = result.table["p_value"].iloc[rows].max()
     elif np.isinf(freedom):
         p_value = special.chdtrc(count, statistic)
-    elif count > (units := uncertainty.freedom_of(rows)):
-        raise OptionError(f"{units:.3g} degrees of freedom are too few to test {count} effects together. Test fewer.")
+    elif count > units or count == units < len(rows):  # So few units make any further rows look implied.
+        raise OptionError(f"{units:.3g} degrees of freedom are too few to test {len(rows)} rows together. Test fewer.")
     else:
         # A covariance from few units is itself uncertain, and more so for several rows (Hotelling's adjustment).
         kept = 1 - (count - 1) / units
@@ -174,6 +189,22 @@ def joint_test(result: Findings, labels: Hashable | Iterable[Hashable]) -> pd.Se
     if "identified" in result.table and not result.table["identified"].iloc[rows].all():
         warn("NOT IDENTIFIED: the graph does not identify all of these rows, so this is no test of causal effects.")
     return pd.Series({"statistic": statistic, "df": count, "p_value": float(p_value)}, name="Wald test")
+
+
+def _check_testable(joint: JointEstimates, rows: list[int]) -> None:
+    """Rows of two forms may be curved functions of each other, and a test would take the curvature for evidence."""
+    if joint.is_unbounded(rows):
+        raise OptionError("A proportion of a total effect that may be null cannot be tested. Test the effects instead.")
+    for place, part in enumerate(pairs_of(joint.result).values()):
+        forms = {joint.forms[row] for row in rows if joint.pairs[row] == place}
+        if len(forms) > 1 and "proportion" in forms:
+            raise OptionError("A proportion cannot be tested together with effects. Test the effects alone.")
+        is_linearised = part.details.inference in ("small_sample", "sandwich", "delta") and not part.details.imputations
+        if len(forms) > 1 and not is_linearised:
+            raise OptionError(
+                "With replicates or imputations, ratios cannot be tested together with excess ratios or other "
+                "differences. Test each kind alone."
+            )
 
 
 def _uncertainty_of(result: Findings) -> Uncertainty:
@@ -189,7 +220,7 @@ def _uncertainty_of(result: Findings) -> Uncertainty:
             "This result was saved as version 1, which did not keep the covariance of the effects, so they cannot be "
             "compared. Estimate it again: result.study.estimate(data, **result.options)."
         )
-    return result._uncertainty
+    return with_each_pairs_own(result._uncertainty, result._parts) if result._parts else result._uncertainty
 
 
 def _position(result: Findings, label: object) -> int:

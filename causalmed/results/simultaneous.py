@@ -39,12 +39,13 @@ def simultaneous(result: Findings, labels: Hashable | Iterable[Hashable] | None 
 
 def _limits(result: Findings, label: Hashable, level: float) -> list[float]:
     """A row's own limits at another level."""
-    if result.replicates is not None and len(result.replicates) * (1 - level) < 4:
-        raise OptionError(
-            f"Each of these intervals must be read at {level:.2%}, and {len(result.replicates):,} replicates are "
-            f"too few for that. Use at least {1000 * int(np.ceil(0.01 / (1 - level))):,}, or name fewer rows."
-        )
     joint, rows = JointEstimates(result), [result.table.index.tolist().index(label)]
+    read = intervals.expanded_level(level, joint.uncertainty.freedom_of(rows), rescaled=bool(result.details.strata))
+    if result.replicates is not None and len(result.replicates) * (1 - read) < 4:
+        raise OptionError(
+            f"Each of these intervals must be read at {read:.2%}, and {len(result.replicates):,} replicates are "
+            f"too few for that. Use at least {1000 * int(np.ceil(0.01 / (1 - read))):,}, or name fewer rows."
+        )
     skew = None if joint.uncertainty.skew is None else intervals.Skew(*joint.uncertainty.skew.to_numpy()[:, rows])
     return joint.limits(rows, np.eye(1), level, skew)[:2]
 

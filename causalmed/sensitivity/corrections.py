@@ -111,7 +111,10 @@ def _with_small_sample_limits(result: Analysis, plain: pd.DataFrame, table: pd.D
     errors = table["std_error"] * own["std_error"] / plain["std_error"]
     widened = table.assign(std_error=errors, conf_low=conf_low, conf_high=conf_high)
     # A row that the models rule out, or whose limits are unbounded, stays as it is.
-    return widened.where(widened.abs().lt(np.inf).all(axis=1), table, axis=0)
+    widened = widened.where(widened.abs().lt(np.inf).all(axis=1), table, axis=0)
+    # Where only the correction for small samples lets the total effect be null, the sandwich must not bound a share.
+    widened.loc[np.isinf(low) & np.isfinite(plain_low), ["conf_low", "conf_high"]] = -np.inf, np.inf
+    return widened
 
 
 def wants_intervals(result: Analysis, program: Program) -> bool:

@@ -31,7 +31,8 @@ _IF_COMMON: dict[str, tuple[str, Callable[[Floats], Floats]]] = {
 def risk_ratios(result: Analysis, effects: Sequence[str], rare: bool | None, data: object) -> pd.DataFrame:
     """Each effect and its limits, exactly or approximately as a risk ratio. A note names any conversion."""
     details = result.details
-    if rare is not None and (details.contrast not in _IF_COMMON or not isinstance(rare, bool)):
+    kind = "odds ratio" if details.scale == "odds" else details.contrast
+    if rare is not None and (kind not in _IF_COMMON or not isinstance(rare, bool)):
         raise OptionError(
             f"`rare` is True or False, and is for an odds ratio or hazard ratio; this is a {details.contrast}."
         )
@@ -42,11 +43,11 @@ def risk_ratios(result: Analysis, effects: Sequence[str], rare: bool | None, dat
     rescaled, contrast = None, details.contrast
     if is_additive(details.scale):
         inputs = ratio_inputs(result, data)
-        rescaled, contrast = inputs.rescaled, inputs.contrast
+        rescaled, contrast, kind = inputs.rescaled, inputs.contrast, inputs.contrast
     elif data is not None:
         data_of(result, data, "")
     table = effect_rows(result, effects, rescaled)
-    if contrast not in _IF_COMMON:
+    if kind not in _IF_COMMON:
         if contrast != "risk ratio":
             note(f"The {contrast} stands for a risk ratio, and a confounder's link to the outcome is on that scale.")
         return table
@@ -54,7 +55,7 @@ def risk_ratios(result: Analysis, effects: Sequence[str], rare: bool | None, dat
     if is_rare:
         note(f"Each {contrast} was taken as a risk ratio, as for a rare outcome: {because}.")
         return table
-    words, convert = _IF_COMMON[contrast]
+    words, convert = _IF_COMMON[kind]
     note(f"Each {contrast} was converted to a risk ratio by {words}, as for a common outcome: {because}.")
     return pd.DataFrame(convert(table.to_numpy()), table.index, table.columns)
 
@@ -70,18 +71,19 @@ def effect_rows(result: Analysis, effects: Sequence[str], rescaled: pd.DataFrame
 
 def _rarity(result: Analysis, data: object) -> tuple[bool, str]:
     details = result.details
-    if details.measure == "risk":
+    if details.measured.probability:
         largest = result.means["estimate"].max()
         return bool(largest <= _RARE), f"the largest counterfactual risk is {largest:.1%}"
     if (sampling := result.study.design).by_outcome:
         if sampling.prevalence is None:
             return True, "the case-control design says so"
         return sampling.prevalence <= _RARE, f"its prevalence is {sampling.prevalence:.1%}"
-    if result.study.design.weights is not None:
-        share = ratio_inputs(result, data).event_share or 0.0
-        return share <= _RARE, f"{share:.1%} of the weighted rows have it"
-    share = (details.events or 0) / details.rows
-    return share <= _RARE, f"{share:.1%} of the rows have it"
+    share, rows = None if details.events is None else details.events / details.rows, "rows"
+    if sampling.weights is not None:
+        share, rows = ratio_inputs(result, data).event_share, "weighted rows"
+    if share is None:
+        raise OptionError("This result does not show whether the outcome is rare. Give rare=True or rare=False.")
+    return share <= _RARE, f"{share:.1%} of the {rows} have it"
 
 
 def _of_a_measurement(result: Analysis, effects: Sequence[str], data: object) -> pd.DataFrame:

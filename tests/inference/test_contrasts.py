@@ -138,3 +138,77 @@ def test_the_bootstrap_gives_fiellers_limits_too(cohort):
     linear = study().estimate(table, checks=False).table.loc["pm"]
     resampled = study().estimate(table, inference=cm.Bootstrap(replicates=3000, seed=1), checks=False).table.loc["pm"]
     np.testing.assert_allclose(resampled[:4], linear[:4], rtol=0.08)
+
+
+def with_replicate_weights(table, count=24):
+    counts = np.random.default_rng(1).exponential(size=(count, len(table)))
+    design = {"weights": "one", "replicates": {"columns": "rw*", "method": "bootstrap"}}
+    return table.assign(one=1.0, **{f"rw{k}": each for k, each in enumerate(counts)}), design
+
+
+def test_under_replicate_weights_a_proportions_p_value_tests_its_part(cohort):
+    table, design = with_replicate_weights(with_total_effect(cohort.head(300), 3))
+    result = study(**design).estimate(table, checks=False)
+    assert result.details.fieller
+    assert result.table.loc["pm", "p_value"] == pytest.approx(result.table.loc["tnie", "p_value"], rel=1e-6)
+    assert result.test("pm")["p_value"] == result.table.loc["pm", "p_value"]
+
+
+@pytest.mark.parametrize("method", ["small_sample", "sandwich", "imputed"])
+def test_under_crossed_clusters_a_contrast_is_still_the_tables_row(cohort, method):
+    table = cohort.head(300).assign(first=np.arange(300) % 11, second=np.arange(300) % 13)
+    result = estimate(study(cluster=["first", "second"]), table, method)
+    np.testing.assert_allclose(result.contrast("te", "pnde"), result.table.loc["tnie"], rtol=1e-9)
+    assert result.test(["pnde", "tnie", "te"])["df"] == 2
+
+
+@pytest.mark.parametrize("method", ["small_sample", "bootstrap"])
+def test_rows_that_the_models_make_equal_differ_by_exactly_nothing(cohort, method):
+    nodes = cm.Confounder("age"), cm.Exposure("treated"), cm.Mediator("marker")
+    result = estimate(cm.Study(*nodes, cm.Outcome("admissions", family="poisson", interaction=False)), cohort, method)
+    np.testing.assert_array_equal(result.contrast("tnde", "pnde"), [1, 0, 1, 1, np.nan])
+
+
+def test_a_test_does_not_take_curvature_or_too_few_clusters_for_evidence(cohort):
+    resampled = estimate(study("improved", "logistic"), cohort.head(400), "bootstrap")
+    with pytest.raises(cm.OptionError, match="ratios cannot be tested together with excess ratios"):
+        resampled.test(["pnie", "er_pnie"])
+    few = estimate(study(cluster="third"), cohort.assign(third=cohort.index % 3), "sandwich")
+    with pytest.raises(cm.OptionError, match="A proportion cannot be tested together with effects"):
+        few.test(["pnde", "tnie", "pm"])
+    with pytest.raises(cm.OptionError, match="2 degrees of freedom are too few to test 3 rows"):
+        few.test(["pnde", "pnie", "int_med"])
+
+
+def two_outcomes(second, **design):
+    nodes = cm.Confounder("age"), cm.Exposure("treated"), cm.Mediator("marker"), cm.Outcome("score")
+    return cm.Study(*nodes, second, design=design)
+
+
+@pytest.mark.parametrize("method", ["small_sample", "delta", "bootstrap", "imputed"])
+def test_each_of_several_outcomes_keeps_its_own_covariance_and_tests(cohort, method):
+    table = cohort.head(300)
+    table = table.assign(again=table["score"] + np.random.default_rng(1).normal(0, 0.05 * table["score"].std(), 300))
+    result = estimate(two_outcomes(cm.Outcome("again")), table, method)
+    part, rows = result.part(outcome="again"), [("again", "pnde"), ("again", "tnie")]
+    np.testing.assert_allclose(result.covariance.loc["again", "again"], part.covariance, rtol=1e-6, atol=1e-12)
+    np.testing.assert_allclose(result.test(rows), part.test(["pnde", "tnie"]))
+    np.testing.assert_allclose(result.test(["pnde", "tnie", "te"]), result.test(["pnde", "tnie"]), rtol=1e-5)
+    assert result.contrast(("score", "te"), ("again", "te"))["std_error"] < 0.1 * part.table.loc["te", "std_error"]
+
+
+def test_an_outcome_that_alone_is_imputed_is_compared_by_rubins_rules(cohort, tmp_path):
+    table = cohort.head(200).assign(low=lambda rows: rows["score"] + rows["dose"])
+    declared = two_outcomes(cm.Outcome("low", detection_limit=float(table["low"].median())))
+    estimate(declared, table, "sandwich").save(tmp_path / "result.json")
+    result = cm.Result.load(tmp_path / "result.json")
+    assert result.test([("score", "te")])["p_value"] == pytest.approx(result.table.loc[("score", "te"), "p_value"])
+    found = result.contrast(("low", "te"), ("score", "te"))
+    assert found["missing_information"] > 0.05
+    assert (found["conf_high"] - found["estimate"]) / found["std_error"] > stats.t.ppf(0.975, 190)
+
+
+def test_a_sensitivity_analysis_does_not_bound_a_proportion_that_the_result_leaves_unbounded(cohort):
+    result = study().estimate(with_total_effect(cohort.head(40), 1.95), checks=False)
+    found = result.error_correlation([0], effects="pm").table
+    assert found["conf_low"].item() == result.table.loc["pm", "conf_low"] == -np.inf

@@ -61,3 +61,12 @@ def test_two_outcomes_keep_the_limits_of_their_own_studies():
     found = adjusted(result, "tnie")
     assert found.index.tolist() == [("y", "tnie"), ("z", "tnie")]
     np.testing.assert_allclose(found[LIMITS], result.table.loc[found.index, LIMITS], rtol=2e-3)
+
+
+def test_few_clusters_need_more_replicates_as_their_limits_are_read_further_out():
+    clustered = study().replace(design={"cluster": "k"})
+    result = clustered.estimate(
+        DATA.assign(k=DATA.index % 8), inference=cm.Bootstrap(replicates=400, seed=1), checks=False
+    )
+    with pytest.raises(cm.OptionError, match=r"read at 99\.\d+%, and 400 replicates are too few"):
+        adjusted(result, ["pnde", "tnie", "te"])

@@ -160,3 +160,18 @@ def test_an_interval_that_holds_the_null_needs_no_confounder(cohort):
     assert found.table.e_value_interval["te"] == 1
     assert "already includes no effect" in found.interpretation
     assert "a weaker one could not" not in found.interpretation
+
+
+def test_a_common_outcome_is_not_taken_for_rare_under_weights(cohort):
+    result = study("improved").replace(design={"weights": "weight"}).estimate(cohort, rare=True, checks=False)
+    found, share = result.e_values(), np.average(cohort["improved"], weights=cohort["weight"])
+    assert f"{share:.1%} of the weighted rows" in " ".join(found.notes)
+    np.testing.assert_allclose(found.table["risk_ratio"], np.sqrt(found.table["estimate"]))
+
+
+def test_an_odds_ratio_of_cumulative_incidence_is_converted_like_any_other(cohort):
+    table = cohort.head(400).assign(left=lambda rows: (rows["died"] == 0) & (rows.index % 2 == 0))
+    nodes = cm.Exposure("treated"), cm.Mediator("marker"), cm.Outcome("months", **SURVIVAL), cm.CompetingEvent("left")
+    result = cm.Study(*nodes).estimate(table, horizon=24, scale="odds", checks=False)
+    common, rare = result.e_values().table, result.e_values(rare=True).table
+    np.testing.assert_allclose(common["risk_ratio"], np.sqrt(rare["risk_ratio"]))
