@@ -78,14 +78,14 @@ def identify(graph: Graph, estimand: str = "effect") -> Identification:
     reasons |= _against_splits(roles, reasons)
     through = f" through {roles.in_words(roles.mediators)}" if graph.mediators else ""
     return Identification(
-        identified,
-        tuple(assumptions.values()) if graph.mediators else (assumptions["A1"],),
-        roles.post_exposure,
-        "via" not in reasons,
-        better,
-        f"Effect of {roles.in_words([roles.exposure])} on {roles.in_words([roles.outcome])}{through}",
-        reasons,
-        (*_notes(roles, identified, reasons, better), *graph.notes, _AS_DECLARED),
+        identified=identified,
+        assumptions=tuple(assumptions.values()) if graph.mediators else (assumptions["A1"],),
+        post_exposure_confounders=roles.post_exposure,
+        via="via" not in reasons,
+        adjustment_set=better,
+        _question=f"Effect of {roles.in_words([roles.exposure])} on {roles.in_words([roles.outcome])}{through}",
+        _reasons=reasons,
+        _notes=(*_notes(roles, identified, reasons, better), *graph.notes, _AS_DECLARED),
         splits=tuple(split for split in SPLITS if split not in reasons),
         _kinds=KINDS | SPLITS if len(graph.declared.mediators) > 1 else KINDS,
     )
@@ -93,16 +93,17 @@ def identify(graph: Graph, estimand: str = "effect") -> Identification:
 
 def _of_disparity(roles: "_Roles", needed: Assumption) -> Identification:
     exposure, mediators = roles.exposure, in_words(roles.mediators)
+    disparity = f"Disparity in {roles.outcome} between the groups of {exposure}"
     note = f"Only {mediators} would be set, and {exposure} would not. So it does not matter what causes {exposure}."
     return Identification(
-        tuple(DISPARITY_KINDS) if needed.holds else ("total",),
-        (needed,),
-        (),
-        False,
-        None,
-        f"Disparity in {roles.outcome} between the groups of {exposure}, and the part that {mediators} could remove",
-        {} if needed.holds else {"disparity": f"A2 fails: the path {needed.path_text} is open."},
-        (note, *roles.graph.notes, _AS_DECLARED),
+        identified=tuple(DISPARITY_KINDS) if needed.holds else ("total",),
+        assumptions=(needed,),
+        post_exposure_confounders=(),
+        via=False,
+        adjustment_set=None,
+        _question=f"{disparity}, and the part that {mediators} could remove",
+        _reasons={} if needed.holds else {"disparity": f"A2 fails: the path {needed.path_text} is open."},
+        _notes=(note, *roles.graph.notes, _AS_DECLARED),
         _kinds=DISPARITY_KINDS,
     )
 

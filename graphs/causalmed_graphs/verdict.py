@@ -128,14 +128,16 @@ def for_every_pair(verdicts: Mapping[tuple[str, str], Identification]) -> Identi
             reasons[kind] = f"{reasons.get(kind, '')} Of {exposure} on {outcome}: {reason}".lstrip()
     exposures, outcomes = (in_words(dict.fromkeys(names)) for names in zip(*verdicts, strict=True))
     return Identification(
-        tuple(kind for kind in each[0].identified if kind not in reasons),
-        tuple(dict.fromkeys(assumption for verdict in each for assumption in verdict.assumptions)),
-        tuple(dict.fromkeys(name for verdict in each for name in verdict.post_exposure_confounders)),
-        all(verdict.via for verdict in each),
-        None,
-        f"Effects of {exposures} on {outcomes}",
-        reasons,
-        tuple(dict.fromkeys(note for verdict in each for note in verdict._notes)),
+        identified=tuple(kind for kind in each[0].identified if kind not in reasons),
+        assumptions=tuple(dict.fromkeys(assumption for verdict in each for assumption in verdict.assumptions)),
+        post_exposure_confounders=tuple(
+            dict.fromkeys(name for verdict in each for name in verdict.post_exposure_confounders)
+        ),
+        via=all(verdict.via for verdict in each),
+        adjustment_set=None,
+        _question=f"Effects of {exposures} on {outcomes}",
+        _reasons=reasons,
+        _notes=tuple(dict.fromkeys(note for verdict in each for note in verdict._notes)),
         splits=tuple(split for split in each[0].splits if split not in reasons),
         _kinds=kinds,
     )
