@@ -197,13 +197,13 @@ def _check_testable(joint: JointEstimates, rows: list[int]) -> None:
         raise OptionError("A proportion of a total effect that may be null cannot be tested. Test the effects instead.")
     for place, part in enumerate(pairs_of(joint.result).values()):
         forms = {joint.forms[row] for row in rows if joint.pairs[row] == place}
-        if len(forms) > 1 and "proportion" in forms:
-            raise OptionError("A proportion cannot be tested together with effects. Test the effects alone.")
         is_linearised = part.details.inference in ("small_sample", "sandwich", "delta") and not part.details.imputations
-        if len(forms) > 1 and not is_linearised:
-            raise OptionError(
-                "With replicates or imputations, ratios cannot be tested together with excess ratios or other "
-                "differences. Test each kind alone."
+        if len(forms) > 1 and "proportion" in forms:
+            warn("A proportion is a function of the effects, so this p-value may be wrong. Test the effects alone.")
+        elif len(forms) > 1 and not is_linearised:
+            warn(
+                "With replicates or imputations, a test of ratios together with excess ratios or other differences "
+                "may give far too small a p-value. Test each kind alone."
             )
 
 

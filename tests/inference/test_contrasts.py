@@ -171,11 +171,11 @@ def test_rows_that_the_models_make_equal_differ_by_exactly_nothing(cohort, metho
 
 def test_a_test_does_not_take_curvature_or_too_few_clusters_for_evidence(cohort):
     resampled = estimate(study("improved", "logistic"), cohort.head(400), "bootstrap")
-    with pytest.raises(cm.OptionError, match="ratios cannot be tested together with excess ratios"):
+    with pytest.warns(cm.CausalMedWarning, match="ratios together with excess ratios"):
         resampled.test(["pnie", "er_pnie"])
+    with pytest.warns(cm.CausalMedWarning, match="Test the effects alone"):
+        estimate(study(), cohort, "sandwich").test(["pnde", "tnie", "pm"])
     few = estimate(study(cluster="third"), cohort.assign(third=cohort.index % 3), "sandwich")
-    with pytest.raises(cm.OptionError, match="A proportion cannot be tested together with effects"):
-        few.test(["pnde", "tnie", "pm"])
     with pytest.raises(cm.OptionError, match="2 degrees of freedom are too few to test 3 rows"):
         few.test(["pnde", "pnie", "int_med"])
 
