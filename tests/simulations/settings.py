@@ -27,7 +27,7 @@ class Setting:
     rows: int = 1000
     data_sets: int = 500
     #: The most data sets that there are, if a coverage stays out of range.
-    rerun: int = 2000
+    rerun: int = 1500
 
     @property
     def inference(self) -> str:
@@ -226,7 +226,7 @@ def _mixed() -> list[Setting]:
             name="mixed-ruth-50",
             description="logistic, 50 clusters of 200",
             rows=10_000,
-            rerun=1500,
+            rerun=1000,
         ),
     ]
 

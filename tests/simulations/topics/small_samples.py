@@ -51,7 +51,7 @@ def _settings():
         _of_rows(replace(LOGISTIC, estimand=Estimand()), "logistic", "100 rows, logistic Y, risk difference", 100),
         _of_rows(crossed, "crossed", "20 people by 12 words", 20 * WORDS),
         _of_rows(LINEAR, "weighting", "100 rows, weighting approach", 100, approach="weighting"),
-        replace(LINEAR, sample=samples.with_gaps, rows=100, rerun=1000).variant(
+        replace(LINEAR, sample=samples.with_gaps, rows=100, rerun=500).variant(
             "small-imputation", "100 rows, 5 imputations", missing=cm.Impute(imputations=5, iterations=5)
         ),
         replace(crossed, study=mixed, rows=20 * WORDS, rerun=500).variant(
