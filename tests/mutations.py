@@ -34,7 +34,7 @@ BREAKS = {
     ],
     "inference/test_contrasts.py": [
         ("inference/fieller.py", "reach]) - middle)", "reach]) + middle)"),
-        ("results/contrasts.py", "(self.details.imputations - 1)", "self.details.imputations"),
+        ("results/contrasts.py", "* (tables - 1), complete", "* tables, complete"),
     ],
     "engine/mediators/test_scales_and_disparities.py": [("engine/compile/decomposing.py", "rows / (rows - 1) * ", "")],
     "engine/mediators/test_moderators.py": [("engine/compile/moderation.py", "(0.16, 0.5, 0.84)", "(0.25, 0.5, 0.75)")],
