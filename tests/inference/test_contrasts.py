@@ -50,7 +50,6 @@ def test_a_contrast_gives_the_row_that_the_table_has_for_it(cohort, method, outc
 
 
 @pytest.mark.parametrize("method", ["small_sample", "sandwich", "bootstrap", "imputed"])
-@pytest.mark.sampled
 def test_a_contrast_follows_the_clusters(cohort, method):
     result = estimate(study(cluster="clinic", weights="weight"), cohort, method)
     np.testing.assert_allclose(result.contrast("te", "pnde"), result.table.loc["tnie"], rtol=1e-5)
@@ -58,7 +57,6 @@ def test_a_contrast_follows_the_clusters(cohort, method):
 
 @pytest.mark.parametrize("method", ["small_sample", "sandwich", "imputed"])
 @pytest.mark.parametrize("design", [{}, {"cluster": "clinic"}])
-@pytest.mark.sampled
 def test_the_test_of_one_row_is_its_own(cohort, method, design):
     result = estimate(study("improved", "logistic", **design), cohort, method)
     assert result.test("tnie")["p_value"] == pytest.approx(result.table.loc["tnie", "p_value"], rel=1e-6)
