@@ -62,6 +62,12 @@ def test_the_test_of_one_row_is_its_own(cohort, method, design):
     assert result.test("tnie")["p_value"] == pytest.approx(result.table.loc["tnie", "p_value"], rel=1e-6)
 
 
+def test_an_imputed_rows_test_has_the_degrees_of_freedom_of_rubins_rules(cohort):
+    result = estimate(study(), cohort, "imputed", inference="sandwich")
+    found = result.test("pnde")["p_value"]
+    assert found == pytest.approx(result.table.loc["pnde", "p_value"], rel=1e-6, abs=0)
+
+
 @pytest.mark.parametrize("method", ["sandwich", "bootstrap"])
 def test_a_joint_test_is_walds_and_counts_no_row_twice(cohort, method):
     result, rows = estimate(study(), cohort, method), ["pnde", "int_med"]
