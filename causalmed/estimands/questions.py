@@ -25,6 +25,8 @@ from causalmed_graphs.graph import Graph
 from causalmed_graphs.nodes import Exposure, Mediator, each_of
 from causalmed_graphs.timeline import Timeline
 
+#: How the note on a control value that we chose begins. The views that state that value leave the note out.
+CHOSEN_CONTROL = "The control value of "
 T = TypeVar("T", covariant=True)
 
 _MOST_QUESTIONS, _MOST_SUBGROUPS = 1000, 20
@@ -247,13 +249,13 @@ def _controls(node: Mediator, mediator: _Node) -> Iterator[float | Rule]:
     if node.control is not None:
         yield from mediator.codes(node.control, "control value")
     elif (levels := mediator.variable.levels) is not None:
-        note(f"The control value of {node.name} was taken to be its first level, {levels[0]}.")
+        note(f"{CHOSEN_CONTROL}{node.name} was taken to be its first level, {levels[0]}.")
         yield 0.0
     else:
         values, weights = mediator.seen
         mean = float(np.average(values, weights=weights))
         over = " over the imputed tables" if len(mediator.tables) > 1 else ""
-        note(f"The control value of {node.name} was taken to be its mean{over}, {round(mean, 12) + 0.0:.4g}.")
+        note(f"{CHOSEN_CONTROL}{node.name} was taken to be its mean{over}, {round(mean, 12) + 0.0:.4g}.")
         yield mean
 
 

@@ -14,6 +14,7 @@ from causalmed.display.diagram import as_picture
 from causalmed.display.displayed import blocks_of
 from causalmed.display.html import as_document
 from causalmed.display.words import counted, joined
+from causalmed.estimands.questions import CHOSEN_CONTROL
 from causalmed.files.atomic import checked_suffix, write_atomically
 from causalmed.report import appendix, sensitivities
 from causalmed.report.figures.diagrams import result_diagram
@@ -33,7 +34,7 @@ from causalmed_graphs.errors import OptionError
 _Sections: TypeAlias = Mapping[str, Iterable[Block]]
 _DOUBT = "What is in doubt"
 #: How the notes begin whose choices the title, the tables or the methods already state.
-_STATED = ("The family of ", "The contrast in ", "The control value of ")
+_STATED = ("The family of ", "The contrast in ", CHOSEN_CONTROL)
 
 
 def write_report(

@@ -8,6 +8,7 @@ from causalmed.display.conventions import MEDICAL
 from causalmed.display.diagram import as_picture
 from causalmed.display.frames import frame_grid
 from causalmed.display.words import capital, counted, joined
+from causalmed.estimands.questions import CHOSEN_CONTROL
 from causalmed.options.declaration import Declaration, options_for
 from causalmed.report.figures.diagrams import study_diagram
 from causalmed.report.tables.grids import Choice, comparison_grid, effects_grid
@@ -77,7 +78,7 @@ def result_page(result: Findings, *, whole: bool = False) -> Iterator[Block]:
         return
     choose = Answer.in_brief if result.table.index.nlevels > 1 else Answer.printed
     # A controlled effect has a note of its own wherever it is shown.
-    chosen = (note for note in footnotes.method_notes(result) if not note.startswith("The control value of "))
+    chosen = (note for note in footnotes.method_notes(result) if not note.startswith(CHOSEN_CONTROL))
     notes = filter(None, [footnotes.why_unchecked(result), *chosen])
     yield from (*_printed_table(result, choose), *table_foot(result, choose, notes))
     for name, part in named_pairs(result).items():

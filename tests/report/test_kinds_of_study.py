@@ -189,3 +189,10 @@ def test_latent_nodes_are_explained_once_and_only_loadings_count_as_estimated():
     known = cm.Study(TREATED, cm.Mediator("strain_score", reliability=0.8), outcome).estimate(scales, checks=False)
     assert flat(measured).count("checked") == 1 and "that hold Tension" in flat(measured)
     assert "estimation of the loadings" in measured.methods().paragraph and "loadings" not in known.methods().paragraph
+
+
+def test_a_printed_result_has_no_unused_control_value_and_no_true_or_false(cohort):
+    study = cm.Study(cm.Exposure("treated"), cm.Mediator("marker"), cm.Outcome("score", interaction=False))
+    result = study.estimate(cohort.astype({"treated": bool}), checks=False)
+    assert any(note.startswith("The control value of marker") for note in result.notes)
+    assert "control value" not in flat(result) and "treated (yes vs no)" in flat(result)
