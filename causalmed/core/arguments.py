@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, ParamSpec, TypeVar, Un
 
 from causalmed.core.progress import watched
 from causalmed_graphs.errors import CausalMedError, OptionError, check_choice, suggest
-from causalmed_graphs.fields import is_list
+from causalmed_graphs.fields import as_list
 
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
@@ -87,7 +87,7 @@ class Guided:
 
 def chosen_names(given: object, choices: Collection[Name], argument: str, fault: str) -> list[Name]:
     """An argument that is one name or a list of them, as a list with each once. `fault` has a place for a name."""
-    names: list[Any] = list(given) if is_list(given) else [given]
+    names = as_list(given)
     if not names:
         raise OptionError(f"`{argument}` is empty. Name some, or leave it out.")
     for name in names:

@@ -17,7 +17,7 @@ from causalmed.engine.fits.formulas import formula_option, joined, node_formula
 from causalmed.engine.fits.regression import Fit, LinearFit
 from causalmed.inference.units import Units
 from causalmed.models.families.base import Family
-from causalmed.models.formulas.history import with_readings
+from causalmed.models.formulas.history import with_quoted_readings
 from causalmed.models.formulas.terms import Formula, parse
 from causalmed.options.analysis import Options
 from causalmed.options.declaration import Declaration
@@ -87,7 +87,7 @@ class WorkingModel:
         graph, options = self.refit.graph, self.refit.options
         if isinstance(graph, Timeline) and self.fits[0].spec.event is None:
             if self.written is not None:
-                return parse(with_readings(self.written, graph, lambda reading: f"`{reading}`"))
+                return parse(with_quoted_readings(self.written, graph))
             # One formula must give the node the terms that it has at each of its visits.
             measurements = graph.measurements(graph.declared_name(self.node))
             visits = [name for name in measurements if graph[name].role != "confounder"]

@@ -13,7 +13,7 @@ from causalmed.files.archives import PACKED, unpacked
 from causalmed.files.reading import Reading
 from causalmed.files.text import read_bytes
 from causalmed_graphs.errors import CausalMedError, FileError, OptionError, check_choice, listing
-from causalmed_graphs.fields import Level, is_list
+from causalmed_graphs.fields import Level, as_list
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -117,7 +117,7 @@ def read_file(path: str | os.PathLike[str], reading: Reading) -> "pd.DataFrame":
 
 
 def _codes(given: object) -> tuple[Level, ...]:
-    values = list(given) if is_list(given) else [given]
+    values = as_list(given)
     plain = [value.item() if hasattr(value, "item") else value for value in values]
     codes = tuple(code for code in plain if isinstance(code, Level))
     if len(codes) < len(plain):

@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeFloat, field_validator
 
 from causalmed.core.settings import Settings, located_under, refusal
 from causalmed.options.analysis import Word
-from causalmed_graphs.fields import is_list
+from causalmed_graphs.fields import as_list, is_list
 from causalmed_graphs.helpful import with_fields_in_help
 
 _METHOD_NAMES = {
@@ -122,7 +122,7 @@ class Design(Settings):
     @field_validator("cluster", mode="before")
     @classmethod
     def _as_columns(cls, value: object) -> object:
-        columns = list(value) if is_list(value) else [value]
+        columns = as_list(value)
         if value is not None and not all(isinstance(column, str) for column in columns):
             raise ValueError("give the name of a column, or a list of two")
         if not 1 <= len(set(columns)) == len(columns) <= 2:

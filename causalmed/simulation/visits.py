@@ -8,7 +8,7 @@ import pandas as pd
 
 from causalmed.core.arrays import Floats
 from causalmed.engine.fits.formulas import written
-from causalmed.models.formulas.history import History, histories, readings_in, with_readings
+from causalmed.models.formulas.history import History, histories, readings_in, with_quoted_readings
 from causalmed.models.formulas.terms import Factor, Formula
 from causalmed.models.table import Table
 from causalmed.simulation.equations import MEAN_OF
@@ -38,7 +38,7 @@ def in_readings(
         read = histories(graph, name, readings)
     values = {key: np.broadcast_to(each, table.size) for key, each in read[-1].values(table.columns).items()}
     table = table.with_columns(values, read[-1].variables(table.variables))
-    text = with_readings(text, graph, lambda reading: f"`{reading}`")
+    text = with_quoted_readings(text, graph)
     return written(text, f"The description of {declared!r}", list(table.columns), graph), table, read
 
 

@@ -99,12 +99,13 @@ def _distinct(values: Iterable[T]) -> tuple[T, ...]:
     return tuple(counts)
 
 
-def _listed(value: object) -> list[object]:
+def as_list(value: object) -> list[Any]:
+    """One thing or several, as a list."""
     return list(value) if is_list(value) else [value]
 
 
 def _names(value: object) -> tuple[str, ...]:
-    return _distinct(map(_text, _listed(value)))
+    return _distinct(map(_text, as_list(value)))
 
 
 def _right_hand_side(value: object) -> str:
@@ -113,7 +114,7 @@ def _right_hand_side(value: object) -> str:
 
 
 def _terms(value: object) -> tuple[str, ...]:
-    return _distinct(map(_right_hand_side, _listed(value)))
+    return _distinct(map(_right_hand_side, as_list(value)))
 
 
 class ByName(dict[str, tuple[Any, ...]]):
@@ -142,7 +143,7 @@ def _levels(value: object) -> tuple[Level, ...]:
 
 
 def _codes(value: object) -> tuple[Level, ...]:
-    return _distinct(map(_level, _listed(value)))
+    return _distinct(map(_level, as_list(value)))
 
 
 def _level_or_rule(value: object) -> Level | Rule:
@@ -196,7 +197,7 @@ def _times(value: object) -> tuple[float, ...]:
 def _times_by_variable(value: object) -> ByName:
     if not isinstance(value, Mapping) or not value:
         raise ValueError(f"must give the times for each variable, as in {{'marker': [2]}}, not {value!r}")
-    times = ByName({_text(name): _times(_listed(each)) for name, each in value.items()})
+    times = ByName({_text(name): _times(as_list(each)) for name, each in value.items()})
     if any(each[0] <= 0 for each in times.values()):
         raise ValueError(f"must give times after 0, not {value!r}")
     return times

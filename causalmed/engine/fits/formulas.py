@@ -7,7 +7,7 @@ import numpy as np
 from causalmed.core.notices import warn
 from causalmed.models.families.variants import SUBMODEL_FIELDS
 from causalmed.models.formulas.design import Design
-from causalmed.models.formulas.history import NOT_YET, at_visit, readings_in, with_readings
+from causalmed.models.formulas.history import NOT_YET, at_visit, readings_in, with_quoted_readings
 from causalmed.models.formulas.terms import Formula, Term, parse, variables_of
 from causalmed.models.table import Table
 from causalmed_graphs.errors import GraphError, listing, suggest
@@ -53,7 +53,7 @@ def hazard_formula(graph: Graph, name: str, formulas: Mapping[str, str]) -> Form
         return formula
     if (text := formulas.get(name, getattr(graph[name], "formula", None))) is None:
         return declared_formula(graph.declared.with_moderation(graph.moderation), name)
-    formula = parse(with_readings(text, graph, lambda reading: f"`{reading}`"))
+    formula = parse(with_quoted_readings(text, graph))
     for visit in (each for each in graph.order if each in formula.variables and each not in graph.declared):
         node = graph.declared_name(visit)
         raise GraphError(

@@ -118,7 +118,7 @@ def _reading(token: re.Match[str], text: str, graph: Timeline) -> Reading | None
     return Reading(name, function, int(token["back"] or 1)) if name in graph.declared else None
 
 
-def with_readings(text: str, graph: Timeline, write: Callable[[Reading], str]) -> str:
+def _with_readings(text: str, graph: Timeline, write: Callable[[Reading], str]) -> str:
     """The text with each reading of a declared node written anew."""
 
     def replace(token: re.Match[str]) -> str:
@@ -126,6 +126,11 @@ def with_readings(text: str, graph: Timeline, write: Callable[[Reading], str]) -
         return token[0] if reading is None else write(reading)
 
     return _TOKEN.sub(replace, text)
+
+
+def with_quoted_readings(text: str, graph: Timeline) -> str:
+    """The text in which each reading, such as lag(dose), is a variable of that name."""
+    return _with_readings(text, graph, lambda reading: f"`{reading}`")
 
 
 def at_visit(text: str, graph: Timeline, history: Sequence[str], now: float) -> str:
@@ -138,7 +143,7 @@ def at_visit(text: str, graph: Timeline, history: Sequence[str], now: float) -> 
         total = " + ".join(names)
         return f"I({total})" if reading.function == "cumsum" else f"I(({total}) / {len(names)})"
 
-    return with_readings(text, graph, write)
+    return _with_readings(text, graph, write)
 
 
 def readings_in(text: str, graph: Timeline) -> list[Reading]:
